@@ -1,0 +1,1 @@
+"""Blocks, the sweep primitive, and starting or joining clusters."""

@@ -1,0 +1,52 @@
+"""What a run says about itself. Anything that displays progress is a listener."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One line for the user."""
+
+    text: str
+    warning: bool = False
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A stretch of work without iterations has begun, such as reading the input."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The solver has taken a step."""
+
+    phase: str
+    number: int
+    objective: float
+    sizes: tuple[float, ...]
+    """The mass of each cluster."""
+    step: float | None = None
+    """The step length t. There is none for a step straight to a vertex."""
+    soft_share: float = 0.0
+    """The share of rows that are not at a vertex."""
+    moved: int | None = None
+    """The number of rows that changed cluster, once rows have one."""
+
+
+Event = Notice | Stage | Iteration
+Listener = Callable[[Event], None]
+
+
+def ignore(event: Event) -> None:
+    """The listener for a run that nobody watches."""
+
+
+def broadcast(*listeners: Listener) -> Listener:
+    def tell_all(event: Event) -> None:
+        for listener in listeners:
+            listener(event)
+
+    return tell_all

@@ -1,0 +1,1 @@
+"""Arithmetic on one block of rows: NumPy and Numba, no Dask, no I/O."""

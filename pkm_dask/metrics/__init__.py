@@ -1,0 +1,1 @@
+"""Measures of a clustering, computed block by block."""

@@ -1,0 +1,71 @@
+"""The root attributes that mark a store as ours, and as complete."""
+
+import json
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import zarr
+
+from pkm_dask import __version__
+from pkm_dask.errors import DamagedStoreError, InputError
+from pkm_dask.store.location import Location
+
+FORMAT_VERSION = 1
+Kind = Literal["dataset", "checkpoint", "result"]
+_CHECKSUM = "header_crc32"
+
+
+def _checksum(attributes: Mapping[str, Any]) -> int:
+    """It covers the attributes that the store was written with, so users may add their own."""
+    covered = {name: attributes.get(name) for name in attributes["header_fields"]}
+    return zlib.crc32(json.dumps(covered, sort_keys=True).encode())
+
+
+def write_header(
+    location: Location, kind: Kind, attributes: Mapping[str, Any], *, consolidate: bool = True
+) -> None:
+    """Write this last: a store without a header is unfinished."""
+    header = {"pkm_store": kind, "format_version": FORMAT_VERSION, "pkm_version": __version__, **attributes}
+    header["header_fields"] = sorted(header)
+    header[_CHECKSUM] = _checksum(header)
+    (location / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": header})
+    if consolidate:
+        with warnings.catch_warnings():
+            # xarray warns without consolidated metadata; zarr warns that it is not yet in the specification.
+            warnings.simplefilter("ignore", UserWarning)
+            zarr.consolidate_metadata(location.zarr_store())
+
+
+def _attributes(location: Location) -> dict[str, Any]:
+    metadata = (location / "zarr.json").read_json()
+    attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def kind_of(location: Location) -> str | None:
+    """Which of our stores this is, if any."""
+    return _attributes(location).get("pkm_store")
+
+
+def read_header(location: Location, kind: Kind) -> dict[str, Any]:
+    header = _attributes(location)
+    if header.get("pkm_store") != kind:
+        if not location.exists():
+            raise InputError(f"{location} does not exist. Check the path.")
+        command = "pkm ingest" if kind == "dataset" else "pkm fit"
+        raise InputError(
+            f"{location} is not a pkm-dask {kind}, or its zarr.json is damaged. `{command}` writes one."
+        )
+    version = header.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{location} has format_version {version}, and this pkm-dask ({__version__}) reads up to "
+            f"{FORMAT_VERSION}. Upgrade pkm-dask."
+        )
+    if "header_fields" not in header or header.get(_CHECKSUM) != _checksum(header):
+        raise DamagedStoreError(
+            f"{location / 'zarr.json'} fails its checksum. Restore it from a copy, or make the store again."
+        )
+    return header
