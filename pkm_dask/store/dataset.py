@@ -49,3 +49,5 @@ class Dataset:
     """Text or integers that join results back to the input."""
     id_name: str | None = None
     grid: Grid | None = None
+    drops_missing: bool = False
+    """Whether a row with a missing value is left out of the clustering, and not an error."""
