@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 T = TypeVar("T")
 Handle = Any
 """A task's result, wherever it is held. It can be an argument of a later task."""
+Calls = Sequence[tuple[Any, ...]]
 
 MERGE_FAN_IN = 16
 
@@ -20,9 +21,14 @@ MERGE_FAN_IN = 16
 class Executor(ABC):
     """Runs batches of pure tasks. A task may run twice, and on another machine."""
 
+    keeps_lineage = False
+
     @abstractmethod
-    def map(self, name: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Handle]:
-        """Start ``function(*call)`` for each call. An argument may be a handle or a Dask ``Delayed``."""
+    def map(self, name: str, function: Callable[..., Any], calls: Calls, *, spread: bool = False) -> list[Handle]:
+        """Start ``function(*call)`` for each call. An argument may be a handle or a Dask ``Delayed``.
+
+        `spread` deals the results out evenly, because later tasks will go to where they are.
+        """
 
     @abstractmethod
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
@@ -36,7 +42,7 @@ class Executor(ABC):
     def spare_memory(self) -> int:
         """The bytes that results kept between tasks may take, over all workers."""
 
-    def run(self, name: str, function: Callable[..., T], calls: Sequence[tuple[Any, ...]]) -> list[T]:
+    def run(self, name: str, function: Callable[..., T], calls: Calls) -> list[T]:
         return self.gather(self.map(name, function, calls))
 
 
@@ -55,7 +61,7 @@ def add_as_tree(summaries: Sequence[T]) -> T:
     return summaries[0]
 
 
-def as_delayed(name: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Delayed]:
+def as_delayed(name: str, function: Callable[..., Any], calls: Calls) -> list[Delayed]:
     """The calls as Dask tasks, for arguments that come with a graph of their own."""
     task = dask.delayed(function, name=name)
     return [
@@ -64,14 +70,14 @@ def as_delayed(name: str, function: Callable[..., Any], calls: Sequence[tuple[An
     ]
 
 
-def has_delayed(calls: Sequence[tuple[Any, ...]]) -> bool:
+def has_delayed(calls: Calls) -> bool:
     return any(isinstance(argument, Delayed) for call in calls for argument in call)
 
 
 class ThreadExecutor(Executor):
     """Dask's threaded scheduler. A handle is the result itself."""
 
-    def map(self, name: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Handle]:
+    def map(self, name: str, function: Callable[..., Any], calls: Calls, *, spread: bool = False) -> list[Handle]:
         if has_delayed(calls):
             return list(dask.compute(*as_delayed(name, function, calls), scheduler="threads"))
         if len(calls) == 1:

@@ -1,0 +1,67 @@
+"""How rows are cut into blocks. The cut depends on the data's shape, never on the workers."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+_MAX_BLOCK_BYTES = 2**25
+_MAX_CHUNK_BYTES = 2**27
+_MIN_BLOCK_ENTRIES = 2**18
+_WANTED_BLOCKS = 8
+# Labels, bounds, and the temporaries of the last pass.
+_BOOKKEEPING_BYTES = 32
+
+
+def _power_of_two_below(value: float) -> int:
+    return 2 ** max(int(value).bit_length() - 1, 0)
+
+
+def choose_block_rows(
+    n_rows: int, n_features: int, itemsize: int, n_clusters: int, *, soft_bytes: int = 0, chunk_rows: int = 1
+) -> int:
+    """Large enough to outweigh a task's overhead, small enough to stream through a 1 GiB worker.
+
+    `soft_bytes` is what the solver keeps for each entry of P, if it keeps P.
+    """
+    row_bytes = n_features * itemsize + n_clusters * soft_bytes + _BOOKKEEPING_BYTES
+    worthwhile = _MIN_BLOCK_ENTRIES / (n_features + n_clusters / 8)
+    if n_rows <= 2 * worthwhile and n_rows * row_bytes <= _MAX_BLOCK_BYTES:
+        return max(n_rows, 1)
+    rows = _power_of_two_below(min(max(n_rows / _WANTED_BLOCKS, 2 * worthwhile), 1.5 * _MAX_BLOCK_BYTES / row_bytes))
+    if chunk_rows <= rows:
+        return rows // chunk_rows * chunk_rows
+    # Each part of a split chunk decodes all of it, so split only for memory or to feed the workers.
+    parts = max(math.ceil(chunk_rows * row_bytes / _MAX_CHUNK_BYTES), _WANTED_BLOCKS // 2 * chunk_rows // n_rows)
+    return max(math.ceil(chunk_rows / parts), rows)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Blocks over a table, of shape (rows,), or over a grid whose cells are the rows in C order.
+
+    Each block is both one run of rows and one chunk of the grid, so a task can write its own output.
+    """
+
+    shape: tuple[int, ...]
+    block_rows: int
+
+    @cached_property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(
+            max(1, min(size, self.block_rows // max(1, math.prod(self.shape[axis + 1 :]))))
+            for axis, size in enumerate(self.shape)
+        )
+
+    @cached_property
+    def regions(self) -> list[tuple[slice, ...]]:
+        cuts = (
+            [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+            for size, chunk in zip(self.shape, self.chunks, strict=True)
+        )
+        return list(itertools.product(*cuts))
+
+    @cached_property
+    def spans(self) -> list[tuple[int, int]]:
+        sizes = (math.prod(part.stop - part.start for part in region) for region in self.regions)
+        return list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))

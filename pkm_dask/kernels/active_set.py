@@ -1,0 +1,214 @@
+"""One iteration of the paper's solvers on one block, in float64.
+
+The projection matrix Q is block diagonal, so eq. 30 is, for each row, the mean of the gradient over the row's
+free entries less the gradient. A pass finishes the step that the driver chose, finds the next direction, and
+sums both P and that direction. The driver then knows the centres after any step, and needs no second pass.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pkm_dask.kernels.compile import Array, inlined, kernel
+from pkm_dask.kernels.nearest import squared_distance
+from pkm_dask.kernels.soft import SoftSums
+
+# Relative differences below this are rounding: between breakpoints, and between a row's gradients.
+TIE = 1e-12
+NO_ROW = -1
+
+
+class Iterate(NamedTuple):
+    probabilities: Array
+    direction: Array
+    free: Array
+    """(rows, K + 1): the count of a row's free entries, then their columns. Only `fmsagp` keeps it."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the driver needs to choose a step."""
+
+    moving: SoftSums
+    """Over P: of all rows, or for `fmsagp` of the working set."""
+    settling: SoftSums
+    """Over the rows that left the working set in this pass, less those that came back."""
+    rates: SoftSums
+    """Over the direction."""
+    max_step: float
+    n_soft: int
+    first_soft: tuple[int, int] | None
+    """The block and position of the first soft row."""
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.moving + other.moving,
+            self.settling + other.settling,
+            self.rates + other.rates,
+            min(self.max_step, other.max_step),
+            self.n_soft + other.n_soft,
+            self.first_soft or other.first_soft,
+        )
+
+
+@inlined
+def _add_share(sums: Array, j: int, X: Array, i: int, mean: Array, share: float) -> None:
+    """The last column of `sums` is the mass."""
+    for f in range(X.shape[1]):
+        sums[j, f] += share * (X[i, f] - mean[f])
+    sums[j, X.shape[1]] += share
+
+
+@inlined
+def _list_free(P: Array, i: int, released: int, free: Array, at: int) -> None:
+    """Derive row i's free entries from the active set (eq. 27), into row `at` of `free`."""
+    count = 0
+    for j in range(P.shape[1]):
+        if P[i, j] > 0 or j == released:
+            count += 1
+            free[at, count] = j
+    free[at, 0] = count
+
+
+@inlined
+def _step_row(P: Array, direction: Array, i: int, step: float, free: Array, at: int) -> None:
+    """Eq. 31. An entry that reaches zero leaves the free list, which is all that eq. 39 does to Q."""
+    count = 0
+    for position in range(1, free[at, 0] + 1):
+        j = free[at, position]
+        change = step * direction[i, j]
+        P[i, j] = 0.0 if -change >= P[i, j] * (1 - TIE) else P[i, j] + change
+        direction[i, j] = 0.0
+        if P[i, j] > 0:
+            count += 1
+            free[at, count] = j
+    free[at, 0] = count
+    if count == 1:
+        P[i, free[at, 1]] = 1.0
+
+
+@inlined
+def _project_row(P: Array, direction: Array, i: int, gradient: Array, free: Array, at: int) -> float:
+    """Eq. 30 and eq. 34 for one row. Returns its maximum step."""
+    count, reference = free[at, 0], gradient[free[at, 1]]
+    # Differences first, so that the direction sums to zero even when it is tiny beside the gradient.
+    mean = widest = 0.0
+    for position in range(1, count + 1):
+        difference = gradient[free[at, position]] - reference
+        mean += difference / count
+        widest = max(widest, abs(difference))
+    max_step = np.inf
+    if widest > TIE * reference:
+        for position in range(1, count + 1):
+            j = free[at, position]
+            direction[i, j] = mean - (gradient[j] - reference)
+            if direction[i, j] < 0:
+                max_step = min(max_step, -P[i, j] / direction[i, j])
+    return max_step
+
+
+@kernel
+def _iterate(
+    X: Array,
+    weights: Array,
+    mean: Array,
+    centers: Array,
+    iterate: Iterate,
+    step: float,
+    release: tuple[int, int],
+    fast: bool,
+    sums: Array,
+) -> tuple[float, int, int]:
+    P, direction, free = iterate
+    moving, settling, rates = sums[0], sums[1], sums[2]
+    gradient = np.empty(len(centers))
+    max_step, n_soft, first_soft = np.inf, 0, NO_ROW
+    for i in range(len(X)):
+        at = i if fast else 0
+        if fast and free[i, 0] == 1:
+            if i != release[0]:
+                continue
+            _add_share(settling, free[i, 1], X, i, mean, -weights[i])
+        if not fast or free[i, 0] == 0:
+            _list_free(P, i, NO_ROW, free, at)
+        _step_row(P, direction, i, step, free, at)
+        if i == release[0]:
+            if free[at, 0] == 1:
+                _list_free(P, i, release[1], free, at)
+            else:
+                # A tie: d = 0 away from a vertex. J is concave, so going to a vertex cannot raise it.
+                P[i, :] = 0.0
+                P[i, free[at, 1]], free[at, 0] = 1.0, 1
+        if fast and free[i, 0] == 1:
+            _add_share(settling, free[i, 1], X, i, mean, weights[i])
+            continue
+        for position in range(free[at, 0] if fast else len(centers)):
+            j = free[at, position + 1] if fast else position
+            gradient[j] = squared_distance(X, i, centers, j)
+        max_step = min(max_step, _project_row(P, direction, i, gradient, free, at))
+        for position in range(1, free[at, 0] + 1):
+            j = free[at, position]
+            _add_share(moving, j, X, i, mean, weights[i] * P[i, j])
+            _add_share(rates, j, X, i, mean, weights[i] * direction[i, j])
+        if free[at, 0] > 1:
+            n_soft += 1
+            first_soft = i if first_soft == NO_ROW else first_soft
+    return max_step, n_soft, first_soft
+
+
+def start_from(P: Array, *, fast: bool) -> Iterate:
+    """A count of zero marks a free list that is still to be derived."""
+    return Iterate(P, np.zeros_like(P), np.zeros((len(P), P.shape[1] + 1 if fast else 0), np.int32))
+
+
+def iterate_block(
+    X: Array,
+    weights: Array,
+    mean: Array,
+    centers: Array,
+    before: Iterate,
+    step: float,
+    release: tuple[int, int],
+    block: int,
+) -> tuple[Iterate, Survey]:
+    """Step along the old direction, then find the new one.
+
+    `release` is a row and a column. If the row is at a vertex, that constraint is dropped; if it is soft, its
+    tie is broken.
+    """
+    fast = before.free.shape[1] > 0
+    after = Iterate(*(np.array(part, order="C") for part in before))
+    working = after if fast else after._replace(free=np.zeros((1, len(centers) + 1), np.int32))
+    sums = np.zeros((3, len(centers), X.shape[1] + 1))
+    max_step, n_soft, first = _iterate(
+        X, weights, np.array(mean), np.array(centers, order="C"), working, step, release, fast, sums
+    )
+    moving, settling, rates = (SoftSums(part[:, :-1], part[:, -1]) for part in sums)
+    return after, Survey(moving, settling, rates, max_step, n_soft, None if first == NO_ROW else (block, first))
+
+
+@dataclass(frozen=True, order=True)
+class Multiplier:
+    """An element of q (eq. 32). Merging keeps the lowest."""
+
+    value: float
+    block: int
+    row: int
+    column: int
+
+    def __add__(self, other: "Multiplier") -> "Multiplier":
+        return min(self, other)
+
+
+@kernel
+def lowest_multiplier(X: Array, P: Array, centers: Array, floor: float) -> tuple[float, int, int]:
+    """At a vertex, q = g - g_own. Returns the lowest with its row and column, or zero if none is negative."""
+    lowest = (0.0, NO_ROW, NO_ROW)
+    for i in range(len(X)):
+        own = squared_distance(X, i, centers, P[i].argmax())
+        for j in range(len(centers)):
+            multiplier = squared_distance(X, i, centers, j) - own
+            if multiplier < min(lowest[0], -2 * TIE * own - floor):
+                lowest = (multiplier, i, j)
+    return lowest

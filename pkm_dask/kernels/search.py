@@ -1,0 +1,147 @@
+"""Relocation: a search for better centres on a sample that fits one task.
+
+Each try adds centres where the error is highest, descends, removes as many where they are least useful, and
+descends again, after Fritzke's breathing k-means. It is kept only if J falls. Effort is counted, not timed,
+so the outcome is the same on any machine.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.hartigan import move_single_rows
+from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.vertex import Assignment, drift_between, follow_rows, reassign
+
+_ROUGH_TOL = 1e-3
+_TRIAL_TOL = 2e-4
+_FINE_TOL = 1e-6
+_MAX_STEPS = 300
+_CALL_COST = 60_000
+_PATIENCE = 8
+
+
+def row_cost(n_features: int, n_clusters: int) -> float:
+    """The effort of measuring one row. A unit is roughly a nanosecond."""
+    return 12 + n_clusters / 10 + n_features * (n_clusters + 16) / 40
+
+
+@dataclass(frozen=True)
+class Candidate:
+    centers: Array
+    objective: float
+
+    def __add__(self, other: "Candidate") -> "Candidate":
+        """Merging keeps the better."""
+        return other if other.objective < self.objective else self
+
+
+class Search:
+    """One search of a weighted sample. Every weight is above zero."""
+
+    def __init__(self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool) -> None:
+        """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
+        self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
+        self.effort = 0.0
+
+    def seed(self, n_clusters: int) -> Array:
+        """Draw rows by their squared distance from the centres so far, in batches once those are many."""
+        centers = self.X[self._draw(self.weights, 1)].astype(np.float64)
+        distances = nearest_centers(self.X, centers).squared_distances
+        while len(centers) < n_clusters:
+            count = min(1 + len(centers) // 16, n_clusters - len(centers))
+            added = self.X[self._draw(self.weights * distances, count)]
+            distances = np.minimum(distances, nearest_centers(self.X, added).squared_distances)
+            centers = np.concatenate([centers, added])
+            self._charge(len(self.X), count)
+        return centers
+
+    def descend(self, centers: Array, tol: float) -> Candidate:
+        return self._descend(centers, tol)[0]
+
+    def polish(self, centers: Array, tol: float = _FINE_TOL) -> Candidate:
+        if not self.is_whole:
+            return self.descend(centers, max(tol, 0.1 * _TRIAL_TOL))
+        candidate, labels = self._descend(centers, tol)
+        centers, objective = candidate.centers.copy(), candidate.objective
+        for _ in range(_MAX_STEPS):
+            gain, n_tried = move_single_rows(self.X, self.weights, labels, centers)
+            self._charge(2 * len(self.X) + 5 * n_tried, len(centers))
+            objective -= gain
+            if gain <= tol * objective:
+                break
+        return Candidate(centers, objective)
+
+    def relocate(self, centers: Array, budget: float) -> Candidate:
+        """Try moves until several in a row have failed or the budget of effort is spent."""
+        best = self.polish(centers, _TRIAL_TOL)
+        n_clusters = len(centers)
+        widest = max(min(n_clusters, 4), n_clusters // 10)
+        count, n_failed = widest, 0
+        while self.effort < budget and n_failed < _PATIENCE and best.objective > 0:
+            crowded = self.descend(self._add_centers(best.centers, count, n_failed), _ROUGH_TOL)
+            trial = self.polish(self._remove_centers(crowded.centers, count, n_failed), _TRIAL_TOL)
+            if trial.objective < best.objective * (1 - _TRIAL_TOL):
+                n_failed = 0
+            elif count > 4:
+                count = count * 2 // 3
+            else:
+                count, n_failed = int(self.rng.integers(1, min(widest, 4) + 1)), n_failed + 1
+            best += trial
+        return self.polish(best.centers)
+
+    def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
+        assignment, before = Assignment.blank(self.X), centers
+        sizes, objective = np.zeros((len(centers), 2)), 0.0
+        for step in range(_MAX_STEPS):
+            moves = reassign(self.X, self.weights, centers, drift_between(before, centers), assignment)
+            self._charge(moves.n_measured + moves.n_moved // 2, len(centers))
+            before, previous = centers, objective
+            centers, sizes, objective = follow_rows(centers, sizes, objective, moves)
+            if moves.n_moved == 0 or (step > 0 and previous - objective <= tol * objective):
+                break
+        return Candidate(centers, objective), assignment.labels
+
+    def _add_centers(self, centers: Array, count: int, boldness: int) -> Array:
+        """Split the clusters of highest error. The more tries have failed, the more is left to chance."""
+        labels, distances, _ = nearest_centers(self.X, centers)
+        self._charge(len(self.X), len(centers))
+        errors = self.weights * distances
+        cluster_errors = np.bincount(labels, errors, len(centers))
+        chosen = np.argsort(-self._blur(cluster_errors, boldness), kind="stable")[:count]
+        # Each cluster draws one of its rows by error: the least of exponential waiting times.
+        waits = self.rng.exponential(size=len(errors)) / np.maximum(errors, 1e-300)
+        shortest = np.full(len(centers), np.inf)
+        np.minimum.at(shortest, labels, waits)
+        drawn = np.zeros(len(centers), np.intp)
+        winners = np.flatnonzero(waits == shortest[labels])
+        drawn[labels[winners]] = winners
+        # A centre beside the old one halves the cluster; one on the row may capture a far group.
+        reach = np.where(self.rng.random((count, 1)) < (0.5 if boldness else 0.2), 1.0, 0.01)
+        return np.concatenate([centers, centers[chosen] + reach * (self.X[drawn[chosen]] - centers[chosen])])
+
+    def _remove_centers(self, centers: Array, count: int, boldness: int) -> Array:
+        """Remove those whose rows would lose least by going to their next centre."""
+        labels, _, margins = nearest_centers(self.X, centers)
+        self._charge(len(self.X), len(centers))
+        utility = self._blur(np.bincount(labels, self.weights * margins, len(centers)), boldness)
+        kept = np.ones(len(centers), bool)
+        for _ in range(count):
+            j = np.flatnonzero(kept)[utility[kept].argmin()]
+            kept[j] = False
+            # Two close centres each look useless, but only while the other stays.
+            distances = np.where(kept, np.square(centers - centers[j]).sum(axis=1), np.inf)
+            utility[distances.argmin()] = np.inf
+        return centers[kept]
+
+    def _blur(self, scores: Array, boldness: int) -> Array:
+        return scores * np.exp(0.15 * boldness * self.rng.standard_normal(len(scores)))
+
+    def _draw(self, scores: Array, count: int) -> Array:
+        cumulative = np.cumsum(scores)
+        drawn = np.searchsorted(cumulative, self.rng.random(count) * cumulative[-1], side="right")
+        return np.minimum(drawn, len(scores) - 1)
+
+    def _charge(self, n_rows: int, n_clusters: int) -> None:
+        self.effort += _CALL_COST + 2 * len(self.X) + n_rows * row_cost(self.X.shape[1], n_clusters)

@@ -1,0 +1,61 @@
+"""What to fit. This module imports nothing heavy, since the command's help needs it."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+from pkm_dask.errors import InputError
+
+Solver = Literal["batched", "fmsagp", "msagp", "agp", "fcm"]
+PAPER_SOLVERS = ("agp", "msagp", "fmsagp")
+STARTS = ("auto", "random", "sample")
+DEFAULT_TOL = 2e-5
+DEFAULT_STEP_SIZE = 0.1
+DEFAULT_FUZZINESS = 2.0
+DEFAULT_CHECKPOINT_SECONDS = 60.0
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> None:
+    is_number = isinstance(value, Real) and math.isfinite(value)
+    if not is_number or value < limit or (value == limit and not inclusive):
+        relation = "of at least" if inclusive else "above"
+        raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With the input, these fix every bit of the result."""
+
+    n_clusters: int
+    solver: Solver = "batched"
+    init: str = "auto"
+    """One of `STARTS`. Anything else says where the caller's own centres came from."""
+    relocate: bool | None = None
+    """Left unset, `batched` relocates unless it was given centres to start from."""
+    standardize: bool = False
+    tol: float = DEFAULT_TOL
+    max_iter: int | None = None
+    seed: int = 0
+    step_size: float = DEFAULT_STEP_SIZE
+    m: float = DEFAULT_FUZZINESS
+    block_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        require_whole("The number of clusters (k, n_clusters)", self.n_clusters, 1)
+        require_whole("The seed", self.seed, 0)
+        require_number("tol", self.tol, 0, inclusive=True)
+        require_number("step_size", self.step_size, 0, inclusive=False)
+        require_number("The fuzziness m", self.m, 1, inclusive=False)
+        for name in ("max_iter", "block_rows"):
+            if getattr(self, name) is not None:
+                require_whole(name, getattr(self, name), 1)
+        if self.solver not in get_args(Solver):
+            raise InputError(f"There is no solver {self.solver!r}. Choose from {', '.join(get_args(Solver))}.")
+        if self.solver == "fcm" and self.relocate:
+            raise InputError("Relocation lowers the k-means error, which fcm does not minimise. Leave it unset.")

@@ -1,0 +1,87 @@
+"""What happens to a fit's progress between steps: nothing, tidying, or a checkpoint."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.sweep import Arrays, Sweeper
+from pkm_dask.errors import DamagedStoreError
+from pkm_dask.events import Listener, Notice
+from pkm_dask.solvers.progress import Phase, Progress
+from pkm_dask.store.checkpoint import CheckpointStore, Snapshot
+from pkm_dask.store.shelf import ZarrShelf
+
+
+class Keeper:
+    """For a fit that cannot be resumed. It only clears old state off the shelf."""
+
+    def restore(self, sweeper: Sweeper) -> tuple[Progress, list[float]]:
+        return Progress(), []
+
+    def after_step(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
+        if isinstance(sweeper.shelf, ZarrShelf):
+            sweeper.shelf.keep_only(progress.state)
+        return progress
+
+    def on_interrupt(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> None:
+        pass
+
+
+class CheckpointKeeper(Keeper):
+    """Saves by the clock and on a signal. When it saves has no effect on the result."""
+
+    def __init__(self, store: CheckpointStore, run: Mapping[str, Any], interval: float, listener: Listener) -> None:
+        """`run` names the input and the settings. A checkpoint resumes only the run that it was made for."""
+        self._store, self._run, self._interval, self._listener = store, dict(run), interval, listener
+        self._due = time.monotonic() + interval
+
+    def restore(self, sweeper: Sweeper) -> tuple[Progress, list[float]]:
+        for name in self._store.newest_first():
+            try:
+                snapshot = self._store.load(name)
+                changed = [part for part, value in self._run.items() if snapshot.run.get(part) != value]
+                if changed:
+                    self._listener(Notice(f"Starting afresh: changed since the checkpoint: {', '.join(changed)}."))
+                    break
+                if snapshot.state is not None:
+                    sweeper.summarize("verify", _count_rows, snapshot.state)
+            except DamagedStoreError as error:
+                if str(self._store.location) not in str(error):
+                    raise
+                fault = str(error).split(". Restore")[0]
+                self._listener(Notice(f"Passing over a damaged checkpoint: {fault}.", warning=True))
+                self._store.discard(name)
+                continue
+            values = dict(snapshot.values)
+            history = values.pop("history").tolist()
+            progress = Progress(**{**values, "phase": Phase(values["phase"])}, state=snapshot.state)
+            self._listener(Notice(f"Resuming from the checkpoint at iteration {progress.iteration}."))
+            return progress, history
+        self._store.clear()
+        return Progress(), []
+
+    def after_step(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
+        if time.monotonic() >= self._due:
+            progress = self._save(sweeper, progress, history)
+        return super().after_step(sweeper, progress, history)
+
+    def on_interrupt(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> None:
+        if progress.phase != Phase.START:
+            self._listener(Notice(f"Saving a checkpoint at iteration {progress.iteration}."))
+            self._save(sweeper, progress, history)
+
+    def _save(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
+        state = sweeper.shelve(progress.state) if progress.state else None
+        values = {part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"}
+        self._store.save(Snapshot(self._run, {**values, "history": np.array(history, np.float64)}, state))
+        self._due = time.monotonic() + self._interval
+        return progress.but(state=state)
+
+
+def _count_rows(block: Block, state: Arrays) -> int:
+    """Reading the state is the check: every chunk has a checksum."""
+    return len(block.X)

@@ -1,0 +1,41 @@
+"""The choices that follow from the settings and the shape of the data."""
+
+from dataclasses import replace
+
+from pkm_dask.engine.layout import choose_block_rows
+from pkm_dask.settings import PAPER_SOLVERS, STARTS, Settings
+from pkm_dask.solvers import active_set
+
+_SMALL_P = 2**22
+_DEFAULT_MAX_ITER = 1000
+
+
+def decide(settings: Settings, n_rows: int) -> Settings:
+    """Replace each automatic setting by its value. The paper's solvers keep no limit on iterations."""
+    init, relocate, is_paper = settings.init, settings.relocate, settings.solver in PAPER_SOLVERS
+    if init == "auto":
+        init = "random" if is_paper or n_rows * settings.n_clusters <= _SMALL_P else "sample"
+    if relocate is None:
+        relocate = settings.solver == "batched" and init in STARTS
+    max_iter = settings.max_iter or (None if is_paper else _DEFAULT_MAX_ITER)
+    return replace(settings, init=init, relocate=relocate, max_iter=max_iter)
+
+
+def soft_bytes(settings: Settings, n_rows: int, itemsize: int) -> int:
+    """The memory for each entry of P; zero if P is never soft."""
+    if settings.solver in PAPER_SOLVERS:
+        return active_set.ENTRY_BYTES
+    if decide(settings, n_rows).init != "random":
+        return 0
+    return 8 if settings.solver == "fcm" else itemsize
+
+
+def block_rows_for(settings: Settings, n_rows: int, n_features: int, itemsize: int, chunk_rows: int = 1) -> int:
+    return settings.block_rows or choose_block_rows(
+        n_rows,
+        n_features,
+        itemsize,
+        settings.n_clusters,
+        soft_bytes=soft_bytes(settings, n_rows, itemsize),
+        chunk_rows=chunk_rows,
+    )

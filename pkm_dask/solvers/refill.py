@@ -1,0 +1,43 @@
+"""A cluster that has lost all its rows starts again on a row that is far from every centre."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Block
+from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.solvers.progress import Problem
+
+
+@dataclass(frozen=True)
+class _Farthest:
+    count: int
+    distances: Array
+    rows: Array
+
+    @classmethod
+    def among(cls, count: int, distances: Array, rows: Array) -> "_Farthest":
+        # Equal rows are equally far, and one centre on them is enough.
+        chosen = np.unique(-distances, return_index=True)[1][:count]
+        return cls(count, distances[chosen], rows[chosen])
+
+    def __add__(self, other: "_Farthest") -> "_Farthest":
+        distances = np.concatenate([self.distances, other.distances])
+        return self.among(self.count, distances, np.concatenate([self.rows, other.rows]))
+
+
+def _farthest_rows(block: Block, *, centers: Array, count: int) -> _Farthest:
+    distances = nearest_centers(block.X, centers).squared_distances
+    return _Farthest.among(count, np.where(block.weights > 0, distances, 0), block.X)
+
+
+def refill(problem: Problem, centers: Array, empty: Array) -> Array:
+    """New centres. With too few distinct rows, some of the empty clusters stay where they are."""
+    if not empty.any():
+        return centers
+    found = problem.sweeper.summarize("refill", _farthest_rows, centers=centers[~empty], count=int(empty.sum()))
+    rows = found.rows[found.distances > problem.moments.resolution**2]
+    refilled = centers.copy()
+    refilled[np.flatnonzero(empty)[: len(rows)]] = rows
+    return refilled
