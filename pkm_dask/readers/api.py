@@ -1,81 +1,66 @@
 """Turn any input into a `Dataset`."""
 
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-import pandas as pd
-import zarr
-from numpy.typing import NDArray
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from pkm_dask.engine.executor import Executor
-from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
-from pkm_dask.readers.files import fingerprint, input_files, is_zarr, reading
+from pkm_dask.readers.arrays.ingestion import ingest_arrays
+from pkm_dask.readers.arrays.opening import OpenArray
+from pkm_dask.readers.files import fingerprint, input_files
+from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.outcome import NoRowsError
+from pkm_dask.readers.selection import warn_of_doubts
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.dataset_store import RowAppender, finish_dataset, read_dataset, write_dataset
-from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 
+if TYPE_CHECKING:
+    from pkm_dask.readers.tables.table import Table
+
 __all__ = ["fingerprint", "ingest", "input_files", "open_dataset"]
-
-
-@dataclass(frozen=True)
-class _ArrayRows:
-    file: Location
-
-    def open(self) -> Any:
-        if is_zarr(self.file):
-            return zarr.open_array(self.file.zarr_store(read_only=True), mode="r")
-        return np.load(self.file.url, mmap_mode="r")
-
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        return np.array(self.open()[start:stop])
 
 
 def open_dataset(
     source: str, options: ReadOptions, staging: Location, executor: Executor, listener: Listener
 ) -> Dataset:
     """Read the input in place where that is fast; otherwise ingest it at the absent path `staging`."""
-    file = input_files(source)[0]
-    drops = options.missing == "drop"
-    if is_zarr(file) and kind_of(file):
-        dataset = read_dataset(file)
-        return dataset if options.missing is None else replace(dataset, drops_missing=drops)
-    if is_zarr(file) or file.name.endswith(".npy"):
-        with reading(file, "an array"):
-            array = _ArrayRows(file).open()
-        names = tuple(map(str, range(array.shape[1])))
-        dtype = np.result_type(array.dtype, np.float32).name
-        chunk_rows = getattr(array, "chunks", (1,))[0]
-        return Dataset(_ArrayRows(file), array.shape[0], names, dtype, False, chunk_rows, drops_missing=drops)
-    with reading(file, "text"):
-        frame = pd.read_csv(file.url)
-
-    def store(name: str, values: NDArray[Any]) -> Any:
-        appender = RowAppender(staging / name, values)
-        appender.append(values)
-        return appender.close()
-
-    for column in (options.label, options.weights, *options.drop):
-        if column is not None and column not in frame:
-            raise InputError(f"{file} has no column {column!r}.")
-    extra: dict[str, Any] = {}
-    if options.label is not None:
-        codes, classes = pd.factorize(frame.pop(options.label))
-        extra = {"classes": store("classes", codes.astype("int32")), "class_names": tuple(map(str, classes))}
-    if options.weights is not None:
-        extra["weights"] = store("weights", frame.pop(options.weights).to_numpy("float64"))
-    frame = frame.drop(columns=list(options.drop)).select_dtypes("number")
-    features = store("features", frame.to_numpy("float64"))
-    dataset = Dataset(features, len(frame), tuple(frame), "float64", True, drops_missing=drops, **extra)
-    return finish_dataset(dataset, staging)
+    return _read(source, options, staging, executor, listener, must_copy=False)
 
 
 def ingest(
     source: str, options: ReadOptions, destination: Location, executor: Executor, listener: Listener
 ) -> Dataset:
-    """Write the input as our store at the absent path `destination`."""
-    dataset = open_dataset(source, options, destination, executor, listener)
-    return dataset if kind_of(destination) else write_dataset(dataset, destination, executor)
+    """Write the input as our store at the absent path `destination`. Its header is written last."""
+    return _read(source, options, destination, executor, listener, must_copy=True)
+
+
+def _read(
+    source: str,
+    options: ReadOptions,
+    store: Location,
+    executor: Executor,
+    listener: Listener,
+    must_copy: bool,
+) -> Dataset:
+    files = input_files(source)
+    first = _open_first(files, options, executor)
+    if not isinstance(first, OpenArray):
+        from pkm_dask.readers.tables.ingestion import ingest_tables
+
+        outcome = ingest_tables(first, files, options, store, executor)
+    else:
+        is_in_place = first.access == "in place" and len(files) == 1 and not must_copy
+        outcome = first.outcome if is_in_place else ingest_arrays(first, files, options, store, executor)
+        warn_of_doubts(outcome, options)
+    outcome.announce(files[0].name if len(files) == 1 else f"{len(files):,} files", listener)
+    return outcome.dataset
+
+
+def _open_first(files: Sequence[Location], options: ReadOptions, executor: Executor) -> "OpenArray | Table":
+    """The first file that has rows. It sets the columns for the others."""
+    for file in files[:-1]:
+        with suppress(NoRowsError):
+            return open_file(file, options, executor.run)
+    return open_file(files[-1], options, executor.run)

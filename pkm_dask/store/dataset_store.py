@@ -1,6 +1,6 @@
 """Our store of ingested rows. docs/inputs.md gives its format."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,16 @@ ROW_ARRAYS = ("features", "weights", "classes", "ids")
 _PLAIN_FIELDS = ("n_rows", "dtype", "has_names", "chunk_rows", "id_name", "drops_missing")
 # The length that an array is given until its stream of rows ends.
 _OPEN_ENDED = 1 << 48
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The columns of the input and their roles, so that flags mean the same on the store as on the input."""
+
+    columns: tuple[str, ...]
+    label: str | None = None
+    weights: str | None = None
+    id: str | None = None
 
 
 def rows_per_chunk(row_bytes: int) -> int:
@@ -77,8 +87,10 @@ def _copy_rows(source: RowReader, target: StoredArray, start: int, stop: int) ->
     target.write((slice(start, stop),), source.read(start, stop))
 
 
-def write_dataset(dataset: Dataset, location: Location, executor: Executor) -> Dataset:
-    """Copy any data set into a new store, on the workers."""
+def write_dataset(
+    dataset: Dataset, origin: Origin, location: Location, executor: Executor, scratch: Location | None = None
+) -> Dataset:
+    """Copy any data set into a new store, on the workers. `scratch` is removed once its rows are copied."""
     calls = []
     for name in ROW_ARRAYS:
         if (source := getattr(dataset, name)) is None:
@@ -86,29 +98,37 @@ def write_dataset(dataset: Dataset, location: Location, executor: Executor) -> D
         sample = source.read(0, 1)
         target = _create_like(location / name, sample, dataset.n_rows)
         chunk_rows = target.open().chunks[0]
-        step = chunk_rows * max(1, TASK_BYTES // (chunk_rows * max(sample.nbytes, 64)))
+        row_bytes = max(sample.nbytes, 64)
+        # Tasks that share one long chunk of the source would each decode all of it.
+        task_bytes = min(max(TASK_BYTES, dataset.chunk_rows * row_bytes), 4 * TASK_BYTES)
+        step = chunk_rows * max(1, task_bytes // (chunk_rows * row_bytes))
         calls += [
             (source, target, start, min(start + step, dataset.n_rows))
             for start in range(0, dataset.n_rows, step)
         ]
     executor.run("ingest", _copy_rows, calls)
-    return finish_dataset(dataset, location)
+    if scratch is not None:
+        scratch.remove()
+    return finish_dataset(dataset, origin, location)
 
 
-def finish_dataset(dataset: Dataset, location: Location) -> Dataset:
+def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Dataset:
     """Add the names, the grid and last the header to a store whose row arrays are written."""
-    StoredArray.save(location / "feature", np.array(dataset.feature_names, object), dims=("feature",))
-    if dataset.class_names:
-        StoredArray.save(location / "class_names", np.array(dataset.class_names, object), dims=("class",))
+    lists = {"feature": dataset.feature_names, "column": origin.columns, "class": dataset.class_names}
+    for name, names in lists.items():
+        if names:
+            StoredArray.save(location / name, np.array(names, object), dims=(name,))
     dataset = replace(dataset, chunk_rows=StoredArray(location / "features").open().chunks[0])
     header = {
         **{name: getattr(dataset, name) for name in _PLAIN_FIELDS},
         "row_arrays": [name for name in ROW_ARRAYS if getattr(dataset, name) is not None],
+        "label_name": origin.label,
+        "weights_name": origin.weights,
         "n_classes": len(dataset.class_names),
         "grid": dataset.grid and _write_grid(dataset.grid, location),
     }
     write_header(location, "dataset", header)
-    return read_dataset(location)
+    return read_dataset(location)[0]
 
 
 def _write_grid(grid: Grid, location: Location) -> dict[str, Any]:
@@ -132,17 +152,18 @@ def _read_grid(entry: dict[str, Any], location: Location) -> Grid:
     return Grid(tuple(entry["dims"]), tuple(entry["shape"]), coords)
 
 
-def read_dataset(location: Location) -> Dataset:
+def read_dataset(location: Location) -> tuple[Dataset, Origin]:
     header = read_header(location, "dataset")
 
     def names(array: str) -> tuple[str, ...]:
         return tuple(StoredArray(location / array).read_region().tolist())
 
     rows: dict[str, Any] = {name: StoredArray(location / name) for name in header["row_arrays"]}
-    return Dataset(
+    dataset = Dataset(
         **rows,
         **{name: header[name] for name in _PLAIN_FIELDS},
         feature_names=names("feature"),
-        class_names=names("class_names") if header["n_classes"] else (),
+        class_names=names("class") if header["n_classes"] else (),
         grid=header["grid"] and _read_grid(header["grid"], location),
     )
+    return dataset, Origin(names("column"), header["label_name"], header["weights_name"], dataset.id_name)

@@ -1,0 +1,1 @@
+"""Inputs made of arrays: NumPy, MATLAB, HDF5, NetCDF and Zarr."""

@@ -1,0 +1,65 @@
+"""MATLAB files. Up to version 7 SciPy loads them whole; version 7.3 is HDF5."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from pkm_dask.readers import limits
+from pkm_dask.readers.arrays.variable import Variable
+from pkm_dask.readers.files import reading
+from pkm_dask.readers.formats import Content
+
+_ITEM_BYTES = {
+    "single": 4,
+    "int32": 4,
+    "uint32": 4,
+    "int16": 2,
+    "uint16": 2,
+    "int8": 1,
+    "uint8": 1,
+    "logical": 1,
+}
+
+
+def mat_variables(content: Content) -> list[Variable]:
+    with reading(content.file, "a MATLAB file"), content.open() as stream:
+        if scipy.io.matlab.matfile_version(stream)[0] == 2:
+            from pkm_dask.readers.arrays.hdf5 import hdf5_variables
+
+            return hdf5_variables(content, is_matlab=True)
+        limits.check_loaded_size(content.file, stream.seek(0, 2))
+        stream.seek(0)
+        dense = [(shape, kind) for _, shape, kind in scipy.io.whosmat(stream) if kind != "sparse"]
+        limits.check_loaded_size(
+            content.file, sum(math.prod(shape) * _ITEM_BYTES.get(kind, 8) for shape, kind in dense)
+        )
+        stream.seek(0)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            loaded = scipy.io.loadmat(stream)
+        return [found for name, value in loaded.items() if name[:2] != "__" for found in _inside(name, value)]
+
+
+def _inside(name: str, value: Any) -> Iterator[Variable]:
+    """The arrays of a variable: itself, or the fields of a structure."""
+    if scipy.sparse.issparse(value):
+        value = value.tocsc()
+        value.check_format()
+        yield Variable.loaded(name, value.tocsr())
+    elif not isinstance(value, np.ndarray):
+        return
+    elif value.dtype.names:
+        for field in value.dtype.names if value.size == 1 else ():
+            yield from _inside(f"{name}.{field}", value[field].item())
+    elif value.dtype.hasobject:
+        if all(np.size(cell) <= 1 for cell in value.flat):
+            texts = [str(cell.item()) if np.size(cell) else "" for cell in value.flat]
+            yield Variable.loaded(name, np.array(texts, object))
+    else:
+        # MATLAB has no vectors, only matrices of one row or one column.
+        yield Variable.loaded(name, value.ravel() if value.ndim == 2 and 1 in value.shape else value)

@@ -1,0 +1,184 @@
+"""One array of a container, and its cells as rows."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pkm_dask.readers.outcome import compute_type
+from pkm_dask.store.arrays import Region
+
+Access = Literal["in place", "copy", "copy here"]
+"""Fast to sweep where it is; readable by workers but slow; or readable by this process alone."""
+
+
+class Cells(Protocol):
+    def read(self, region: Region) -> NDArray[Any]:
+        """The region has a slice with both ends for each axis."""
+
+
+@dataclass(frozen=True)
+class Loaded:
+    values: Any
+    """A NumPy array, or a SciPy sparse matrix that is made dense a region at a time."""
+
+    def read(self, region: Region) -> NDArray[Any]:
+        values = self.values[region]
+        return values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    cells: Cells
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    access: Access
+    dims: tuple[str, ...] | None = None
+    chunks: tuple[int, ...] | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    """Plain Python values."""
+
+    @classmethod
+    def loaded(cls, name: str, values: Any, **more: Any) -> "Variable":
+        return cls(name, Loaded(values), tuple(values.shape), values.dtype, "copy here", **more)
+
+    def __str__(self) -> str:
+        sizes = [f"{dim}: {size}" for dim, size in zip(self.dims or (), self.shape, strict=False)]
+        return f"{self.name} ({' x '.join(sizes or map(str, self.shape)) or 'one value'})"
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def read_whole(self) -> NDArray[Any]:
+        return as_native(self.cells.read(tuple(slice(0, size) for size in self.shape)))
+
+
+def as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def as_native(values: NDArray[Any]) -> NDArray[Any]:
+    """Text of any kind as ``str`` objects, and numbers in this machine's byte order."""
+    values = np.asarray(values)
+    if values.dtype.kind in "OSTU":
+        return np.array([as_text(value).strip() for value in values.flat], object).reshape(values.shape)
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def plain_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that JSON can hold."""
+    plain = {}
+    for name, value in attributes.items():
+        values = np.asarray(value) if not isinstance(value, dict | list) else np.asarray(value, object)
+        items = [as_text(item) if isinstance(item, bytes) else item for item in values.ravel().tolist()]
+        if items and all(isinstance(item, str | int | float) for item in items):
+            plain[name] = items[0] if len(items) == 1 else items
+    return plain
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """The CF conventions for masked and packed values."""
+
+    fills: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    is_unsigned: bool = False
+
+    @classmethod
+    def of(cls, variable: Variable, marks: Sequence[float] = ()) -> "Decoding":
+        def numbers(*names: str) -> list[float]:
+            found = [np.ravel(variable.attributes.get(name, [])).tolist() for name in names]
+            return [value for values in found for value in values if isinstance(value, int | float)]
+
+        if not variable.is_numeric:
+            return cls()
+        fills = [fill for fill in (*numbers("_FillValue", "missing_value"), *marks) if not math.isnan(fill)]
+        scale, offset = (*numbers("scale_factor"), 1.0)[0], (*numbers("add_offset"), 0.0)[0]
+        is_unsigned = (
+            str(variable.attributes.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i"
+        )
+        return cls(tuple(fills), scale, offset, is_unsigned)
+
+    def apply(self, stored: NDArray[Any]) -> NDArray[Any]:
+        stored = as_native(stored)
+        if stored.dtype.kind == "b":
+            stored = stored.astype(np.uint8)
+        elif stored.dtype.kind == "f" and stored.itemsize > 8:
+            stored = stored.astype(np.float64)
+        values = stored.view(f"u{stored.itemsize}") if self.is_unsigned else stored
+        if (self.scale, self.offset) != (1, 0):
+            values = values.astype(np.float64) * self.scale + self.offset
+        if self.fills:
+            # A float32 array holds its fill value rounded.
+            with np.errstate(over="ignore"):
+                fills = np.array(self.fills, stored.dtype if stored.dtype.kind == "f" else None)
+            values = values.astype(compute_type(values.dtype))
+            values[np.isin(stored, fills)] = np.nan
+        return values
+
+
+def boxes(shape: Sequence[int], start: int, stop: int) -> Iterator[Region]:
+    """The few rectangles that cover a range of an array flattened in C order."""
+    if start >= stop:
+        return
+    if len(shape) == 1:
+        yield (slice(start, stop),)
+        return
+    inner = math.prod(shape[1:])
+    first, last = -(-start // inner), stop // inner
+
+    def within(index: int, low: int, high: int) -> Iterator[Region]:
+        for box in boxes(shape[1:], low - index * inner, high - index * inner):
+            yield (slice(index, index + 1), *box)
+
+    if first > last:
+        yield from within(last, start, stop)
+        return
+    yield from within(first - 1, start, first * inner)
+    if first < last:
+        yield (slice(first, last), *(slice(0, size) for size in shape[1:]))
+    yield from within(last, last * inner, stop)
+
+
+@dataclass(frozen=True)
+class ArrayRows:
+    """Shape (rows, features). The rows run over every axis but that of the features."""
+
+    cells: Cells
+    shape: tuple[int, ...]
+    feature_axis: int | None
+    """Without one, each cell is a row."""
+    decoding: Decoding
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return tuple(size for axis, size in enumerate(self.shape) if axis != self.feature_axis)
+
+    @property
+    def width(self) -> int:
+        return 1 if self.feature_axis is None else self.shape[self.feature_axis]
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        stop = min(stop, math.prod(self.row_shape))
+        if start >= stop:
+            return self.read(0, 1)[:0]
+        parts = [self._read_box(box) for box in boxes(self.row_shape, start, stop)]
+        return self.decoding.apply(
+            np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+        )
+
+    def _read_box(self, box: Region) -> NDArray[Any]:
+        if (axis := self.feature_axis) is None:
+            return self.cells.read(box).reshape(-1, 1)
+        values = self.cells.read((*box[:axis], slice(0, self.width), *box[axis:]))
+        return np.moveaxis(values, axis, -1).reshape(-1, self.width)

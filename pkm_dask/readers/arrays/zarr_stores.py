@@ -1,0 +1,74 @@
+"""Zarr 2 and 3 stores that others wrote. An absent chunk is legal there, and reads as the fill value."""
+
+import base64
+import math
+import struct
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.variable import Variable, plain_attributes
+from pkm_dask.readers.files import reading
+from pkm_dask.readers.formats import Content
+from pkm_dask.store.arrays import Region
+from pkm_dask.store.location import Location
+
+_XARRAY_DIMS = "_ARRAY_DIMENSIONS"
+
+
+@dataclass(frozen=True)
+class _ZarrCells:
+    store: Location
+    path: str
+    zarr_format: Any
+
+    def read(self, region: Region) -> NDArray[Any]:
+        with reading(self.store, "Zarr"):
+            store = self.store.zarr_store(read_only=True)
+            array = zarr.open_array(store, path=self.path, mode="r", zarr_format=self.zarr_format)
+            if "pickle" in str(array.metadata.to_dict().get("filters")) + str(array.compressors).lower():
+                raise InputError(
+                    f"{self.store} holds pickles, which can run code. Save it with another codec."
+                )
+            return np.asarray(array[region])
+
+
+def zarr_variables(content: Content) -> list[Variable]:
+    location = content.file
+    with reading(location, "Zarr"), warnings.catch_warnings():
+        # Stray files in a store, such as .DS_Store, draw a warning each.
+        warnings.simplefilter("ignore", UserWarning)
+        root = zarr.open(location.zarr_store(read_only=True), mode="r")
+        if isinstance(root, zarr.Array):
+            return [_variable(location, location.name.removesuffix(".zarr"), root)]
+        members = sorted(root.members(max_depth=None), key=lambda member: member[0])
+        return [_variable(location, name, node) for name, node in members if isinstance(node, zarr.Array)]
+
+
+def _variable(location: Location, name: str, array: Any) -> Variable:
+    attributes = dict(array.attrs)
+    dims = attributes.pop(_XARRAY_DIMS, None)
+    # xarray keeps its fill value in the metadata of Zarr 2, and as base64 in an attribute of Zarr 3.
+    if dims is not None and array.metadata.zarr_format == 2 and array.metadata.fill_value is not None:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    elif isinstance(fill := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
+        encoded = base64.b64decode(fill + "==")
+        attributes["_FillValue"] = struct.unpack("<d", encoded)[0] if len(encoded) == 8 else float(fill)
+    if array.dtype.kind == "b":
+        attributes.pop("_FillValue", None)
+    dims = dims or getattr(array.metadata, "dimension_names", None)
+    return Variable(
+        name,
+        _ZarrCells(location, array.path, array.metadata.zarr_format),
+        array.shape,
+        array.dtype,
+        "in place",
+        tuple(dims) if dims and all(dims) else None,
+        array.chunks if math.prod(array.shape) else None,
+        plain_attributes(attributes),
+    )

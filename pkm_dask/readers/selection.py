@@ -1,0 +1,163 @@
+"""Apply the column flags to rows that are already numbers: an array, or our store. Nothing is copied."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
+from pkm_dask.readers.columns import Roles, doubts_about, find_name, match_features
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.outcome import Outcome
+from pkm_dask.readers.writer import class_name
+from pkm_dask.store.dataset import Dataset, RowReader
+from pkm_dask.store.dataset_store import TASK_BYTES
+from pkm_dask.store.location import Location
+
+ROLES = ("label", "weights", "id")
+Run = Callable[[str, Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+"""The shape of `Executor.run`."""
+
+
+def run_here(name: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    return [function(*call) for call in calls]
+
+
+def without_role(options: ReadOptions, role: str) -> ReadOptions:
+    return replace(options, **{role: None})  # type: ignore[arg-type]
+
+
+def row_ranges(dataset: Dataset) -> list[tuple[int, int]]:
+    step = max(1, TASK_BYTES // (8 * max(8, len(dataset.feature_names))))
+    step -= step % dataset.chunk_rows if step > dataset.chunk_rows else 0
+    return [(start, min(start + step, dataset.n_rows)) for start in range(0, dataset.n_rows, step)]
+
+
+@dataclass(frozen=True)
+class _SomeColumns:
+    rows: RowReader
+    positions: NDArray[np.intp]
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        return self.rows.read(start, stop).take(self.positions, axis=1)
+
+
+@dataclass(frozen=True)
+class Values:
+    """One column, in the type that its role needs."""
+
+    rows: RowReader
+    position: int
+    role: str
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        values = self.rows.read(start, stop)[:, self.position]
+        if self.role == "weights":
+            return values.astype(np.float64)
+        if self.role == "id" and np.can_cast(values.dtype, np.int64):
+            return values.astype(np.int64)
+        if self.role == "id" or values.dtype.kind not in "iuf":
+            return np.array([class_name(value) for value in values], object)
+        return values.copy()
+
+
+@dataclass(frozen=True)
+class Strongest:
+    """The position of each row's largest value, as for one-hot labels. NaN where there is a tie."""
+
+    rows: RowReader
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        values = self.rows.read(start, stop)
+        is_clear = (values == values.max(axis=1, keepdims=True)).sum(axis=1) == 1
+        return np.where(is_clear, values.argmax(axis=1), np.nan)[:, None]
+
+
+def _is_known(labels: NDArray[Any]) -> NDArray[np.bool_]:
+    return labels != "" if labels.dtype.hasobject else ~np.isnan(labels)
+
+
+@dataclass(frozen=True)
+class _ClassCodes:
+    labels: RowReader
+    classes: NDArray[Any]
+    """Sorted."""
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        labels = self.labels.read(start, stop)
+        return np.where(_is_known(labels), np.searchsorted(self.classes, labels), -1).astype(np.int32)
+
+
+def _distinct(labels: RowReader, start: int, stop: int) -> NDArray[Any]:
+    values = labels.read(start, stop)
+    classes = np.unique(values[_is_known(values)])
+    limits.check_classes(len(classes))
+    return classes
+
+
+def with_role(
+    outcome: Outcome, role: str, name: str, rows: RowReader, run: Run, position: int = 0
+) -> Outcome:
+    """Make a column of `rows` the label, the weights or the id. Labels take a pass, to find the classes."""
+    dataset, values = outcome.dataset, Values(rows, position, role)
+    if role == "weights":
+        dataset = replace(dataset, weights=values)
+    elif role == "id":
+        dataset = replace(dataset, ids=values, id_name=name)
+    else:
+        found = run("find-classes", _distinct, [(values, *span) for span in row_ranges(dataset)])
+        classes = np.unique(np.concatenate(found))
+        limits.check_classes(len(classes))
+        dataset = replace(
+            dataset, classes=_ClassCodes(values, classes), class_names=tuple(map(class_name, classes))
+        )
+    return Outcome(dataset, replace(outcome.origin, **{role: name}), outcome.notes)  # type: ignore[arg-type]
+
+
+def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: Run) -> Outcome:
+    """Positions count among the columns of the original input, so flags can be repeated on our store."""
+    source, origin, notes = outcome.dataset, outcome.origin, outcome.notes
+    positions = {name: index for index, name in enumerate(source.feature_names)}
+    for role in ROLES:
+        wanted, kept = getattr(options, role), getattr(origin, role)
+        if (
+            wanted is not None
+            and kept is not None
+            and find_name(str(wanted), [kept, kept.rsplit("/", 1)[-1]])
+        ):
+            options = without_role(options, role)
+    roles = Roles.of(origin.columns, options, file)
+    for role in ROLES:
+        if (name := getattr(roles, role)) is None or name == getattr(origin, role):
+            continue
+        if name not in positions:
+            raise InputError(
+                f"--{role} {getattr(options, role)}: {file} did not keep column {name} as numbers. "
+                f"Ingest the input again with --{role} {name}."
+            )
+        outcome = with_role(outcome, role, name, source.features, run, positions[name])
+    names = roles.others(source.feature_names)
+    notes.left_out.update({name: "dropped" for name in roles.dropped if name in positions})
+    if options.features is not None and source.has_names:
+        available, names = names, match_features(options.features, names, file)
+        unused = set(available) - set(names)
+        notes.left_out.update({name: "not in the model" for name in available if name in unused})
+    if not names:
+        raise InputError(f"{file} has no feature left to cluster. Check --label, --weights, --id and --drop.")
+    dataset = outcome.dataset
+    if tuple(names) != source.feature_names:
+        features = _SomeColumns(source.features, np.array([positions[name] for name in names]))
+        dataset = replace(dataset, features=features, feature_names=tuple(names))
+    if options.missing is not None:
+        dataset = replace(dataset, drops_missing=options.missing == "drop")
+    return replace(outcome, dataset=dataset)
+
+
+def warn_of_doubts(outcome: Outcome, options: ReadOptions) -> None:
+    dataset = outcome.dataset
+    if dataset.grid is None:
+        first_rows = dataset.features.read(0, min(dataset.n_rows, 100)).astype(np.float64)
+        outcome.notes.warnings += doubts_about(dataset.feature_names, first_rows, options)

@@ -1,0 +1,1 @@
+"""Inputs made of rows and named columns: text, ARFF, Parquet and workbooks."""

@@ -1,0 +1,216 @@
+"""Turn the cells of a table into rows of numbers, and name the first cell that is not one."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.tables.numbers import is_number, marks_of, number_in
+from pkm_dask.readers.tables.plan import Plan
+from pkm_dask.readers.tables.table import Batch, Request, Table
+from pkm_dask.readers.writer import Rows, RowWriter
+
+T = TypeVar("T")
+_DIGIT_FIRST = r"^[^\pL]*\pN"
+
+
+@dataclass
+class Tally:
+    """What a pass saw besides the rows."""
+
+    numbers: Counter[str] = field(default_factory=Counter)
+    """For each watched column, as is `words`."""
+    words: Counter[str] = field(default_factory=Counter)
+    skipped: Counter[str] = field(default_factory=Counter)
+    incomplete_rows: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.numbers + other.numbers,
+            self.words + other.words,
+            self.skipped + other.skipped,
+            self.incomplete_rows + other.incomplete_rows,
+        )
+
+
+class Converter:
+    def __init__(self, table: Table, plan: Plan, options: ReadOptions) -> None:
+        self._table = table
+        self._plan = plan
+        self._options = options
+        self._positions = plan.positions_in(table)
+        self._spelling = plan.spelling_of(table, options)
+        self._marks = sorted(marks_of(options))
+        self._marked_values = [
+            value for mark in options.missing_mark if (value := number_in(str(mark))) is not None
+        ]
+        self.dtype = plan.dtype_of(table)
+
+    def write(self, writer: RowWriter, threads: int) -> Tally:
+        plan, origin = self._plan, self._plan.origin
+        texts = dict.fromkeys(name for name in (origin.label, origin.id, *plan.watched) if name is not None)
+        request = Request(
+            [self._positions[name] for name in plan.numeric],
+            [self._positions[name] for name in texts],
+            self._spelling,
+        )
+        total, sums, last, count = Tally(), np.zeros(len(plan.features)), np.empty(0), 0
+        jobs = (partial(self._convert, parse) for parse in self._table.batches(request))
+        for rows, tally, batch_sums in _in_order(jobs, threads):
+            total += tally
+            if len(rows.features):
+                writer.append(rows)
+                sums, last, count = sums + batch_sums, rows.features[-1], count + len(rows.features)
+        if count > 4 and _is_total(last, sums):
+            self._table.notes.warn(
+                f"The last row of {self._table.file} is the sum of the others. If it is a total, remove it."
+            )
+        return total
+
+    def _convert(self, parse: Callable[[], Batch]) -> tuple[Rows, Tally, NDArray[np.float64]]:
+        batch, plan, origin = parse(), self._plan, self._plan.origin
+        values, is_word = self._numbers(batch)
+        tally = Tally(skipped=+batch.skipped)
+        with np.errstate(all="ignore"):
+            sums = values.sum(axis=0, dtype=np.float64)
+        has_weights = origin.weights is not None
+        if not np.isfinite(sums).all() or (has_weights and (values[:, -1] < 0).any()):
+            self._check(batch, values, is_word)
+            tally.incomplete_rows = int(np.isnan(values).any(axis=1).sum())
+        weights = None
+        if has_weights:
+            values, sums, weights = values[:, :-1], sums[:-1], values[:, -1].astype(np.float64)
+            if np.isnan(weights).any():
+                values = np.where(np.isnan(weights)[:, None], np.nan, values)
+                weights = np.nan_to_num(weights)
+        for name in plan.watched:
+            tally.numbers[name], tally.words[name] = self._count(self._text(batch, name))
+        classes, class_names = (None, []) if origin.label is None else self._classes(batch, origin.label)
+        ids = None if origin.id is None else self._ids(batch, origin.id)
+        return Rows(values, weights, classes, class_names, ids), tally, sums
+
+    def _numbers(self, batch: Batch) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
+        """The numeric columns as a matrix with NaN for each gap or word, and where the words are."""
+        kind = pa.float32() if self.dtype == "float32" and self._plan.origin.weights is None else pa.float64()
+        columns = [batch.columns[self._positions[name]] for name in self._plan.numeric]
+        n_rows = len(columns[0])
+        if not n_rows:
+            return np.empty((0, len(columns))), None
+        spelled = [index for index, column in enumerate(columns) if not _holds_numbers(column.type)]
+        is_word = None
+        if spelled:
+            cells = pa.concat_arrays([self._text(batch, self._plan.numeric[index]) for index in spelled])
+            parsed, words = self._spelling.parse_cells(cells, self._marks)
+            is_word = np.zeros((n_rows, len(columns)), bool)
+            is_word[:, spelled] = words.reshape(-1, n_rows).T
+            for index, column in zip(spelled, parsed.reshape(-1, n_rows), strict=True):
+                columns[index] = pa.array(column)
+        columns = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
+        values = pa.record_batch(columns, names=self._plan.numeric).to_tensor(null_to_nan=True).to_numpy()
+        if self._marked_values:
+            values = np.where(np.isin(values, np.array(self._marked_values, values.dtype)), np.nan, values)
+        return values, is_word
+
+    def _check(self, batch: Batch, values: NDArray[Any], is_word: NDArray[np.bool_] | None) -> None:
+        is_fault = np.isinf(values) if self._options.missing == "drop" else ~np.isfinite(values)
+        if is_word is not None:
+            is_fault |= is_word
+        if self._plan.origin.weights is not None:
+            is_fault[:, -1] |= values[:, -1] < 0
+        if not is_fault.any():
+            return
+        row, column = divmod(int(is_fault.argmax()), values.shape[1])
+        name, value = self._plan.numeric[column], values[row, column]
+        if is_word is not None and is_word[row, column]:
+            fault = self._describe_word(self._text(batch, name)[row].as_py(), name, row)
+        elif np.isnan(value):
+            fault = (
+                "the value is missing. Give --missing drop to leave such rows out (they get the label -1), "
+                f"or --drop {name} to leave the column out."
+            )
+        elif np.isinf(value):
+            fault = "the value is infinite. Correct it, or give --missing-mark inf --missing drop."
+        else:
+            fault = f"the weight {value:g} is negative."
+        raise InputError(f"{self._table.file}, {batch.place(row)}, column {name}: {fault}")
+
+    def _describe_word(self, cell: str, name: str, row: int) -> str:
+        shown = repr(cell if len(cell) <= 40 else cell[:40] + "...")
+        if is_number(cell):
+            return (
+                f"{shown} is not spelled like the other numbers, whose decimal mark was taken to be "
+                f"'{self._spelling.decimal}'. Correct it, or give --decimal and --thousands."
+            )
+        may_be_name = row == 0 and not self._table.has_names
+        return (
+            f"{shown} is not a number. Correct it, give --missing-mark {shown} if it marks a missing value, "
+            f"or --drop {name} to leave the column out."
+            + (" If the row holds column names, give --header." if may_be_name else "")
+        )
+
+    def _text(self, batch: Batch, name: str) -> pa.Array:
+        column = batch.columns[self._positions[name]]
+        try:
+            if pa.types.is_dictionary(column.type):
+                column = column.dictionary_decode()
+            if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_fixed_size_binary(column.type):
+                column = pa.array([None if cell is None else str(cell) for cell in column.to_pylist()])
+            return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+        except pa.ArrowException:
+            raise InputError(
+                f"{self._table.file}, column {name} holds {column.type}, which is neither numbers nor text. "
+                f"Leave it out with --drop {name}."
+            ) from None
+
+    def _count(self, cells: pa.Array) -> tuple[int, int]:
+        """The numbers and the words in a column."""
+        candidates = cells.filter(pc.match_substring_regex(cells, _DIGIT_FIRST))
+        numbers = int(np.isfinite(self._spelling.parse_cells(candidates, self._marks)[0]).sum())
+        return numbers, len(cells) - numbers - pc.is_in(cells, pa.array(self._marks)).true_count
+
+    def _classes(self, batch: Batch, name: str) -> tuple[NDArray[np.int32], list[str]]:
+        cells = self._text(batch, name)
+        is_missing = pc.is_in(cells, pa.array(self._plan.label_marks, pa.string()))
+        encoded = pc.if_else(is_missing, None, cells).dictionary_encode()
+        return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
+
+    def _ids(self, batch: Batch, name: str) -> NDArray[Any]:
+        column = batch.columns[self._positions[name]]
+        if not pa.types.is_integer(column.type) or column.type == pa.uint64():
+            return self._text(batch, name).to_numpy(zero_copy_only=False)
+        if column.null_count:
+            row = pc.index(column.is_null(), True).as_py()
+            raise InputError(f"{self._table.file}, {batch.place(row)}, column {name}: the id is missing.")
+        return column.cast(pa.int64()).to_numpy()
+
+
+def _holds_numbers(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def _is_total(last: NDArray[Any], sums: Any) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.all(last != 0) and np.allclose(sums, 2 * last.astype(np.float64), rtol=1e-6, atol=0))
+
+
+def _in_order(jobs: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """Run a few jobs ahead of the consumer, so that memory stays bounded."""
+    if threads == 1:
+        yield from (job() for job in jobs)
+        return
+    with ThreadPoolExecutor(threads, "pkm-parse") as pool:
+        running: deque[Future[T]] = deque()
+        for job in jobs:
+            running.append(pool.submit(job))
+            if len(running) > threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

@@ -1,0 +1,117 @@
+"""Write one table, or many of one shape, as our store."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from pkm_dask.engine.executor import Executor, add_in_order
+from pkm_dask.errors import InputError
+from pkm_dask.readers.columns import counted
+from pkm_dask.readers.inputs import open_file
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
+from pkm_dask.readers.parts import PARTS, join, write_parts
+from pkm_dask.readers.selection import run_here
+from pkm_dask.readers.tables.convert import Converter, Tally
+from pkm_dask.readers.tables.plan import Plan, doubts_about_plan, make_plan
+from pkm_dask.readers.tables.table import Table
+from pkm_dask.readers.writer import RowWriter, Written
+from pkm_dask.store.dataset import Dataset
+from pkm_dask.store.dataset_store import finish_dataset, write_dataset
+from pkm_dask.store.location import Location
+
+_MOST_THREADS = 4
+
+
+@dataclass(frozen=True)
+class _Report:
+    tally: Tally
+    dtype: str
+    warnings: list[str]
+
+
+def _write_file(plan: Plan, options: ReadOptions, file: Location, writer: RowWriter) -> _Report:
+    try:
+        table = open_file(file, options, run_here)
+    except NoRowsError as error:
+        return _Report(Tally(), "float32", [str(error)])
+    if not isinstance(table, Table):
+        raise InputError(
+            f"{file} holds arrays, but the first file is a table. Use a glob that matches one kind."
+        )
+    converter = Converter(table, plan, options)
+    return _Report(converter.write(writer, 1), converter.dtype, table.notes.warnings)
+
+
+def _write_rows(
+    first: Table,
+    files: Sequence[Location],
+    plan: Plan,
+    options: ReadOptions,
+    store: Location,
+    executor: Executor,
+) -> tuple[Written | None, _Report]:
+    if len(files) == 1:
+        converter = Converter(first, plan, options)
+        writer = RowWriter(store, converter.dtype)
+        tally = converter.write(writer, min(_MOST_THREADS, os.cpu_count() or 1))
+        written = writer.close()
+        return written if written.n_rows else None, _Report(tally, converter.dtype, [])
+    parts, reports = write_parts(partial(_write_file, plan, options), files, store / PARTS, executor.run)
+    report = _Report(
+        add_in_order(*(report.tally for report in reports)),
+        compute_type(*{report.dtype for report in reports}),
+        [warning for report in reports for warning in report.warnings],
+    )
+    return join(parts, report.dtype) if parts else None, report
+
+
+def ingest_tables(
+    first: Table, files: Sequence[Location], options: ReadOptions, store: Location, executor: Executor
+) -> Outcome:
+    plan = make_plan(first, options)
+    written, report = _write_rows(first, files, plan, options, store, executor)
+    numbers, words = report.tally.numbers, report.tally.words
+    if late := [name for name in plan.watched if numbers[name] >= max(1, words[name])]:
+        # The first rows misled: these columns are numeric, so their gaps and words count after all.
+        store.remove()
+        plan = make_plan(first, options, late)
+        written, report = _write_rows(first, files, plan, options, store, executor)
+    if written is None:
+        raise NoRowsError(f"{first.file} has no rows.")
+    dataset = Dataset(
+        **written.fields(),
+        feature_names=plan.features,
+        dtype=report.dtype,
+        has_names=plan.has_names,
+        id_name=plan.origin.id,
+        drops_missing=options.missing == "drop",
+    )
+    if len(files) == 1:
+        dataset = finish_dataset(dataset, plan.origin, store)
+    else:
+        dataset = write_dataset(dataset, plan.origin, store, executor, scratch=store / PARTS)
+    return Outcome(dataset, plan.origin, _notes(first, plan, report, options))
+
+
+def _notes(first: Table, plan: Plan, report: _Report, options: ReadOptions) -> Notes:
+    notes, tally = first.notes, report.tally
+    if plan.spelling.decimal == ",":
+        notes.details.append("decimal comma")
+    if groups := plan.spelling.groups.strip(" '"):
+        notes.details.append(f"'{groups}' between thousands")
+    notes.details += [f"{counted(count, kind)} skipped" for kind, count in tally.skipped.items()]
+    if tally.incomplete_rows:
+        notes.details.append(f"{counted(tally.incomplete_rows, 'row')} with missing values")
+    notes.left_out.update(plan.left_out)
+    notes.left_out.update({name: "text" for name in plan.left_out if tally.words[name]})
+    for warning in (*report.warnings, *doubts_about_plan(plan, first, options)):
+        notes.warn(warning)
+    for name in plan.left_out:
+        if tally.numbers[name]:
+            notes.warn(
+                f"Column {name} was left out as text, though it has {counted(tally.numbers[name], 'number')} "
+                f"among {counted(tally.words[name], 'word')}. If those mark gaps, give --missing-mark."
+            )
+    return notes

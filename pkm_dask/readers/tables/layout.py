@@ -1,0 +1,348 @@
+"""Find the table among title lines, headers, units and footers, in text and in sheets alike."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
+from pkm_dask.readers.columns import counted, distinct_names
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.outcome import NoRowsError, Notes
+from pkm_dask.readers.tables.numbers import is_number, is_word, marks_of, number_in
+from pkm_dask.readers.tables.table import SAMPLE_CELLS, SAMPLE_ROWS
+from pkm_dask.store.location import Location
+
+FOOTER_ROWS = 30
+_UNIT = re.compile(r"[(\[].*[)\]]|[-:=_+ ]+|%|°.?|[kcmµn]?[mgsl][23²³]?(/\w+)?")
+_TOTAL = re.compile(
+    r"((grand |sub)?total(s|e|es|t)?|totaal|sum(me|ma)?|gesamt(summe)?|average|mean|合计|合計|итого) ?:?",
+    re.IGNORECASE,
+)
+_INDEX_NAMES = ("", "Unnamed: 0")
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+    """Trimmed."""
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def has_number(self) -> bool:
+        return any(map(is_number, self.cells))
+
+    @property
+    def extent(self) -> int:
+        """The number of cells up to the last that is filled."""
+        return next((index for index in range(len(self.cells), 0, -1) if self.cells[index - 1]), 0)
+
+
+def take_sample(records: Iterable[Record]) -> list[Record]:
+    """The first filled records. Those without a number are cheap, so a long preamble cannot use them up."""
+    sample: list[Record] = []
+    cells = rows = 0
+    for record in records:
+        if any(record.cells):
+            sample.append(record)
+            rows += record.has_number
+            cells += len(record.cells)
+        is_enough = cells >= SAMPLE_CELLS and rows >= SAMPLE_ROWS.start
+        if is_enough or len(sample) >= SAMPLE_ROWS.stop or cells >= limits.COLUMNS * SAMPLE_ROWS.start:
+            break
+    return sample
+
+
+def usual_width(records: Sequence[Record]) -> int:
+    """The width of the rows that hold most of the numbers."""
+    weights: Counter[int] = Counter()
+    for record in reversed(records):
+        weights[len(record.cells)] += sum(map(is_number, record.cells[:4] + record.cells[4:][-4:])) + 0.01  # type: ignore[assignment]
+    return weights.most_common(1)[0][0]
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: tuple[str, ...]
+    header: list[str] | None
+    first_line: int
+    """The line of the first row of data."""
+    stored_width: int
+    """The usual number of cells in a row, which includes empty ones after the last column."""
+    sample: list[list[str]]
+    """By column."""
+    index_column: int | None = None
+
+
+class LayoutFinder:
+    def __init__(self, file: Location, options: ReadOptions, notes: Notes, unit: str = "line") -> None:
+        self._file = file
+        self._options = options
+        self._notes = notes
+        self._unit = unit
+        self._marks = marks_of(options)
+        self._width = 0
+        self._numeric: list[int] = []
+
+    def find(
+        self, records: list[Record], comments: Sequence[Record] = (), *, names_may_split: bool = False
+    ) -> Layout:
+        """`comments` may hold the header. With `names_may_split`, one name may have become several cells."""
+        if not records:
+            raise NoRowsError(f"{self._file} has no rows.")
+        self._width = usual_width(records)
+        limits.check_columns(self._file, self._width)
+        self._numeric = self._numeric_columns(records)
+        header, start = self._divide(records, names_may_split)
+        body = records[start:]
+        if not body:
+            raise NoRowsError(f"{self._file} has a header but no rows.")
+        if header is None and self._options.header is None:
+            header = self._commented_header(comments, body[0].line)
+        self._report(header, [record for record in records[:start] if record is not header])
+        return self._layout(header, body)
+
+    def _numeric_columns(self, records: list[Record]) -> list[int]:
+        rows = [record.cells for record in records if len(record.cells) == self._width and record.has_number]
+        columns = zip(*rows[-200:], strict=True)
+        return [
+            index
+            for index, cells in enumerate(columns)
+            if (numbers := sum(map(is_number, cells)))
+            and numbers >= sum(is_word(cell, self._marks) for cell in cells)
+        ]
+
+    def _under_numbers(self, record: Record) -> list[str]:
+        """The record's cells in the numeric columns; all of them if it does not line up."""
+        if len(record.cells) != self._width:
+            return record.cells
+        return [record.cells[index] for index in self._numeric]
+
+    def _count(self, record: Record) -> tuple[int, int]:
+        """The numbers and the words that a record has in the numeric columns."""
+        cells = self._under_numbers(record)
+        return sum(map(is_number, cells)), sum(is_word(cell, self._marks) for cell in cells)
+
+    def _is_plainly_data(self, record: Record) -> bool:
+        numbers, words = self._count(record)
+        lines_up = len(record.cells) >= self._width >= record.extent
+        return lines_up and numbers >= max(words, 1, len(self._numeric) / 2) and not _is_key(record)
+
+    def _may_be_data(self, record: Record) -> bool:
+        """A row with gaps or faults, which must be read or refused but never passed over."""
+        numbers, words = self._count(record)
+        has_mark = any(cell and cell in self._marks for cell in self._under_numbers(record))
+        return not _is_key(record) and (numbers >= max(words, 1) or (has_mark and not words))
+
+    def _divide(self, records: list[Record], names_may_split: bool) -> tuple[Record | None, int]:
+        """The header, and the position of the first row of data."""
+        options = self._options
+        if options.header is False and (options.skip_rows is not None or not self._numeric):
+            return None, 0
+        if not self._numeric or (options.header and options.skip_rows is not None):
+            return records[0], 1
+        plain = next((index for index, record in enumerate(records) if self._is_plainly_data(record)), 0)
+        at = self._best_header(records[:plain])
+        if at is not None and options.header is False:
+            return None, at
+        if at is not None:
+            start = at + 1
+            while start < plain and self._is_subheading(records[start]):
+                start += 1
+            return records[at], start
+        if options.header or (options.header is None and self._has_numbers_for_names(records[plain:])):
+            return records[plain], plain + 1
+        if options.skip_rows is not None:
+            return None, 0
+        start = next((index for index in range(plain) if self._may_be_data(records[index])), plain)
+        if start and options.header is None and not names_may_split:
+            self._refuse_misfit(records[start - 1], records[start])
+        return None, start
+
+    def _best_header(self, above: list[Record]) -> int | None:
+        """The row with the most distinct names: titles, group names and units have fewer."""
+        best, best_score = None, 0
+        for index, record in enumerate(above):
+            numbers, words = self._count(record)
+            fits = len(record.cells) >= self._width - 1 and record.extent <= self._width + 1
+            is_title = len(record.filled) == 1 and (len(self._numeric) > 1 or len(record.cells) < self._width)
+            if not fits or words <= numbers or 2 * (words + numbers) < len(self._numeric) or _is_key(record):
+                continue
+            if record.extent > self._width or (is_title and not self._is_lone_name(record)):
+                continue
+            score = len(set(record.filled))
+            follows_gap = index > 0 and record.line > above[index - 1].line + 1
+            if score > best_score or (score == best_score and follows_gap):
+                best, best_score = index, score
+        return best
+
+    def _is_lone_name(self, record: Record) -> bool:
+        """The header of one column beside an unnamed index."""
+        return self._width == 2 and record.cells[0] == ""
+
+    def _is_subheading(self, record: Record) -> bool:
+        numbers, words = self._count(record)
+        cells = [cell for cell in self._under_numbers(record) if cell]
+        has_id = len(record.filled) > len(cells)
+        is_units = bool(cells) and all(map(_UNIT.fullmatch, cells)) and (words > 0 or not has_id)
+        return is_units or (words > 1 and not numbers)
+
+    def _refuse_misfit(self, above: Record, first: Record) -> None:
+        if len(above.filled) > 1 and len(above.cells) != self._width and above.line + 1 == first.line:
+            if _is_key(above):
+                return
+            raise InputError(
+                f"{self._file}, {self._unit} {above.line} has {counted(above.extent, 'name')}, but the rows "
+                f"below have {counted(self._width, 'field')}. If it is not the header, give --skip-rows "
+                f"{above.line}; if numbers hold the separator, save the file with another one."
+            )
+
+    def _has_numbers_for_names(self, records: list[Record]) -> bool:
+        """Tell a header such as 0,1,2 or country,2019,2020 from a first row of data."""
+        first, *rest = records
+        named = [index for index in self._numeric if is_number(first.cells[index])]
+        rows = [
+            [number_in(record.cells[index]) for index in named]
+            for record in rest
+            if len(record.cells) == self._width
+        ]
+        below = [[value for value in row if value is not None] for row in rows if None not in row]
+        values = [number_in(first.cells[index]) or 0.0 for index in named]
+        if not below or not _is_ordered(values):
+            return False
+        counts_from_0 = [first.cells[index] for index in named] == [str(n) for n in range(len(named))]
+        has_fractions = all(any(value % 1 for value in column) for column in zip(*below, strict=True))
+        is_only_ordered = not any(map(_is_ordered, below[:20]))
+        is_far = len(below) >= 4 and all(map(_is_far_from, values, zip(*below, strict=True)))
+        are_years = all(1800 <= value <= 2200 and value % 1 == 0 for value in values)
+        if counts_from_0:
+            has_corner = 0 in self._numeric and first.cells[0] == ""
+            is_header = has_corner or (len(named) > 1 and has_fractions)
+            is_header = is_header or (len(named) > 3 and not _counts_up(below[0]))
+        else:
+            is_header = (len(named) >= 8 and is_only_ordered and len(below) >= 4) or (
+                is_far and len(named) > 1 and (are_years or (len(named) > 2 and _is_evenly_spaced(values)))
+            )
+        where = f"{self._file}, {self._unit} {first.line}"
+        if is_header:
+            self._notes.warn(
+                f"{where} holds numbers, but was taken as column names. If it is data, give --no-header."
+            )
+        elif (
+            (counts_from_0 and not _counts_up(below[0]))
+            or (counts_from_0 and has_fractions)
+            or (are_years and is_far)
+        ):
+            self._notes.warn(f"{where} was read as data. If it holds column names, give --header.")
+        return is_header
+
+    def _commented_header(self, comments: Sequence[Record], first_line: int) -> Record | None:
+        """NumPy and gnuplot write the names in the last comment above the data."""
+        last = max((record for record in comments if record.line < first_line), default=None)
+        if last is None or len(last.cells) != self._width or last.has_number or _is_key(last):
+            return None
+        return last if all(last.cells) else None
+
+    def _report(self, header: Record | None, skipped: list[Record]) -> None:
+        details = self._notes.details
+        details.append("no header" if header is None else f"header on {self._unit} {header.line}")
+        if titles := [record for record in skipped if header is None or record.line < header.line]:
+            details.append(f"{counted(len(titles), f'title {self._unit}')} skipped")
+        for record in skipped[len(titles) :]:
+            self._notes.warn(
+                f"{self._file}, {self._unit} {record.line} ({_excerpt(record)}) was left out as units "
+                "or a second header row."
+            )
+
+    def _layout(self, header: Record | None, body: list[Record]) -> Layout:
+        rows = [record for record in body if len(record.cells) >= self._width >= record.extent]
+        footer = footer_of(rows, len(self._numeric)) if len(rows) > 1 else []
+        rows = rows[: len(rows) - len(footer)]
+        width = max((record.extent for record in rows), default=self._width)
+        if header is None:
+            columns = [[record.cells[index] for record in rows] for index in range(width)]
+            return Layout(distinct_names([""] * width), None, body[0].line, self._width, columns)
+        names = header.cells[: max(width, header.extent)]
+        lacks_corner = len(names) == width - 1 and _is_index([record.cells[0] for record in rows], text=True)
+        names = ["", *names] if lacks_corner else names
+        if not width <= len(names) <= self._width:
+            raise InputError(
+                f"{self._file}, {self._unit} {header.line} has {counted(len(names), 'name')}, but the rows "
+                f"below have {counted(width, 'field')}. Correct the header, or pass over it with "
+                f"--skip-rows {header.line} --no-header."
+            )
+        rows = [record for record in rows if record.cells != header.cells or record.has_number]
+        columns = [[record.cells[index] for record in rows] for index in range(len(names))]
+        has_index = len(names) > 1 and names[0] in _INDEX_NAMES and _is_index(columns[0], text=False)
+        if names[0] == "":
+            names = ["index" if has_index else "unnamed", *names[1:]]
+        index_column = 0 if has_index else None
+        return Layout(distinct_names(names), header.cells, body[0].line, self._width, columns, index_column)
+
+
+def _is_key(record: Record) -> bool:
+    """A line of metadata, such as "Exported:,2024"."""
+    return record.cells[0].endswith((":", "=")) and len(record.filled) <= 3
+
+
+def _is_index(cells: Sequence[str], *, text: bool) -> bool:
+    if text and all(map(is_word, cells)):
+        return True
+    return all(cell.isdigit() for cell in cells) and (not text or len(set(cells)) == len(cells))
+
+
+def _steps(values: Sequence[float]) -> list[float]:
+    return [after - before for before, after in itertools.pairwise(values)]
+
+
+def _is_ordered(values: Sequence[float]) -> bool:
+    return all(step > 0 for step in _steps(values)) or all(step < 0 for step in _steps(values))
+
+
+def _is_evenly_spaced(values: Sequence[float]) -> bool:
+    return len({round(step, 9) for step in _steps(values)}) == 1
+
+
+def _counts_up(values: Sequence[float]) -> bool:
+    return all(step == 1 for step in _steps(values))
+
+
+def _is_far_from(value: float, others: Sequence[float]) -> bool:
+    low, high = min(others), max(others)
+    return not low - (high - low) <= value <= high + (high - low)
+
+
+def _excerpt(record: Record) -> str:
+    text = " ".join(record.filled)
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def footer_of(last: Sequence[Record], width: int) -> list[Record]:
+    """The totals and the notes among the last filled records of a table."""
+    start = len(last)
+    while start > 1:
+        record, before = last[start - 1], last[: start - 1]
+        first = record.filled[0]
+        is_total = _TOTAL.fullmatch(first) and all(first not in other.cells for other in before)
+        is_prose = len(record.filled) == 1 and bool(re.search(r"[\s:]|^\W+$", first)) and is_word(first)
+        stands_apart = record.line > before[-1].line + 1 or len(record.cells) < len(last[0].cells)
+        # A lone cell under a column of names is a row without values, not a note.
+        is_unlike_ids = ":" in first or not is_word(last[0].cells[0]) or stands_apart
+        is_note = is_prose and is_unlike_ids and (width > 1 or stands_apart)
+        if not (is_total and (record.has_number or width > 1)) and not is_note:
+            break
+        start -= 1
+    return list(last[start:])
+
+
+def report_footer(footer: Sequence[Record], where: Callable[[int], str], notes: Notes) -> None:
+    for record in footer:
+        notes.warn(
+            f"{where(record.line)} ({_excerpt(record)}) was left out as a total or a note below the table."
+        )

@@ -1,0 +1,51 @@
+"""What every table format offers: its names, a sample, and batches of cells."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from pkm_dask.readers.outcome import Notes
+from pkm_dask.readers.tables.numbers import Spelling
+from pkm_dask.store.location import Location
+
+SAMPLE_CELLS = 30_000
+SAMPLE_ROWS = range(12, 2000)
+BATCH_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class Request:
+    """The positions of the columns to deliver."""
+
+    numeric: Sequence[int]
+    """These may come as numbers, or as text still to be parsed."""
+    text: Sequence[int]
+    spelling: Spelling
+
+
+@dataclass(frozen=True)
+class Batch:
+    columns: dict[int, pa.Array]
+    place: Callable[[int], str]
+    """Where a row of the batch is in the file, such as "line 12". It may be slow."""
+    skipped: Counter[str] = field(default_factory=Counter)
+    """How many rows of each kind were passed over."""
+
+
+@dataclass(frozen=True)
+class Table:
+    file: Location
+    names: tuple[str, ...]
+    has_names: bool
+    sample: Sequence[Sequence[str]]
+    """The first cells of each column, as trimmed text."""
+    batches: Callable[[Request], Iterator[Callable[[], Batch]]]
+    """Reads in order, and leaves the parsing to calls that may run on other threads."""
+    notes: Notes
+    declared: dict[int, str] = field(default_factory=dict)
+    """Where the file states it: float32 or float64 for a numeric column, else what the column holds."""
+    index_column: int | None = None
+    """The row index that pandas or R wrote."""
+    separator: str | None = None

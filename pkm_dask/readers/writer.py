@@ -1,0 +1,101 @@
+"""Streams batches of rows from any reader into the arrays of a new store."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
+from pkm_dask.store.dataset import Dataset, RowReader
+from pkm_dask.store.dataset_store import ROW_ARRAYS, RowAppender
+from pkm_dask.store.location import Location
+
+MIXED_FILES = "The files differ in their labels, weights or ids. Use a glob that matches files of one kind."
+_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
+
+
+@dataclass(frozen=True)
+class Rows:
+    features: NDArray[Any]
+    weights: NDArray[Any] | None = None
+    classes: NDArray[np.int32] | None = None
+    """Positions in this batch's `class_names`; -1 where the label is missing."""
+    class_names: Sequence[str] = ()
+    ids: NDArray[Any] | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, start: int, stop: int) -> "Rows":
+        readers = {name: getattr(dataset, name) for name in ROW_ARRAYS}
+        arrays = {name: reader.read(start, stop) for name, reader in readers.items() if reader is not None}
+        return cls(**arrays, class_names=dataset.class_names)
+
+
+def class_name(value: object) -> str:
+    """1 and 1.0 are one class: a missing label makes pandas write the others as floats."""
+    text = str(value)
+    return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(text)) else text
+
+
+class ClassNumbering:
+    """Numbers the classes of many batches in the order in which they first appear."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = {}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._codes)
+
+    def translation(self, names: Sequence[str]) -> NDArray[np.int32]:
+        """A table from a batch's codes to ours. Its last entry leaves -1 as it is."""
+        codes = [self._codes.setdefault(class_name(name), len(self._codes)) for name in names]
+        limits.check_classes(len(self._codes))
+        return np.array([*codes, -1], np.int32)
+
+
+@dataclass(frozen=True)
+class Written:
+    arrays: dict[str, RowReader]
+    n_rows: int
+    class_names: tuple[str, ...]
+    has_text_ids: bool
+
+    def fields(self) -> dict[str, Any]:
+        """The fields of a `Dataset` that these rows settle."""
+        return {**self.arrays, "n_rows": self.n_rows, "class_names": self.class_names}
+
+
+class RowWriter:
+    def __init__(self, location: Location, dtype: str | None = None) -> None:
+        """Without `dtype`, the features keep the type of the first batch."""
+        self._location = location
+        self._dtype = dtype
+        self._appenders: dict[str, RowAppender] = {}
+        self._classes = ClassNumbering()
+        self._n_rows = 0
+        self._has_text_ids: bool | None = None
+
+    def append(self, rows: Rows) -> None:
+        has_text_ids = None if rows.ids is None else rows.ids.dtype.kind != "i"
+        if self._n_rows and has_text_ids != self._has_text_ids:
+            raise InputError(MIXED_FILES)
+        self._has_text_ids = has_text_ids
+        for name in ROW_ARRAYS:
+            if (values := getattr(rows, name)) is None:
+                continue
+            if name == "classes":
+                values = self._classes.translation(rows.class_names)[values]
+            elif name == "features" and self._dtype:
+                values = values.astype(self._dtype, copy=False)
+            if name not in self._appenders:
+                self._appenders[name] = RowAppender(self._location / name, values)
+            self._appenders[name].append(values)
+        self._n_rows += len(rows.features)
+
+    def close(self) -> Written:
+        arrays: dict[str, RowReader] = {name: appender.close() for name, appender in self._appenders.items()}
+        return Written(arrays, self._n_rows, self._classes.names, bool(self._has_text_ids))
