@@ -158,13 +158,13 @@ def _format_of(content: Content, head: bytes) -> Format:
                 f"{content.file} is {description}. pkm-dask reads delimited text, Parquet, workbooks, ARFF, "
                 ".npy, .npz, .mat, HDF5, NetCDF and Zarr: unpack or convert it."
             )
-    name = (content.member or content.file.name).lower()
+    file_name = (content.member or content.file.name).lower()
     if head.startswith(b"PK\x03\x04"):
-        return "npz" if ".npz" in name else "excel"
+        return "npz" if ".npz" in file_name else "excel"
     # MATLAB 4 has no signature, and ARFF may be in UTF-16.
-    if name.endswith(".mat") and b"\0" in head[:20]:
+    if file_name.endswith(".mat") and b"\0" in head[:20]:
         return "mat"
-    return "arff" if name.endswith(".arff") and b"@" in head else "text"
+    return "arff" if file_name.endswith(".arff") and b"@" in head else "text"
 
 
 def _inside_zip(content: Content, options: ReadOptions) -> Content:

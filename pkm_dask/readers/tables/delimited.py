@@ -127,6 +127,7 @@ class Body:
     def _without_footer(self, block: Block) -> Block:
         ending = block.data.rstrip(b"\n \t" + self.dialect.separator.encode())
         last_line = block.first_line + ending.count(b"\n")
+        block = block.cut(block.start_of(last_line + 1))[0]
         tail = block.cut(block.start_of(last_line - FOOTER_ROWS))[1]
         try:
             records = [row for row in self.dialect.split(tail.lines(), tail.first_line, []) if any(row.cells)]
@@ -236,7 +237,7 @@ class Body:
             cells = record.cells
             # pandas writes the missing value of a lone column as a pair of quotes.
             if not any(cells) and not (width == 1 and '"' in lines[record.line - block.first_line]):
-                skipped["empty row"] += len(cells) > 1
+                skipped["empty row"] += 1
             elif cells == self.layout.header and not record.has_number:
                 skipped["repeated header"] += 1
             elif len(cells) == width or (len(cells) > width and not any(cells[width:])):

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
@@ -155,19 +156,35 @@ class _Trial:
         rows = itertools.dropwhile(lambda row: len(row.cells) != width or not row.has_number, records)
         return cls(dialect, records, width, list(rows))
 
+    @cached_property
+    def n_fitting(self) -> int:
+        return sum(len(row.cells) >= self.width >= row.extent and row.has_number for row in self.rows)
+
     @property
     def regularity(self) -> float:
-        fitting = [row for row in self.rows if len(row.cells) >= self.width >= row.extent and row.has_number]
-        return len(fitting) / max(1, len(self.rows))
+        return self.n_fitting / max(1, len(self.rows))
+
+    def misses_rows_of(self, other: "_Trial") -> bool:
+        """Whether it fits a few last lines by chance, and would pass over the table as titles."""
+        missed = len(self.above) - len(other.above)
+        return other.regularity >= 0.8 and missed >= max(1, len(self.rows)) and not self.has_header
+
+    @property
+    def has_header(self) -> bool:
+        return any(len(record.filled) == self.width for record in self.above)
 
     @property
     def above(self) -> list[Record]:
         return self.records[: len(self.records) - len(self.rows)]
 
     def merit(self) -> tuple[bool, bool, bool, float]:
-        has_header = any(len(record.filled) == self.width for record in self.above)
         is_regular = self.regularity >= 0.8
-        return bool(self.rows), is_regular, is_regular and has_header, 1 if is_regular else self.regularity
+        return (
+            bool(self.rows),
+            is_regular,
+            is_regular and self.has_header,
+            1 if is_regular else self.regularity,
+        )
 
 
 def detect_dialect(file: Location, lines: Sequence[str], first_line: int, options: ReadOptions) -> Dialect:
@@ -186,7 +203,7 @@ def detect_dialect(file: Location, lines: Sequence[str], first_line: int, option
     trial = _Trial.of(dialect, lines, first_line)
     if any('\\"' in line for line in lines[:400]):
         escaped = _Trial.of(replace(dialect, escape="\\"), lines, first_line)
-        if escaped and (trial is None or escaped.regularity > trial.regularity):
+        if escaped and (trial is None or escaped.n_fitting > trial.n_fitting):
             trial, dialect = escaped, escaped.dialect
     if options.comment is not None:
         return dialect
@@ -204,6 +221,8 @@ def _best_separator(base: Dialect, lines: Sequence[str], first_line: int, option
             trial = _Trial.of(replace(base, separator=separator, comments=comments), lines, first_line)
             if trial and trial.width > 1:
                 trials[separator] = trial
+    rivals = list(trials.values())
+    trials = {key: trial for key, trial in trials.items() if not any(map(trial.misses_rows_of, rivals))}
     blanks = trials.pop(BLANKS, None)
     best = max(trials.values(), key=_Trial.merit, default=None)
     if blanks and blanks.rows and (best is None or _blanks_are_better(blanks, best)):
@@ -234,7 +253,7 @@ def _blanks_are_better(blanks: _Trial, other: _Trial) -> bool:
         return blanks.regularity == 1 and (is_mixed or (has_numbers_only and other.regularity < 1))
     holders = [cell for cell in cells if other.dialect.separator in cell]
     # As in "1,5 2,5", but not in "Room 12,5".
-    splits_numbers = all(map(is_number, holders)) and not other.merit()[2]
+    splits_numbers = all(map(is_number, holders)) and not other.has_header
     return blanks.regularity >= 0.8 and splits_numbers
 
 

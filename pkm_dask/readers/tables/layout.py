@@ -149,6 +149,8 @@ class LayoutFinder:
             return records[0], 1
         plain = next((index for index, record in enumerate(records) if self._is_plainly_data(record)), 0)
         at = self._best_header(records[:plain])
+        if at is not None and names_may_split and len(records[at].cells) < self._width:
+            at = at if _is_index([row.cells[0] for row in records[plain:]], text=True) else None
         if at is not None and options.header is False:
             return None, at
         if at is not None:
@@ -254,6 +256,11 @@ class LayoutFinder:
         details.append("no header" if header is None else f"header on {self._unit} {header.line}")
         if titles := [record for record in skipped if header is None or record.line < header.line]:
             details.append(f"{counted(len(titles), f'title {self._unit}')} skipped")
+        if (like_data := [record for record in titles if self._may_be_data(record)])[2:]:
+            self._notes.warn(
+                f"{self._file} has {counted(len(like_data), self._unit)} of numbers above its table, from "
+                f"{self._unit} {like_data[0].line}. They were left out; check the file."
+            )
         for record in skipped[len(titles) :]:
             self._notes.warn(
                 f"{self._file}, {self._unit} {record.line} ({_excerpt(record)}) was left out as units "
@@ -294,7 +301,10 @@ def _is_key(record: Record) -> bool:
 def _is_index(cells: Sequence[str], *, text: bool) -> bool:
     if text and all(map(is_word, cells)):
         return True
-    return all(cell.isdigit() for cell in cells) and (not text or len(set(cells)) == len(cells))
+    if not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    steps = _steps([float(cell) for cell in cells])
+    return not text or all(step == 1 for step in steps) or (len(steps) >= 9 and min(steps) > 0)
 
 
 def _steps(values: Sequence[float]) -> list[float]:
