@@ -16,13 +16,16 @@ class InputError(PKMError, ValueError):
 class DamagedStoreError(PKMError):
     """A chunk or the metadata of a store that we wrote is missing or corrupt."""
 
+    def __init__(self, fault: str, fix: str = "Restore it from a copy, or make the store again.") -> None:
+        super().__init__(fault, fix)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return ". ".join(self.args)
+
 
 class ClusterError(PKMError):
     """The Dask cluster cannot do the work, or was lost during it."""
-
-
-class InterruptedRunError(PKMError):
-    """The run stopped on a signal."""
 
 
 class OutputBusyError(PKMError):

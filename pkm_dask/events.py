@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,14 @@ class Iteration:
     """The number of rows that changed cluster, once rows have one."""
 
 
-Event = Notice | Stage | Iteration
+@dataclass(frozen=True)
+class Connected:
+    """The run has a cluster."""
+
+    client: Any
+
+
+Event = Notice | Stage | Iteration | Connected
 Listener = Callable[[Event], None]
 
 

@@ -14,6 +14,7 @@ DEFAULT_TOL = 2e-5
 DEFAULT_STEP_SIZE = 0.1
 DEFAULT_FUZZINESS = 2.0
 DEFAULT_CHECKPOINT_SECONDS = 60.0
+DEFAULT_WORKER_TIMEOUT = 60.0
 
 
 def require_whole(name: str, value: Any, least: int) -> None:
@@ -26,6 +27,15 @@ def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> N
     if not is_number or value < limit or (value == limit and not inclusive):
         relation = "of at least" if inclusive else "above"
         raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")
+
+
+def parse_k(text: str) -> tuple[int, int]:
+    """The first and last k of ``5`` or ``2:12``."""
+    first, colon, last = text.partition(":")
+    try:
+        return int(first), int(last if colon else first)
+    except ValueError:
+        raise InputError(f"k must be a whole number, or a range such as 2:12, not {text!r}.") from None
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,33 @@ class Settings:
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), 1)
         if self.solver not in get_args(Solver):
-            raise InputError(f"There is no solver {self.solver!r}. Choose from {', '.join(get_args(Solver))}.")
+            raise InputError(
+                f"There is no solver {self.solver!r}. Choose from {', '.join(get_args(Solver))}."
+            )
         if self.solver == "fcm" and self.relocate:
-            raise InputError("Relocation lowers the k-means error, which fcm does not minimise. Leave it unset.")
+            raise InputError(
+                "Relocation lowers the k-means error, which fcm does not minimise. Leave it unset."
+            )
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Where to compute. None of this changes the result."""
+
+    workers: int | None = None
+    """Start this many worker processes. Without it, one worker runs in this process on all cores."""
+    memory_limit: str | None = None
+    """The memory of each worker, such as 2GiB."""
+    scheduler: str | None = None
+    """Join the Dask scheduler at this address."""
+    worker_timeout: float = DEFAULT_WORKER_TIMEOUT
+    """Give up after this many seconds without a worker or an answer from the scheduler."""
+
+    def __post_init__(self) -> None:
+        require_number("--worker-timeout", self.worker_timeout, 0, inclusive=False)
+        if self.workers is not None:
+            require_whole("--workers", self.workers, 1)
+        if self.scheduler and (self.workers or self.memory_limit):
+            raise InputError(
+                "--scheduler joins a running cluster, so leave out --workers and --memory-limit."
+            )

@@ -28,11 +28,15 @@ def choose_block_rows(
     worthwhile = _MIN_BLOCK_ENTRIES / (n_features + n_clusters / 8)
     if n_rows <= 2 * worthwhile and n_rows * row_bytes <= _MAX_BLOCK_BYTES:
         return max(n_rows, 1)
-    rows = _power_of_two_below(min(max(n_rows / _WANTED_BLOCKS, 2 * worthwhile), 1.5 * _MAX_BLOCK_BYTES / row_bytes))
+    rows = _power_of_two_below(
+        min(max(n_rows / _WANTED_BLOCKS, 2 * worthwhile), 1.5 * _MAX_BLOCK_BYTES / row_bytes)
+    )
     if chunk_rows <= rows:
         return rows // chunk_rows * chunk_rows
     # Each part of a split chunk decodes all of it, so split only for memory or to feed the workers.
-    parts = max(math.ceil(chunk_rows * row_bytes / _MAX_CHUNK_BYTES), _WANTED_BLOCKS // 2 * chunk_rows // n_rows)
+    parts = max(
+        math.ceil(chunk_rows * row_bytes / _MAX_CHUNK_BYTES), _WANTED_BLOCKS // 2 * chunk_rows // n_rows
+    )
     return max(math.ceil(chunk_rows / parts), rows)
 
 

@@ -56,7 +56,9 @@ def _arrays(part: Any, n_rows: int | None) -> Arrays:
     return {name: frozen(values) for name, values in arrays.items()}
 
 
-def _apply(kernel: Callable[..., Any], recipe: Recipe, features: Any, weights: Any, part: Any, *extra: Any) -> Any:
+def _apply(
+    kernel: Callable[..., Any], recipe: Recipe, features: Any, weights: Any, part: Any, *extra: Any
+) -> Any:
     with single_threaded_blas():
         block = recipe.make(features, weights)
         state = () if part is None else (_arrays(part, len(block.values)),)
@@ -85,7 +87,9 @@ class Sweeper:
         """Keep the blocks in the workers' memory if they fit beside the state. Otherwise each sweep reads them."""
         blocks = self.blocks
         if blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
-            handles = tuple(self.executor.map("load", Recipe.make, blocks.arguments(), spread=not self._is_resident))
+            handles = tuple(
+                self.executor.map("load", Recipe.make, blocks.arguments(), spread=not self._is_resident)
+            )
             self.blocks = replace(blocks.scaled(None), features=handles, weights=(None,) * len(handles))
             self._spare -= 0 if self._is_resident else blocks.nbytes
             self._is_resident = True
@@ -104,7 +108,9 @@ class Sweeper:
         """Leave each block's result on its worker. `each` holds one more argument for each block."""
         return self.executor.map(name, _apply, self._calls(kernel, state, each, parameters))
 
-    def summarize(self, name: str, kernel: Callable[..., S], state: State | None = None, /, **parameters: Any) -> S:
+    def summarize(
+        self, name: str, kernel: Callable[..., S], state: State | None = None, /, **parameters: Any
+    ) -> S:
         """A sweep that changes nothing. The parameters are those of `start`."""
         with self._naming_bad_values():
             return self.executor.merge(name, self.start(name, kernel, state, **parameters))
@@ -152,7 +158,11 @@ class Sweeper:
         return 2 * row_bytes * self.blocks.n_rows
 
     def _calls(
-        self, kernel: Callable[..., Any], state: State | None, each: Sequence[Any] | None, parameters: dict[str, Any]
+        self,
+        kernel: Callable[..., Any],
+        state: State | None,
+        each: Sequence[Any] | None,
+        parameters: dict[str, Any],
     ) -> list[tuple[Any, ...]]:
         bound = partial(kernel, **parameters)
         return [

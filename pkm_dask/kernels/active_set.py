@@ -185,7 +185,9 @@ def iterate_block(
         X, weights, np.array(mean), np.array(centers, order="C"), working, step, release, fast, sums
     )
     moving, settling, rates = (SoftSums(part[:, :-1], part[:, -1]) for part in sums)
-    return after, Survey(moving, settling, rates, max_step, n_soft, None if first == NO_ROW else (block, first))
+    return after, Survey(
+        moving, settling, rates, max_step, n_soft, None if first == NO_ROW else (block, first)
+    )
 
 
 @dataclass(frozen=True, order=True)

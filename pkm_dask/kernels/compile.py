@@ -38,7 +38,7 @@ def _cache_folder() -> Path | None:
 
 
 def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     folder = _cache_folder()
     if folder is None or numba.config.DISABLE_JIT:
         return dispatcher
@@ -74,8 +74,8 @@ def loop(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A `loop` that is called for every row, and so is compiled into its callers."""
-    return _compile(function, fastmath=False, _nrt=False, forceinline=True)
+    """A `loop` that is called for every row, and so is compiled into its callers. Python cannot call it."""
+    return _compile(function, fastmath=False, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def summing_loop(function: F) -> F:

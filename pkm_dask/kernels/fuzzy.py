@@ -12,7 +12,9 @@ from pkm_dask.kernels.summary import Additive
 
 
 @loop
-def _complete_distances(X: Array, centers: Array, row_norms: Array, center_norms: Array, products: Array) -> None:
+def _complete_distances(
+    X: Array, centers: Array, row_norms: Array, center_norms: Array, products: Array
+) -> None:
     """Turn x . c into |x - c|^2, measuring directly wherever the subtraction would lose most digits."""
     for i in range(len(X)):
         for j in range(len(centers)):
@@ -71,5 +73,7 @@ def fuzzy_step(X: Array, weights: Array, centers: Array, mean: Array, m: float) 
         memberships = _memberships(distances, m)
         powers = memberships**m
         objective = float(np.einsum("i,ij,ij->", weights[rows], powers, distances))
-        total += FuzzyStep(slab_sums(slab, 1.0, weights[rows], powers), objective, weights[rows] @ memberships)
+        total += FuzzyStep(
+            slab_sums(slab, 1.0, weights[rows], powers), objective, weights[rows] @ memberships
+        )
     return total

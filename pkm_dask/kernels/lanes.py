@@ -64,7 +64,9 @@ def load_doubles(typing: Any, array: Any, position: Any) -> Any:
         stored = ir.VectorType(context.get_value_type(array.dtype), doubles.count)
         address = builder.bitcast(_address(context, builder, array, *args), stored.as_pointer())
         values = builder.load(address, align=1)
-        return values if array.dtype == types.float64 else builder.fpext(values, context.get_value_type(doubles))
+        return (
+            values if array.dtype == types.float64 else builder.fpext(values, context.get_value_type(doubles))
+        )
 
     return doubles(array, types.intp), emit
 

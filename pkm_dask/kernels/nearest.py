@@ -91,7 +91,9 @@ def new_tile(X: Array, centers: Array, method: int) -> Tile:
         factors,
         center_norms,
         steps,
-        np.zeros((n_features, size) if method == NARROW else (size * (method == PRODUCTS), n_features), X.dtype),
+        np.zeros(
+            (n_features, size) if method == NARROW else (size * (method == PRODUCTS), n_features), X.dtype
+        ),
         np.zeros(size, X.dtype),
         np.zeros((0 if method == NARROW else padded, size), X.dtype),
         np.zeros(size, X.dtype),
@@ -296,7 +298,14 @@ def _measure(X: Array, centers: Array, method: int, labels: Array, distances: Ar
 
 @loop
 def _record(
-    X: Array, centers: Array, start: int, nearest: Array, gap: Array, labels: Array, distances: Array, margins: Array
+    X: Array,
+    centers: Array,
+    start: int,
+    nearest: Array,
+    gap: Array,
+    labels: Array,
+    distances: Array,
+    margins: Array,
 ) -> None:
     for r in range(len(nearest)):
         labels[start + r], margins[start + r] = nearest[r], gap[r]

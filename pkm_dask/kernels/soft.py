@@ -33,7 +33,9 @@ class SoftSums(Additive):
     def centers(self, moments: Moments, otherwise: Array) -> Array:
         """Eq. 7. A cluster without mass takes its centre from `otherwise`."""
         filled = self.masses[:, None] > 0
-        return np.where(filled, moments.mean + self.sums / np.where(filled, self.masses[:, None], 1), otherwise)
+        return np.where(
+            filled, moments.mean + self.sums / np.where(filled, self.masses[:, None], 1), otherwise
+        )
 
     def objective(self, moments: Moments) -> float:
         """Eq. 8, as the total scatter less the scatter between the centres."""
@@ -70,7 +72,9 @@ def _normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
             out[i, f] = (X[i, f] - mean[f]) * factor
 
 
-def slabs(X: Array, mean: Array, spread: float, n_clusters: int, dtype: DTypeLike) -> Iterator[tuple[slice, Array]]:
+def slabs(
+    X: Array, mean: Array, spread: float, n_clusters: int, dtype: DTypeLike
+) -> Iterator[tuple[slice, Array]]:
     """Runs of rows that fit the cache, as (x - mean) / spread. Each overwrites the one before."""
     size = max(64, _SLAB_ENTRIES // (X.shape[1] + n_clusters))
     scratch, origin = np.empty((min(size, len(X)), X.shape[1]), dtype), np.array(mean)

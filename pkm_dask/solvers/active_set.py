@@ -22,7 +22,7 @@ def _first_rows(
     if centers is None:
         P = random_probabilities(len(block.X), n_clusters, np.float64, block.rng(seed, Purpose.START))
     else:
-        P = one_hot(nearest_centers(block.X, centers).labels, n_clusters, np.float64)
+        P = one_hot(nearest_centers(block.X, centers).labels, np.arange(n_clusters), np.float64)
     return kernels.start_from(P, fast=fast)._asdict(), soft_sums(block.X, block.weights, P, moments)
 
 
@@ -62,7 +62,9 @@ def start(problem: Problem, progress: Progress, centers: Array | None) -> Progre
 
 def _moved_to(sums: SoftSums, moments: Moments, progress: Progress) -> Progress:
     return progress.but(
-        centers=sums.centers(moments, progress.centers), objective=sums.objective(moments), sizes=sizes_of(sums.masses)
+        centers=sums.centers(moments, progress.centers),
+        objective=sums.objective(moments),
+        sizes=sizes_of(sums.masses),
     )
 
 
@@ -80,7 +82,9 @@ def catch_up(problem: Problem, progress: Progress) -> tuple[Progress, kernels.Su
     )  # fmt: skip
     settled = progress.settled + np.column_stack([survey.settling.sums, survey.settling.masses])
     soft_share = survey.n_soft / problem.moments.n_rows
-    return progress.but(state=state, settled=settled, release=None, step_is_due=False, soft_share=soft_share), survey
+    return progress.but(
+        state=state, settled=settled, release=None, step_is_due=False, soft_share=soft_share
+    ), survey
 
 
 def step(problem: Problem, before: Progress) -> Progress:
@@ -95,7 +99,9 @@ def step(problem: Problem, before: Progress) -> Progress:
     if np.isfinite(survey.max_step):
         length = min(settings.step_size, survey.max_step) if settings.solver == "agp" else survey.max_step
         sums += SoftSums(length * survey.rates.sums, length * survey.rates.masses)
-        return _moved_to(_without_residue(sums, moments), moments, progress).stepped(step=length, step_is_due=True)
+        return _moved_to(_without_residue(sums, moments), moments, progress).stepped(
+            step=length, step_is_due=True
+        )
     if survey.first_soft is not None:
         return progress.but(release=np.array([*survey.first_soft, kernels.NO_ROW]))
 

@@ -15,7 +15,9 @@ _NEARLY_ALL = 0.98
 _UNHURRIED_STEPS = 60
 
 
-def _random_rows(block: Block, *, n_clusters: int, seed: int, moments: Moments) -> tuple[Arrays, soft.SoftSums]:
+def _random_rows(
+    block: Block, *, n_clusters: int, seed: int, moments: Moments
+) -> tuple[Arrays, soft.SoftSums]:
     P = soft.random_probabilities(len(block.X), n_clusters, block.X.dtype, block.rng(seed, Purpose.START))
     return {"probabilities": P}, soft.soft_sums(block.X, block.weights, P, moments)
 
@@ -55,13 +57,21 @@ def step(problem: Problem, progress: Progress) -> Progress:
     length = None
     if progress.soft_share > 1 - _NEARLY_ALL:
         fraction = _FRACTION * np.exp2(max(progress.iteration - _UNHURRIED_STEPS, 0) / 5)
-        found = sweeper.summarize("breakpoints", _breakpoints, progress.state, centers=centers, moments=moments)
+        found = sweeper.summarize(
+            "breakpoints", _breakpoints, progress.state, centers=centers, moments=moments
+        )
         length = found.step_passing(fraction)
     if length is None or progress.iteration >= 1.5 * _UNHURRIED_STEPS:
         # Release every negative multiplier at once and step to the end. That also breaks any tie.
         return progress.but(phase=Phase.VERTEX, state=None)
     state, taken = sweeper.advance(
-        "project", _step_rows, progress.state, _row_bytes(problem), centers=centers, moments=moments, step=length
+        "project",
+        _step_rows,
+        progress.state,
+        _row_bytes(problem),
+        centers=centers,
+        moments=moments,
+        step=length,
     )
     return progress.stepped(
         state=state,

@@ -76,10 +76,14 @@ def fit(
         progress = active_set.catch_up(problem, progress)[0]
     is_soft = progress.phase in (Phase.SOFT, Phase.ACTIVE_SET) and progress.soft_share > 0
     if not progress.converged:
-        listener(Notice(f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on.", True))
+        listener(
+            Notice(f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on.", True)
+        )
     model = _model(problem, progress, scaling)
     soft_state = progress.state if is_soft else None
-    return Solution(model, settings, np.array(history, np.float64), progress.converged, resumed, moments, soft_state)
+    return Solution(
+        model, settings, np.array(history, np.float64), progress.converged, resumed, moments, soft_state
+    )
 
 
 def _start(problem: Problem, progress: Progress) -> Progress:
@@ -89,8 +93,14 @@ def _start(problem: Problem, progress: Progress) -> Progress:
     if settings.solver in PAPER_SOLVERS:
         return active_set.start(problem, progress, centers)
     if settings.solver == "fcm":
-        return progress.but(phase=Phase.FUZZY, centers=fuzzy.random_centers(problem) if centers is None else centers)
-    return batched.start(problem, progress) if centers is None else progress.but(phase=Phase.VERTEX, centers=centers)
+        return progress.but(
+            phase=Phase.FUZZY, centers=fuzzy.random_centers(problem) if centers is None else centers
+        )
+    return (
+        batched.start(problem, progress)
+        if centers is None
+        else progress.but(phase=Phase.VERTEX, centers=centers)
+    )
 
 
 _STEPS: dict[Phase, Callable[[Problem, Progress], Progress]] = {
@@ -114,8 +124,10 @@ def _block_moments(block: Block) -> Moments:
 def _survey(sweeper: Sweeper, settings: Settings) -> tuple[Moments, Scaling | None]:
     """Load the blocks if they fit, check every value, and scale them if asked."""
     n_rows, itemsize = sweeper.blocks.n_rows, sweeper.blocks.dtype.itemsize
-    _require_enough_rows(settings.n_clusters, n_rows)
-    soft_bytes = plan.soft_bytes(settings, n_rows, itemsize) * settings.n_clusters
+    require_enough_rows(settings.n_clusters, n_rows)
+    soft_bytes = (
+        (settings.solver != "fcm") * plan.soft_bytes(settings, n_rows, itemsize) * settings.n_clusters
+    )
     state_bytes = max(soft_bytes, sum(vertex.row_bytes(itemsize).values()))
     sweeper.keep_blocks(state_bytes)
     moments = sweeper.summarize("survey", _block_moments)
@@ -123,7 +135,7 @@ def _survey(sweeper: Sweeper, settings: Settings) -> tuple[Moments, Scaling | No
         raise InputError("Every row has a missing value. Leave out the column that is empty.")
     if moments.mass == 0:
         raise InputError("Every weight is zero. At least one row needs a weight above zero.")
-    _require_enough_rows(settings.n_clusters, moments.n_rows)
+    require_enough_rows(settings.n_clusters, moments.n_rows)
     if not settings.standardize:
         return moments, None
     deviations = np.sqrt(moments.scatter / moments.mass)
@@ -133,17 +145,31 @@ def _survey(sweeper: Sweeper, settings: Settings) -> tuple[Moments, Scaling | No
     return sweeper.summarize("survey", _block_moments), scaling
 
 
-def _require_enough_rows(n_clusters: int, n_rows: int) -> None:
+def require_enough_rows(n_clusters: int, n_rows: int) -> None:
+    if n_rows == 0:
+        raise InputError("The input has no rows. Check the file or the filter that made it.")
     if n_clusters > n_rows:
         raise InputError(
             f"There are more clusters (k = {n_clusters}) than rows (n_samples={n_rows}). Choose a smaller k."
         )
 
 
+def few_clusters_warning(counts: Array) -> str | None:
+    n_filled = np.count_nonzero(counts)
+    if n_filled == len(counts):
+        return None
+    return (
+        f"Number of distinct clusters ({n_filled}) is smaller than k ({len(counts)}). The data may have too few "
+        "distinct rows; choose a smaller k."
+    )
+
+
 def _checked_start(centers: Array, settings: Settings, moments: Moments) -> Array:
     wanted = (settings.n_clusters, len(moments.mean))
     if centers.shape != wanted:
-        raise InputError(f"The initial centres have shape {centers.shape}, but k and the features need {wanted}.")
+        raise InputError(
+            f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
+        )
     if not np.isfinite(centers).all():
         raise InputError("The initial centres hold NaN or infinity. Give finite ones.")
     return centers

@@ -23,14 +23,21 @@ def _step_rows(block: Block, *, centers: Array, mean: Array, m: float) -> FuzzyS
 def random_centers(problem: Problem) -> Array:
     settings, moments = problem.settings, problem.moments
     sums = problem.sweeper.summarize(
-        "start", _random_sums, n_clusters=settings.n_clusters, seed=settings.seed, m=settings.m, moments=moments
+        "start",
+        _random_sums,
+        n_clusters=settings.n_clusters,
+        seed=settings.seed,
+        m=settings.m,
+        moments=moments,
     )
     return sums.centers(moments, moments.mean)
 
 
 def step(problem: Problem, progress: Progress) -> Progress:
     settings, moments, before = problem.settings, problem.moments, progress.centers
-    taken = problem.sweeper.summarize("memberships", _step_rows, centers=before, mean=moments.mean, m=settings.m)
+    taken = problem.sweeper.summarize(
+        "memberships", _step_rows, centers=before, mean=moments.mean, m=settings.m
+    )
     empty = taken.sums.masses == 0
     centers = refill(problem, taken.sums.centers(moments, before), empty & ~empty.all())
     # J is nearly flat where a random start leaves the centres, all close to the mean. So compare their

@@ -34,8 +34,20 @@ class Keeper:
 class CheckpointKeeper(Keeper):
     """Saves by the clock and on a signal. When it saves has no effect on the result."""
 
-    def __init__(self, store: CheckpointStore, run: Mapping[str, Any], interval: float, listener: Listener) -> None:
-        """`run` names the input and the settings. A checkpoint resumes only the run that it was made for."""
+    def __init__(
+        self,
+        store: CheckpointStore,
+        run: Mapping[str, Any],
+        interval: float,
+        listener: Listener,
+        *,
+        saves_end: bool = False,
+    ) -> None:
+        """`run` names the input and the settings. A checkpoint resumes only the run that it was made for.
+
+        `saves_end` is for a fit that others follow, and that should not be done again if they are interrupted.
+        """
+        self._saves_end = saves_end
         self._store, self._run, self._interval, self._listener = store, dict(run), interval, listener
         self._due = time.monotonic() + interval
 
@@ -45,15 +57,16 @@ class CheckpointKeeper(Keeper):
                 snapshot = self._store.load(name)
                 changed = [part for part, value in self._run.items() if snapshot.run.get(part) != value]
                 if changed:
-                    self._listener(Notice(f"Starting afresh: changed since the checkpoint: {', '.join(changed)}."))
+                    self._listener(
+                        Notice(f"Starting afresh: changed since the checkpoint: {', '.join(changed)}.")
+                    )
                     break
                 if snapshot.state is not None:
                     sweeper.summarize("verify", _count_rows, snapshot.state)
             except DamagedStoreError as error:
                 if str(self._store.location) not in str(error):
                     raise
-                fault = str(error).split(". Restore")[0]
-                self._listener(Notice(f"Passing over a damaged checkpoint: {fault}.", warning=True))
+                self._listener(Notice(f"Passing over a damaged checkpoint: {error.fault}.", warning=True))
                 self._store.discard(name)
                 continue
             values = dict(snapshot.values)
@@ -65,7 +78,7 @@ class CheckpointKeeper(Keeper):
         return Progress(), []
 
     def after_step(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
-        if time.monotonic() >= self._due:
+        if time.monotonic() >= self._due or (self._saves_end and progress.phase == Phase.DONE):
             progress = self._save(sweeper, progress, history)
         return super().after_step(sweeper, progress, history)
 
@@ -76,7 +89,9 @@ class CheckpointKeeper(Keeper):
 
     def _save(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
         state = sweeper.shelve(progress.state) if progress.state else None
-        values = {part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"}
+        values = {
+            part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"
+        }
         self._store.save(Snapshot(self._run, {**values, "history": np.array(history, np.float64)}, state))
         self._due = time.monotonic() + self._interval
         return progress.but(state=state)

@@ -9,6 +9,7 @@ from pkm_dask.engine.sweep import Arrays
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.fuzzy import memberships_of
 from pkm_dask.kernels.nearest import Nearest, nearest_centers
+from pkm_dask.store.result import Result
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Model:
     m: float | None = None
     """The fuzziness, if the model is fuzzy."""
 
+    @classmethod
+    def load(cls, result: Result) -> "Model":
+        is_fuzzy = result.attributes["solver"] == "fcm"
+        return cls(result.array("centers"), result.scaling, result.attributes["m"] if is_fuzzy else None)
+
     @property
     def scaled_centers(self) -> Array:
         centers = self.centers.astype(np.float64)
@@ -32,14 +38,15 @@ class Model:
             refuse_worst_value(block)
         return result
 
-    def probabilities(self, block: Block, labels: Array, state: Arrays | None, rows: slice = slice(None)) -> Array:
-        """Fuzzy memberships, or the P in `state` of a run that stopped short of a vertex, or else one-hot."""
+    def soft_probabilities(self, block: Block, state: Arrays | None = None) -> Array | None:
+        """Fuzzy memberships, or the P of a run that stopped short of a vertex. None means one-hot."""
         if self.m is not None:
-            return memberships_of(block.X[rows], self.scaled_centers, self.m)
-        if state is not None:
-            return state["probabilities"][rows].astype(block.X.dtype)
-        return one_hot(labels[rows], len(self.centers), block.X.dtype)
+            return memberships_of(block.X, self.scaled_centers, self.m)
+        return None if state is None else state["probabilities"].astype(block.X.dtype)
 
 
-def one_hot(labels: Array, n_clusters: int, dtype: np.typing.DTypeLike) -> Array:
-    return (labels[..., None] == np.arange(n_clusters)).astype(dtype)
+def one_hot(labels: Array, clusters: Array, dtype: np.typing.DTypeLike) -> Array:
+    """The columns of P for the given cluster numbers. A dropped row, labelled -1, is NaN."""
+    P = (labels[..., None] == clusters).astype(dtype)
+    P[labels < 0] = np.nan
+    return P

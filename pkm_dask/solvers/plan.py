@@ -25,12 +25,14 @@ def soft_bytes(settings: Settings, n_rows: int, itemsize: int) -> int:
     """The memory for each entry of P; zero if P is never soft."""
     if settings.solver in PAPER_SOLVERS:
         return active_set.ENTRY_BYTES
-    if decide(settings, n_rows).init != "random":
-        return 0
-    return 8 if settings.solver == "fcm" else itemsize
+    if settings.solver == "fcm":
+        return 8
+    return itemsize if decide(settings, n_rows).init == "random" else 0
 
 
-def block_rows_for(settings: Settings, n_rows: int, n_features: int, itemsize: int, chunk_rows: int = 1) -> int:
+def block_rows_for(
+    settings: Settings, n_rows: int, n_features: int, itemsize: int, chunk_rows: int = 1
+) -> int:
     return settings.block_rows or choose_block_rows(
         n_rows,
         n_features,

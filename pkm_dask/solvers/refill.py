@@ -36,7 +36,9 @@ def refill(problem: Problem, centers: Array, empty: Array) -> Array:
     """New centres. With too few distinct rows, some of the empty clusters stay where they are."""
     if not empty.any():
         return centers
-    found = problem.sweeper.summarize("refill", _farthest_rows, centers=centers[~empty], count=int(empty.sum()))
+    found = problem.sweeper.summarize(
+        "refill", _farthest_rows, centers=centers[~empty], count=int(empty.sum())
+    )
     rows = found.rows[found.distances > problem.moments.resolution**2]
     refilled = centers.copy()
     refilled[np.flatnonzero(empty)[: len(rows)]] = rows

@@ -55,7 +55,9 @@ class _Plan:
 
 
 def _search(sample: tuple[Array, Array], plan: _Plan, index: int, centers: Array | None) -> Candidate:
-    search = Search(*sample, np.random.default_rng([plan.seed, Purpose.SEARCH, index]), is_whole=plan.is_whole)
+    search = Search(
+        *sample, np.random.default_rng([plan.seed, Purpose.SEARCH, index]), is_whole=plan.is_whole
+    )
     with single_threaded_blas():
         start = search.seed(plan.n_clusters) if centers is None else centers
         return search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
@@ -64,7 +66,9 @@ def _search(sample: tuple[Array, Array], plan: _Plan, index: int, centers: Array
 def _draw_sample(problem: Problem, size: int) -> Handle:
     """The sample stays on the workers."""
     sweeper = problem.sweeper
-    parts = sweeper.start("sample", _draw_rows, size=size, moments=problem.moments, seed=problem.settings.seed)
+    parts = sweeper.start(
+        "sample", _draw_rows, size=size, moments=problem.moments, seed=problem.settings.seed
+    )
     return sweeper.executor.map("sample-join", _join, [tuple(parts)])[0]
 
 
@@ -75,7 +79,9 @@ def search_sample(problem: Problem, centers: Array | None = None) -> Array:
     cost = row_cost(n_features, settings.n_clusters)
     # A better start saves passes over all the rows, so more rows justify a longer search.
     passes = np.clip(_EFFORT_IN_PASSES * n_rows / size, *_EFFORT_IN_SAMPLE_PASSES)
-    budget = max(_LEAST_EFFORT, passes * size * cost) if settings.relocate and settings.n_clusters > 1 else None
+    budget = (
+        max(_LEAST_EFFORT, passes * size * cost) if settings.relocate and settings.n_clusters > 1 else None
+    )
     plan = _Plan(settings.n_clusters, settings.seed, budget, size >= n_rows)
     sample, executor = _draw_sample(problem, size), problem.sweeper.executor
     calls = [(sample, plan, index, None if index else centers) for index in range(_N_SEARCHES)]

@@ -17,7 +17,9 @@ def row_bytes(itemsize: int) -> dict[str, int]:
     return {"labels": 4, "bounds": 2 * itemsize}
 
 
-def _assign(block: Block, state: Arrays | None = None, *, centers: Array, drift: Array) -> tuple[Arrays, Moves]:
+def _assign(
+    block: Block, state: Arrays | None = None, *, centers: Array, drift: Array
+) -> tuple[Arrays, Moves]:
     if state is None:
         assignment = Assignment.blank(block.X)
     else:

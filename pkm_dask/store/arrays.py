@@ -56,7 +56,8 @@ class StoredArray:
             compressors=[BloscCodec(cname="lz4", clevel=3), Crc32cCodec()] if compress else [Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attributes or {}),
-            overwrite=False,
+            # A task may run twice.
+            overwrite=True,
         )
         return cls(location)
 
@@ -95,6 +96,10 @@ class StoredArray:
             self._raise_for_damaged_chunk(array, region)
             raise
 
+    def verify(self) -> None:
+        """Check every chunk, holding one at a time."""
+        self._raise_for_damaged_chunk(self.open(), ())
+
     def _raise_for_damaged_chunk(self, array: Any, region: Region) -> None:
         """Zarr does not say which chunk failed, so try them one by one."""
         spans = []
@@ -111,9 +116,7 @@ class StoredArray:
                 raise self._damage(key, "is truncated or fails its checksum") from None
 
     def _damage(self, key: str, fault: str) -> DamagedStoreError:
-        return DamagedStoreError(
-            f"{self.location / key} {fault}. Restore it from a copy, or make the store again."
-        )
+        return DamagedStoreError(f"{self.location / key} {fault}")
 
 
 def _writing_every_chunk(array: Any) -> Any:

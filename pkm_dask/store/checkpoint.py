@@ -47,7 +47,8 @@ class CheckpointStore:
             "run": snapshot.run,
             "values": {key: value for key, value in snapshot.values.items() if key not in arrays},
             "arrays": list(arrays),
-            "state": state and {"generation": generation_of(state), "fields": state.fields, "n_blocks": len(state.parts)},
+            "state": state
+            and {"generation": generation_of(state), "fields": state.fields, "n_blocks": len(state.parts)},
         }
         write_header(place, "checkpoint", header, consolidate=False)
         self._generations[name] = generation_of(state)

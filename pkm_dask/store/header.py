@@ -28,6 +28,7 @@ def write_header(
 ) -> None:
     """Write this last: a store without a header is unfinished."""
     header = {"pkm_store": kind, "format_version": FORMAT_VERSION, "pkm_version": __version__, **attributes}
+    header["members"] = sorted({*location.children(), "zarr.json"})
     header["header_fields"] = sorted(header)
     header[_CHECKSUM] = _checksum(header)
     (location / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": header})
@@ -38,7 +39,8 @@ def write_header(
             zarr.consolidate_metadata(location.zarr_store())
 
 
-def _attributes(location: Location) -> dict[str, Any]:
+def stored_attributes(location: Location) -> dict[str, Any]:
+    """Unchecked, and empty if there are none."""
     metadata = (location / "zarr.json").read_json()
     attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
     return attributes if isinstance(attributes, dict) else {}
@@ -46,11 +48,20 @@ def _attributes(location: Location) -> dict[str, Any]:
 
 def kind_of(location: Location) -> str | None:
     """Which of our stores this is, if any."""
-    return _attributes(location).get("pkm_store")
+    return stored_attributes(location).get("pkm_store")
+
+
+def require_known_version(location: Location, header: Mapping[str, Any]) -> None:
+    version = header.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{location} has format_version {version}, and this pkm-dask ({__version__}) reads up to "
+            f"{FORMAT_VERSION}. Upgrade pkm-dask."
+        )
 
 
 def read_header(location: Location, kind: Kind) -> dict[str, Any]:
-    header = _attributes(location)
+    header = stored_attributes(location)
     if header.get("pkm_store") != kind:
         if not location.exists():
             raise InputError(f"{location} does not exist. Check the path.")
@@ -58,14 +69,7 @@ def read_header(location: Location, kind: Kind) -> dict[str, Any]:
         raise InputError(
             f"{location} is not a pkm-dask {kind}, or its zarr.json is damaged. `{command}` writes one."
         )
-    version = header.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{location} has format_version {version}, and this pkm-dask ({__version__}) reads up to "
-            f"{FORMAT_VERSION}. Upgrade pkm-dask."
-        )
+    require_known_version(location, header)
     if "header_fields" not in header or header.get(_CHECKSUM) != _checksum(header):
-        raise DamagedStoreError(
-            f"{location / 'zarr.json'} fails its checksum. Restore it from a copy, or make the store again."
-        )
+        raise DamagedStoreError(f"{location / 'zarr.json'} fails its checksum")
     return header

@@ -26,7 +26,9 @@ class ZarrSlot:
         arrays = {name: StoredArray(self._place(name)).read_region() for name in self.fields}
         for name, values in arrays.items():
             if n_rows not in (None, len(values)):
-                raise DamagedStoreError(f"{self._place(name)} has {len(values)} rows where its block has {n_rows}.")
+                raise DamagedStoreError(
+                    f"{self._place(name)} has {len(values)} rows where its block has {n_rows}"
+                )
         return arrays
 
     def _place(self, name: str) -> Location:

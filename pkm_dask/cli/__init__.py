@@ -1,0 +1,47 @@
+"""The ``pkm`` command. Nothing heavy is imported until a subcommand runs."""
+
+import errno
+import os
+import signal
+import sys
+
+from pkm_dask.errors import PKMError
+
+_FIXES = {
+    errno.ENOSPC: "Free some space, or choose an output on another disk, and run the command again.",
+    errno.EDQUOT: "Free some space, or choose an output on another disk, and run the command again.",
+    errno.EFBIG: "Choose an output on another disk, and run the command again.",
+    errno.EROFS: "Choose an output that you may write to.",
+    errno.EACCES: "Check the permissions, or choose an output that you may write to.",
+    errno.EPERM: "Check the permissions, or choose an output that you may write to.",
+}
+
+
+def explain(error: Exception) -> str:
+    from pkm_dask.store.location import without_secrets
+
+    if isinstance(error, PKMError):
+        message = str(error)
+    elif isinstance(error, OSError):
+        place = f": {error.filename}" if error.filename else ""
+        message = f"{error.strerror or error}{place}. {_FIXES.get(error.errno or 0, 'Check the path and the storage.')}"
+    elif isinstance(error, MemoryError):
+        message = "Out of memory. Give the workers more, or lower --block-rows."
+    else:
+        message = f"{type(error).__name__}: {error}. Set PKM_DEBUG=1 to see where it arose."
+    return without_secrets(message)
+
+
+def main() -> None:
+    from pkm_dask.cli.app import app
+
+    # A batch scheduler stops a job with SIGTERM, which deserves the same checkpoint as Ctrl-C.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        app(prog_name="pkm")
+    except Exception as error:
+        if os.environ.get("PKM_DEBUG"):
+            raise
+        print(f"Error: {explain(error)}", file=sys.stderr)
+        sys.exit(error.exit_status if isinstance(error, PKMError) else 1)

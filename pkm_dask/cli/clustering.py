@@ -1,0 +1,145 @@
+"""The subcommands that read data or results."""
+
+from typing import Annotated, Any
+
+import typer
+
+from pkm_dask.cli.flags import with_shared_flags
+from pkm_dask.cli.output import AsJson, print_summary, watching
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.settings import (
+    DEFAULT_CHECKPOINT_SECONDS,
+    DEFAULT_FUZZINESS,
+    DEFAULT_STEP_SIZE,
+    DEFAULT_TOL,
+    ClusterOptions,
+    Settings,
+    Solver,
+    parse_k,
+)
+
+Source = Annotated[
+    str, typer.Argument(metavar="INPUT", help="A file, Zarr store, folder, quoted glob or URL.")
+]
+ResultPath = Annotated[str, typer.Argument(metavar="RESULT", help="A store that pkm fit wrote.")]
+Probabilities = Annotated[bool, typer.Option(help="Write the rows-by-clusters probabilities.")]
+
+
+def output_option(text: str) -> Any:
+    return typer.Option("--output", "-o", metavar="PATH", help=text)
+
+
+def _solver_option(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Solver")
+
+
+@with_shared_flags
+def fit(
+    source: Source,
+    *,
+    k: Annotated[
+        str, typer.Option("-k", metavar="K", help="The number of clusters, or a range such as 2:12.")
+    ],
+    output: Annotated[str, output_option("The Zarr store to write.")],
+    standardize: Annotated[
+        bool, typer.Option("--standardize", help="Give each feature mean 0 and variance 1.")
+    ] = False,
+    probabilities: Probabilities = True,
+    checkpoint_every: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The time between checkpoints; 0 is every iteration.")
+    ] = DEFAULT_CHECKPOINT_SECONDS,
+    as_json: AsJson = False,
+    solver: Annotated[
+        Solver, _solver_option("The *agp solvers are the paper's; fcm is fuzzy c-means.")
+    ] = "batched",
+    init: Annotated[
+        str, _solver_option("auto, random, sample, or an earlier result to start from.")
+    ] = "auto",
+    relocate: Annotated[
+        bool | None,
+        _solver_option("Search for better centres. On for batched, unless it starts from a result."),
+    ] = None,
+    tol: Annotated[
+        float, _solver_option("Stop when the objective falls by less than this share.")
+    ] = DEFAULT_TOL,
+    max_iter: Annotated[
+        int | None, _solver_option("1000 by default; no limit for the paper's solvers.")
+    ] = None,
+    seed: Annotated[int, _solver_option("The same seed gives the same bits.")] = 0,
+    step_size: Annotated[float, _solver_option("The step length of agp.")] = DEFAULT_STEP_SIZE,
+    m: Annotated[
+        float, _solver_option("The fuzziness of fcm, above 1.", "--fuzziness", "-m")
+    ] = DEFAULT_FUZZINESS,
+    block_rows: Annotated[int | None, _solver_option("Rows in a task. By default the shape decides.")] = None,
+    read: ReadOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Cluster the rows of INPUT. If interrupted, the same command resumes."""
+    first_k, last_k = parse_k(k)
+    settings = Settings(
+        first_k, solver, init, relocate, standardize, tol, max_iter, seed, step_size, m, block_rows
+    )
+    with watching() as listener:
+        from pkm_dask.jobs.fit import FitJob, run_fit
+
+        job = FitJob(source, output, settings, last_k, read, cluster, probabilities, checkpoint_every)
+        summary = run_fit(job, listener)
+    print_summary(summary, as_json)
+
+
+@with_shared_flags
+def ingest(
+    source: Source,
+    *,
+    output: Annotated[str, output_option("The Zarr store to write.")],
+    as_json: AsJson = False,
+    read: ReadOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Convert INPUT to a checksummed Zarr store, which fits then read in place."""
+    with watching() as listener:
+        from pkm_dask.jobs.ingest import run_ingest
+
+        summary = run_ingest(source, output, read, cluster, listener)
+    print_summary(summary, as_json)
+
+
+@with_shared_flags
+def predict(
+    result: ResultPath,
+    source: Source,
+    *,
+    output: Annotated[str, output_option("A Zarr store, or a table ending in .csv or .parquet.")],
+    probabilities: Probabilities = True,
+    as_json: AsJson = False,
+    read: ReadOptions,
+    cluster: ClusterOptions,
+) -> None:
+    """Label the rows of INPUT with the centres of RESULT."""
+    with watching() as listener:
+        from pkm_dask.jobs.predict import run_predict
+
+        summary = run_predict(result, source, output, read, cluster, listener, probabilities=probabilities)
+    print_summary(summary, as_json)
+
+
+def evaluate(result: ResultPath, as_json: AsJson = False) -> None:
+    """Check every chunk of RESULT, and compute its metrics."""
+    with watching():
+        from pkm_dask.jobs.evaluate import run_evaluate
+
+        summary = run_evaluate(result)
+    print_summary(summary, as_json)
+
+
+def export(
+    result: ResultPath,
+    output: Annotated[str, output_option("A file ending in .csv or .parquet.")],
+    as_json: AsJson = False,
+) -> None:
+    """Write each row's id, label, distance and margin as a table."""
+    with watching():
+        from pkm_dask.jobs.export import run_export
+
+        summary = run_export(result, output)
+    print_summary(summary, as_json)

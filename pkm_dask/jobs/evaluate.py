@@ -1,0 +1,55 @@
+"""Score a result again from its stored rows, a block at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.engine.executor import ThreadExecutor
+from pkm_dask.jobs.fit import summary_of
+from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.summary import Additive
+from pkm_dask.metrics.agreement import agreement, contingency_of
+from pkm_dask.metrics.compactness import davies_bouldin
+from pkm_dask.store.location import Location
+from pkm_dask.store.result import Result
+
+
+@dataclass(frozen=True)
+class StoredTally(Additive):
+    sse: float
+    counts: Array
+    contingency: Any
+    """Sparse counts by cluster and class, if the result has classes."""
+
+
+def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
+    labels, n_clusters = result.rows("labels", block), result.attributes["n_clusters"]
+    errors = np.square(result.rows("distance", block)) * (
+        result.rows("weights", block) if "weights" in result else 1
+    )
+    table = (
+        contingency_of(labels, result.rows("classes", block), n_clusters, n_classes)
+        if "classes" in result
+        else 0
+    )
+    return StoredTally(
+        float(errors[labels >= 0].sum()), np.bincount(labels[labels >= 0], minlength=n_clusters), table
+    )
+
+
+def tally_result(result: Result) -> StoredTally:
+    executor, n_classes = ThreadExecutor(), len(result.class_names)
+    calls = [(result, block, n_classes) for block in range(len(result.layout.regions))]
+    return executor.merge("evaluate", executor.map("evaluate", _tally_block, calls))
+
+
+def run_evaluate(path: str) -> dict[str, Any]:
+    result = Result.open(Location.of(path))
+    result.verify()
+    tally = tally_result(result)
+    metrics = {
+        "dbi": davies_bouldin(result.array("cluster_mean"), result.array("cluster_spread"), tally.counts)
+    }
+    metrics |= agreement(tally.contingency) if "classes" in result else {}
+    return summary_of(result) | {"sse": tally.sse, "metrics": metrics, "cluster_sizes": tally.counts.tolist()}

@@ -1,0 +1,188 @@
+"""From an input to a result, resuming where an earlier run stopped."""
+
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pkm_dask import __version__
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.errors import InputError
+from pkm_dask.events import Listener, Notice, Stage
+from pkm_dask.jobs.inputs import Session, blocks_of, digest, layout_of, open_session
+from pkm_dask.jobs.labelling import score, settings_attributes, write_result
+from pkm_dask.kernels.compile import Array
+from pkm_dask.metrics.sample import silhouette
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
+from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit, require_enough_rows
+from pkm_dask.solvers.keeper import CheckpointKeeper
+from pkm_dask.solvers.plan import block_rows_for
+from pkm_dask.store.checkpoint import CheckpointStore
+from pkm_dask.store.dataset import Dataset
+from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.result import Result
+
+
+@dataclass(frozen=True)
+class FitJob:
+    source: str
+    output: str
+    settings: Settings
+    """`init` may be the path of an earlier result."""
+    last_k: int | None = None
+    """Fit every k from ``settings.n_clusters`` to this, and keep the one with the highest silhouette."""
+    read: ReadOptions = field(default_factory=ReadOptions)
+    cluster: ClusterOptions = field(default_factory=ClusterOptions)
+    probabilities: bool = True
+    checkpoint_every: float = DEFAULT_CHECKPOINT_SECONDS
+
+    def __post_init__(self) -> None:
+        require_number("--checkpoint-every", self.checkpoint_every, 0, inclusive=True)
+        if len(self.ks) == 0:
+            raise InputError(
+                f"The range of k runs from {self.settings.n_clusters} down to {self.last_k}. Turn it round."
+            )
+        if len(self.ks) > 1 and self.settings.init not in STARTS:
+            raise InputError("An earlier result starts only its own k. Give one k, or leave out --init.")
+
+    @property
+    def ks(self) -> range:
+        first = self.settings.n_clusters
+        return range(first, (first if self.last_k is None else self.last_k) + 1)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    solution: Solution
+    layout: Layout
+
+
+def run_fit(job: FitJob, listener: Listener) -> dict[str, Any]:
+    """Returns the summary that ``--json`` prints."""
+    began = time.monotonic()
+    earlier = _earlier_result(job.settings.init)
+    with open_session(job.source, job.output, "result", job.cluster, listener) as session:
+        dataset, identity = session.open_input(job.source, job.read)
+        require_enough_rows(job.ks[-1], dataset.n_rows)
+        centers = _starting_centers(earlier, dataset, job.settings.n_clusters) if earlier else None
+        if len(job.ks) == 1:
+            fitted, sweeper = _fit_one(job, job.ks[0], session, dataset, identity, centers)
+            extra, resumed = {}, fitted.solution.resumed
+        else:
+            fitted, table, resumed = _fit_range(job, session, dataset, identity)
+            extra = {"k_range": table}
+            sweeper = Sweeper(
+                session.executor, blocks_of(dataset, fitted.layout).scaled(fitted.solution.model.scaling)
+            )
+
+        listener(Stage("write"))
+        solution = fitted.solution
+        outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
+        provenance = {"input": without_secrets(job.source), "read_options": asdict(job.read)}
+        recorded = settings_attributes(
+            replace(solution.settings, init=without_secrets(solution.settings.init))
+        )
+        scores = write_result(
+            session.workspace.staged, sweeper, dataset, fitted.layout, solution.model, recorded | outcome | provenance,
+            history=solution.history, probabilities=job.probabilities, soft_state=solution.soft_state,
+        )  # fmt: skip
+        session.workspace.publish()
+    if warning := few_clusters_warning(scores.counts):
+        listener(Notice(warning, warning=True))
+    run = {
+        "resumed": resumed,
+        "blocks_by_worker": scores.blocks_by_worker,
+        "seconds": time.monotonic() - began,
+    }
+    return summary_of(Result.open(Location.of(job.output))) | run
+
+
+def summary_of(result: Result) -> dict[str, Any]:
+    names = (
+        "n_samples",
+        "n_dropped",
+        "n_features",
+        "n_clusters",
+        "solver",
+        "n_iter",
+        "converged",
+        "sse",
+        "metrics",
+        "k_range",
+    )
+    stored = {name: result.attributes[name] for name in names if name in result.attributes}
+    return {"output": str(result.location), **stored, "cluster_sizes": result.array("cluster_size").tolist()}
+
+
+def _fit_one(
+    job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, centers: Array | None
+) -> tuple[_Fitted, Sweeper]:
+    settings = replace(job.settings, n_clusters=k)
+    shape = (dataset.n_rows, len(dataset.feature_names), np.dtype(dataset.dtype).itemsize)
+    layout = layout_of(dataset, block_rows_for(settings, *shape, dataset.chunk_rows))
+    blocks = blocks_of(dataset, layout)
+    checkpoints = session.workspace.checkpoints
+    if stale := set(checkpoints.children()) - {f"k{each}" for each in job.ks}:
+        session.listener(Notice("Starting afresh: changed since the checkpoint: k."))
+        for name in stale:
+            (checkpoints / name).remove()
+    store = CheckpointStore(checkpoints / f"k{k}")
+    run = {
+        "the input": identity,
+        "the settings": digest([settings_attributes(settings), layout.block_rows]),
+        "the starting centres": None if centers is None else digest(centers.tolist()),
+        "the version of pkm-dask": __version__,
+    }
+    keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
+    sweeper = Sweeper(session.executor, blocks, store.shelf)
+    return _Fitted(
+        fit(sweeper, settings, centers=centers, listener=session.listener, keeper=keeper), layout
+    ), sweeper
+
+
+def _fit_range(
+    job: FitJob, session: Session, dataset: Dataset, identity: str
+) -> tuple[_Fitted, list[dict[str, Any]], bool]:
+    """The best fit, a line of scores for each k, and whether any fit was resumed."""
+    table, best, highest, resumed = [], None, -np.inf, False
+    for k in job.ks:
+        session.listener(Notice(f"k = {k}"))
+        fitted, sweeper = _fit_one(job, k, session, dataset, identity, None)
+        solution = fitted.solution
+        scores = score(sweeper, dataset, solution.model)
+        width = silhouette(sweeper, solution.model.scaled_centers, solution.moments.n_rows)
+        table.append({"k": k, "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width})
+        resumed |= solution.resumed
+        if best is None or (width is not None and width > highest):
+            best, highest = fitted, -np.inf if width is None else width
+    assert best is not None
+    return best, table, resumed
+
+
+def _earlier_result(init: str) -> Result | None:
+    if init in STARTS:
+        return None
+    if not Location.of(init).exists():
+        raise InputError(
+            f"--init {without_secrets(init)!r} is neither {', '.join(STARTS)} nor the path of a result."
+        )
+    return Result.open(Location.of(init))
+
+
+def _starting_centers(earlier: Result, dataset: Dataset, n_clusters: int) -> Array:
+    centers, names = earlier.array("centers"), earlier.feature_names
+    if len(centers) != n_clusters:
+        raise InputError(
+            f"{earlier.location} has {len(centers)} clusters. Give -k {len(centers)} to start from it."
+        )
+    if not (dataset.has_names and earlier.attributes["has_feature_names"]):
+        return centers
+    if unshared := set(names) ^ set(dataset.feature_names):
+        raise InputError(
+            f"The feature {min(unshared)!r} is in only one of the input and {earlier.location}. Both need the same."
+        )
+    position = {name: index for index, name in enumerate(names)}
+    return centers[:, [position[name] for name in dataset.feature_names]]

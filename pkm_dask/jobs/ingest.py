@@ -1,0 +1,23 @@
+"""From any input to a data set store, which later fits read in place."""
+
+from typing import Any
+
+from pkm_dask.events import Listener, Stage
+from pkm_dask.jobs.inputs import open_session
+from pkm_dask.readers.api import ingest
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.settings import ClusterOptions
+
+
+def run_ingest(
+    source: str, output: str, read: ReadOptions, cluster: ClusterOptions, listener: Listener
+) -> dict[str, Any]:
+    with open_session(source, output, "dataset", cluster, listener) as session:
+        listener(Stage("read"))
+        dataset = ingest(source, read, session.workspace.staged, session.executor, listener)
+        session.workspace.publish()
+    return {
+        "output": str(session.workspace.output),
+        "n_samples": dataset.n_rows,
+        "n_features": len(dataset.feature_names),
+    }

@@ -1,0 +1,79 @@
+"""Progress on standard error: a bar on a terminal, plain lines anywhere else."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from pkm_dask.events import Event, Iteration, Listener, Notice, Stage
+from pkm_dask.store.location import without_secrets
+
+_SECONDS_BETWEEN_LINES = 2.0
+_STAGES = {
+    "read": "reading the input",
+    "survey": "loading and checking the rows",
+    "start": "starting",
+    "sample": "solving a sample",
+    "relocate": "searching for better centres",
+    "write": "writing the result",
+}
+
+
+def _describe(event: Event) -> str | None:
+    match event:
+        case Notice(text, warning):
+            return without_secrets(f"Warning: {text}" if warning else text)
+        case Stage(name):
+            return _STAGES.get(name, name)
+        case Iteration():
+            detail = f"{event.soft_share:.0%} soft" if event.moved is None else f"{event.moved:,} moved"
+            return f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}, {detail}"
+    return None
+
+
+class _Lines:
+    """Every notice and change of phase, and otherwise a line every two seconds."""
+
+    def __init__(self) -> None:
+        self._phase, self._printed = "", 0.0
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Iteration):
+            if event.phase == self._phase and time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
+                return
+            self._phase, self._printed = event.phase, time.monotonic()
+        if line := _describe(event):
+            print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def terminal_progress() -> Iterator[Listener]:
+    if not sys.stderr.isatty():
+        yield _Lines()
+        return
+    columns = (
+        SpinnerColumn(),
+        BarColumn(16),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+
+        def show(event: Event) -> None:
+            line = _describe(event)
+            if isinstance(event, Notice):
+                style = "yellow" if event.warning else None
+                bar.console.print(
+                    line, style=style, markup=False, emoji=False, highlight=False, soft_wrap=True
+                )
+            elif line:
+                # Only the way to a vertex has a known length. Otherwise the bar pulses.
+                share = event.soft_share if isinstance(event, Iteration) and event.phase != "fuzzy" else 0
+                bar.tasks[task].total = 1 if share else None
+                bar.update(task, description=line, completed=1 - share if share else 0)
+
+        yield show

@@ -1,0 +1,125 @@
+"""One run at a time for each output. A killed run's lock never blocks the next."""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from typing import Any
+
+import psutil
+from filelock import FileLock, Timeout
+
+from pkm_dask.errors import OutputBusyError
+from pkm_dask.store.location import Location
+
+_BEAT_SECONDS = 5.0
+_LEASE_SECONDS = 30.0
+
+
+class LocalLock:
+    """The operating system's lock, which ends with the process."""
+
+    def __init__(self, location: Location, busy: OutputBusyError) -> None:
+        self._location, self._lock = location, FileLock(location.url, blocking=False)
+        try:
+            self._lock.acquire()
+        except (Timeout, FileNotFoundError):
+            raise busy from None
+
+    def confirm(self) -> None:
+        """Nobody can take this lock away."""
+
+    def release(self) -> None:
+        # Removing it while it is held means that nobody can be left holding a file that is gone.
+        with suppress(OSError):
+            self._location.remove()
+        self._lock.release()
+
+
+class Lease:
+    """An object store has no locks. This is an object, made by a conditional write and renewed on a timer."""
+
+    def __init__(self, location: Location, busy: OutputBusyError) -> None:
+        self._location, self._busy, self._token = location, busy, uuid.uuid4().hex
+        self._released = threading.Event()
+        if not self._create():
+            if not self._is_abandoned():
+                raise busy
+            location.remove()
+            if not self._create():
+                raise busy
+        self._renewer = threading.Thread(target=self._renew, name="pkm-lease", daemon=True)
+        self._renewer.start()
+
+    def confirm(self) -> None:
+        if not self._is_ours():
+            raise self._busy
+
+    def release(self) -> None:
+        self._released.set()
+        self._renewer.join()
+        if self._is_ours():
+            self._location.remove()
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "token": self._token,
+            "machine": _machine(),
+            "pid": os.getpid(),
+            "started": psutil.Process().create_time(),
+            "renewed": time.time(),
+        }
+
+    def _create(self) -> bool:
+        try:
+            self._location.filesystem.pipe_file(
+                self._location.url, json.dumps(self._record()).encode(), mode="create"
+            )
+        except FileExistsError:
+            return False
+        return True
+
+    def _is_ours(self) -> bool:
+        return (self._location.read_json() or {}).get("token") == self._token
+
+    def _is_abandoned(self) -> bool:
+        holder = self._location.read_json()
+        if not holder:
+            return True
+        if holder["machine"] == _machine():
+            try:
+                process = psutil.Process(holder["pid"])
+                return (
+                    abs(process.create_time() - holder["started"]) > 2
+                    or process.status() == psutil.STATUS_ZOMBIE
+                )
+            except psutil.NoSuchProcess:
+                return True
+        # Clocks differ between machines, so watch for a renewal instead of reading its time.
+        deadline = time.monotonic() + _LEASE_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(_BEAT_SECONDS / 5)
+            if (latest := self._location.read_json()) != holder:
+                return latest is None
+        return True
+
+    def _renew(self) -> None:
+        while not self._released.wait(_BEAT_SECONDS):
+            # A failed renewal is tried again; `confirm` finds out if the lease was lost meanwhile.
+            with suppress(Exception):
+                if self._is_ours():
+                    self._location.write_json(self._record())
+
+
+def _machine() -> str:
+    """Process ids compare only within one host and, in containers, one namespace."""
+    namespace = os.readlink("/proc/self/ns/pid") if os.path.islink("/proc/self/ns/pid") else ""
+    return f"{socket.gethostname()} {namespace}"
+
+
+def acquire(location: Location, output: Location) -> LocalLock | Lease:
+    busy = OutputBusyError(f"Another run is writing {output}. Wait for it to end, or choose another output.")
+    return LocalLock(location, busy) if location.is_local else Lease(location, busy)

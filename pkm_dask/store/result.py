@@ -1,0 +1,180 @@
+"""The result store, which plain xarray opens. docs/results.md describes the format."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from pkm_dask.engine.blocks import Scaling
+from pkm_dask.engine.layout import Layout
+from pkm_dask.errors import InputError
+from pkm_dask.kernels.compile import Array
+from pkm_dask.store.arrays import Region, StoredArray
+from pkm_dask.store.dataset import Grid
+from pkm_dask.store.header import read_header, write_header
+from pkm_dask.store.location import Location
+
+_MAX_CHUNK_ENTRIES = 2**21
+_DIMS = {
+    "centers": ("cluster", "feature"),
+    "objective": ("iteration",),
+    "feature": ("feature",),
+    "cluster": ("cluster",),
+    "cluster_size": ("cluster",),
+    "cluster_mean": ("cluster", "feature"),
+    "cluster_spread": ("cluster",),
+    "feature_mean": ("feature",),
+    "feature_scale": ("feature",),
+    "class_name": ("class_name",),
+}
+_ROW_ARRAYS = ("labels", "distance", "margin", "probabilities", "weights", "classes")
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A uniform sample of rows, and the centres, on the sample's first two principal axes."""
+
+    points: Array
+    labels: Array
+    centers: Array
+    explained: Array
+    """The share of the sample's variance along each axis."""
+
+
+@dataclass(frozen=True)
+class ResultWriter:
+    """The driver makes the arrays, each task fills its own chunks, and the driver finishes."""
+
+    location: Location
+    layout: Layout
+    names: tuple[str, ...]
+    """The arrays that have an entry for each row."""
+
+    @classmethod
+    def create(
+        cls, location: Location, layout: Layout, grid: Grid | None, dtypes: Mapping[str, Any], n_clusters: int
+    ) -> "ResultWriter":
+        """`dtypes` names the row arrays. The one called ``sample`` holds the ids."""
+        dims = grid.dims if grid else ("sample",)
+        coords = grid.coords if grid else {}
+        if taken := (_DIMS.keys() | {*_ROW_ARRAYS, "iteration", "preview"}) & {*dims, *coords}:
+            raise InputError(
+                f"The result has its own {min(taken)!r}. Rename that dimension or coordinate in the input."
+            )
+        attributes = (
+            {"coordinates": " ".join(name for name in coords if name not in dims)}
+            if set(coords) - set(dims)
+            else {}
+        )
+        for name, dtype in dtypes.items():
+            shape, chunks, axes = layout.shape, layout.chunks, dims
+            if name == "probabilities":
+                width = min(n_clusters, max(1, _MAX_CHUNK_ENTRIES // math.prod(chunks)))
+                shape, chunks, axes = (*shape, n_clusters), (*chunks, width), (*dims, "cluster")
+            StoredArray.create(
+                location / name, shape, dtype, chunks=chunks, dims=axes, compress=True, attributes=attributes
+            )
+        for name, coordinate in coords.items():
+            StoredArray.save(
+                location / name, coordinate.values, dims=coordinate.dims, attributes=coordinate.attributes
+            )
+        return cls(location, layout, tuple(dtypes))
+
+    def write_rows(self, name: str, block: int, values: Array) -> None:
+        region = self.layout.regions[block]
+        StoredArray(self.location / name).write(region, values.reshape(_extent(region)))
+
+    def write_probabilities(self, block: int, columns_of: Callable[[slice], Array]) -> None:
+        """A few clusters at a time, so that a large K needs no block-by-K temporary."""
+        array, region = (
+            StoredArray(self.location / "probabilities").open(writable=True),
+            self.layout.regions[block],
+        )
+        for start in range(0, array.shape[-1], array.chunks[-1]):
+            columns = slice(start, min(start + array.chunks[-1], array.shape[-1]))
+            array[(*region, columns)] = columns_of(columns).reshape(*_extent(region), -1)
+
+    def finish(
+        self, arrays: Mapping[str, Array], preview: Preview | None, attributes: Mapping[str, Any]
+    ) -> None:
+        for name, values in arrays.items():
+            StoredArray.save(self.location / name, values, dims=_DIMS[name])
+        if preview:
+            group = self.location / "preview"
+            dims = {
+                "points": ("point", "axis"),
+                "labels": ("point",),
+                "centers": ("cluster", "axis"),
+                "explained": ("axis",),
+            }
+            for name, axes in dims.items():
+                StoredArray.save(group / name, getattr(preview, name), dims=axes)
+            (group / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
+        shape = {"row_shape": list(self.layout.shape), "block_rows": self.layout.block_rows}
+        write_header(self.location, "result", {**attributes, **shape})
+
+
+def _extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished result. Every read is checked, and rows are read a block at a time."""
+
+    location: Location
+    attributes: dict[str, Any]
+
+    @classmethod
+    def open(cls, location: Location) -> "Result":
+        return cls(location, read_header(location, "result"))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.attributes["members"]
+
+    def array(self, name: str) -> Array:
+        """All of an array. Use `rows` for those that have an entry for each row."""
+        return StoredArray(self.location / name).read_region()
+
+    def rows(self, name: str, block: int) -> Array:
+        """One block of a row array, with a grid's dimensions flattened."""
+        values = StoredArray(self.location / name).read_region(self.layout.regions[block])
+        return values.reshape(-1, *values.shape[len(self.layout.shape) :])
+
+    def verify(self) -> None:
+        """Read every chunk, so that any damage is named."""
+        previews = [f"preview/{part.name}" for part in fields(Preview)] if "preview" in self else []
+        for name in [*self.attributes["members"], *previews]:
+            if name not in ("zarr.json", "preview"):
+                StoredArray(self.location / name).verify()
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(tuple(self.attributes["row_shape"]), self.attributes["block_rows"])
+
+    @property
+    def row_dims(self) -> tuple[str, ...]:
+        return tuple(StoredArray(self.location / "labels").open().metadata.dimension_names)
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return tuple(self.array("feature").tolist())
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(self.array("class_name").tolist()) if "class_name" in self else ()
+
+    @property
+    def scaling(self) -> Scaling | None:
+        return (
+            Scaling(self.array("feature_mean"), self.array("feature_scale"))
+            if "feature_scale" in self
+            else None
+        )
+
+    @property
+    def preview(self) -> Preview | None:
+        if "preview" not in self:
+            return None
+        return Preview(*(self.array(f"preview/{part.name}") for part in fields(Preview)))
