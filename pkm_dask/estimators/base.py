@@ -1,0 +1,185 @@
+"""What the two estimators share: fitting, the fitted attributes, saving and loading."""
+
+import os
+import warnings
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from pkm_dask.errors import InputError
+from pkm_dask.estimators.containers import bare, is_dask_array
+from pkm_dask.estimators.fitting import Fitted, fit_best
+from pkm_dask.estimators.measures import one_hot_of
+from pkm_dask.estimators.opening import open_rows
+from pkm_dask.estimators.predicting import Predicting
+from pkm_dask.estimators.rows import Rows
+from pkm_dask.estimators.saving import load_result, save_result
+from pkm_dask.events import ignore
+from pkm_dask.monitor.terminal import terminal_progress
+from pkm_dask.settings import STARTS, Settings, require_whole
+from pkm_dask.store.location import Location
+from pkm_dask.store.result import Result
+
+# The sampled start seeds its searches in this way.
+_START_ALIASES = {"k-means++": "sample", "k-means||": "sample"}
+_GIVEN_CENTERS = "centers"
+_MAX_SEED = 2**31 - 1
+
+
+class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    n_clusters: int
+    init: Any
+    n_init: int | str
+    tol: float
+    max_iter: int | None
+    random_state: Any
+    standardize: bool
+    block_rows: int | None
+    verbose: int
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows of X, on the active Dask client or else on threads. `y` is ignored."""
+        settings, seeds = self._settings(), self._seeds()
+        rows = open_rows(X, self.feature_dim, self.missing).counted(sample_weight)
+        starts = [(seed, self._initial_centers(rows, seed)) for seed in seeds]
+        with terminal_progress() if self.verbose else nullcontext(ignore) as listener:
+            fitted = fit_best(rows, settings, starts, listener)
+        self._adopt(fitted)
+        for doubt in fitted.doubts:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        return self
+
+    @cached_property
+    def labels_(self) -> Any:
+        """The cluster of each fitted row. It is set on the instance, so this runs only if there is none."""
+        check_is_fitted(self)
+        raise AttributeError(
+            f"This {type(self).__name__} was saved without its rows, or pickled after a fit on lazy input. "
+            "Use predict(X) and predict_proba(X)."
+        )
+
+    @property
+    def probabilities_(self) -> Any:
+        """(n_samples, n_clusters). A one-hot P is built from `labels_` at each access."""
+        labels, fitted = self.labels_, self._fitted
+        if fitted.soft_probabilities is not None:
+            return fitted.soft_probabilities
+        if fitted.model.m:
+            raise AttributeError("The result was written without probabilities. Use predict_proba(X).")
+        return one_hot_of(labels, len(self.cluster_centers_), fitted.dtype)
+
+    def save(self, path: str | os.PathLike[str], X: Any = None, *, sample_weight: Any = None) -> None:
+        """Write a result store, for `load` and ``pkm predict``.
+
+        With X, its rows are labelled and written too, which the other subcommands need.
+        """
+        check_is_fitted(self)
+        if X is None and sample_weight is not None:
+            raise InputError("sample_weight belongs to rows. Pass X too, or leave it out.")
+        rows = None if X is None else self._matching_rows(X).counted(sample_weight)
+        reading = {
+            "feature_dim": None if self.feature_dim is None else str(self.feature_dim),
+            "missing": self.missing,
+        }
+        save_result(Location.of(path), replace(self._fitted, model=self._model()), rows, reading)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """The fitted estimator of a store that `save` or ``pkm fit`` wrote. Its rows are read lazily."""
+        result = Result.open(Location.of(path))
+        fitted, estimator = load_result(result), cls()
+        settings, known = fitted.settings, estimator.get_params()
+        if (settings.solver == "fcm") != ("m" in known):
+            other = "FuzzyCMeans" if settings.solver == "fcm" else "PKMeans"
+            raise InputError(f"{result.location} was fitted by {settings.solver}. Load it with {other}.load.")
+        reading = result.attributes.get("read_options", {})
+        dim = reading.get("feature_dim")
+        parameters = asdict(settings) | {
+            "init": settings.init if settings.init in STARTS else "auto",
+            "random_state": settings.seed,
+            "feature_dim": int(dim) if dim and dim.removeprefix("-").isdecimal() else dim,
+            "missing": reading.get("missing") or "error",
+        }
+        estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
+        estimator._adopt(fitted)
+        return estimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        # A lazy array holds the whole input, or futures that mean nothing once their client is gone.
+        if is_dask_array(bare(state.get("labels_"))):
+            del state["labels_"]
+            state["_fitted"] = replace(self._fitted, soft_probabilities=None)
+        return state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _solver_settings(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _settings(self) -> Settings:
+        init = _START_ALIASES.get(self.init, self.init) if isinstance(self.init, str) else _GIVEN_CENTERS
+        if isinstance(self.init, str) and init not in STARTS:
+            choices = ", ".join(map(repr, (*STARTS, *_START_ALIASES)))
+            raise InputError(f"init must be one of {choices}, or an array of centres, not {self.init!r}.")
+        return Settings(
+            self.n_clusters, init=init, standardize=bool(self.standardize), tol=self.tol, max_iter=self.max_iter,
+            block_rows=self.block_rows, **self._solver_settings(),
+        )  # fmt: skip
+
+    def _seeds(self) -> list[int]:
+        """The first is `random_state` itself if that is a number, so it means what ``--seed`` does."""
+        n_init: Any = 1 if isinstance(self.n_init, str) and self.n_init == "auto" else self.n_init
+        require_whole("n_init, unless it is 'auto',", n_init, 1)
+        source = self.random_state
+        if isinstance(source, np.random.Generator):
+            first = int(source.integers(_MAX_SEED))
+        elif source is None or isinstance(source, np.random.RandomState):
+            first = int(check_random_state(source).randint(_MAX_SEED))
+        else:
+            require_whole("random_state, unless it is None or a generator,", source, 0)
+            first = int(source)
+        # Given centres are the same at every start.
+        n_more = n_init - 1 if isinstance(self.init, str) or callable(self.init) else 0
+        return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_more).tolist()]
+
+    def _initial_centers(self, rows: Rows, seed: int) -> NDArray[Any] | None:
+        centers = self.init
+        if isinstance(centers, str):
+            return None
+        if callable(centers):
+            centers = centers(rows.values, self.n_clusters, random_state=check_random_state(seed % 2**32))
+        if hasattr(centers, "columns"):
+            centers = open_rows(centers, None, "error", rows.names).values
+        try:
+            return np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64)
+        except (TypeError, ValueError):
+            raise InputError("init must be a name, or numbers of shape (n_clusters, n_features).") from None
+
+    def _adopt(self, fitted: Fitted) -> None:
+        self._fitted = replace(fitted, labels=None)
+        self.cluster_centers_ = fitted.model.centers
+        self.inertia_ = fitted.sse
+        self.objective_history_ = fitted.history
+        self.n_iter_ = len(fitted.history)
+        self.converged_ = bool(fitted.converged)
+        self._n_features_out, self.n_features_in_ = fitted.model.centers.shape
+        if fitted.labels is not None:
+            self.labels_ = fitted.labels
+        if fitted.has_names:
+            self.feature_names_in_ = np.array(fitted.feature_names, object)
+        else:
+            vars(self).pop("feature_names_in_", None)

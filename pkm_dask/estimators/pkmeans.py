@@ -1,0 +1,119 @@
+"""Probabilistic K-Means as a scikit-learn estimator."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from pkm_dask.errors import InputError
+from pkm_dask.estimators.base import Clusterer
+from pkm_dask.settings import DEFAULT_STEP_SIZE, DEFAULT_TOL
+
+
+class PKMeans(Clusterer):
+    """Probabilistic K-Means, for NumPy, SciPy, pandas, Dask, Zarr and xarray input.
+
+    It minimises the k-means error over a matrix P of probabilities. Every minimum is a vertex, so **a
+    converged P is one-hot**. For how firmly a row belongs, use `margin`; for soft memberships, `FuzzyCMeans`.
+
+    Parameters
+    ----------
+    n_clusters : int
+    solver : {"batched", "fmsagp", "msagp", "agp"}
+        The last three are the paper's, and take about n_samples * (n_clusters - 1) iterations.
+    init : {"auto", "random", "sample"}, array of shape (n_clusters, n_features) or callable
+        "random" is a random P over all rows. "sample" solves a weighted sample first; "k-means++" and
+        "k-means||" mean the same. "auto" is "random" while P is small, and for the paper's solvers.
+    relocate : "auto" or bool
+        Search for better places for the centres. "auto" does so for "batched", unless centres are given.
+    step_size : float
+        The step length of "agp".
+    tol : float
+        Stop when the objective falls by less than this share. With 0, run until no row would move.
+    max_iter : int or None
+        None is 1000, and no limit for the paper's solvers. The steps towards a vertex count too.
+    random_state : int, RandomState, Generator or None
+        A number is the seed of ``pkm fit --seed``.
+    n_init : "auto" or int
+        Fit this many times and keep the best. "auto" is once.
+    standardize : bool
+        Cluster features of mean 0 and variance 1. Centres stay in the input's units; distances do not.
+    missing : {"error", "drop"}
+        What to do with a table's row that holds NaN. A cube's masked cells are always dropped.
+    feature_dim : str, int or None
+        The name or position of a cube's dimension that holds the features.
+    block_rows : int or None
+        The rows in a task. By default the shape decides.
+    verbose : int
+        Above 0, show progress on standard error.
+    copy_x, algorithm, oversampling_factor, init_max_iter, precompute_distances, n_jobs
+        Taken so that code written for scikit-learn or dask-ml runs. They have no effect.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+    labels_ : array of shape (n_samples,)
+        Equal to ``predict(X)``; -1 for a dropped row. Lazy for lazy input, and a cube's has its shape.
+    probabilities_ : array of shape (n_samples, n_clusters)
+        One-hot, unless the fit stopped at `max_iter` before a vertex.
+    inertia_ : float
+        The weighted sum of squared distances from the rows to their centres.
+    objective_history_ : ndarray of shape (n_iter_,)
+    n_iter_ : int
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Only if X named its features.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        solver: Literal["batched", "fmsagp", "msagp", "agp"] = "batched",
+        init: Any = "auto",
+        relocate: bool | Literal["auto"] = "auto",
+        step_size: float = DEFAULT_STEP_SIZE,
+        tol: float = DEFAULT_TOL,
+        max_iter: int | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        n_init: int | Literal["auto"] = "auto",
+        standardize: bool = False,
+        missing: Literal["error", "drop"] = "error",
+        feature_dim: str | int | None = None,
+        block_rows: int | None = None,
+        verbose: int = 0,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
+        oversampling_factor: float = 2,
+        init_max_iter: int | None = None,
+        precompute_distances: bool | str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.solver = solver
+        self.init = init
+        self.relocate = relocate
+        self.step_size = step_size
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.n_init = n_init
+        self.standardize = standardize
+        self.missing = missing
+        self.feature_dim = feature_dim
+        self.block_rows = block_rows
+        self.verbose = verbose
+        self.copy_x = copy_x
+        self.algorithm = algorithm
+        self.oversampling_factor = oversampling_factor
+        self.init_max_iter = init_max_iter
+        self.precompute_distances = precompute_distances
+        self.n_jobs = n_jobs
+
+    def _solver_settings(self) -> dict[str, Any]:
+        if str(self.solver) == "fcm":
+            raise InputError("Fuzzy c-means has an estimator of its own. Use FuzzyCMeans.")
+        if not (isinstance(self.relocate, bool | np.bool_) or str(self.relocate) == "auto"):
+            raise InputError(f"relocate must be 'auto', True or False, not {self.relocate!r}.")
+        relocate = None if isinstance(self.relocate, str) else bool(self.relocate)
+        return {"solver": self.solver, "relocate": relocate, "step_size": self.step_size}

@@ -1,0 +1,120 @@
+"""A fitted estimator as a result store, and back."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.executor import ThreadExecutor
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.estimators.backend import active_executor
+from pkm_dask.estimators.containers import like
+from pkm_dask.estimators.fitting import Fitted
+from pkm_dask.estimators.measures import sizing_for
+from pkm_dask.estimators.rows import Rows, chunks_of
+from pkm_dask.jobs.inputs import require_visible
+from pkm_dask.jobs.labelling import model_arrays, settings_attributes, write_result
+from pkm_dask.readers.arrays.variable import as_native, plain_attributes
+from pkm_dask.readers.outcome import compute_type
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.model import Model
+from pkm_dask.store.arrays import StoredArray
+from pkm_dask.store.dataset import Coordinate, Dataset, Grid
+from pkm_dask.store.location import Location
+from pkm_dask.store.result import Result, ResultWriter
+from pkm_dask.store.workspace import Workspace, claim
+
+
+def save_result(output: Location, fitted: Fitted, rows: Rows | None, read_options: dict[str, Any]) -> None:
+    outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged)}
+    attributes = settings_attributes(fitted.settings) | outcome | {"read_options": read_options}
+    with claim(output, "result", []) as workspace:
+        if rows is None:
+            _write_model(workspace.staged, fitted, attributes)
+        else:
+            _write_rows(workspace, fitted, rows, attributes)
+        workspace.publish()
+
+
+def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any]) -> None:
+    names = fitted.feature_names
+    described = {"sse": fitted.sse, "n_features": len(names), "has_feature_names": fitted.has_names}
+    arrays = model_arrays(fitted.model, names, fitted.history)
+    ResultWriter(location, Layout((0,), 1), ()).finish(arrays, None, attributes | described)
+
+
+def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: dict[str, Any]) -> None:
+    executor = active_executor() if rows.is_lazy else ThreadExecutor()
+    if isinstance(executor, ClientExecutor):
+        workspace.probe.write_json({})
+        require_visible(executor, [workspace.probe])
+    model, layout = fitted.model, rows.layout(sizing_for(fitted.model, fitted.settings.block_rows))
+    sweeper = Sweeper(executor, rows.blocks(layout.regions).scaled(model.scaling))
+    # The sweeper holds the values, so the data set has only to describe them.
+    present: Any = True
+    dataset = Dataset(
+        present, math.prod(rows.shape), fitted.feature_names, rows.dtype, fitted.has_names,
+        weights=None if rows.weights is None else present, grid=_grid_of(rows),
+    )  # fmt: skip
+    write_result(
+        workspace.staged, sweeper, dataset, layout, model, attributes, history=fitted.history, probabilities=True
+    )
+
+
+def _grid_of(rows: Rows) -> Grid | None:
+    if rows.template is None:
+        dims = tuple(f"dim_{axis}" for axis in range(len(rows.shape)))
+        return Grid(dims, rows.shape) if len(dims) > 1 else None
+    from xarray.conventions import encode_cf_variable
+
+    coords = {}
+    for name, coordinate in rows.template.coords.items():
+        if len(getattr(rows.template.indexes.get(name), "names", ())) > 1 and name in rows.template.dims:
+            continue  # Zarr cannot hold a MultiIndex, but its levels are coordinates too.
+        encoded = encode_cf_variable(coordinate.variable.to_base_variable().drop_encoding())
+        attributes = {key: value for key, value in encoded.attrs.items() if key != "_FillValue"}
+        coords[str(name)] = Coordinate(encoded.dims, as_native(encoded.values), plain_attributes(attributes))
+    return Grid(tuple(map(str, rows.template.dims)), rows.shape, coords)
+
+
+def load_result(result: Result) -> Fitted:
+    attributes, model = result.attributes, Model.load(result)
+    converged = attributes.get("converged", True)
+    labels = soft = None
+    if "labels" in result:
+        template = _template(result)
+        labels = like(template, _lazy_rows(result, "labels"), "labels")
+        if "probabilities" in result and (model.m or not converged):
+            soft = like(template, _lazy_rows(result, "probabilities"), "probabilities")
+    return Fitted(
+        model, Settings(**{part.name: attributes[part.name] for part in fields(Settings)}),
+        result.array("objective"), converged, attributes["sse"], result.feature_names,
+        attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
+    )  # fmt: skip
+
+
+def _template(result: Result) -> Any:
+    if len(result.layout.shape) == 1:
+        return None
+    import xarray
+
+    return xarray.open_zarr(result.location.zarr_store(read_only=True))["labels"]
+
+
+def _read_chunk(stored: StoredArray, block_info: Any = None) -> Any:
+    return stored.read_region(tuple(slice(*ends) for ends in block_info[None]["array-location"]))
+
+
+def _lazy_rows(result: Result, name: str) -> Any:
+    """Through our own reader, which refuses a missing chunk where Zarr would give zeros."""
+    import dask.array
+
+    stored = StoredArray(result.location / name)
+    array, chunks = stored.open(), chunks_of(result.layout.regions)
+    chunks += tuple((size,) for size in array.shape[len(chunks) :])
+    unique = f"{name}-{result.attributes['header_crc32']}-{dask.base.tokenize(result.location.url)}"
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return dask.array.map_blocks(_read_chunk, stored, name=unique, chunks=chunks, dtype=meta.dtype, meta=meta)

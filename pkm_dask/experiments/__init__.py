@@ -1,0 +1,1 @@
+"""The five experiments of the paper, on a folder of data sets."""
