@@ -88,9 +88,8 @@ def main() -> int:
             shutil.rmtree(path.with_suffix(".zarr"))
     for contender, results in runs.items():
         times = ", ".join(f"{seconds:.1f}" for seconds, _, _ in results)
-        print(
-            f"{contender.__name__}: {times} s, {max(run[1] for run in results):.0f} MiB, {results[0][2]:,} rows"
-        )
+        peak = max(run[1] for run in results)
+        print(f"{contender.__name__}: {times} s, {peak:.0f} MiB, {results[0][2]:,} rows")
     ratio = min(runs[ingest_with_pkm])[0] / min(runs[stream_with_pyarrow])[0]
     print(f"ratio of the best times: {ratio:.2f} (target: at most {MOST_TIME_RATIO})")
     peak = max(run[1] for run in runs[ingest_with_pkm])

@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,15 @@ class Roles:
     def others(self, names: Sequence[str]) -> list[str]:
         taken = {self.label, self.weights, self.id, *self.dropped}
         return [name for name in names if name not in taken]
+
+
+def marked_values(options: ReadOptions) -> tuple[float, ...]:
+    """The missing marks that are numbers, so that -999 also covers -999.0."""
+    values = []
+    for mark in options.missing_mark:
+        with suppress(ValueError):
+            values.append(float(mark))
+    return tuple(values)
 
 
 def match_features(wanted: Sequence[str], names: Sequence[str], file: Location) -> list[str]:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
+from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location, without_secrets
 
@@ -20,7 +21,6 @@ _NOT_DATA = re.compile(
     r"|.*\.(md|pdf|html?|json|ya?ml|log|names|png|jpe?g|py|ipynb|sh|md5|sha256|crc|lock|partial)",
     re.IGNORECASE,
 )
-_BESIDE_AN_OUTPUT = re.compile(r".*\.zarr\.(?!zip$).+")
 _VERSION_FIELDS = ("size", "ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
 
 
@@ -45,11 +45,15 @@ def is_visible_data(name: str) -> bool:
     return not (name.startswith(_HIDDEN) or _NOT_DATA.fullmatch(name))
 
 
+def is_web(location: Location) -> bool:
+    return location.url.startswith(("http://", "https://"))
+
+
 def is_folder(location: Location) -> bool:
     if location.is_local:
         return os.path.isdir(location.url)
     # Over HTTP every page passes for a folder.
-    return not location.url.startswith("http") and bool(location.filesystem.isdir(location.url))
+    return not is_web(location) and bool(location.filesystem.isdir(location.url))
 
 
 def is_zarr(location: Location) -> bool:
@@ -106,7 +110,7 @@ def _matches(pattern: Location) -> Iterator[Location]:
 
 
 def _is_passed_over(entry: Location) -> bool:
-    return not is_visible_data(entry.name) or bool(_BESIDE_AN_OUTPUT.fullmatch(entry.name))
+    return not is_visible_data(entry.name) or entry.name.endswith(workspace.SUFFIX)
 
 
 def _files_of(entry: Location) -> Iterator[Location]:

@@ -8,7 +8,7 @@ import re
 import tempfile
 import weakref
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import listing
-from pkm_dask.readers.files import is_visible_data, is_zarr, reading
+from pkm_dask.readers.files import is_visible_data, is_web, is_zarr, reading
 from pkm_dask.readers.options import Format, ReadOptions
 from pkm_dask.store.location import Location
 
@@ -93,7 +93,9 @@ class Content:
             elif self.file.is_local:
                 stream = stack.enter_context(open(self.file.url, "rb"))
             else:
-                stream = stack.enter_context(self.file.filesystem.open(self.file.url))
+                # A web server need not serve ranges, so it is asked for one stream.
+                settings = {"block_size": 0} if is_web(self.file) else {}
+                stream = stack.enter_context(self.file.filesystem.open(self.file.url, **settings))
             if self.member is not None:
                 stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
             yield stack.enter_context(self.decompress(stream)) if self.decompress else stream
@@ -101,18 +103,19 @@ class Content:
     def unpacked(self) -> "Content":
         """The same bytes on disk, for formats that jump about."""
         # Classic NetCDF is mapped into memory, which needs a local file.
-        must_download = self.format == "netcdf" and not self.file.is_local
-        if self.decompress is None and self.member is None and not must_download:
-            return self
+        must_download = self.format == "netcdf" and not self.file.is_local and self.spool is None
+        return self.spooled() if self.decompress or self.member is not None or must_download else self
+
+    def spooled(self) -> "Content":
         spool = _Spool()
         with spool.open("wb") as writer:
-            for piece in self.pieces(1 << 22, "an archive"):
+            for piece in self.pieces(1 << 22, "an archive" if self.decompress or self.member else ""):
                 if self.format in _LOADED_WHOLE:
                     limits.check_loaded_size(self.file, writer.tell() + len(piece))
                 writer.write(piece)
         return Content(self.file, self.format, spool=spool)
 
-    def pieces(self, size: int, kind: str) -> Iterator[bytes]:
+    def pieces(self, size: int, kind: str) -> Generator[bytes, None, None]:
         with reading(self.file, kind), self.open() as stream:
             while piece := stream.read(size):
                 yield piece
@@ -128,7 +131,7 @@ def identify(file: Location, options: ReadOptions) -> Content:
             return Content(file, "zarr")
         if file.is_local and not os.path.isfile(file.url):
             raise InputError(f"{file} is a pipe, a device or a broken link. Save the data to a file first.")
-        content = Content(file)
+        content = Content(file).spooled() if is_web(file) else Content(file)
         head = content.head()
     with reading(file, "an archive"):
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):

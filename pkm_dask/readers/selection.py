@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
-from pkm_dask.readers.columns import Roles, doubts_about, find_name, match_features
+from pkm_dask.readers.arrays.variable import Decoding
+from pkm_dask.readers.columns import Roles, doubts_about, find_name, marked_values, match_features
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.writer import class_name
@@ -43,6 +44,15 @@ class _SomeColumns:
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         return self.rows.read(start, stop).take(self.positions, axis=1)
+
+
+@dataclass(frozen=True)
+class _Masked:
+    rows: RowReader
+    decoding: Decoding
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        return self.decoding.apply(self.rows.read(start, stop))
 
 
 @dataclass(frozen=True)
@@ -120,6 +130,9 @@ def with_role(
 def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: Run) -> Outcome:
     """Positions count among the columns of the original input, so flags can be repeated on our store."""
     source, origin, notes = outcome.dataset, outcome.origin, outcome.notes
+    if marked := marked_values(options):
+        source = replace(source, features=_Masked(source.features, Decoding(marked)))
+        outcome = replace(outcome, dataset=source)
     positions = {name: index for index, name in enumerate(source.feature_names)}
     for role in ROLES:
         wanted, kept = getattr(options, role), getattr(origin, role)

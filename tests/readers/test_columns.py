@@ -96,3 +96,7 @@ def test_a_few_numbers_in_a_text_column_draw_a_warning(read_text):
 
 def test_an_unnamed_total_draws_a_warning(read_text):
     assert "sum of the others" in read_text("x,y\n1,2\n5,1\n2,2\n4,3\n12,8\n").warnings
+
+
+def test_numbers_with_units_draw_a_warning(read_text):
+    assert "cells such as '5 kg'" in read_text("x,y\n5 kg,1\n6.5 kg,2\n").warnings

@@ -1,6 +1,9 @@
 """Folders, globs, URLs and fingerprints."""
 
 import os
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 import xarray as xr
 import zarr
 
+from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.errors import InputError
 from pkm_dask.readers.api import fingerprint, input_files
@@ -57,9 +61,28 @@ def test_a_fault_names_its_file(read, tmp_path, second, message):
         read(tmp_path / "*.csv")
 
 
+def test_worker_processes_write_the_same_rows_and_report_faults(read, tmp_path, client):
+    values = np.random.default_rng(0).normal(size=(4, 50, 3))
+    for index, part in enumerate(values):
+        np.savetxt(tmp_path / f"{index}.txt", part)
+    executor = ClientExecutor(lambda: client)
+    assert read(tmp_path, executor=executor).rows == values.reshape(-1, 3).tolist()
+    write(tmp_path, {"4.txt": "1 2 3\n4 five 6\n"})
+    with pytest.raises(InputError, match=r"4\.txt, line 2, column 1"):
+        read(tmp_path, executor=executor)
+
+
 def test_a_column_that_is_empty_in_the_first_file_is_kept(read, tmp_path):
     write(tmp_path, {"a.csv": "x,y\n1,\n", "b.csv": "x,y\n2,3\n"})
     np.testing.assert_array_equal(read(tmp_path, missing="drop").rows, [[1, np.nan], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "n_rows"), [("0,1\n0.5,2.5\n", "0,1\n3,7\n", 2), ("4,2\n", "0,1\n0.5,2.5\n", 3)]
+)
+def test_the_first_file_settles_whether_numbers_are_names(read, tmp_path, first, second, n_rows):
+    write(tmp_path, {"a.csv": first, "b.csv": second})
+    assert read(tmp_path).dataset.n_rows == n_rows
 
 
 def test_arrays_of_different_types_lose_nothing(read, tmp_path):
@@ -83,7 +106,7 @@ def test_parquet_parts_stay_float32(read, tmp_path):
 @pytest.mark.parametrize("pattern", ["", "*", "**/*"])
 def test_outputs_and_hidden_files_are_passed_over(tmp_path, pattern):
     folder = tmp_path / "run [2]"
-    clutter = ["_SUCCESS", ".a.csv.crc", "README.md", "out.zarr.lock", "out.zarr.work/x.csv", ".git/x.csv"]
+    clutter = ["_SUCCESS", ".a.csv.crc", "README.md", "out.zarr.lock", "out.pkm-work/x.csv", ".git/x.csv"]
     write(folder, dict.fromkeys(["a.csv", "sub/b.csv", "result/labels/c/0", *clutter], "1"))
     write_header(Location.of(folder / "result"), "result", {}, consolidate=False)
     assert [file.name for file in input_files(str(folder / pattern))] == ["a.csv", "b.csv"]
@@ -117,6 +140,24 @@ def test_the_fingerprint_follows_files_and_chunks(tmp_path):
         os.utime(tmp_path / changed, ns=(1, 1))
         seen.append(fingerprint(str(tmp_path)))
     assert len(set(seen)) == 3
+
+
+def test_a_web_server_without_ranges(read, tmp_path):
+    frame = pd.DataFrame({"a": [1.5, 2.5]})
+    frame.to_csv(tmp_path / "x.csv.zip", index=False)
+    frame.to_parquet(tmp_path / "x.parquet")
+    np.save(tmp_path / "x.npy", frame)
+    with ThreadingHTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    ) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            for name in ("x.csv.zip", "x.parquet", "x.npy"):
+                found = read(f"http://127.0.0.1:{server.server_port}/{name}?token=secret")
+                assert found.rows == [[1.5], [2.5]]
+                assert "secret" not in found.summary
+        finally:
+            server.shutdown()
 
 
 @pytest.fixture

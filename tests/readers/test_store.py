@@ -46,6 +46,10 @@ def test_a_feature_of_a_store_can_take_a_role(read, store):
         read(store, label="1")
 
 
+def test_a_missing_mark_applies_to_a_store(read, store):
+    np.testing.assert_array_equal(read(store, missing_mark=("7", "word")).rows[0], [1.5, np.nan])
+
+
 def test_xarray_opens_a_store(store):
     with xr.open_zarr(store) as opened:
         assert opened["features"].sel(feature="y").values.tolist() == [7, 8, 7]

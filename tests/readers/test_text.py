@@ -72,6 +72,9 @@ def test_other_ways_to_save_a_table_give_the_same_rows(read_text, text):
         ("1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
         (" 88,  2\n  0,100\n", [[88, 2], [0, 100]]),
+        ("0.0,1.0\n2.5,0.5\n", [[0, 1], [2.5, 0.5]]),
+        ("1990,1995\n2001,2003\n", [[1990, 1995], [2001, 2003]]),
+        ("1,2,a\n3,5,b\n4,1,c;7\n", [[1, 2], [3, 5], [4, 1]]),
         ("1,2\n", [[1, 2]]),
         ("0\n2.5\n", [[0], [2.5]]),
         ("My title\n\n1 2 3\n4 5 7", [[1, 2, 3], [4, 5, 7]]),
@@ -92,6 +95,10 @@ def test_numbers_can_be_names(read_text, header):
     assert (found.names, found.dataset.n_rows) == (header.split(","), 6)
     assert "--no-header" in found.warnings
     assert read_text(f"{header}\n{body}", header=False).dataset.n_rows == 7
+
+
+def test_years_can_be_names_above_values_of_any_size(read_text):
+    assert read_text("country,2019,2020\nA,5000,300\nB,700,2000\n").names == ["2019", "2020"]
 
 
 @pytest.mark.parametrize(
@@ -169,6 +176,7 @@ def test_a_true_ambiguity_is_named_and_a_flag_settles_it(read_text, text, questi
         ('k,x\na,1\n"b,2\nc,3\n"d" e,4\n', "line 3 opens a quote"),
         ('k,x\na,1\nb,2\nc,3\nd,"4\n', "line 5 opens a quote"),
         ("k,x\na,oops\nb,1\nc,2\n", "line 2, column x: 'oops'"),
+        ("x,y\n<0.1,<0.1\n1,2\n3,5\n", "line 2, column x: '<0.1'"),
         ("x\n1\n2\nno value\n", "line 4, column x"),
         ("x\ty\n" + "1.234\t2.345\n" * 9 + "1,5\t2.345\n", "line 11, column x: '1,5' is not spelled like"),
         ("x;y\n" + "1,5;2\n" * 9 + "1.234;2\n", "line 11, column x: '1.234' is not spelled like"),

@@ -77,7 +77,7 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
     if not variable.size:
         raise NoRowsError(f"{variable} in {file} has no rows or no features.")
     axis = container.feature_axis(variable, options.feature_dim)
-    rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable, _marked_values(options)))
+    rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable))
     dataset = _dataset(container, variable, rows, options)
     access = _access(variable, rows, dataset.chunk_rows)
     run = run_here if access == "copy here" else run
@@ -101,13 +101,6 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
         if len(container) == 1 or "no such column" not in str(error):
             raise
         raise InputError(f"{error} Its arrays are {container}.") from None
-
-
-def _marked_values(options: ReadOptions) -> list[float]:
-    try:
-        return [float(mark) for mark in options.missing_mark]
-    except ValueError as error:
-        raise InputError(f"--missing-mark must be a number for an array: {error}.") from None
 
 
 def _dataset(container: Container, variable: Variable, rows: ArrayRows, options: ReadOptions) -> Dataset:

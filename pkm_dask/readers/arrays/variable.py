@@ -95,14 +95,14 @@ class Decoding:
     is_unsigned: bool = False
 
     @classmethod
-    def of(cls, variable: Variable, marks: Sequence[float] = ()) -> "Decoding":
+    def of(cls, variable: Variable) -> "Decoding":
         def numbers(*names: str) -> list[float]:
             found = [np.ravel(variable.attributes.get(name, [])).tolist() for name in names]
             return [value for values in found for value in values if isinstance(value, int | float)]
 
         if not variable.is_numeric:
             return cls()
-        fills = [fill for fill in (*numbers("_FillValue", "missing_value"), *marks) if not math.isnan(fill)]
+        fills = [fill for fill in numbers("_FillValue", "missing_value") if not math.isnan(fill)]
         scale, offset = (*numbers("scale_factor"), 1.0)[0], (*numbers("add_offset"), 0.0)[0]
         is_unsigned = (
             str(variable.attributes.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i"

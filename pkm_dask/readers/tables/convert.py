@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers.columns import marked_values
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.tables.numbers import is_number, marks_of, number_in
+from pkm_dask.readers.tables.numbers import is_number, marks_of
 from pkm_dask.readers.tables.plan import Plan
 from pkm_dask.readers.tables.table import Batch, Request, Table
 from pkm_dask.readers.writer import Rows, RowWriter
@@ -50,9 +51,7 @@ class Converter:
         self._positions = plan.positions_in(table)
         self._spelling = plan.spelling_of(table, options)
         self._marks = sorted(marks_of(options))
-        self._marked_values = [
-            value for mark in options.missing_mark if (value := number_in(str(mark))) is not None
-        ]
+        self._marked_values = marked_values(options)
         self.dtype = plan.dtype_of(table)
 
     def write(self, writer: RowWriter, threads: int) -> Tally:
@@ -138,7 +137,7 @@ class Converter:
                 f"or --drop {name} to leave the column out."
             )
         elif np.isinf(value):
-            fault = "the value is infinite. Correct it, or give --missing-mark inf --missing drop."
+            fault = f"the value is infinite. Correct it, or give --missing-mark={value} --missing drop."
         else:
             fault = f"the weight {value:g} is negative."
         raise InputError(f"{self._table.file}, {batch.place(row)}, column {name}: {fault}")

@@ -19,17 +19,11 @@ from pkm_dask.readers.formats import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Notes
 from pkm_dask.readers.tables.dialect import BLANKS, NO_SEPARATOR, SEPARATOR_NAMES, Dialect, detect_dialect
-from pkm_dask.readers.tables.layout import (
-    FOOTER_ROWS,
-    Layout,
-    LayoutFinder,
-    Record,
-    footer_of,
-    report_footer,
-    take_sample,
-)
+from pkm_dask.readers.tables.footer import FOOTER_ROWS, footer_of, report_footer
+from pkm_dask.readers.tables.layout import Layout, LayoutFinder
 from pkm_dask.readers.tables.lines import Block, Blocks, TextFile
 from pkm_dask.readers.tables.numbers import marks_of
+from pkm_dask.readers.tables.records import Record, take_sample
 from pkm_dask.readers.tables.table import SAMPLE_ROWS, Batch, Request, Table
 
 _HEAD_BYTES = 1 << 20

@@ -10,9 +10,9 @@ from functools import cached_property
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.tables.layout import Record, take_sample, usual_width
 from pkm_dask.readers.tables.lines import Block, count_byte
 from pkm_dask.readers.tables.numbers import MISSING_MARKS, is_number, is_word
+from pkm_dask.readers.tables.records import Record, take_sample, usual_width
 from pkm_dask.store.location import Location
 
 BLANKS = " "

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pkm_dask.engine.executor import Executor, add_in_order
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
 from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
@@ -14,6 +15,7 @@ from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, write_parts
 from pkm_dask.readers.selection import run_here
 from pkm_dask.readers.tables.convert import Converter, Tally
+from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.plan import Plan, doubts_about_plan, make_plan
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.writer import RowWriter, Written
@@ -31,9 +33,19 @@ class _Report:
     warnings: list[str]
 
 
+def _open_like_first(file: Location, plan: Plan, options: ReadOptions) -> OpenArray | Table:
+    """Whether a row of numbers is a header is a guess, and it must not differ between the files."""
+    table = open_file(file, options, run_here)
+    if isinstance(table, Table) and table.has_names != plan.has_names:
+        repeats_names = [cells[0] for cells in table.sample if cells] == list(plan.origin.columns)
+        if repeats_names or (table.has_names and all(map(is_number, table.names))):
+            return open_file(file, replace(options, header=plan.has_names), run_here)
+    return table
+
+
 def _write_file(plan: Plan, options: ReadOptions, file: Location, writer: RowWriter) -> _Report:
     try:
-        table = open_file(file, options, run_here)
+        table = _open_like_first(file, plan, options)
     except NoRowsError as error:
         return _Report(Tally(), "float32", [str(error)])
     if not isinstance(table, Table):

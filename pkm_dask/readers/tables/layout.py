@@ -1,70 +1,23 @@
-"""Find the table among title lines, headers, units and footers, in text and in sheets alike."""
+"""Find the table among title lines, headers and units, in text and in sheets alike."""
 
-import itertools
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import counted, distinct_names
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes
+from pkm_dask.readers.tables.footer import footer_of
 from pkm_dask.readers.tables.numbers import is_number, is_word, marks_of, number_in
-from pkm_dask.readers.tables.table import SAMPLE_CELLS, SAMPLE_ROWS
+from pkm_dask.readers.tables.numeric_header import judge_first_row, steps_between
+from pkm_dask.readers.tables.records import Record, usual_width
 from pkm_dask.store.location import Location
 
-FOOTER_ROWS = 30
 _UNIT = re.compile(r"[(\[].*[)\]]|[-:=_+ ]+|%|°.?|[kcmµn]?[mgsl][23²³]?(/\w+)?")
-_TOTAL = re.compile(
-    r"((grand |sub)?total(s|e|es|t)?|totaal|sum(me|ma)?|gesamt(summe)?|average|mean|合计|合計|итого) ?:?",
-    re.IGNORECASE,
-)
+_CENSORED = re.compile(r"[<>~\u2264\u2265]=? ?[0-9.]")
 _INDEX_NAMES = ("", "Unnamed: 0")
-
-
-class Record(NamedTuple):
-    line: int
-    cells: list[str]
-    """Trimmed."""
-
-    @property
-    def filled(self) -> list[str]:
-        return [cell for cell in self.cells if cell]
-
-    @property
-    def has_number(self) -> bool:
-        return any(map(is_number, self.cells))
-
-    @property
-    def extent(self) -> int:
-        """The number of cells up to the last that is filled."""
-        return next((index for index in range(len(self.cells), 0, -1) if self.cells[index - 1]), 0)
-
-
-def take_sample(records: Iterable[Record]) -> list[Record]:
-    """The first filled records. Those without a number are cheap, so a long preamble cannot use them up."""
-    sample: list[Record] = []
-    cells = rows = 0
-    for record in records:
-        if any(record.cells):
-            sample.append(record)
-            rows += record.has_number
-            cells += len(record.cells)
-        is_enough = cells >= SAMPLE_CELLS and rows >= SAMPLE_ROWS.start
-        if is_enough or len(sample) >= SAMPLE_ROWS.stop or cells >= limits.COLUMNS * SAMPLE_ROWS.start:
-            break
-    return sample
-
-
-def usual_width(records: Sequence[Record]) -> int:
-    """The width of the rows that hold most of the numbers."""
-    weights: Counter[int] = Counter()
-    for record in reversed(records):
-        weights[len(record.cells)] += sum(map(is_number, record.cells[:4] + record.cells[4:][-4:])) + 0.01  # type: ignore[assignment]
-    return weights.most_common(1)[0][0]
 
 
 @dataclass(frozen=True)
@@ -193,7 +146,7 @@ class LayoutFinder:
         cells = [cell for cell in self._under_numbers(record) if cell]
         has_id = len(record.filled) > len(cells)
         is_units = bool(cells) and all(map(_UNIT.fullmatch, cells)) and (words > 0 or not has_id)
-        return is_units or (words > 1 and not numbers)
+        return is_units or (words > 1 and not numbers and not any(map(_CENSORED.match, cells)))
 
     def _refuse_misfit(self, above: Record, first: Record) -> None:
         if len(above.filled) > 1 and len(above.cells) != self._width and above.line + 1 == first.line:
@@ -216,33 +169,18 @@ class LayoutFinder:
         ]
         below = [[value for value in row if value is not None] for row in rows if None not in row]
         values = [number_in(first.cells[index]) or 0.0 for index in named]
-        if not below or not _is_ordered(values):
+        # Positions are never written as 0.0, 1.0.
+        if not below or not values or (values[0] == 0 and first.cells[named[0]] != "0"):
             return False
-        counts_from_0 = [first.cells[index] for index in named] == [str(n) for n in range(len(named))]
-        has_fractions = all(any(value % 1 for value in column) for column in zip(*below, strict=True))
-        is_only_ordered = not any(map(_is_ordered, below[:20]))
-        is_far = len(below) >= 4 and all(map(_is_far_from, values, zip(*below, strict=True)))
-        are_years = all(1800 <= value <= 2200 and value % 1 == 0 for value in values)
-        if counts_from_0:
-            has_corner = 0 in self._numeric and first.cells[0] == ""
-            is_header = has_corner or (len(named) > 1 and has_fractions)
-            is_header = is_header or (len(named) > 3 and not _counts_up(below[0]))
-        else:
-            is_header = (len(named) >= 8 and is_only_ordered and len(below) >= 4) or (
-                is_far and len(named) > 1 and (are_years or (len(named) > 2 and _is_evenly_spaced(values)))
-            )
+        verdict = judge_first_row(values, below, has_blank_corner=0 in self._numeric and first.cells[0] == "")
         where = f"{self._file}, {self._unit} {first.line}"
-        if is_header:
+        if verdict == "names":
             self._notes.warn(
                 f"{where} holds numbers, but was taken as column names. If it is data, give --no-header."
             )
-        elif (
-            (counts_from_0 and not _counts_up(below[0]))
-            or (counts_from_0 and has_fractions)
-            or (are_years and is_far)
-        ):
+        elif verdict == "unsure":
             self._notes.warn(f"{where} was read as data. If it holds column names, give --header.")
-        return is_header
+        return verdict == "names"
 
     def _commented_header(self, comments: Sequence[Record], first_line: int) -> Record | None:
         """NumPy and gnuplot write the names in the last comment above the data."""
@@ -263,7 +201,7 @@ class LayoutFinder:
             )
         for record in skipped[len(titles) :]:
             self._notes.warn(
-                f"{self._file}, {self._unit} {record.line} ({_excerpt(record)}) was left out as units "
+                f"{self._file}, {self._unit} {record.line} ({record.excerpt}) was left out as units "
                 "or a second header row."
             )
 
@@ -303,56 +241,5 @@ def _is_index(cells: Sequence[str], *, text: bool) -> bool:
         return True
     if not all(cell.isascii() and cell.isdigit() for cell in cells):
         return False
-    steps = _steps([float(cell) for cell in cells])
+    steps = steps_between([float(cell) for cell in cells])
     return not text or all(step == 1 for step in steps) or (len(steps) >= 9 and min(steps) > 0)
-
-
-def _steps(values: Sequence[float]) -> list[float]:
-    return [after - before for before, after in itertools.pairwise(values)]
-
-
-def _is_ordered(values: Sequence[float]) -> bool:
-    return all(step > 0 for step in _steps(values)) or all(step < 0 for step in _steps(values))
-
-
-def _is_evenly_spaced(values: Sequence[float]) -> bool:
-    return len({round(step, 9) for step in _steps(values)}) == 1
-
-
-def _counts_up(values: Sequence[float]) -> bool:
-    return all(step == 1 for step in _steps(values))
-
-
-def _is_far_from(value: float, others: Sequence[float]) -> bool:
-    low, high = min(others), max(others)
-    return not low - (high - low) <= value <= high + (high - low)
-
-
-def _excerpt(record: Record) -> str:
-    text = " ".join(record.filled)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
-
-
-def footer_of(last: Sequence[Record], width: int) -> list[Record]:
-    """The totals and the notes among the last filled records of a table."""
-    start = len(last)
-    while start > 1:
-        record, before = last[start - 1], last[: start - 1]
-        first = record.filled[0]
-        is_total = _TOTAL.fullmatch(first) and all(first not in other.cells for other in before)
-        is_prose = len(record.filled) == 1 and bool(re.search(r"[\s:]|^\W+$", first)) and is_word(first)
-        stands_apart = record.line > before[-1].line + 1 or len(record.cells) < len(last[0].cells)
-        # A lone cell under a column of names is a row without values, not a note.
-        is_unlike_ids = ":" in first or not is_word(last[0].cells[0]) or stands_apart
-        is_note = is_prose and is_unlike_ids and (width > 1 or stands_apart)
-        if not (is_total and (record.has_number or width > 1)) and not is_note:
-            break
-        start -= 1
-    return list(last[start:])
-
-
-def report_footer(footer: Sequence[Record], where: Callable[[int], str], notes: Notes) -> None:
-    for record in footer:
-        notes.warn(
-            f"{where(record.line)} ({_excerpt(record)}) was left out as a total or a note below the table."
-        )

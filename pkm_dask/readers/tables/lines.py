@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -122,8 +123,9 @@ class TextFile:
         """UTF-8, not yet checked if the file claims to be that."""
         is_lenient = self._is_guess and not self._encoding.startswith("utf")
         decoder = codecs.getincrementaldecoder(self._encoding)("replace" if is_lenient else "strict")
-        with reading(self.file, f"{self._encoding} text"), self._content.open() as stream:
-            while piece := stream.read(BLOCK_BYTES):
+        kind = f"{self._encoding} text"
+        with reading(self.file, kind), closing(self._content.pieces(BLOCK_BYTES, kind)) as pieces:
+            for piece in pieces:
                 yield piece if self._encoding == "utf-8" else decoder.decode(piece).encode()
             decoder.decode(b"", final=True)
 

@@ -1,5 +1,6 @@
 """Decide from a table's first rows what each column is for."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,8 @@ from pkm_dask.readers.tables.table import Table
 from pkm_dask.store.dataset_store import Origin
 
 _NUMERIC = ("float32", "float64")
+# As in "5 kg", "<0.1" and "[1.5".
+_WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
 
 
 @dataclass(frozen=True)
@@ -137,5 +140,10 @@ def doubts_about_plan(plan: Plan, table: Table, options: ReadOptions) -> list[st
         if is_declared_text and _kind_of(cells[name], marks_of(options)) in _NUMERIC:
             doubts.append(
                 f"Column {name} holds numbers, but was left out because the file declares it as text."
+            )
+    for name in plan.watched:
+        if 2 * len(found := list(filter(_WRAPPED_NUMBER.fullmatch, cells[name]))) > len(cells[name]):
+            doubts.append(
+                f"Column {name} is not a feature, since cells such as {found[0]!r} are not plain numbers."
             )
     return doubts

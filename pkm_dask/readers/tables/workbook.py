@@ -19,16 +19,10 @@ from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes
-from pkm_dask.readers.tables.layout import (
-    FOOTER_ROWS,
-    Layout,
-    LayoutFinder,
-    Record,
-    footer_of,
-    report_footer,
-    take_sample,
-)
+from pkm_dask.readers.tables.footer import FOOTER_ROWS, footer_of, report_footer
+from pkm_dask.readers.tables.layout import Layout, LayoutFinder
 from pkm_dask.readers.tables.numbers import Exact, is_number
+from pkm_dask.readers.tables.records import Record, take_sample
 from pkm_dask.readers.tables.table import BATCH_CELLS, Batch, Request, Table
 from pkm_dask.store.location import Location
 
