@@ -87,6 +87,12 @@ class ClusterOptions:
     """Join the Dask scheduler at this address."""
     worker_timeout: float = DEFAULT_WORKER_TIMEOUT
     """Give up after this many seconds without a worker or an answer from the scheduler."""
+    cluster: str | None = None
+    """A YAML file that describes the cluster: local, a scheduler with TLS, SSH, SLURM or Kubernetes."""
+    dashboard: str | None = None
+    """The port or HOST:PORT of the dashboard, which has no login. By default 127.0.0.1:8787."""
+    performance_report: str | None = None
+    """Save Dask's task stream and profiles to this HTML file."""
 
     def __post_init__(self) -> None:
         require_number("--worker-timeout", self.worker_timeout, 0, inclusive=False)

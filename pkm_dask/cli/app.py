@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pkm_dask import __version__
-from pkm_dask.cli import clustering
+from pkm_dask.cli import clustering, operations
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -31,5 +31,8 @@ for command in (
     clustering.predict,
     clustering.evaluate,
     clustering.export,
+    operations.report,
+    operations.run,
+    operations.schedule,
 ):
     app.command()(command)

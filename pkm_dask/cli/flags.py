@@ -11,9 +11,10 @@ from typing import Annotated, Any, get_origin
 import typer
 
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import ClusterOptions
 
-_PANELS = {ReadOptions: "Reading the input", ClusterOptions: "Cluster"}
+_PANELS = {ReadOptions: "Reading the input", ClusterOptions: "Cluster", ReportOptions: "Images"}
 _NOT_A_FLAG = "Not a flag"
 
 

@@ -19,10 +19,11 @@ _SIZES_SHOWN = 12
 def watching() -> Iterator[Listener]:
     """The listener for a job that runs from the command line."""
     try:
+        from pkm_dask.monitor.live import LivePage
         from pkm_dask.monitor.terminal import terminal_progress
 
         with terminal_progress() as listener:
-            yield listener
+            yield LivePage(listener)
     except KeyboardInterrupt:
         raise PKMError("Interrupted. Run the same command again to go on.") from None
 

@@ -11,16 +11,32 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import dask
 from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
+from distributed.versions import VersionMismatchWarning
 
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.cluster_kubernetes import kubernetes_cluster
+from pkm_dask.engine.cluster_performance import check_performance_report, recording_performance
+from pkm_dask.engine.cluster_remote import WORKER_DASHBOARD
+from pkm_dask.engine.cluster_slurm import slurm_cluster
+from pkm_dask.engine.cluster_spec import (
+    LOOPBACK,
+    ClusterSpec,
+    Kubernetes,
+    Local,
+    Running,
+    Slurm,
+    Ssh,
+    Tls,
+    cluster_spec,
+)
+from pkm_dask.engine.cluster_ssh import ssh_cluster
+from pkm_dask.engine.cluster_versions import require_same_code
 from pkm_dask.errors import InputError
-from pkm_dask.events import Connected, Listener, Notice
+from pkm_dask.events import Connected, Listener, Notice, Stage
 from pkm_dask.settings import ClusterOptions
 
 _CONNECT_SECONDS = 5
-_LEAST_WORKER_MEMORY = 2**29
 
 
 @contextmanager
@@ -35,49 +51,88 @@ def open_cluster(
 
     `check` sees the cluster before any task does.
     """
-    _check_memory_limit(options.memory_limit)
+    spec = cluster_spec(options)
+    if options.performance_report:
+        check_performance_report(options.performance_report)
     with ExitStack() as stack:
 
         def connect() -> Client:
             stack.enter_context(_quiet_dask())
-            if options.scheduler:
-                client = _join(options.scheduler)
-            else:
-                folder = scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="pkm-"))
-                client = Client(stack.enter_context(_local_cluster(options, folder)), set_as_default=False)
+            if not isinstance(spec, Local | Running):
+                listener(Stage("waiting for the workers"))
+            client = _client(spec, scratch, stack)
             stack.callback(_close, client)
             listener(Notice(f"Dashboard: {client.dashboard_link}"))
+            connected = ClientExecutor(lambda: client, options.worker_timeout)
+            if not isinstance(spec, Local):
+                require_same_code(connected, listener)
             if check:
-                check(ClientExecutor(lambda: client, options.worker_timeout))
+                check(connected)
+            if options.performance_report:
+                stack.enter_context(recording_performance(client, options.performance_report, listener))
             listener(Connected(client))
             return client
 
         executor = ClientExecutor(connect, options.worker_timeout)
-        if options.scheduler:
+        if isinstance(spec, Running):
             # A wrong address should not wait for the input to be read.
             executor.workers()
         yield executor
 
 
-def _check_memory_limit(limit: str | None) -> None:
-    try:
-        size = _LEAST_WORKER_MEMORY if limit is None else parse_bytes(limit)
-    except ValueError:
-        raise InputError(f"--memory-limit {limit!r} is not a size. Write it like 2GiB.") from None
-    if size < _LEAST_WORKER_MEMORY:
-        raise InputError(
-            f"--memory-limit {limit} is too little for a worker to start in. Give at least 512MiB."
-        )
+def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        # `require_same_code` says the same in one line.
+        warnings.simplefilter("ignore", VersionMismatchWarning)
+        match spec:
+            case Running():
+                return _join(spec)
+            case Ssh():
+                cluster = stack.enter_context(ssh_cluster(spec))
+            case Slurm():
+                cluster = stack.enter_context(slurm_cluster(spec, scratch))
+            case Kubernetes():
+                cluster = stack.enter_context(kubernetes_cluster(spec))
+            case Local():
+                folder = scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="pkm-"))
+                cluster = stack.enter_context(_local_cluster(spec, folder))
+        return Client(cluster, set_as_default=False)
 
 
-def _join(address: str) -> Client:
+def _security(tls: Tls) -> Security:
+    for key, path in tls:
+        if path and not os.access(path, os.R_OK):
+            raise InputError(f"Cannot read {path}. Check tls.{key} in the cluster file.")
+    security = Security(
+        require_encryption=True, tls_ca_file=tls.ca_file, tls_client_cert=tls.cert, tls_client_key=tls.key
+    )
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        reason = "nothing answers there" if "Timed out" in str(error) else error
+        security.get_connection_args("client")
+    except OSError as error:
         raise InputError(
-            f"Cannot reach the Dask scheduler at {address}: {reason}. Check the address, and that it is running."
+            f"Cannot use the TLS files: {error}. Give PEM files, with the certificate's own key."
         ) from None
+    return security
+
+
+def _join(spec: Running) -> Client:
+    address = spec.address or ""
+    if spec.tls and "://" not in address:
+        address = f"tls://{address}"
+    security = _security(spec.tls) if spec.tls else None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, security=security, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        reason = "nothing answers there" if "Timed out" in str(error) else str(error).rstrip(".")
+        if spec.tls:
+            fix = "Check that it runs at a tls:// address, and that one authority signed both certificates."
+        elif address.startswith("tls://"):
+            reason = "TLS needs a certificate" if isinstance(error, TypeError) else reason
+            fix = "Check the address, and give --cluster a file with a `tls` section."
+        else:
+            fix = "Check the address, and that it is running."
+        raise InputError(f"Cannot reach the Dask scheduler at {address}: {reason}. {fix}") from None
 
 
 def _close(client: Client) -> None:
@@ -87,9 +142,10 @@ def _close(client: Client) -> None:
 
 
 @contextmanager
-def _local_cluster(options: ClusterOptions, folder: str) -> Iterator[LocalCluster]:
-    in_process = options.workers is None and options.memory_limit is None
-    n_workers = 1 if in_process else options.workers or CPU_COUNT
+def _local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
+    in_process = spec.workers is None and spec.memory_limit is None
+    threads = spec.threads or (CPU_COUNT if in_process else 1)
+    n_workers = 1 if in_process else spec.workers or max(1, CPU_COUNT // threads)
     settings = {
         "temporary-directory": folder,
         "distributed.scheduler.allowed-failures": 6,
@@ -98,17 +154,16 @@ def _local_cluster(options: ClusterOptions, folder: str) -> Iterator[LocalCluste
     }
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:
-        with _workers_deaf_to_ctrl_c(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Port 8787 is already in use")
+        with _workers_deaf_to_ctrl_c():
             cluster = LocalCluster(
                 n_workers=n_workers,
-                threads_per_worker=CPU_COUNT if in_process else 1,
+                threads_per_worker=threads,
                 processes=not in_process,
-                memory_limit=options.memory_limit or "auto",
+                memory_limit=spec.memory_limit or "auto",
                 protocol="tcp://",
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:8787",
-                worker_dashboard_address="127.0.0.1:0",
+                host=LOOPBACK,
+                dashboard_address=spec.dashboard,
+                worker_dashboard_address=WORKER_DASHBOARD,
                 silence_logs=logging.CRITICAL,
             )
             stack.callback(_restore_environment, environment)

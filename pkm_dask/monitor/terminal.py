@@ -22,7 +22,7 @@ _STAGES = {
 }
 
 
-def _describe(event: Event) -> str | None:
+def describe(event: Event) -> str | None:
     match event:
         case Notice(text, warning):
             return without_secrets(f"Warning: {text}" if warning else text)
@@ -45,7 +45,7 @@ class _Lines:
             if event.phase == self._phase and time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
                 return
             self._phase, self._printed = event.phase, time.monotonic()
-        if line := _describe(event):
+        if line := describe(event):
             print(line, file=sys.stderr, flush=True)
 
 
@@ -64,7 +64,7 @@ def terminal_progress() -> Iterator[Listener]:
         task = bar.add_task("", total=None)
 
         def show(event: Event) -> None:
-            line = _describe(event)
+            line = describe(event)
             if isinstance(event, Notice):
                 style = "yellow" if event.warning else None
                 bar.console.print(

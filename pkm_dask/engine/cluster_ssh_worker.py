@@ -1,0 +1,44 @@
+"""The far end of an SSH cluster: one worker, which lives until its standard input ends."""
+
+import asyncio
+import json
+import sys
+import threading
+from typing import Any
+
+from dask.system import CPU_COUNT
+from distributed import Nanny, Security
+from distributed.system import MEMORY_LIMIT
+
+_CONNECT_SECONDS = 30
+
+
+async def _serve(orders: dict[str, Any]) -> None:
+    tls, n_workers = orders["tls"], orders["workers_on_host"]
+    nanny = Nanny(
+        orders["scheduler"],
+        name=orders["name"],
+        nthreads=orders["threads"] or max(1, CPU_COUNT // n_workers),
+        memory_limit=orders["memory_limit"] or MEMORY_LIMIT // n_workers,
+        security=Security(
+            require_encryption=True,
+            tls_ca_file=tls["ca_file"],
+            tls_worker_cert=tls["cert"],
+            tls_worker_key=tls["key"],
+        ),
+        dashboard_address=orders["dashboard"],
+        death_timeout=_CONNECT_SECONDS,
+    )
+    loop = asyncio.get_running_loop()
+
+    def close_with_the_connection() -> None:
+        sys.stdin.buffer.raw.readall()  # type: ignore[attr-defined]
+        asyncio.run_coroutine_threadsafe(nanny.close(), loop)
+
+    async with nanny:
+        threading.Thread(target=close_with_the_connection, daemon=True).start()
+        await nanny.finished()
+
+
+if __name__ == "__main__":
+    asyncio.run(_serve(json.loads(sys.stdin.readline())))

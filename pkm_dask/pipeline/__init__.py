@@ -1,0 +1,1 @@
+"""Pipeline files: running them, and writing what a scheduler needs to run them."""

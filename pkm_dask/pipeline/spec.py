@@ -1,0 +1,122 @@
+"""The keys of a pipeline file. docs/pipelines.md describes them."""
+
+import dataclasses
+import importlib.util
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_origin
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PositiveInt,
+    create_model,
+    model_validator,
+)
+
+from pkm_dask.engine.cluster_spec import Line, Pods
+from pkm_dask.engine.cluster_yaml import FilePath, OneOrMore, Section
+from pkm_dask.pipeline.timetable import Timetable
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.report.options import ReportOptions
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
+
+_PACKAGE = "package://"
+
+
+def _section_of(options: type, without: str = "", **more: Any) -> Any:
+    """A section with a key for each field of an options class, so that flags and keys cannot drift apart."""
+    keys: dict[str, Any] = {
+        field.name: (OneOrMore[str] if get_origin(field.type) is tuple else field.type, field.default)
+        for field in dataclasses.fields(options)
+        if field.name != without
+    }
+    return create_model(f"{options.__name__}Section", __base__=Section, **(keys | more))
+
+
+def _short_for(key: str) -> BeforeValidator:
+    """Lets a plain value stand for a section with that one key."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value or {})
+
+
+def _switched(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return {} if value.lower() == "true" else None
+    return value or {}
+
+
+def _packaged_file(source: Any) -> Any:
+    """``package://NAME/PATH`` is a file of an installed Python package, which is not imported."""
+    if not isinstance(source, str) or not source.startswith(_PACKAGE):
+        return source
+    name, _, path = source.removeprefix(_PACKAGE).partition("/")
+    package = importlib.util.find_spec(name) if name.isidentifier() else None
+    if package is None or not package.submodule_search_locations:
+        raise ValueError(f"no package {name!r} is installed. Install it, or correct the name")
+    return os.path.join(package.submodule_search_locations[0], path)
+
+
+def _valid_timetable(text: str) -> str:
+    Timetable.parse(text)
+    return text
+
+
+if TYPE_CHECKING:
+    ReadSection = FitSection = ClusterSection = ReportSection = Any
+else:
+    ReadSection = _section_of(ReadOptions, without="features")
+    FitSection = _section_of(
+        Settings,
+        without="n_clusters",
+        k=(str, ...),
+        probabilities=(bool, True),
+        checkpoint_every=(float, DEFAULT_CHECKPOINT_SECONDS),
+    )
+    ClusterSection = _section_of(
+        ClusterOptions,
+        without="cluster",
+        file=(FilePath | None, None),
+        performance_report=(FilePath | None, None),
+    )
+    ReportSection = _section_of(ReportOptions)
+
+
+class Runs(Section):
+    dated: bool = False
+    keep: PositiveInt | None = None
+    start_from_previous: bool = False
+
+    @model_validator(mode="after")
+    def _keeps_dated_runs(self) -> "Runs":
+        if self.keep and not self.dated:
+            raise ValueError("`keep` counts dated runs. Add `dated: true`, or leave it out")
+        return self
+
+
+class CronJob(Pods):
+    pipeline: Line | None = None
+    service_account: Line | None = None
+    time_zone: Line | None = None
+
+
+class Schedule(Section):
+    cron: Annotated[str, AfterValidator(_valid_timetable)]
+    log: FilePath | None = None
+    sbatch: OneOrMore[Line] = ()
+    kubernetes: CronJob | None = None
+
+
+class PipelineFile(Section):
+    name: Annotated[Line, Field(min_length=1)]
+    parameters: Mapping[str, str | None] = {}
+    input: Annotated[FilePath, BeforeValidator(_packaged_file)]
+    output: FilePath
+    read: ReadSection = Field(default_factory=ReadSection)
+    ingest: bool = True
+    fit: FitSection
+    cluster: Annotated[ClusterSection, _short_for("file")] = Field(default_factory=ClusterSection)
+    export: Literal["csv", "parquet", "false"] = "csv"
+    report: Annotated[ReportSection | None, BeforeValidator(_switched)] = Field(default_factory=ReportSection)
+    runs: Runs = Runs()
+    schedule: Annotated[Schedule, _short_for("cron")] | None = None

@@ -1,0 +1,104 @@
+"""Putting the report together. Nothing here holds more than one block of rows."""
+
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from pkm_dask.errors import InputError
+from pkm_dask.jobs.evaluate import tally_result
+from pkm_dask.kernels.compile import Array
+from pkm_dask.report import centers, charts, tables
+from pkm_dask.report.drawing import Panel, report_style
+from pkm_dask.report.options import ReportOptions
+from pkm_dask.report.raster import label_map
+from pkm_dask.store.files import replacing_file
+from pkm_dask.store.location import Location
+from pkm_dask.store.result import Result
+from pkm_dask.store.workspace import refuse_overlap
+
+_MARK = b'<meta name="generator" content="pkm-dask report">'
+
+
+def check_report_output(target: Location) -> None:
+    """An existing file is replaced only if it is an earlier report of ours."""
+    if not target.exists():
+        return
+    if not target.filesystem.isfile(target.url) or _MARK not in target.filesystem.cat_file(
+        target.url, 0, 512
+    ):
+        raise InputError(
+            f"{target} exists and is not a pkm-dask report. Remove it yourself, or choose another output."
+        )
+
+
+def run_report(
+    path: str,
+    output: str,
+    options: ReportOptions,
+    *,
+    title: str | None = None,
+    drift: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """`drift` is how far the clusters have moved since a pipeline's previous run."""
+    result, target = Result.open(Location.of(path)), Location.of(output)
+    refuse_overlap(target, [result.location])
+    check_report_output(target)
+    with report_style():
+        content = _content(result, options, drift)
+    template = jinja2.Template(
+        (files("pkm_dask.report") / "page.html").read_text("utf-8"), autoescape=True, trim_blocks=True
+    )
+    with replacing_file(target) as draft:
+        page = template.render(title=title or result.location.name, **content)
+        draft.write_text(page, "utf-8", errors="replace")
+    return {"output": str(target)}
+
+
+def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | None) -> dict[str, Any]:
+    means = result.array("centers")
+    if options.shape:
+        centers.check_image_shape(options.shape, means.shape[1])
+    sizes = result.array("cluster_size") if "cluster_size" in result else _counted_sizes(result, len(means))
+    contingency = tally_result(result).contingency if "classes" in result else None
+    if contingency is not None and not contingency.nnz:
+        contingency = None
+    panels = list(_panels(result, means, sizes, contingency))
+    if not options.shape:
+        panels.append(centers.profiles(means, sizes, result.feature_names, result.scaling is None))
+    listed = [tables.movement(drift)] if drift else []
+    if sizes.any():
+        listed.append(tables.clusters(result, sizes, contingency))
+    return {
+        "headline": tables.headline(result),
+        "panels": sorted(panels, key=lambda panel: panel.is_wide),
+        "gallery": options.shape and centers.gallery(means, sizes, options.shape, options.column_major),
+        "tables": listed,
+        "provenance": tables.provenance(result),
+    }
+
+
+def _counted_sizes(result: Result, n_clusters: int) -> Array:
+    """A saved estimator has no cluster statistics, and may have no rows."""
+    sizes = np.zeros(n_clusters, np.int64)
+    for block in range(len(result.layout.regions) if "labels" in result else 0):
+        labels = result.rows("labels", block)
+        sizes += np.bincount(labels[labels >= 0], minlength=n_clusters)
+    return sizes
+
+
+def _panels(result: Result, means: Array, sizes: Array, contingency: Any) -> Iterator[Panel]:
+    if preview := result.preview:
+        yield charts.projection(preview, means.shape[1])
+    if contingency is not None:
+        yield charts.clusters_against_classes(contingency, result.class_names)
+    if len(objective := result.array("objective")):
+        yield charts.convergence(objective)
+    if sizes.any():
+        yield charts.cluster_sizes(sizes)
+    if "k_range" in result.attributes:
+        yield charts.choice_of_k(result.attributes["k_range"], len(means))
+    if "labels" in result and len(result.layout.shape) >= 2:
+        yield label_map(result, len(means))

@@ -1,0 +1,97 @@
+"""The report's numbers, as text."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+
+from pkm_dask.kernels.compile import Array
+from pkm_dask.report.drawing import cluster_colours, largest, share_note
+from pkm_dask.settings import Settings
+from pkm_dask.store.result import Result
+
+_MOST_ROWS = 100
+_METRICS = {"dbi": "Davies-Bouldin", "nmi": "NMI", "ari": "ARI", "v_measure": "V-measure"}
+
+
+@dataclass(frozen=True)
+class ClusterTable:
+    title: str
+    caption: str
+    clusters: list[tuple[int, str]]
+    """The number and the colour of the cluster on each line."""
+    columns: dict[str, list[str]]
+
+
+def _coloured(shown: Array, n_clusters: int) -> list[tuple[int, str]]:
+    colours = cluster_colours(n_clusters)
+    return [(cluster, to_hex(colours[cluster])) for cluster in shown.tolist()]
+
+
+def headline(result: Result) -> dict[str, str]:
+    attributes = result.attributes
+    counts = {"n_samples": "Rows", "n_dropped": "Dropped", "n_features": "Features", "n_clusters": "Clusters"}
+    figures = {label: f"{attributes[name]:,}" for name, label in counts.items() if attributes.get(name)}
+    if "n_iter" in attributes:
+        figures["Iterations" if attributes["converged"] else "Iterations (not converged)"] = (
+            f"{attributes['n_iter']:,}"
+        )
+    if attributes.get("sse") is not None:
+        figures["SSE"] = f"{attributes['sse']:,.7g}"
+    for name, value in attributes.get("metrics", {}).items():
+        figures[_METRICS.get(name, name)] = "undefined" if value is None else f"{value:.4f}"
+    return figures
+
+
+def provenance(result: Result) -> dict[str, str]:
+    names = ("input", "model", *(field.name for field in fields(Settings)), "pkm_version")
+    stated = {name: result.attributes.get(name) for name in names} | result.attributes.get("read_options", {})
+    return {
+        name: ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        for name, value in stated.items()
+        if value not in (None, []) and name != "features"
+    }
+
+
+def clusters(result: Result, sizes: Array, contingency: Any) -> ClusterTable:
+    shown = largest(sizes, _MOST_ROWS)
+    columns = {
+        "Rows": [f"{size:,}" for size in sizes[shown]],
+        "Share": [f"{share:.1%}" for share in sizes[shown] / max(sizes.sum(), 1)],
+    }
+    caption = ""
+    if "cluster_spread" in result:
+        columns["Spread"] = [f"{spread:.4g}" for spread in result.array("cluster_spread")[shown]]
+        caption = "Spread is the mean distance of a cluster's rows from their mean."
+    if contingency is not None:
+        names, counts = result.class_names, contingency[shown]
+        totals, most = counts.sum(axis=1), counts.max(axis=1).toarray().ravel()
+        main = np.ravel(counts.argmax(axis=1))
+        columns["Main label"] = [
+            names[index] if total else "" for index, total in zip(main, totals, strict=True)
+        ]
+        columns["Its share"] = [
+            f"{count / total:.0%}" if total else "" for count, total in zip(most, totals, strict=True)
+        ]
+    caption += share_note(len(shown), len(sizes), "clusters")
+    return ClusterTable("Clusters", caption, _coloured(shown, len(sizes)), columns)
+
+
+def movement(drift: Mapping[str, Sequence[Any]]) -> ClusterTable:
+    shifts = np.array(drift["center_shift"])
+    shown = largest(shifts, _MOST_ROWS)
+    before, after = np.array(drift["sizes_before"])[shown], np.array(drift["sizes_after"])[shown]
+    relative = [drift["relative_shift"][cluster] for cluster in shown]
+    columns = {
+        "Centre moved by": [f"{shift:.4g}" for shift in shifts[shown]],
+        "Share of its spread": ["" if share is None else f"{share:.1%}" for share in relative],
+        "Rows before": [f"{size:,}" for size in before],
+        "Rows now": [f"{size:,}" for size in after],
+        "Change": [f"{change:+,}" for change in after - before],
+    }
+    caption = "This fit started from the previous one's centres." + share_note(
+        len(shown), len(shifts), "moves"
+    )
+    return ClusterTable("Since the previous run", caption, _coloured(shown, len(shifts)), columns)
