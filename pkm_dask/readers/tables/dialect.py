@@ -252,9 +252,10 @@ def _blanks_are_better(blanks: _Trial, other: _Trial) -> bool:
         has_numbers_only = all(map(is_number, cells))
         return blanks.regularity == 1 and (is_mixed or (has_numbers_only and other.regularity < 1))
     holders = [cell for cell in cells if other.dialect.separator in cell]
-    # As in "1,5 2,5", but not in "Room 12,5".
-    splits_numbers = all(map(is_number, holders)) and not other.has_header
-    return blanks.regularity >= 0.8 and splits_numbers
+    pieces = [cell.split(other.dialect.separator) for cell in holders if not is_number(cell)]
+    # The other separator is inside numbers in "1,5 2,5", but ends a word in "Main St,5".
+    is_inside_numbers = len(pieces) < len(holders) and not any(any(map(is_number, cell)) for cell in pieces)
+    return blanks.regularity >= 0.8 and is_inside_numbers and not other.has_header
 
 
 def _may_be_one_column(trial: _Trial, lines: Sequence[str], first_line: int) -> bool:
