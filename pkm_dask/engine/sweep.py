@@ -87,9 +87,10 @@ class Sweeper:
         """Keep the blocks in the workers' memory if they fit beside the state. Otherwise each sweep reads them."""
         blocks = self.blocks
         if blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
-            handles = tuple(
-                self.executor.map("load", Recipe.make, blocks.arguments(), spread=not self._is_resident)
-            )
+            with self._naming_bad_values():
+                handles = tuple(
+                    self.executor.map("load", Recipe.make, blocks.arguments(), spread=not self._is_resident)
+                )
             self.blocks = replace(blocks.scaled(None), features=handles, weights=(None,) * len(handles))
             self._spare -= 0 if self._is_resident else blocks.nbytes
             self._is_resident = True

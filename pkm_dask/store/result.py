@@ -151,6 +151,10 @@ class Result:
 
     @cached_property
     def layout(self) -> Layout:
+        if "labels" not in self:
+            raise InputError(
+                f"{self.location} holds a model but no rows. Label some with `pkm predict`, or pass X to `save`."
+            )
         return Layout(tuple(self.attributes["row_shape"]), self.attributes["block_rows"])
 
     @property
