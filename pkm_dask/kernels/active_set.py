@@ -61,11 +61,12 @@ def _add_share(sums: Array, j: int, X: Array, i: int, mean: Array, share: float)
 
 
 @inlined
-def _list_free(P: Array, i: int, released: int, free: Array, at: int) -> None:
+def _list_free(P: Array, direction: Array, i: int, released: int, free: Array, at: int) -> None:
     """Derive row i's free entries from the active set (eq. 27), into row `at` of `free`."""
     count = 0
     for j in range(P.shape[1]):
-        if P[i, j] > 0 or j == released:
+        # A released entry is still zero until its first step.
+        if P[i, j] > 0 or direction[i, j] > 0 or j == released:
             count += 1
             free[at, count] = j
     free[at, 0] = count
@@ -131,11 +132,11 @@ def _iterate(
                 continue
             _add_share(settling, free[i, 1], X, i, mean, -weights[i])
         if not fast or free[i, 0] == 0:
-            _list_free(P, i, NO_ROW, free, at)
+            _list_free(P, direction, i, NO_ROW, free, at)
         _step_row(P, direction, i, step, free, at)
         if i == release[0]:
             if free[at, 0] == 1:
-                _list_free(P, i, release[1], free, at)
+                _list_free(P, direction, i, release[1], free, at)
             else:
                 # A tie: d = 0 away from a vertex. J is concave, so going to a vertex cannot raise it.
                 P[i, :] = 0.0

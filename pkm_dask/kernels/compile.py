@@ -8,10 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
+import numba as typed_numba
 from filelock import FileLock
 from numpy.typing import NDArray
 
+# Its annotations leave out the options and the configuration that are used here.
+numba: Any = typed_numba
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,4 +1,4 @@
-"""Single-row moves that allow for the shift of both centres. They lower J where Lloyd's step no longer can."""
+"""Hartigan's single-row moves. They allow for the shift of both centres, so go on where Lloyd's step ends."""
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def move_single_rows(X: Array, weights: Array, labels: Array, centers: Array) ->
     # Rows within reach of a move: leaving would save more than the cheapest possible arrival costs.
     # The slack takes in rows that the first moves bring within reach.
     leaving = masses[labels] / np.maximum(masses[labels] - weights, 1e-6 * masses[labels])
-    typical = np.quantile(masses, 0.1)
+    typical = np.quantile(masses[masses > 0], 0.1)
     reach = first * leaving * (1 + 2 * weights / masses[labels]) > second * typical / (typical + weights)
     rows = frozen(np.flatnonzero(reach | (nearest.labels != labels)))
     gain, n_tried = 0.0, 0

@@ -1,19 +1,23 @@
 """Explicit SIMD for Numba, whose own vectoriser does not keep several running minima in registers.
 
-A value of type `Lanes` is 64 bytes of floats. LLVM splits it to suit the processor, so the code is portable.
+A value of type `Lanes` is a vector register of floats. LLVM maps it to any processor's instructions.
 Every function here can be called from kernels only. Positions count elements of the flattened array.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import models, register_model
 
-_BITS = 512
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
+_BITS = 512 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 256
 _I32 = ir.IntType(32)
+# Callers leave out the first argument of an intrinsic, which a type checker cannot know.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class Lanes(types.Type):
@@ -38,7 +42,24 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, position: 
 
 def _splat(builder: Any, value: Any, count: int) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, count)(ir.Undefined), value, _I32(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, count)([0] * count))
+    return builder.shuffle_vector(vector, vector, _indices([0] * count))
+
+
+def _load_some(builder: Any, address: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros. No memory beyond them is touched."""
+    kind = address.type.pointee
+    mask = builder.icmp_signed(
+        "<", _indices(range(kind.count)), _splat(builder, builder.trunc(count, _I32), kind.count)
+    )
+    name = f"llvm.masked.load.v{kind.count}{kind.element.intrinsic_name}.p0"
+    signature = ir.FunctionType(kind, [address.type, _I32, mask.type, kind])
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, [address, _I32(1), mask, kind(None)])
+
+
+def _indices(values: Iterable[int]) -> Any:
+    listed = list(values)
+    return ir.VectorType(_I32, len(listed))(listed)
 
 
 @intrinsic
@@ -56,19 +77,29 @@ def load(typing: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def load_doubles(typing: Any, array: Any, position: Any) -> Any:
-    """Eight elements of either float type, as float64."""
+def load_first(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Up to `count` elements, and then zeros."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _load_some(builder, _address(context, builder, array, *args[:2]), args[2])
+
+    return Lanes(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def load_doubles(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Up to `count` elements of either float type, as float64, and then zeros."""
     doubles = Lanes(types.float64)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         stored = ir.VectorType(context.get_value_type(array.dtype), doubles.count)
-        address = builder.bitcast(_address(context, builder, array, *args), stored.as_pointer())
-        values = builder.load(address, align=1)
+        address = builder.bitcast(_address(context, builder, array, *args[:2]), stored.as_pointer())
+        values = _load_some(builder, address, args[2])
         return (
             values if array.dtype == types.float64 else builder.fpext(values, context.get_value_type(doubles))
         )
 
-    return doubles(array, types.intp), emit
+    return doubles(array, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -77,6 +108,48 @@ def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
 
     return types.none(array, types.intp, Lanes(array.dtype)), emit
+
+
+@intrinsic
+def transpose_square(
+    typing: Any, X: Any, starts: Any, first: Any, feature: Any, origin: Any, columns: Any
+) -> Any:
+    """Write ``x - origin`` to `columns`, for a square of rows from `first` and features from `feature`.
+
+    `starts` holds each row's position in X. `origin` and `columns` are padded to whole vectors of features.
+    Returns each row's sum of the squares.
+    """
+    count = Lanes(X.dtype).count
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        offsets, first, feature = context.make_array(starts)(context, builder, args[1]).data, args[2], args[3]
+        shift = builder.load(_address(context, builder, origin, args[4], feature), align=1)
+        n_features = builder.extract_value(context.make_array(X)(context, builder, args[0]).shape, 1)
+        remaining, vectors = builder.sub(n_features, feature), []
+        for r in range(count):
+            start = builder.load(builder.gep(offsets, [builder.add(first, first.type(r))]))
+            address = _address(context, builder, X, args[0], builder.add(start, feature))
+            vectors.append(builder.fsub(_load_some(builder, address, remaining), shift))
+        # log2(n) perfect shuffles transpose a square.
+        half = count // 2
+        zips = [_indices(at + i // 2 + i % 2 * count for i in range(count)) for at in (0, half)]
+        for _round in range(half.bit_length()):
+            vectors = [
+                builder.shuffle_vector(vectors[r], vectors[r + half], z) for r in range(half) for z in zips
+            ]
+        stride = builder.extract_value(context.make_array(columns)(context, builder, args[5]).shape, 1)
+        for f, vector in enumerate(vectors):
+            position = builder.add(builder.mul(builder.add(feature, feature.type(f)), stride), first)
+            builder.store(vector, _address(context, builder, columns, args[5], position), align=1)
+        squares = [builder.fmul(vector, vector, flags=["contract"]) for vector in vectors]
+        while len(squares) > 1:
+            squares = [
+                builder.fadd(a, b, flags=["contract"])
+                for a, b in zip(squares[::2], squares[1::2], strict=True)
+            ]
+        return squares[0]
+
+    return Lanes(X.dtype)(X, starts, types.intp, types.intp, origin, columns), emit
 
 
 @intrinsic
@@ -105,7 +178,7 @@ def total(typing: Any, lanes: Any) -> Any:
         vector, count = args[0], lanes.count
         while count > 1:
             count //= 2
-            low, high = (ir.VectorType(_I32, count)(list(range(at, at + count))) for at in (0, count))
+            low, high = (_indices(range(at, at + count)) for at in (0, count))
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in (low, high)))
         return builder.extract_element(vector, _I32(0))
 
@@ -140,3 +213,12 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
     return a(a, a, a, a), _lanewise(choose)
+
+
+@intrinsic
+def root(typing: Any, a: Any) -> Any:
+    def square_root(builder: Any, vector: Any) -> Any:
+        kind, name = ir.FunctionType(vector.type, [vector.type]), f"llvm.sqrt.v{a.count}f{a.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [vector])
+
+    return a(a), _lanewise(square_root)

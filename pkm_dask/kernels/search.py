@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.hartigan import move_single_rows
 from pkm_dask.kernels.nearest import nearest_centers
-from pkm_dask.kernels.vertex import Assignment, drift_between, follow_rows, reassign
+from pkm_dask.kernels.vertex import drift_between, follow_rows, reassign
 
 _ROUGH_TOL = 1e-3
 _TRIAL_TOL = 2e-4
@@ -22,9 +23,9 @@ _CALL_COST = 60_000
 _PATIENCE = 8
 
 
-def row_cost(n_features: int, n_clusters: int) -> float:
+def row_cost(n_features: int, n_clusters: int, itemsize: int) -> float:
     """The effort of measuring one row. A unit is roughly a nanosecond."""
-    return 12 + n_clusters / 10 + n_features * (n_clusters + 16) / 40
+    return 10 + itemsize * (n_clusters / 60 + n_features * (n_clusters + 12) / 190)
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,11 @@ class Search:
         return self.polish(best.centers)
 
     def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
-        assignment, before = Assignment.blank(self.X), centers
-        sizes, objective = np.zeros((len(centers), 2)), 0.0
+        assignment, moves = assign(self.X, self.weights, centers)
+        sizes, objective, before = np.zeros((len(centers), 2)), 0.0, centers
         for step in range(_MAX_STEPS):
-            moves = reassign(self.X, self.weights, centers, drift_between(before, centers), assignment)
+            if step:
+                moves = reassign(self.X, self.weights, centers, drift_between(before, centers), assignment)
             self._charge(moves.n_measured + moves.n_moved // 2, len(centers))
             before, previous = centers, objective
             centers, sizes, objective = follow_rows(centers, sizes, objective, moves)
@@ -144,4 +146,6 @@ class Search:
         return np.minimum(drawn, len(scores) - 1)
 
     def _charge(self, n_rows: int, n_clusters: int) -> None:
-        self.effort += _CALL_COST + 2 * len(self.X) + n_rows * row_cost(self.X.shape[1], n_clusters)
+        self.effort += (
+            _CALL_COST + 2 * len(self.X) + n_rows * row_cost(self.X.shape[1], n_clusters, self.X.itemsize)
+        )

@@ -14,10 +14,10 @@ from pkm_dask.kernels.compile import Array, kernel, loop, summing_loop
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.summary import Additive
 
-# A breakpoint's bin is the top of its float32 bit pattern: eight bins to an octave, with no logarithm to take.
+# A breakpoint's bin is the top of its float32 bit pattern: eight bins to an octave, without a logarithm.
 _BIN_SHIFT = 20
 _N_BINS = 2 ** (31 - _BIN_SHIFT)
-_SLAB_ENTRIES = 2**16
+_SLAB_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Breakpoints(Additive):
 
 
 def random_probabilities(n_rows: int, n_clusters: int, dtype: DTypeLike, rng: np.random.Generator) -> Array:
-    P = 1 - rng.random((n_rows, n_clusters), dtype)  # type: ignore[call-overload]
+    P = 1 - rng.random((n_rows, n_clusters), dtype)  # type: ignore[arg-type, call-overload]
     P /= P.sum(axis=1, keepdims=True)
     return P
 
@@ -76,7 +76,8 @@ def slabs(
     X: Array, mean: Array, spread: float, n_clusters: int, dtype: DTypeLike
 ) -> Iterator[tuple[slice, Array]]:
     """Runs of rows that fit the cache, as (x - mean) / spread. Each overwrites the one before."""
-    size = max(64, _SLAB_ENTRIES // (X.shape[1] + n_clusters))
+    # Each slab also costs a pass over the centres, which a few hundred rows outweigh.
+    size = max(min(X.shape[1], n_clusters * 32, 512), _SLAB_ENTRIES // (X.shape[1] + n_clusters), 16)
     scratch, origin = np.empty((min(size, len(X)), X.shape[1]), dtype), np.array(mean)
     for start in range(0, len(X), size):
         rows = slice(start, min(start + size, len(X)))

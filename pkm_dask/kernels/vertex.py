@@ -5,18 +5,21 @@ offset in the data nor a far outlier costs the other clusters any digits.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, inlined, kernel, loop
-from pkm_dask.kernels.nearest import Tile, choose_method, find_nearest, nearest_centers, new_tile
+from pkm_dask.kernels.nearest import bracket, nearest_centers
 from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.tiles import Tile, choose_method, new_tile, padded_copy, rank_centers, take_roots
 
 UNASSIGNED = -1
 # Bounds are kept in the data's type, so each update rounds them outwards.
 _OUTWARDS = 2.0**-22
+Totals = tuple[Array, Array]
+"""The `pulls` and `sizes` of `Moves`."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,16 @@ class Moves(Additive):
 
 class Assignment(NamedTuple):
     labels: Array
-    bounds: Array
-    """(rows, 2): above the distance to the own centre, and below the distance to any other."""
+    upper: Array
+    """No less than the distance to the row's own centre."""
+    lower: Array
+    """No more than the distance to any other."""
 
     @classmethod
     def blank(cls, X: Array) -> "Assignment":
-        return cls(np.full(len(X), UNASSIGNED, np.int32), np.empty((len(X), 2), X.dtype))
+        return cls(
+            np.full(len(X), UNASSIGNED, np.int32), np.empty(len(X), X.dtype), np.empty(len(X), X.dtype)
+        )
 
 
 def drift_between(before: Array, after: Array) -> Array:
@@ -58,33 +65,32 @@ def drift_between(before: Array, after: Array) -> Array:
 
 
 @inlined
-def _add_row(X: Array, i: int, weight: float, centers: Array, j: int, pulls: Array, sizes: Array) -> float:
-    """Returns w |x - c|^2."""
+def _add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, errors: Any) -> Any:
+    """`errors` is the running sum of w |x - c|^2, spread over the lanes. Returns it with this row added."""
+    pulls, sizes = totals
     n_features, step = X.shape[1], v.width(pulls)
-    whole = n_features - n_features % step
-    error = 0.0
-    if whole:
-        factor, squares = v.fill(pulls, weight), v.fill(pulls, 0)
-        for f in range(0, whole, step):
-            at = j * n_features + f
-            x = v.subtract(v.load_doubles(X, i * n_features + f), v.load(centers, at))
-            v.store(pulls, at, v.add_product(v.load(pulls, at), factor, x))
-            squares = v.add_product(squares, x, x)
-        error = v.total(squares)
-    row, cluster = np.uintp(i), np.uintp(j)
-    for f in range(np.uintp(whole), np.uintp(n_features)):
-        difference = np.float64(X[row, f]) - centers[cluster, f]
-        pulls[cluster, f] += weight * difference
-        error += difference * difference
-    sizes[cluster, 0] += weight
-    sizes[cluster, 1] += np.sign(weight)
-    return weight * error
+    factor, squares = v.fill(pulls, weight), v.fill(pulls, 0)
+    other_squares = squares
+    row, cluster = i * n_features, j * pulls.shape[1]
+    last = pulls.shape[1] - 8
+    for f in range(0, last, step):
+        x = v.subtract(v.load_doubles(X, row + f, step), v.load(centers, cluster + f))
+        v.store(pulls, cluster + f, v.add_product(v.load(pulls, cluster + f), factor, x))
+        squares, other_squares = other_squares, v.add_product(squares, x, x)
+    for offset in range(0, 8, step):
+        f = last + offset
+        x = v.subtract(v.load_doubles(X, row + f, n_features - f), v.load(centers, cluster + f))
+        v.store(pulls, cluster + f, v.add_product(v.load(pulls, cluster + f), factor, x))
+        squares = v.add_product(squares, x, x)
+    sizes[np.uintp(j), 0] += weight
+    sizes[np.uintp(j), 1] += (weight > 0) - (weight < 0)
+    return v.add_product(errors, factor, v.add(squares, other_squares))
 
 
 @loop
-def _find_unsettled(labels: Array, bounds: Array, drift: Array, start: int, found: Array) -> tuple[int, int]:
+def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Array) -> tuple[int, int]:
     """Widen the bounds from row `start` on, until `found` is full of rows that they no longer settle."""
-    count, i = 0, start
+    (labels, uppers, lowers), count, i = assignment, 0, start
     while i < len(labels) and count < len(found):
         found[np.uintp(count)] = i
         at = np.uintp(i)
@@ -93,55 +99,62 @@ def _find_unsettled(labels: Array, bounds: Array, drift: Array, start: int, foun
             count += 1
             continue
         j = np.uintp(labels[at])
-        upper = (bounds[at, 0] + drift[j, 0]) * (1 + _OUTWARDS)
-        lower = max(bounds[at, 1] - drift[j, 1], drift[j, 2] - upper) * (1 - _OUTWARDS)
-        bounds[at, 0], bounds[at, 1] = upper, lower
+        upper = (uppers[at] + drift[j, 0]) * (1 + _OUTWARDS)
+        lower = max(lowers[at] - drift[j, 1], drift[j, 2] - upper) * (1 - _OUTWARDS)
+        uppers[at], lowers[at] = upper, lower
         count += not upper < lower
     return count, i
 
 
 @loop
 def _move_rows(
-    X: Array, weights: Array, rows: Array, tile: Tile, assignment: Assignment, pulls: Array, sizes: Array
+    X: Array, weights: Array, rows: Array, centers: Array, tile: Tile, assignment: Assignment, totals: Totals
 ) -> tuple[float, int]:
-    centers, nearest, first, second = tile.centers, tile.labels, tile.first, tile.second
-    labels, bounds = assignment
+    (labels, upper, lower), first, second = assignment, tile.first, tile.second
+    take_roots(tile, len(rows))
+    errors, n_moved = v.fill(centers, 0), 0
     for r in range(len(rows)):
-        first[r], second[r] = np.sqrt(first[r]), np.sqrt(second[r])
-    error, n_moved = 0.0, 0
-    for r in range(len(rows)):
-        i = np.uintp(rows[r])
-        bounds[i, 0], bounds[i, 1] = first[r], second[r]
-        if nearest[r] != labels[i]:
+        i, nearest = np.uintp(rows[r]), int(tile.winner[r])
+        upper[i], lower[i] = first[r], second[r]
+        if nearest != labels[i]:
             if labels[i] != UNASSIGNED:
-                error += _add_row(X, rows[r], -weights[i], centers, labels[i], pulls, sizes)
-            error += _add_row(X, rows[r], weights[i], centers, nearest[r], pulls, sizes)
-            labels[i] = nearest[r]
+                errors = _add_row(X, rows[r], -weights[i], centers, labels[i], totals, errors)
+            errors = _add_row(X, rows[r], weights[i], centers, nearest, totals, errors)
+            labels[i] = nearest
             n_moved += weights[i] > 0
-    return error, n_moved
+    return v.total(errors), n_moved
 
 
 @kernel
 def _reassign(
-    X: Array, weights: Array, centers: Array, drift: Array, assignment: Assignment, pulls: Array, sizes: Array
+    X: Array,
+    weights: Array,
+    centers: Array,
+    method: int,
+    drift: Array,
+    assignment: Assignment,
+    totals: Totals,
 ) -> tuple[float, int, int]:
-    tile = new_tile(X, centers, choose_method(X, len(centers)))
-    unsettled = np.empty(len(tile.labels), np.intp)
+    tile = new_tile(X, centers, method)
+    unsettled = np.empty(len(tile.first), np.intp)
     error, n_moved, n_measured, position = 0.0, 0, 0, 0
     while position < len(X):
-        count, position = _find_unsettled(assignment.labels, assignment.bounds, drift, position, unsettled)
+        count, position = _find_unsettled(assignment, drift, position, unsettled)
         if count:
-            find_nearest(X, unsettled[:count], tile)
-            change, moved = _move_rows(X, weights, unsettled[:count], tile, assignment, pulls, sizes)
+            rows = unsettled[:count]
+            rank_centers(X, rows, tile)
+            bracket(X, rows, centers, tile)
+            change, moved = _move_rows(X, weights, rows, centers, tile, assignment, totals)
             error, n_moved, n_measured = error + change, n_moved + moved, n_measured + count
     return error, n_moved, n_measured
 
 
 def reassign(X: Array, weights: Array, centers: Array, drift: Array, assignment: Assignment) -> Moves:
     """Send each row to its nearest centre, updating `assignment` in place. X and weights are frozen."""
-    pulls, sizes = np.zeros(centers.shape), np.zeros((len(centers), 2))
-    counts = _reassign(X, weights, np.array(centers, order="C"), np.array(drift), assignment, pulls, sizes)
-    return Moves(pulls, sizes, *counts)
+    pulls, sizes = padded_copy(np.zeros(centers.shape)), np.zeros((len(centers), 2))
+    method = choose_method(centers)
+    counts = _reassign(X, weights, padded_copy(centers), method, np.array(drift), assignment, (pulls, sizes))
+    return Moves(pulls[:, : X.shape[1]], sizes, *counts)
 
 
 def follow_rows(centers: Array, sizes: Array, objective: float, moves: Moves) -> tuple[Array, Array, float]:

@@ -9,8 +9,10 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.solvers.progress import Phase, Problem, Progress, Purpose, sizes_of
 
+# Short steps keep more of the paper's robustness to the start. Relocation makes up for long ones.
 _FRACTION = 0.1
-_NEARLY_ALL = 0.98
+_FRACTION_BEFORE_RELOCATION = 0.35
+_NEARLY_ALL = 0.95
 # Past this many steps the share grows, so that rows which keep re-entering cannot hold up the end.
 _UNHURRIED_STEPS = 60
 
@@ -56,7 +58,8 @@ def step(problem: Problem, progress: Progress) -> Progress:
     sweeper, moments, centers = problem.sweeper, problem.moments, progress.centers
     length = None
     if progress.soft_share > 1 - _NEARLY_ALL:
-        fraction = _FRACTION * np.exp2(max(progress.iteration - _UNHURRIED_STEPS, 0) / 5)
+        fraction = _FRACTION_BEFORE_RELOCATION if problem.settings.relocate else _FRACTION
+        fraction *= np.exp2(max(progress.iteration - _UNHURRIED_STEPS, 0) / 5)
         found = sweeper.summarize(
             "breakpoints", _breakpoints, progress.state, centers=centers, moments=moments
         )

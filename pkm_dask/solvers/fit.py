@@ -48,7 +48,7 @@ def fit(
     With `settings.standardize`, the sweeper is left holding the scaled blocks.
     """
     keeper = keeper or Keeper()
-    settings = plan.decide(settings, sweeper.blocks.n_rows)
+    settings = plan.decide(settings, sweeper.blocks.n_rows, len(sweeper.blocks.feature_names))
     listener(Stage("survey"))
     moments, scaling = _survey(sweeper, settings)
     if centers is not None:
@@ -125,9 +125,7 @@ def _survey(sweeper: Sweeper, settings: Settings) -> tuple[Moments, Scaling | No
     """Load the blocks if they fit, check every value, and scale them if asked."""
     n_rows, itemsize = sweeper.blocks.n_rows, sweeper.blocks.dtype.itemsize
     require_enough_rows(settings.n_clusters, n_rows)
-    soft_bytes = (
-        (settings.solver != "fcm") * plan.soft_bytes(settings, n_rows, itemsize) * settings.n_clusters
-    )
+    soft_bytes = (settings.solver != "fcm") * plan.soft_bytes(settings, itemsize) * settings.n_clusters
     state_bytes = max(soft_bytes, sum(vertex.row_bytes(itemsize).values()))
     sweeper.keep_blocks(state_bytes)
     moments = sweeper.summarize("survey", _block_moments)

@@ -6,28 +6,31 @@ from pkm_dask.engine.layout import choose_block_rows
 from pkm_dask.settings import PAPER_SOLVERS, STARTS, Settings
 from pkm_dask.solvers import active_set
 
+# Entries. Both limits take in every set of the paper.
 _SMALL_P = 2**22
+_SMALL_X = 2**23
 _DEFAULT_MAX_ITER = 1000
 
 
-def decide(settings: Settings, n_rows: int) -> Settings:
+def decide(settings: Settings, n_rows: int, n_features: int) -> Settings:
     """Replace each automatic setting by its value. The paper's solvers keep no limit on iterations."""
     init, relocate, is_paper = settings.init, settings.relocate, settings.solver in PAPER_SOLVERS
     if init == "auto":
-        init = "random" if is_paper or n_rows * settings.n_clusters <= _SMALL_P else "sample"
+        is_small = n_rows * settings.n_clusters <= _SMALL_P and n_rows * n_features <= _SMALL_X
+        init = "random" if is_paper or is_small else "sample"
     if relocate is None:
         relocate = settings.solver == "batched" and init in STARTS
     max_iter = settings.max_iter or (None if is_paper else _DEFAULT_MAX_ITER)
     return replace(settings, init=init, relocate=relocate, max_iter=max_iter)
 
 
-def soft_bytes(settings: Settings, n_rows: int, itemsize: int) -> int:
-    """The memory for each entry of P; zero if P is never soft."""
+def soft_bytes(settings: Settings, itemsize: int) -> int:
+    """The memory for each entry of P; zero if P is never soft. The settings are decided."""
     if settings.solver in PAPER_SOLVERS:
         return active_set.ENTRY_BYTES
     if settings.solver == "fcm":
         return 8
-    return itemsize if decide(settings, n_rows).init == "random" else 0
+    return itemsize if settings.init == "random" else 0
 
 
 def block_rows_for(
@@ -38,6 +41,6 @@ def block_rows_for(
         n_features,
         itemsize,
         settings.n_clusters,
-        soft_bytes=soft_bytes(settings, n_rows, itemsize),
+        soft_bytes=soft_bytes(decide(settings, n_rows, n_features), itemsize),
         chunk_rows=chunk_rows,
     )

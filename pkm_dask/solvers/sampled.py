@@ -75,8 +75,9 @@ def _draw_sample(problem: Problem, size: int) -> Handle:
 def search_sample(problem: Problem, centers: Array | None = None) -> Array:
     """The best centres that the searches find. The first goes on from `centers`; the others start afresh."""
     settings, n_rows, n_features = problem.settings, problem.moments.n_weighted, len(problem.moments.mean)
-    size = sample_size(n_rows, n_features, problem.sweeper.blocks.dtype.itemsize, settings.n_clusters)
-    cost = row_cost(n_features, settings.n_clusters)
+    itemsize = problem.sweeper.blocks.dtype.itemsize
+    size = sample_size(n_rows, n_features, itemsize, settings.n_clusters)
+    cost = row_cost(n_features, settings.n_clusters, itemsize)
     # A better start saves passes over all the rows, so more rows justify a longer search.
     passes = np.clip(_EFFORT_IN_PASSES * n_rows / size, *_EFFORT_IN_SAMPLE_PASSES)
     budget = (

@@ -5,26 +5,28 @@ import numpy as np
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Arrays
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.vertex import Assignment, Moves, drift_between, follow_rows, reassign
 from pkm_dask.solvers.progress import Problem, Progress, after_descent
 from pkm_dask.solvers.refill import refill
 
 # Sums are updated, not recounted, so they keep the rounding of the largest value that they ever held.
-_RECOUNT_BELOW = 1e-6
+_RECOUNT_BELOW = 0.01
 
 
 def row_bytes(itemsize: int) -> dict[str, int]:
-    return {"labels": 4, "bounds": 2 * itemsize}
+    return {"labels": 4, "upper": itemsize, "lower": itemsize}
 
 
 def _assign(
     block: Block, state: Arrays | None = None, *, centers: Array, drift: Array
 ) -> tuple[Arrays, Moves]:
     if state is None:
-        assignment = Assignment.blank(block.X)
+        assignment, moves = assign(block.X, block.weights, centers)
     else:
-        assignment = Assignment(state["labels"].copy(), state["bounds"].copy())
-    return assignment._asdict(), reassign(block.X, block.weights, centers, drift, assignment)
+        assignment = Assignment(**{name: values.copy() for name, values in state.items()})
+        moves = reassign(block.X, block.weights, centers, drift, assignment)
+    return assignment._asdict(), moves
 
 
 def step(problem: Problem, progress: Progress) -> Progress:

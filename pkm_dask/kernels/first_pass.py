@@ -1,0 +1,102 @@
+"""The pass that labels every row for the first time, so that every row enters the sums.
+
+Short runs of rows are added up in the data's own type, which for float32 is twice as fast, and those partial
+sums are merged in float64.
+"""
+
+import numpy as np
+
+from pkm_dask.kernels import lanes as v
+from pkm_dask.kernels.compile import Array, kernel, loop
+from pkm_dask.kernels.nearest import bracket
+from pkm_dask.kernels.tiles import Tile, aligned_zeros, choose_method, new_tile, rank_centers, take_roots
+from pkm_dask.kernels.vertex import Assignment, Moves, reassign
+
+_RUN_ROWS = 512
+
+
+@loop
+def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Array, sizes: Array) -> float:
+    """Add w (x - anchor) to `run`. Returns the sum of w |x - anchor|^2."""
+    n_features, step, stride = X.shape[1], v.width(X), run.shape[1]
+    errors, last = v.fill(X, 0), stride - step
+    # A load can have to wait until the addresses of earlier stores are known, so read the labels ahead.
+    final = len(X) - 1
+    coming = labels[0], labels[min(1, final)], labels[min(2, final)]
+    for i in range(len(X)):
+        j, weight = np.uintp(coming[0]), weights[i]
+        coming = coming[1], coming[2], labels[np.uintp(min(i + 3, final))]
+        row, cluster, factor = i * n_features, np.intp(j) * stride, v.fill(X, weight)
+        x = v.subtract(v.load_first(X, row + last, n_features - last), v.load(anchors, cluster + last))
+        v.store(run, cluster + last, v.add_product(v.load(run, cluster + last), factor, x))
+        squares, other_squares = v.add_product(v.fill(X, 0), x, x), v.fill(X, 0)
+        for f in range(0, last, step):
+            x = v.subtract(v.load(X, row + f), v.load(anchors, cluster + f))
+            v.store(run, cluster + f, v.add_product(v.load(run, cluster + f), factor, x))
+            squares, other_squares = other_squares, v.add_product(squares, x, x)
+        errors = v.add_product(errors, factor, v.add(squares, other_squares))
+        sizes[j, 0] += weight
+        sizes[j, 1] += weight > 0
+    return v.total(errors)
+
+
+@loop
+def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
+    take_roots(tile, len(labels))
+    winner, first, second = tile.winner, tile.first, tile.second
+    for r in range(len(labels)):
+        labels[r] = np.int32(winner[r])
+    for r in range(len(labels)):
+        upper[r], lower[r] = first[r], second[r]
+
+
+@loop
+def _end_run(run: Array, pulls: Array) -> None:
+    for j in range(len(pulls)):
+        for f in range(pulls.shape[1]):
+            pulls[j, f] += run[j, f]
+            run[j, f] = 0
+
+
+@kernel
+def _assign(
+    X: Array, weights: Array, centers: Array, method: int, assignment: Assignment, pulls: Array, sizes: Array
+) -> float:
+    tile, (labels, upper, lower) = new_tile(X, centers, method), assignment
+    anchors, run = (
+        aligned_zeros(X, len(centers), len(tile.origin)),
+        aligned_zeros(X, len(centers), len(tile.origin)),
+    )
+    for j in range(len(centers)):
+        for f in range(X.shape[1]):
+            anchors[j, f] = centers[j, f]
+    error, indices = 0.0, np.empty(len(tile.first), np.intp)
+    for start in range(0, len(X), len(indices)):
+        stop = min(start + len(indices), len(X))
+        rows = indices[: stop - start]
+        for r in range(len(rows)):
+            rows[r] = start + r
+        rank_centers(X, rows, tile)
+        bracket(X, rows, centers, tile)
+        _record(tile, labels[start:stop], upper[start:stop], lower[start:stop])
+        error += _add_tile(X[start:stop], weights[start:stop], labels[start:stop], anchors, run, sizes)
+        if stop % _RUN_ROWS == 0 or stop == len(X):
+            _end_run(run, pulls)
+    return error
+
+
+def assign(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves]:
+    """X and weights are frozen."""
+    assignment = Assignment(np.empty(len(X), np.int32), np.empty(len(X), X.dtype), np.empty(len(X), X.dtype))
+    pulls, sizes = np.zeros(centers.shape), np.zeros((len(centers), 2))
+    error = _assign(
+        X, weights, np.array(centers, order="C"), choose_method(centers), assignment, pulls, sizes
+    )
+    if not (1e-25 * max(sizes[:, 0].sum(), len(X)) < error < np.inf and np.isfinite(pulls).all()):
+        # The squares may have left float32's range. The general pass adds in float64 throughout.
+        assignment = Assignment.blank(X)
+        return assignment, reassign(X, weights, centers, np.zeros((len(centers), 3)), assignment)
+    # The sums are about the centres as rounded to the data's type. Refer them to the centres themselves.
+    rounding = centers.astype(X.dtype) - centers
+    error += float((rounding * (2 * pulls + sizes[:, :1] * rounding)).sum())
+    return assignment, Moves(pulls + sizes[:, :1] * rounding, sizes, error, int(sizes[:, 1].sum()), len(X))

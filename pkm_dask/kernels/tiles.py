@@ -1,0 +1,278 @@
+"""Fast estimates of the two least squared distances, for a tile of rows, in the data's own type.
+
+Each of three loops works out |c|^2 - 2 x . c, with x and c measured from the centres' mean so that an offset
+in the data costs no digits. Ranking has the vector lanes run across rows, and so needs no shuffles.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pkm_dask.kernels import lanes as v
+from pkm_dask.kernels.compile import Array, inlined, kernel, loop
+
+FUSED, DOTS, PRODUCT = range(3)
+_GROUP = 5
+_TILE_ROWS = 128
+_PRODUCT_TILE_ROWS = 512
+_MAX_FUSED_ENTRIES = 2**21
+Ranking = tuple[Any, Any, Any]
+"""In each lane: the lowest score, the next lowest, and the centre of the lowest."""
+
+
+class Tile(NamedTuple):
+    """The centres in the form that the loops need, and scratch space for T rows."""
+
+    method: int
+    origin: Array
+    factors: Array
+    """(K, D): -2 (c - origin). K is padded with centres that never win."""
+    center_norms: Array
+    starts: Array
+    """Where each row starts in the flattened block."""
+    columns: Array
+    """x - origin, transposed: (D, T) for a product, and two vectors wide for the fused loop."""
+    scores: Array
+    """(K, T). The fused loop needs none."""
+    row_norms: Array
+    first: Array
+    second: Array
+    winner: Array
+
+
+def choose_method(centers: Array) -> int:
+    n_clusters, n_features = centers.shape
+    if n_clusters <= 2 * _GROUP and n_features >= 96:
+        # Too few centres to repay transposing the rows.
+        return DOTS
+    # Once the centres outgrow the cache, BLAS's blocking repays its copies.
+    return FUSED if centers.size <= _MAX_FUSED_ENTRIES else PRODUCT
+
+
+@kernel
+def new_tile(X: Array, centers: Array, method: int) -> Tile:
+    n_clusters, n_features, step = len(centers), X.shape[1], v.width(X)
+    depth = -(-n_features // step) * step
+    padded = -(-n_clusters // _GROUP) * _GROUP
+    if method == FUSED:
+        padded = min(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
+    size = _PRODUCT_TILE_ROWS if method == PRODUCT else _TILE_ROWS
+    origin, norms = aligned_zeros(X, 1, depth)[0], aligned_zeros(X, 1, padded)[0]
+    factors = aligned_zeros(X, padded, n_features if method == FUSED else depth)
+    _measure_from_mean(centers, np.zeros(n_features), origin, factors, norms)
+    columns = aligned_zeros(X, 0 if method == DOTS else depth, size if method == PRODUCT else 2 * step)
+    scores, rows = aligned_zeros(X, 0 if method == FUSED else padded, size), aligned_zeros(X, 4, size)
+    starts = np.zeros(size + 2 * step, np.intp)
+    return Tile(method, origin, factors, norms, starts, columns, scores, rows[0], rows[1], rows[2], rows[3])
+
+
+@kernel
+def aligned_zeros(like: Array, n_rows: int, n_columns: int) -> Array:
+    """They start on a cache line: a vector that straddles two takes twice as long to load."""
+    buffer = np.zeros(n_rows * n_columns + 16, like.dtype)
+    start = -np.intp(buffer.ctypes.data) % 64 // buffer.itemsize
+    return buffer[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
+
+
+def padded_copy(matrix: Array) -> Array:
+    """In float64, with zeros that fill each row up to whole cache lines."""
+    copy = aligned_zeros(np.empty(0), len(matrix), -(-matrix.shape[1] // 8) * 8)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy
+
+
+@loop
+def _measure_from_mean(centers: Array, sums: Array, origin: Array, factors: Array, norms: Array) -> None:
+    n_clusters, n_features = len(centers), len(sums)
+    for j in range(n_clusters):
+        for f in range(n_features):
+            sums[f] += centers[j, f]
+    for f in range(n_features):
+        origin[f] = sums[f] / n_clusters
+    for j in range(n_clusters):
+        norm = 0.0
+        for f in range(n_features):
+            offset = centers[j, f] - origin[f]
+            factors[j, f] = -2 * offset
+            norm += offset * offset
+        norms[j] = norm
+    for j in range(n_clusters, len(norms)):
+        norms[j] = np.inf
+
+
+@loop
+def _transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Array) -> None:
+    """Copy as many rows as `columns` is wide."""
+    n_features, size, step = X.shape[1], columns.shape[1], v.width(X)
+    for first in range(0, size, step):
+        squares = v.fill(X, 0)
+        if n_features > 2:
+            for feature in range(0, n_features, step):
+                squares = v.add(squares, v.transpose_square(X, starts, first, feature, origin, columns))
+        else:
+            for f in range(n_features):
+                for r in range(first, first + step):
+                    columns[f, np.uintp(r)] = X.flat[np.uintp(starts[np.uintp(r)] + f)] - origin[f]
+                x = v.load(columns, f * size + first)
+                squares = v.add_product(squares, x, x)
+        v.store(norms, first, squares)
+
+
+@inlined
+def _unranked(like: Array) -> Ranking:
+    return v.fill(like, np.inf), v.fill(like, np.inf), v.fill(like, 0)
+
+
+@inlined
+def _rank(score: Any, index: Any, ranking: Ranking) -> Ranking:
+    first, second, winner = ranking
+    loser = v.where_less(score, first, first, score)
+    return (
+        v.where_less(score, first, score, first),
+        v.where_less(loser, second, loser, second),
+        v.where_less(score, first, index, winner),
+    )
+
+
+@inlined
+def _rank_pair(scores: Any, index: Any, rankings: tuple[Ranking, Ranking]) -> tuple[Ranking, Ranking]:
+    return _rank(scores[0], index, rankings[0]), _rank(scores[1], index, rankings[1])
+
+
+@inlined
+def _keep_pair(tile: Tile, r: int, rankings: tuple[Ranking, Ranking]) -> None:
+    for half in range(2):
+        at = r + half * v.width(tile.first)
+        v.store(tile.first, at, rankings[half][0])
+        v.store(tile.second, at, rankings[half][1])
+        v.store(tile.winner, at, rankings[half][2])
+
+
+@inlined
+def _pair(like: Array, value: float) -> Any:
+    return v.fill(like, value), v.fill(like, value)
+
+
+@inlined
+def _add_products(scores: Any, x: Any, factors: Array, j: int, f: int) -> Any:
+    factor = v.fill(factors, factors[np.uintp(j), np.uintp(f)])
+    return v.add_product(scores[0], factor, x[0]), v.add_product(scores[1], factor, x[1])
+
+
+@loop
+def _rank_fused(X: Array, tile: Tile, r: int) -> None:
+    """Two vectors of rows against four or five centres at a time. The sums stay in registers."""
+    columns, factors, norms = tile.columns, tile.factors, tile.center_norms
+    step, starts = v.width(columns), tile.starts
+    coming, offset = r + 2 * step, 0
+    rankings = _unranked(norms), _unranked(norms)
+    has_fifth = len(norms) % _GROUP == 0
+    for j in range(0, len(norms), _GROUP if has_fifth else _GROUP - 1):
+        a, b, c = _pair(norms, norms[j]), _pair(norms, norms[j + 1]), _pair(norms, norms[j + 2])
+        d, e = _pair(norms, norms[j + 3]), _pair(norms, norms[j + 4] if has_fifth else np.inf)
+        for f in range(X.shape[1]):
+            # Memory is idle during this loop, so it fetches the next rows.
+            if coming < r + 3 * step:
+                v.prefetch(X, starts[np.uintp(coming)] + offset)
+                v.prefetch(X, starts[np.uintp(coming + step)] + offset)
+                offset += step
+                if offset >= X.shape[1]:
+                    coming, offset = coming + 1, 0
+            x = v.load(columns, 2 * step * f), v.load(columns, 2 * step * f + step)
+            a = _add_products(a, x, factors, j, f)
+            b = _add_products(b, x, factors, j + 1, f)
+            c = _add_products(c, x, factors, j + 2, f)
+            d = _add_products(d, x, factors, j + 3, f)
+            if has_fifth:
+                e = _add_products(e, x, factors, j + 4, f)
+        rankings = _rank_pair(a, v.fill(norms, j), rankings)
+        rankings = _rank_pair(b, v.fill(norms, j + 1), rankings)
+        rankings = _rank_pair(c, v.fill(norms, j + 2), rankings)
+        rankings = _rank_pair(d, v.fill(norms, j + 3), rankings)
+        if has_fifth:
+            rankings = _rank_pair(e, v.fill(norms, j + 4), rankings)
+    _keep_pair(tile, r, rankings)
+
+
+@inlined
+def _add_dots(sums: Any, x: Any, factors: Array, at: int) -> Any:
+    factor = v.load(factors, at)
+    return v.add_product(sums[0], factor, x[0]), v.add_product(sums[1], factor, x[1])
+
+
+@inlined
+def _keep_totals(sums: Any, into: Array, r: int) -> None:
+    into[np.uintp(r)], into[np.uintp(r + 1)] = v.total(sums[0]), v.total(sums[1])
+
+
+@loop
+def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
+    """Two rows against five centres at a time, straight from the block, with the lanes across features."""
+    origin, factors, scores, starts = tile.origin, tile.factors, tile.scores, tile.starts
+    n_features, depth, step = X.shape[1], len(origin), v.width(X)
+    for r in range(0, n_rows, 2):
+        row, next_row, coming, next_coming = starts[r], starts[r + 1], starts[r + 4], starts[r + 5]
+        for j in range(0, len(factors), _GROUP):
+            a = b = c = d = e = squares = _pair(X, 0)
+            for f in range(0, depth, step):
+                v.prefetch(X, coming + f)
+                v.prefetch(X, next_coming + f)
+                shift, left, at = v.load(origin, f), n_features - f, j * depth + f
+                x = (
+                    v.subtract(v.load_first(X, row + f, left), shift),
+                    v.subtract(v.load_first(X, next_row + f, left), shift),
+                )
+                squares = v.add_product(squares[0], x[0], x[0]), v.add_product(squares[1], x[1], x[1])
+                a = _add_dots(a, x, factors, at)
+                b = _add_dots(b, x, factors, at + depth)
+                c = _add_dots(c, x, factors, at + 2 * depth)
+                d = _add_dots(d, x, factors, at + 3 * depth)
+                e = _add_dots(e, x, factors, at + 4 * depth)
+            _keep_totals(squares, tile.row_norms, r)
+            _keep_totals(a, scores[j], r)
+            _keep_totals(b, scores[j + 1], r)
+            _keep_totals(c, scores[j + 2], r)
+            _keep_totals(d, scores[j + 3], r)
+            _keep_totals(e, scores[j + 4], r)
+
+
+@loop
+def _rank_scores(tile: Tile, r: int) -> None:
+    scores, norms = tile.scores, tile.center_norms
+    rankings = _unranked(norms), _unranked(norms)
+    for j in range(len(norms)):
+        at, norm = j * scores.shape[1] + r, v.fill(norms, norms[j])
+        pair = v.add(v.load(scores, at), norm), v.add(v.load(scores, at + v.width(scores)), norm)
+        rankings = _rank_pair(pair, v.fill(norms, j), rankings)
+    _keep_pair(tile, r, rankings)
+
+
+@kernel
+def rank_centers(X: Array, rows: Array, tile: Tile) -> None:
+    """Fill the tile's `row_norms`, `first`, `second` and `winner` for at most one tile of rows."""
+    starts, n_features, stride = tile.starts, X.shape[1], 2 * v.width(X)
+    # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
+    for r in range(len(rows)):
+        starts[np.uintp(r)] = rows[np.uintp(r)] * n_features
+    for r in range(len(rows), len(starts)):
+        starts[r] = min(rows[-1] + 1 + r - len(rows), len(X) - 1) * n_features
+    if tile.method == DOTS:
+        # Whole vectors are ranked, so every lane needs a score.
+        _score_by_dots(X, tile, -(-len(rows) // v.width(X)) * v.width(X))
+    elif tile.method == PRODUCT:
+        _transpose(X, starts, tile.origin, tile.columns, tile.row_norms)
+        np.dot(tile.factors, tile.columns, tile.scores)
+    for r in range(0, len(rows), stride):
+        if tile.method == FUSED:
+            _transpose(X, starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
+            _rank_fused(X, tile, r)
+        else:
+            _rank_scores(tile, r)
+
+
+@inlined
+def take_roots(tile: Tile, n_rows: int) -> None:
+    """Turn the squared distances in `first` and `second` into distances."""
+    for r in range(0, n_rows, v.width(tile.first)):
+        v.store(tile.first, r, v.root(v.load(tile.first, r)))
+        v.store(tile.second, r, v.root(v.load(tile.second, r)))

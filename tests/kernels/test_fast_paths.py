@@ -1,0 +1,90 @@
+"""Every fast loop against plain NumPy in float64."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pkm_dask.kernels import first_pass, nearest, tiles, vertex
+from pkm_dask.kernels.compile import frozen
+from tests.support import squared_distances
+
+
+@pytest.fixture(params=[tiles.FUSED, tiles.DOTS, tiles.PRODUCT], ids=["fused", "dots", "product"])
+def method(request, monkeypatch):
+    for module in (nearest, vertex, first_pass):
+        monkeypatch.setattr(module, "choose_method", lambda centers: request.param)
+
+
+@st.composite
+def cases(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 2**16)))
+    n_features = draw(st.sampled_from([1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 100]))
+    X = rng.normal(0, 2, (draw(st.sampled_from([0, 1, 31, 129, 700])), n_features))
+    centers = rng.normal(0, 2, (draw(st.integers(1, 23)), n_features))
+    if draw(st.booleans()):
+        X, centers = X.round(), centers.round()
+    offset, dtype = draw(st.sampled_from([0, 1e6])), draw(st.sampled_from(["float32", "float64"]))
+    return frozen((X + offset).astype(dtype)), centers + offset, rng
+
+
+@given(case=cases())
+def test_nearest_centres(method, case):
+    X, centers, _ = case
+    expected = squared_distances(X, centers)
+    labels, distances, margins = nearest.nearest_centers(X, centers)
+    np.testing.assert_array_equal(labels, expected.argmin(axis=1))
+    np.testing.assert_allclose(distances, expected.min(axis=1), rtol=1e-13)
+    ranked = np.sort(np.pad(expected, ((0, 0), (0, 1)), constant_values=np.inf), axis=1)
+    rounding = 50 * np.finfo(X.dtype).eps * expected.max(initial=0)
+    np.testing.assert_allclose(margins, ranked[:, 1] - ranked[:, 0], atol=rounding)
+
+
+def test_a_near_tie_far_from_the_other_centres_is_exact(method):
+    X = frozen((1e4 + np.random.default_rng(0).normal(0, 0.01, (500, 3))).astype("float32"))
+    centers = np.array([[1e4 - 0.001] * 3, [1e4 + 0.001] * 3, [-1e4] * 3])
+    labels = nearest.nearest_centers(X, centers).labels
+    np.testing.assert_array_equal(labels, squared_distances(X, centers).argmin(axis=1))
+
+
+@given(case=cases())
+def test_bounds_and_updated_sums_follow_the_plain_step(method, case):
+    X, centers, rng = case
+    weights = frozen(rng.integers(0, 3, len(X)).astype(float))
+    assignment, moves = first_pass.assign(X, weights, centers)
+    sizes, objective = np.zeros((len(centers), 2)), 0.0
+    precision = 1e-5 if X.dtype == "float32" else 1e-8
+    for _ in range(6):
+        labels = squared_distances(X, centers).argmin(axis=1)
+        np.testing.assert_array_equal(assignment.labels, labels)
+        means, sizes, objective = vertex.follow_rows(centers, sizes, objective, moves)
+        np.testing.assert_array_equal(sizes[:, 0], np.bincount(labels, weights, len(centers)))
+        for j in np.flatnonzero(sizes[:, 0]):
+            expected = np.average(X[labels == j].astype(float), axis=0, weights=weights[labels == j])
+            np.testing.assert_allclose(means[j], expected, atol=100 * precision, rtol=0)
+        errors = weights * np.square(X - means[labels]).sum(axis=1)
+        assert objective == pytest.approx(errors.sum(), rel=precision, abs=precision * 50 * X.shape[1])
+        moves = vertex.reassign(X, weights, means, vertex.drift_between(centers, means), assignment)
+        centers = means
+
+
+def test_settled_rows_are_skipped():
+    X = frozen(np.random.default_rng(0).normal(size=(5000, 4)))
+    weights, centers = frozen(np.ones(5000)), X[:8].copy()
+    assignment, _ = first_pass.assign(X, weights, centers)
+    moves = vertex.reassign(
+        X, weights, centers + 0.002, vertex.drift_between(centers, centers + 0.002), assignment
+    )
+    assert 0 < moves.n_moved <= moves.n_measured < 250
+
+
+@pytest.mark.skipif(tiles.v._BITS == 256, reason="this processor's own vectors are the narrow ones")
+def test_the_loops_hold_with_narrower_vectors():
+    environment = {**os.environ, "NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from sklearn import metrics
+
+from pkm_dask.jobs.labelling import score
+from pkm_dask.metrics.agreement import agreement, contingency_of
+from pkm_dask.metrics.sample import preview_of, silhouette
+from pkm_dask.solvers.model import Model
+from pkm_dask.store.dataset import Dataset
+from tests.solvers.harness import sweeper_of
+from tests.support import blobs, squared_distances
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 4)), min_size=1, max_size=20))
+@pytest.mark.filterwarnings("ignore:The number of unique classes")
+def test_agreement(pairs):
+    labels, classes = np.array(pairs).T
+    expected = {
+        "nmi": metrics.normalized_mutual_info_score(classes, labels),
+        "ari": metrics.adjusted_rand_score(classes, labels),
+        "v_measure": metrics.v_measure_score(classes, labels),
+    }
+    assert agreement(contingency_of(labels, classes, 4, 5)) == pytest.approx(expected, abs=1e-9)
+
+
+def test_billions_of_rows_do_not_overflow():
+    assert agreement(sparse.csr_array(np.array([[3, 1], [1, 3]]) * 10**10))["ari"] == pytest.approx(0.25)
+
+
+@given(st.integers(0, 99), st.integers(2, 6), st.integers(20, 300), st.sampled_from(["float32", "float64"]))
+def test_blockwise_sse_and_davies_bouldin(seed, k, block_rows, dtype):
+    X = blobs(300, 3, spread=2, seed=seed, dtype=dtype)[0]
+    # These centres are not the means of their rows, and the last has no rows.
+    centers = np.vstack([X[:k], [[1e3] * 3]])
+    scores = score(sweeper_of(X, block_rows), Dataset(None, 300, (), dtype), Model(centers))
+    distances = squared_distances(X, centers)
+    assert scores.sse == pytest.approx(distances.min(axis=1).sum(), rel=1e-12)
+    expected = metrics.davies_bouldin_score(X.astype(float), distances.argmin(axis=1))
+    assert scores.metrics["dbi"] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("n_rows", "tolerance"), [(500, 1e-9), (9000, 0.01)])
+def test_silhouette(n_rows, tolerance):
+    X = blobs(n_rows, 2, 3, spread=3)[0]
+    expected = metrics.silhouette_score(X, squared_distances(X, X[:3]).argmin(axis=1))
+    assert silhouette(sweeper_of(X, 400), X[:3], n_rows) == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize("n_features", [1, 2, 40])
+def test_the_preview_shows_the_principal_axes(n_features):
+    X = blobs(300, n_features, 4)[0]
+    variances = np.linalg.svd(X - X.mean(axis=0), compute_uv=False) ** 2
+    expected = np.append(variances, 0)[:2] / variances.sum()
+    np.testing.assert_allclose(preview_of(X, X[:4]).explained, expected, rtol=1e-6)

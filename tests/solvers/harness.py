@@ -1,0 +1,73 @@
+"""Run the solvers on arrays, below the estimators and the command."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Blocks
+from pkm_dask.engine.executor import ThreadExecutor
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.fit import Solution, fit
+from pkm_dask.solvers.keeper import Keeper
+from pkm_dask.solvers.plan import block_rows_for
+
+
+def sweeper_of(X, block_rows, *, weights=None, executor=None, shelf=None):
+    spans = Layout((len(X),), block_rows).spans
+    cut = None if weights is None else [weights[start:stop] for start, stop in spans]
+    names = [f"f{index}" for index in range(X.shape[1])]
+    blocks = Blocks.of(spans, [X[start:stop] for start, stop in spans], cut, names, X.dtype.name)
+    return Sweeper(executor or ThreadExecutor(), blocks, shelf)
+
+
+def _field(block, state, *, name):
+    return state[name]
+
+
+def gather_state(sweeper, state, name):
+    return np.concatenate(sweeper.collect("test", _field, state, name=name))
+
+
+class Watcher(Keeper):
+    """Shows every step's progress to a function."""
+
+    def __init__(self, look):
+        self.look = look
+
+    def after_step(self, sweeper, progress, history):
+        self.look(sweeper, progress)
+        return super().after_step(sweeper, progress, history)
+
+
+@dataclass
+class Run:
+    solution: Solution
+    events: list
+    labels: np.ndarray
+    sse: float
+
+    @property
+    def centers(self):
+        return self.solution.model.centers
+
+    @property
+    def history(self):
+        return self.solution.history
+
+    def bits(self):
+        return self.centers.tobytes(), self.history.tobytes(), self.labels.tobytes()
+
+    def count(self, phase):
+        return sum(getattr(event, "phase", None) == phase for event in self.events)
+
+
+def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper=None, **settings):
+    settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
+    block_rows = block_rows_for(settings, *X.shape, X.itemsize)
+    sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, shelf=shelf)
+    solution = fit(sweeper, settings, centers=centers, listener=events.append, keeper=keeper)
+    nearest = sweeper.collect("test", solution.model.nearest)
+    labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
+    return Run(solution, events, labels, float(distances.sum() if weights is None else weights @ distances))
