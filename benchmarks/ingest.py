@@ -7,6 +7,7 @@ Each contender runs in a process of its own, with the file in the page cache.
 
 import argparse
 import multiprocessing
+import os
 import resource
 import shutil
 import sys
@@ -82,6 +83,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         path = Path(folder) / "data.csv"
         in_new_process(write_csv, path, arguments.shape, arguments.gigabytes * 1e9)
+        os.sync()
         for _ in range(arguments.repeats):
             for contender, results in runs.items():
                 results.append(in_new_process(measure, contender, path))
