@@ -161,3 +161,10 @@ def test_an_array_of_records_is_a_table(read, tmp_path):
         [[1.5, 2], [2.5, 7]],
         ["p", "q"],
     )
+
+
+def test_gaps_in_a_lone_column_draw_a_warning(read, read_text, workbook):
+    for found in (read_text("x\n\n1\n\n5\n\n"), read(workbook(data=[["x"], [], [1], [], [5]]))):
+        assert found.rows == [[1], [5]]
+        assert "2 empty rows skipped" in found.summary
+        assert "write NA" in found.warnings

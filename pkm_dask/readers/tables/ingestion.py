@@ -116,6 +116,11 @@ def _notes(first: Table, plan: Plan, report: _Report, options: ReadOptions) -> N
     notes.details += [f"{counted(count, kind)} skipped" for kind, count in tally.skipped.items()]
     if tally.incomplete_rows:
         notes.details.append(f"{counted(tally.incomplete_rows, 'row')} with missing values")
+    if len(plan.origin.columns) == 1 and tally.skipped["empty row"]:
+        notes.warn(
+            f"{first.file} has one column, and its empty rows were skipped. If they are missing values that "
+            "must keep their places, write NA in them."
+        )
     notes.left_out.update(plan.left_out)
     notes.left_out.update({name: "text" for name in plan.left_out if tally.words[name]})
     for warning in (*report.warnings, *doubts_about_plan(plan, first, options)):

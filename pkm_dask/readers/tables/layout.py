@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
@@ -59,7 +59,10 @@ class LayoutFinder:
         if header is None and self._options.header is None:
             header = self._commented_header(comments, body[0].line)
         self._report(header, [record for record in records[:start] if record is not header])
-        return self._layout(header, body)
+        layout = self._layout(header, body)
+        # Under a lone name, a blank line may be a missing value, so it has to be counted.
+        is_lone_name = len(layout.names) == 1 and start > 0 and header is records[start - 1]
+        return replace(layout, first_line=records[start - 1].line + 1) if is_lone_name else layout
 
     def _numeric_columns(self, records: list[Record]) -> list[int]:
         rows = [record.cells for record in records if len(record.cells) == self._width and record.has_number]

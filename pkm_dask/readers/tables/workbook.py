@@ -82,14 +82,15 @@ def open_workbook(content: Content, options: ReadOptions) -> Table:
         rows = (row for row in sheet.rows() if row[0] >= layout.first_line and any(map(_as_text, row[1])))
         step = max(FOOTER_ROWS, BATCH_CELLS // layout.stored_width)
         held: list[Row] = []
+        first_line = layout.first_line
         for row in rows:
             held.append(row)
             if len(held) == step + FOOTER_ROWS:
-                yield partial(_batch, file, held[:step], layout, request, options)
-                held = held[step:]
+                yield partial(_batch, file, held[:step], first_line, layout, request, options)
+                first_line, held = held[step - 1][0] + 1, held[step:]
         footer = footer_of(list(map(_as_record, held[-FOOTER_ROWS:])), len(layout.names))
         report_footer(footer, lambda line: f"{file}, row {line}", notes)
-        yield partial(_batch, file, held[: len(held) - len(footer)], layout, request, options)
+        yield partial(_batch, file, held[: len(held) - len(footer)], first_line, layout, request, options)
 
     has_names = layout.header is not None
     return Table(file, layout.names, has_names, layout.sample, batches, notes, {}, layout.index_column)
@@ -101,7 +102,9 @@ def _is_comment(record: Record, options: ReadOptions) -> bool:
     return options.comment not in ("", "none") and record.cells[0].startswith(options.comment)
 
 
-def _batch(file: Location, rows: list[Row], layout: Layout, request: Request, options: ReadOptions) -> Batch:
+def _batch(
+    file: Location, rows: list[Row], first_line: int, layout: Layout, request: Request, options: ReadOptions
+) -> Batch:
     def is_comment(row: Row) -> bool:
         return (
             isinstance(row[1][0], str)
@@ -128,7 +131,9 @@ def _batch(file: Location, rows: list[Row], layout: Layout, request: Request, op
         )
     for index in request.text:
         columns[index] = pa.array([str(_as_text(cells[index])) for _, cells in kept], pa.string())
-    return Batch(columns, lambda row: f"row {kept[row][0]}", Counter({"comment row": len(rows) - len(kept)}))
+    n_empty = rows[-1][0] + 1 - first_line - len(rows) if rows else 0
+    skipped = Counter({"comment row": len(rows) - len(kept), "empty row": n_empty})
+    return Batch(columns, lambda row: f"row {kept[row][0]}", skipped)
 
 
 def _choose_sheet(workbook: Any, file: Location, options: ReadOptions) -> _Sheet:
