@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import date
@@ -98,8 +98,16 @@ class Ledger:
         if result.sibling(SUFFIX).exists():
             with suppress(InputError), claim(result, "result", []):
                 pass
-        for name in _OWNERSHIP.keys() & {RESULT, *run.outputs}:
-            place = self.place(run.folder, name)
+        self.remove_outputs(run.folder, {RESULT, *run.outputs}, listener)
+        if self.output.is_local:
+            with suppress(OSError):
+                os.rmdir((self.output / run.folder).url)
+        self.runs.remove(run)
+        self.save()
+
+    def remove_outputs(self, folder: str, names: Iterable[str], listener: Listener) -> None:
+        for name in _OWNERSHIP.keys() & set(names):
+            place = self.place(folder, name)
             try:
                 _OWNERSHIP[name](place)
             except InputError:
@@ -108,11 +116,6 @@ class Ledger:
                 )
             else:
                 _remove_header_last(place)
-        if self.output.is_local:
-            with suppress(OSError):
-                os.rmdir((self.output / run.folder).url)
-        self.runs.remove(run)
-        self.save()
 
 
 def _remove_header_last(place: Location) -> None:

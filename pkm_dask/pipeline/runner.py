@@ -28,6 +28,7 @@ from pkm_dask.store.result import Result
 from pkm_dask.store.workspace import refuse_overlap
 
 _LOCK, _DATA = ".pkm-lock", "data.zarr"
+_STAGES = {"evaluate": "checking the result", "export": "writing the labels", "report": "drawing the report"}
 
 
 def run_pipeline(pipeline: Pipeline, listener: Listener, *, afresh: bool = False) -> dict[str, Any]:
@@ -105,6 +106,7 @@ class _Firing:
         if runs and runs[-1].folder and "fit" not in runs[-1].steps:
             self.ledger.remove(runs[-1], self.listener)
         run = Run(self.ledger.new_dated_folder() if is_dated else "", recipe, self._starting_folder())
+        run.outputs = [name for earlier in runs if earlier.folder == run.folder for name in earlier.outputs]
         runs[:] = [*(earlier for earlier in runs if earlier.folder != run.folder), run]
         if self.afresh:
             self.ledger.ingested = None
@@ -184,6 +186,9 @@ class _Firing:
             }
             self.run.steps = {"fit": self.run.recipe}
             self._save()
+            # Labels and a report of the result that was just replaced would pass for this one's.
+            self.ledger.remove_outputs(self.run.folder, self.run.outputs, self.listener)
+            self.run.outputs = []
 
     def _derive_outputs(self) -> dict[str, str]:
         """Each is made again if the result or its own options have changed, or if it is gone."""
@@ -213,7 +218,7 @@ class _Firing:
             self.record.skip(name)
             return
         with self.record.step(name):
-            self.listener(Stage(name))
+            self.listener(Stage(_STAGES[name]))
             work()
             self.run.steps[name] = digest(sources)
             if target and target.name not in self.run.outputs:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import PowerNorm
 
 from pkm_dask.kernels.compile import Array
 from pkm_dask.report.drawing import (
@@ -57,7 +58,7 @@ def cluster_sizes(sizes: Array) -> Panel:
     if len(sizes) <= _MOST_BARS:
         axes.bar(np.arange(len(sizes)), sizes, color=cluster_colours(len(sizes)))
         axes.set(xlabel="cluster", xlim=(-1, len(sizes)) if len(sizes) < 3 else (-0.7, len(sizes) - 0.3))
-        name_ticks(axes.xaxis, range(len(sizes)), _MOST_BARS) if len(sizes) <= 20 else whole_ticks(axes.xaxis)
+        whole_ticks(axes.xaxis, most=15)
     else:
         ranks = evenly(len(sizes), _MOST_POINTS)
         axes.fill_between(ranks + 1, np.sort(sizes)[::-1][ranks], color=ACCENT, linewidth=0)
@@ -68,8 +69,8 @@ def cluster_sizes(sizes: Array) -> Panel:
     return panel(axes, "Cluster sizes", f"From {sizes.min():,} to {sizes.max():,} rows.")
 
 
-def projection(preview: Preview, n_features: int) -> Panel:
-    axes, n_clusters = new_axes(height=4.4), len(preview.centers)
+def projection(preview: Preview, n_features: int, width: float) -> Panel:
+    axes, n_clusters = new_axes(width, 4.4), len(preview.centers)
     points, colours = preview.points.copy(), cluster_colours(n_clusters)
     caption = f"{len(points):,} rows and the centres, on the first two principal axes of those rows."
     axes.set_xlabel(f"first axis ({preview.explained[0]:.0%} of the variance)")
@@ -82,9 +83,10 @@ def projection(preview: Preview, n_features: int) -> Panel:
     area = np.clip(14000 / len(points), 5, 22)
     axes.scatter(*points.T, c=colours[preview.labels], s=area, alpha=0.7, linewidths=0, rasterized=True)
     if n_clusters <= _MOST_NUMBERED:
-        axes.scatter(*preview.centers.T, c="white", edgecolors=colours, s=170, linewidths=1.6)
+        axes.update_datalim(preview.centers)
         for cluster, center in enumerate(preview.centers):
-            axes.text(*center, str(cluster), ha="center", va="center_baseline", fontsize=8, color=INK)
+            disc = {"boxstyle": "circle,pad=0.25", "fc": "white", "ec": colours[cluster], "lw": 1.5}
+            axes.text(*center, str(cluster), ha="center", va="center", fontsize=8, color=INK, bbox=disc)
     else:
         axes.scatter(*preview.centers.T, c=INK, s=3, linewidths=0, rasterized=True)
     return panel(axes, "Projection", caption)
@@ -93,6 +95,11 @@ def projection(preview: Preview, n_features: int) -> Panel:
 def clusters_against_classes(contingency: Any, class_names: Sequence[str]) -> Panel:
     by_cluster, by_class = contingency.sum(axis=1), contingency.sum(axis=0)
     clusters, classes = largest(by_cluster, _MOST_CELLS_A_SIDE), largest(by_class, _MOST_CELLS_A_SIDE)
+    # Shorter names first puts 9 before 10.
+    are_numbers = all(class_names[index].isdecimal() for index in classes)
+    classes = np.array(
+        sorted(classes, key=lambda index: (are_numbers * len(class_names[index]), class_names[index]))
+    )
     counts = contingency[clusters][:, classes].toarray()
     # In the order of their main class, agreement shows as a diagonal.
     order = np.argsort(counts.argmax(axis=1), kind="stable")
@@ -100,10 +107,12 @@ def clusters_against_classes(contingency: Any, class_names: Sequence[str]) -> Pa
     shares = counts / np.maximum(by_cluster[clusters], 1)[:, None]
     is_small = max(counts.shape) <= _MOST_WRITTEN_A_SIDE
     axes = new_axes(HALF, 4.4) if is_small else new_axes(WHOLE, max(3.3, 1.2 + 0.135 * len(clusters)))
-    image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=shares.max(), aspect="auto", interpolation="none")
+    image = axes.imshow(
+        shares, cmap="Blues", norm=PowerNorm(0.7, 0, shares.max() or 1), aspect="auto", interpolation="none"
+    )
     if is_small:
         texts = [[f"{count:,}" if count else "" for count in row] for row in counts]
-        write_cells(axes, texts, shares > 0.6 * shares.max())
+        write_cells(axes, texts, shares > 0.5 * shares.max())
     else:
         axes.figure.colorbar(image, format="{x:.0%}", aspect=35, pad=0.015)
     name_ticks(axes.xaxis, [class_names[index] for index in classes], _MOST_CELLS_A_SIDE)

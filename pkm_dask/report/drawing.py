@@ -106,8 +106,8 @@ def name_ticks(axis: Any, names: Sequence[Any], most: int) -> None:
     axis.set_ticks(positions, labels, **slant)
 
 
-def whole_ticks(axis: Any) -> None:
-    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+def whole_ticks(axis: Any, most: int = 6) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     axis.set_major_formatter("{x:,.0f}")
 
 

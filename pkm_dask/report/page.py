@@ -11,7 +11,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.jobs.evaluate import tally_result
 from pkm_dask.kernels.compile import Array
 from pkm_dask.report import centers, charts, tables
-from pkm_dask.report.drawing import Panel, report_style
+from pkm_dask.report.drawing import HALF, WHOLE, Panel, report_style
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.raster import label_map
 from pkm_dask.store.files import replacing_file
@@ -66,6 +66,10 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
     if contingency is not None and not contingency.nnz:
         contingency = None
     panels = list(_panels(result, means, sizes, contingency))
+    if preview := result.preview:
+        # It takes the width that leaves no gap in the two columns.
+        has_gap = sum(not panel.is_wide for panel in panels) % 2
+        panels.insert(0, charts.projection(preview, means.shape[1], HALF if has_gap else WHOLE))
     if not options.shape:
         panels.append(centers.profiles(means, sizes, result.feature_names, result.scaling is None))
     listed = [tables.movement(drift)] if drift else []
@@ -90,8 +94,6 @@ def _counted_sizes(result: Result, n_clusters: int) -> Array:
 
 
 def _panels(result: Result, means: Array, sizes: Array, contingency: Any) -> Iterator[Panel]:
-    if preview := result.preview:
-        yield charts.projection(preview, means.shape[1])
     if contingency is not None:
         yield charts.clusters_against_classes(contingency, result.class_names)
     if len(objective := result.array("objective")):

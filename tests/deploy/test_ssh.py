@@ -1,0 +1,94 @@
+"""Workers started through an sshd of the tests' own."""
+
+import getpass
+import os
+import shutil
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import asyncssh
+import dask
+import pytest
+
+from pkm_dask.errors import ClusterError, InputError
+from pkm_dask.events import Connected
+from tests.conftest import skip_or_fail
+from tests.deploy.conftest import cluster_file, connect, daemon, free_port, listening, wait_until
+from tests.pipeline.conftest import Project
+from tests.support import PKM
+
+
+def new_key(path):
+    key = asyncssh.generate_private_key("ssh-ed25519")
+    path.touch(0o600)
+    key.write_private_key(path)
+    return key.export_public_key().decode()
+
+
+@pytest.fixture(scope="module")
+def sshd(tmp_path_factory):
+    if not (program := shutil.which("sshd", path="/usr/sbin:/usr/bin")):
+        skip_or_fail("sshd is not installed")
+    if os.geteuid() == 0:
+        # Root's sshd insists on this empty folder, which its service would make.
+        os.makedirs("/run/sshd", exist_ok=True)
+    folder, port = tmp_path_factory.mktemp("sshd"), free_port()
+    (folder / "known_hosts").write_text(f"[127.0.0.1]:{port} {new_key(folder / 'host_key')}")
+    (folder / "authorized_keys").write_text(new_key(folder / "user_key"))
+    (folder / "config").write_text(
+        f"ListenAddress 127.0.0.1:{port}\nHostKey {folder}/host_key\nPidFile none\nStrictModes no\n"
+        f"AuthorizedKeysFile {folder}/authorized_keys\nAuthenticationMethods publickey\nSetEnv HOME={folder}\n"
+    )
+    keys = {"kind": "ssh", "hosts": "127.0.0.1", "port": port, "user": getpass.getuser(), "dashboard": 0}
+    keys |= {"key": str(folder / "user_key"), "known_hosts": str(folder / "known_hosts")}
+    with daemon(program, "-D", "-e", "-f", folder / "config", port=port) as process:
+        yield SimpleNamespace(keys=keys, process=process)
+
+
+def test_a_fit_over_ssh_is_encrypted_and_puts_no_secret_on_a_command_line(sshd, fit_on, tmp_path):
+    python = tmp_path / "my python"
+    python.write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@"\n')
+    python.chmod(0o755)
+    seen = {}
+
+    def look(event):
+        if isinstance(event, Connected):
+            children = sshd.process.children(recursive=True)
+            seen["exposed"] = str([(child.cmdline(), child.environ()) for child in children])
+            seen["hosts"] = {host for host, _ in listening([sshd.process])}
+            seen["protocols"] = {address[:3] for address in event.client.nthreads()}
+
+    file = cluster_file(tmp_path, **sshd.keys, workers=2, python=str(python))
+    with dask.config.set({"storage-password": "hunter2"}):
+        summary = fit_on(tmp_path / "out.zarr", look, cluster=file)
+    assert set(summary["blocks_by_worker"]) == {"127.0.0.1-0", "127.0.0.1-1"}
+    assert (seen["hosts"], seen["protocols"]) == ({"127.0.0.1"}, {"tls"})
+    assert "cluster_ssh_worker" in seen["exposed"]
+    assert "hunter2" not in seen["exposed"]
+    assert "PRIVATE KEY" not in seen["exposed"]
+    wait_until(lambda: not sshd.process.children(recursive=True))
+
+
+def test_the_workers_end_with_a_killed_driver(sshd, tmp_path):
+    Project(tmp_path)
+    endless = ["--solver", "agp", "--step-size", "1e-9", "--max-iter", 10**9]
+    command = [*PKM, "fit", "rows.csv", "-k", 3, "-o", "out.zarr", *endless]
+    file = cluster_file(tmp_path, **sshd.keys)
+    with daemon(*command, "--cluster", file, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as driver:
+        assert any(line.startswith("Live page") for line in driver.stderr)
+        remote = sshd.process.children(recursive=True)
+    assert len(remote) >= 3
+    wait_until(lambda: not any(process.is_running() and process.status() != "zombie" for process in remote))
+
+
+def test_a_host_that_cannot_be_used_is_named_with_the_fix(sshd, tmp_path):
+    new_key(tmp_path / "other_key")
+    (tmp_path / "nobody").touch()
+    for change, error, message in [
+        ({"known_hosts": "nobody"}, InputError, "Cannot log in to 127.0.0.1: .* record its key"),
+        ({"key": "other_key"}, InputError, "Permission denied"),
+        ({"python": "/no/python"}, ClusterError, "on 127.0.0.1 did not start: .* Install pkm-dask there"),
+    ]:
+        with pytest.raises(error, match=message):
+            connect(cluster=cluster_file(tmp_path, **sshd.keys | change))

@@ -1,0 +1,57 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from pkm_dask.events import Notice
+from pkm_dask.pipeline.loading import load_pipeline
+from pkm_dask.pipeline.runner import run_pipeline
+from tests.support import blobs
+
+PIPELINES = Path(__file__).parents[2] / "pipelines"
+
+
+class Project:
+    """A folder with a table and a pipeline file."""
+
+    def __init__(self, folder, scheduler=None):
+        self.folder, self.file, self.out = folder, folder / "job.yaml", folder / "out"
+        self.keys = {"input": "rows.csv", "output": "out", "fit": {"k": 3}, "report": False}
+        self.keys |= {"cluster": {"scheduler": scheduler}} if scheduler else {}
+        self.notices = []
+        folder.mkdir(exist_ok=True)
+        self.write_rows()
+        self.configure()
+
+    def write_rows(self, n_rows=300, change=lambda table: table):
+        rows, _ = blobs(n_rows)
+        change(pd.DataFrame(rows, columns=list("abcd"))).to_csv(self.folder / "rows.csv", index=False)
+
+    def configure(self, **keys):
+        self.keys |= keys
+        self.file.write_text(yaml.safe_dump(self.keys))
+
+    def run(self, watch=lambda event: None, **options):
+        def listen(event):
+            watch(event)
+            if isinstance(event, Notice):
+                self.notices.append(event.text)
+
+        return run_pipeline(load_pipeline(str(self.file)), listen, **options)
+
+    def records(self):
+        return [json.loads(file.read_text()) for file in sorted(self.out.glob("records/2*.json"))]
+
+    def dated_folders(self):
+        return sorted(folder.name for folder in self.out.glob("2*"))
+
+
+@pytest.fixture
+def project(tmp_path, client):
+    return Project(tmp_path, client.scheduler.address)
+
+
+def steps_done(record):
+    return [name for name, step in record["steps"].items() if step["outcome"] == "done"]
