@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pkm_dask import __version__
-from pkm_dask.cli import clustering, operations
+from pkm_dask.cli import clustering, operations, paper
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -34,5 +34,6 @@ for command in (
     operations.report,
     operations.run,
     operations.schedule,
+    paper.paper,
 ):
     app.command()(command)

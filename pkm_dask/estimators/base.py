@@ -136,8 +136,8 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             choices = ", ".join(map(repr, (*STARTS, *_START_ALIASES)))
             raise InputError(f"init must be one of {choices}, or an array of centres, not {self.init!r}.")
         return Settings(
-            self.n_clusters, init=init, standardize=bool(self.standardize), tol=self.tol, max_iter=self.max_iter,
-            block_rows=self.block_rows, **self._solver_settings(),
+            self.n_clusters, init=init, standardize=bool(self.standardize), tol=self.tol,
+            max_iter=self.max_iter, block_rows=self.block_rows, **self._solver_settings(),
         )  # fmt: skip
 
     def _seeds(self) -> list[int]:
@@ -181,5 +181,5 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             self.labels_ = fitted.labels
         if fitted.has_names:
             self.feature_names_in_ = np.array(fitted.feature_names, object)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_

@@ -39,7 +39,7 @@ def bare(values: Any) -> Any:
 
 
 def like(template: Any, values: Any, name: str) -> Any:
-    """If `template` is xarray's, give `values` its dimensions and coordinates. One more axis is the cluster."""
+    """Give `values` the dimensions and coordinates of an xarray `template`. One more axis is the cluster."""
     if not is_xarray(template):
         return values
     import xarray

@@ -79,9 +79,9 @@ DISTANCES = Measure("distances", _distances)
 PROBABILITIES = Measure("probabilities", _probabilities)
 
 
-def sizing_for(model: Model, block_rows: int | None = None) -> Settings:
+def sizing_for(model: Model) -> Settings:
     """Settings under which the blocks suit one pass with the model."""
-    return Settings(len(model.centers), "fcm" if model.m else "batched", "sample", block_rows=block_rows)
+    return Settings(len(model.centers), "fcm" if model.m else "batched", "sample")
 
 
 def joined(parts: list[Array], rows: Rows) -> Array:

@@ -13,7 +13,7 @@ from sklearn.utils import check_array
 
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.containers import is_dask_array, is_dask_frame, is_pandas, is_xarray, is_zarr
-from pkm_dask.estimators.rows import Rows, reader_of
+from pkm_dask.estimators.rows import Rows, reader_of, unmasked
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.variable import Variable, as_native
 from pkm_dask.readers.columns import listing
@@ -30,12 +30,12 @@ def open_rows(X: Any, feature_dim: str | int | None, missing: str, wanted: Names
         raise InputError(f"missing must be 'error' or 'drop', not {missing!r}.")
     if isinstance(X, str | os.PathLike):
         raise InputError(
-            "X is a path. Open it first, with zarr.open_array, xarray.open_dataarray or a reader of pandas or "
-            "Dask, or give it to the command `pkm fit`."
+            "X is a path. Open it first, with zarr.open_array, xarray.open_dataarray or a reader of pandas "
+            "or Dask, or give it to the command `pkm fit`."
         )
     if is_xarray(X):
         rows = _from_xarray(X, feature_dim, wanted)
-    elif hasattr(X, "columns"):
+    elif hasattr(X, "columns") and len(X.shape) == 2:
         rows = _from_frame(X, wanted)
     elif is_zarr(X):
         rows = _from_zarr(X, feature_dim)
@@ -58,8 +58,8 @@ def _feature_axis(shape: tuple[int, ...], dims: tuple[str, ...] | None, wanted: 
     """By the command's rule. A name says nothing about a plain table, whose features are its columns."""
     if len(shape) < 2:
         raise InputError(
-            f"X has shape {shape}, but needs rows and features. Reshape your data with X.reshape(-1, 1) if it has "
-            "one feature, or X.reshape(1, -1) if it is one row."
+            f"X has shape {shape}, but needs rows and features. Reshape your data with X.reshape(-1, 1) if "
+            "it has one feature, or X.reshape(1, -1) if it is one row."
         )
     if dims is None and len(shape) == 2 and (wanted is None or isinstance(wanted, str)):
         return 1
@@ -93,9 +93,7 @@ def _checked(X: Any, **options: Any) -> Any:
 
 
 def _from_array(X: Any, feature_dim: str | int | None, dims: tuple[str, ...] | None = None) -> Rows:
-    if np.ma.isMaskedArray(X):
-        X = X.astype(compute_type(X.dtype)).filled(np.nan)
-    values = X if is_dask_array(X) else _checked(X, allow_nd=True)
+    values = X if is_dask_array(X) else _checked(unmasked(X), allow_nd=True)
     axis = _feature_axis(values.shape, dims, feature_dim)
     if axis == values.ndim - 1:
         return Rows(values)

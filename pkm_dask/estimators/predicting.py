@@ -40,13 +40,13 @@ class Predicting:
         if sparse.issparse(X):
             # scikit-learn's checks take whatever accepts sparse input here for a classifier.
             raise InputError(
-                "predict_proba does not take a sparse matrix. Pass dask.array.from_array(X), which is made dense "
-                "a chunk at a time, or X.toarray()."
+                "predict_proba does not take a sparse matrix. Pass dask.array.from_array(X), which is made "
+                "dense a chunk at a time, or X.toarray()."
             )
         return PROBABILITIES.of(self._matching_rows(X), self._model())
 
     def margin(self, X: Any) -> Any:
-        """How firmly each row belongs: its squared distance to the second nearest centre, less the nearest."""
+        """How firmly each row belongs: the squared distance to its second centre, less that to its first."""
         return MARGIN.of(self._matching_rows(X), self._model())
 
     def transform(self, X: Any) -> Any:
@@ -86,8 +86,8 @@ class Predicting:
             )
         if has_names and rows.names is None:
             warnings.warn(
-                f"X does not have valid feature names, but {owner} was fitted with feature names. Its columns "
-                "are taken in order.",
+                f"X does not have valid feature names, but {owner} was fitted with feature names. Its "
+                "columns are taken in order.",
                 stacklevel=3,
             )
         return rows

@@ -30,13 +30,18 @@ def reader_of(values: Any, feature_axis: int) -> ArrayRows:
     return ArrayRows(Loaded(values), values.shape, feature_axis, Decoding())
 
 
+def unmasked(values: Any) -> Any:
+    """NumPy's conversions drop a mask, which would leave the values under it to be clustered."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.ma.filled(values.astype(compute_type(values.dtype)), np.nan)
+
+
 def as_table(chunk: Any) -> Any:
     """One chunk of a Dask array, of any backend, as dense rows by features."""
     if hasattr(chunk, "todense"):
         chunk = np.asarray(chunk.todense())
-    elif np.ma.isMaskedArray(chunk):
-        chunk = chunk.astype(compute_type(chunk.dtype)).filled(np.nan)
-    return chunk.reshape(-1, chunk.shape[-1])
+    return unmasked(chunk).reshape(-1, chunk.shape[-1])
 
 
 def with_known_sizes(values: Any) -> Any:
@@ -80,20 +85,19 @@ class Rows:
     def counted(self, sample_weight: Any = None) -> "Rows":
         """Ready to be cut into blocks: of known size, and with a weight for each row if any are given."""
         rows = replace(self, values=with_known_sizes(self.values))
-        return rows if sample_weight is None else replace(rows, weights=rows._fitting(sample_weight))
+        return rows if sample_weight is None else replace(rows, weights=rows._checked_weights(sample_weight))
 
     def layout(self, settings: Settings) -> Layout:
         """The blocks that the command would choose."""
         chunk_rows = max(max(self.values.chunks[0]) * math.prod(self.shape[1:]), 1) if self.is_lazy else 1
-        sizes = (math.prod(self.shape), self.n_features, np.dtype(self.dtype).itemsize)
-        return Layout(self.shape, block_rows_for(settings, *sizes, chunk_rows))
+        return Layout(self.shape, self._block_rows(settings, chunk_rows))
 
     def cuts(self, settings: Settings) -> list[Region]:
         """Like `layout`, but a Dask table keeps chunks that are near enough."""
         layout = self.layout(settings)
         is_free = self.is_lazy and len(self.shape) == 1 and not (self.stored or settings.block_rows)
         if is_free and len(layout.regions) > 1:
-            sizes, ideal = self.values.chunks[0], layout.block_rows
+            sizes, ideal = self.values.chunks[0], self._block_rows(settings)
             if min(sizes) > 0 and max(sizes) / _CHUNK_LEEWAY <= ideal <= np.mean(sizes) * _CHUNK_LEEWAY:
                 return [(slice(*span),) for span in _spans(sizes)]
         return layout.regions
@@ -120,7 +124,11 @@ class Rows:
             spans, features, weights, self.feature_names, self.dtype, drops_missing=self.drops_missing
         )
 
-    def _fitting(self, weights: Any) -> Any:
+    def _block_rows(self, settings: Settings, chunk_rows: int = 1) -> int:
+        itemsize = np.dtype(self.dtype).itemsize
+        return block_rows_for(settings, math.prod(self.shape), self.n_features, itemsize, chunk_rows)
+
+    def _checked_weights(self, weights: Any) -> Any:
         if is_xarray(weights) and self.template is not None and set(weights.dims) <= set(self.template.dims):
             weights = _on_coordinates(weights, self.template)
         weights = weights.data if is_xarray(weights) else weights
@@ -136,11 +144,16 @@ class Rows:
             weights = with_known_sizes(weights) if self.is_lazy else weights.compute()
         else:
             weights = check_array(
-                weights, ensure_2d=False, allow_nd=True, ensure_all_finite=False, input_name="sample_weight"
+                unmasked(weights),
+                ensure_2d=False,
+                allow_nd=True,
+                ensure_all_finite=False,
+                input_name="sample_weight",
             )
         if weights.shape != self.shape:
             raise InputError(
-                f"sample_weight has shape {weights.shape}, but the rows of X have {self.shape}. Give one weight a row."
+                f"sample_weight has shape {weights.shape}, but the rows of X have {self.shape}. "
+                "Give one weight a row."
             )
         return weights
 

@@ -1,7 +1,7 @@
 """A fitted estimator as a result store, and back."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.estimators.backend import active_executor
 from pkm_dask.estimators.containers import like
 from pkm_dask.estimators.fitting import Fitted
-from pkm_dask.estimators.measures import sizing_for
 from pkm_dask.estimators.rows import Rows, chunks_of
 from pkm_dask.jobs.inputs import require_visible
 from pkm_dask.jobs.labelling import model_arrays, settings_attributes, write_result
@@ -43,7 +42,8 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
     names = fitted.feature_names
     described = {"sse": fitted.sse, "n_features": len(names), "has_feature_names": fitted.has_names}
     arrays = model_arrays(fitted.model, names, fitted.history)
-    ResultWriter(location, Layout((0,), 1), ()).finish(arrays, None, attributes | described)
+    no_rows = Layout((0,), attributes["block_rows"])
+    ResultWriter(location, no_rows, ()).finish(arrays, None, attributes | described)
 
 
 def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: dict[str, Any]) -> None:
@@ -51,7 +51,7 @@ def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: di
     if isinstance(executor, ClientExecutor):
         workspace.probe.write_json({})
         require_visible(executor, [workspace.probe])
-    model, layout = fitted.model, rows.layout(sizing_for(fitted.model, fitted.settings.block_rows))
+    model, layout = fitted.model, rows.layout(fitted.settings)
     sweeper = Sweeper(executor, rows.blocks(layout.regions).scaled(model.scaling))
     # The sweeper holds the values, so the data set has only to describe them.
     present: Any = True
@@ -60,7 +60,14 @@ def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: di
         weights=None if rows.weights is None else present, grid=_grid_of(rows),
     )  # fmt: skip
     write_result(
-        workspace.staged, sweeper, dataset, layout, model, attributes, history=fitted.history, probabilities=True
+        workspace.staged,
+        sweeper,
+        dataset,
+        layout,
+        model,
+        attributes,
+        history=fitted.history,
+        probabilities=True,
     )
 
 
@@ -76,22 +83,26 @@ def _grid_of(rows: Rows) -> Grid | None:
             continue  # Zarr cannot hold a MultiIndex, but its levels are coordinates too.
         encoded = encode_cf_variable(coordinate.variable.to_base_variable().drop_encoding())
         attributes = {key: value for key, value in encoded.attrs.items() if key != "_FillValue"}
-        coords[str(name)] = Coordinate(encoded.dims, as_native(encoded.values), plain_attributes(attributes))
+        dims = tuple(map(str, encoded.dims))
+        coords[str(name)] = Coordinate(dims, as_native(encoded.values), plain_attributes(attributes))
     return Grid(tuple(map(str, rows.template.dims)), rows.shape, coords)
 
 
 def load_result(result: Result) -> Fitted:
     attributes, model = result.attributes, Model.load(result)
     converged = attributes.get("converged", True)
+    settings = Settings(**{part.name: attributes[part.name] for part in fields(Settings)})
     labels = soft = None
     if "labels" in result:
+        if len(result.layout.regions) == 1:
+            # That is only the number of rows, which would cut a larger input into crumbs.
+            settings = replace(settings, block_rows=None)
         template = _template(result)
         labels = like(template, _lazy_rows(result, "labels"), "labels")
         if "probabilities" in result and (model.m or not converged):
             soft = like(template, _lazy_rows(result, "probabilities"), "probabilities")
     return Fitted(
-        model, Settings(**{part.name: attributes[part.name] for part in fields(Settings)}),
-        result.array("objective"), converged, attributes["sse"], result.feature_names,
+        model, settings, result.array("objective"), converged, attributes["sse"], result.feature_names,
         attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
     )  # fmt: skip
 

@@ -33,7 +33,7 @@ def nothing_computed():
 
 def raster():
     """(band, y, x) with a NaN border, and rows 0 to 9 all NaN. Returns it, and each pixel's class or -1."""
-    pixels, members = blobs(40 * 30, 3, 3, spread=10)
+    pixels, members = blobs(40 * 30, 3, 3, spread=40)
     values, classes = pixels.reshape(40, 30, 3).transpose(2, 0, 1).copy(), members.reshape(40, 30)
     masked = np.ones((40, 30), bool)
     masked[10:-2, 2:-2] = False

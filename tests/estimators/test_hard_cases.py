@@ -113,7 +113,18 @@ def read_only(X):
         pd.DataFrame,
         lambda X: pd.DataFrame(X).astype("UInt8"),
     ],
-    ids="uint8 float16 big-endian strided fortran read-only csr coo pandas nullable".split(),
+    ids=[
+        "uint8",
+        "float16",
+        "big-endian",
+        "strided",
+        "fortran",
+        "read-only",
+        "csr",
+        "coo",
+        "pandas",
+        "nullable",
+    ],
 )
 def test_every_form_of_the_same_values_gives_the_same_bits(estimator, convert):
     X = np.clip(blobs(200)[0] * 12 + 128, 0, 255).round().astype(np.float32)

@@ -78,6 +78,14 @@ def test_the_command_and_the_estimator_give_the_same_bits(table, tmp_path):
     np.testing.assert_array_equal(pd.read_csv(tmp_path / "labels.csv").label, model.labels_)
 
 
+@pytest.mark.parametrize("block_rows", [None, 64])
+@pytest.mark.parametrize("with_rows", [False, True])
+def test_block_rows_come_back(table, tmp_path, block_rows, with_rows):
+    model = PKMeans(3, block_rows=block_rows, random_state=0).fit(table)
+    model.save(tmp_path / "saved.zarr", table if with_rows else None)
+    assert PKMeans.load(tmp_path / "saved.zarr").block_rows == block_rows
+
+
 def test_a_missing_chunk_of_labels_is_noticed(table, tmp_path):
     PKMeans(3, random_state=0).fit(table).save(tmp_path / "result.zarr", table)
     (tmp_path / "result.zarr/labels/c/0").unlink()
