@@ -56,3 +56,14 @@ def pkm(*arguments, status=0, **options):
 
 def pkm_json(*arguments, **options):
     return json.loads(pkm(*arguments, "--json", **options).stdout)
+
+
+def write_table(path, X, **columns):
+    """A CSV whose features are called f0, f1 and so on. Other columns are given by name."""
+    pd.DataFrame(X).add_prefix("f").assign(**columns).to_csv(path, index=False)
+    return path
+
+
+def stored_files(store):
+    """Every file of a store, by its path within it."""
+    return {str(path.relative_to(store)): path.read_bytes() for path in store.rglob("*") if path.is_file()}

@@ -24,7 +24,8 @@ def explain(error: Exception) -> str:
         message = str(error)
     elif isinstance(error, OSError):
         place = f": {error.filename}" if error.filename else ""
-        message = f"{error.strerror or error}{place}. {_FIXES.get(error.errno or 0, 'Check the path and the storage.')}"
+        fix = _FIXES.get(error.errno or 0, "Check the path, the storage and the credentials for it.")
+        message = f"{error.strerror or error}{place}. {fix}"
     elif isinstance(error, MemoryError):
         message = "Out of memory. Give the workers more, or lower --block-rows."
     else:

@@ -36,7 +36,8 @@ def _range_lines(summary: dict[str, Any]) -> Iterator[str]:
     yield f"{'k':>5} {'SSE':>14} {'Davies-Bouldin':>15} {'silhouette':>11}"
     for row in summary["k_range"]:
         mark = "  <- kept: the highest silhouette" if row["k"] == summary["n_clusters"] else ""
-        yield f"{row['k']:>5} {row['sse']:>14.7g} {_number(row['dbi']):>15} {_number(row['silhouette']):>11}{mark}"
+        dbi, silhouette = _number(row["dbi"]), _number(row["silhouette"])
+        yield f"{row['k']:>5} {row['sse']:>14.7g} {dbi:>15} {silhouette:>11}{mark}"
     yield ""
 
 

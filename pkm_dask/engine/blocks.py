@@ -91,7 +91,8 @@ class BadValueError(InputError):
         row, column, value = self.args
         if column is None:
             return InputError(
-                f"The weight of row {row} (counted from 0) is {value:g}. Weights must be finite and not negative."
+                f"The weight of row {row} (counted from 0) is {value:g}. "
+                "Weights must be finite and not negative."
             )
         place = f"Row {row} (counted from 0), column {feature_names[column]!r}"
         if np.isnan(value):

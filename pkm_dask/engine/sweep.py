@@ -84,7 +84,7 @@ class Sweeper:
         self._is_resident = False
 
     def keep_blocks(self, state_row_bytes: int) -> bool:
-        """Keep the blocks in the workers' memory if they fit beside the state. Otherwise each sweep reads them."""
+        """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them."""
         blocks = self.blocks
         if blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
             with self._naming_bad_values():

@@ -85,8 +85,9 @@ def run_fit(job: FitJob, listener: Listener) -> dict[str, Any]:
         recorded = settings_attributes(
             replace(solution.settings, init=without_secrets(solution.settings.init))
         )
+        attributes = recorded | outcome | provenance
         scores = write_result(
-            session.workspace.staged, sweeper, dataset, fitted.layout, solution.model, recorded | outcome | provenance,
+            session.workspace.staged, sweeper, dataset, fitted.layout, solution.model, attributes,
             history=solution.history, probabilities=job.probabilities, soft_state=solution.soft_state,
         )  # fmt: skip
         session.workspace.publish()
@@ -182,7 +183,8 @@ def _starting_centers(earlier: Result, dataset: Dataset, n_clusters: int) -> Arr
         return centers
     if unshared := set(names) ^ set(dataset.feature_names):
         raise InputError(
-            f"The feature {min(unshared)!r} is in only one of the input and {earlier.location}. Both need the same."
+            f"The feature {min(unshared)!r} is in only one of the input and {earlier.location}. "
+            "Both need the same."
         )
     position = {name: index for index, name in enumerate(names)}
     return centers[:, [position[name] for name in dataset.feature_names]]

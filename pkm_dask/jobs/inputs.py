@@ -98,8 +98,8 @@ def require_visible(executor: ClientExecutor, places: Sequence[Location]) -> Non
     for worker, unseen in executor.ask_workers(_first_unseen, [*places[:8], *places[8:][-1:]]).items():
         if unseen is not None:
             raise InputError(
-                f"The worker at {worker} cannot see {unseen}. Put the input and the output on storage that every "
-                "worker reaches by the same path, such as a shared file system or S3."
+                f"The worker at {worker} cannot see {unseen}. Put the input and the output on storage "
+                "that every worker reaches by the same path, such as a shared file system or S3."
             )
 
 

@@ -45,7 +45,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class _Columns:
-    """What a task needs of the data set beside its block. A grid's coordinates would weigh down every task."""
+    """What a task needs of the data set beside its block. A grid's coordinates would weigh it down."""
 
     classes: Any
     n_classes: int

@@ -59,9 +59,10 @@ def run_predict(
 
         listener(Stage("write"))
         staged = session.workspace.staged
+        sweeper = Sweeper(session.executor, blocks_of(dataset, layout).scaled(model.scaling))
         write_result(
-            staged, Sweeper(session.executor, blocks_of(dataset, layout).scaled(model.scaling)), dataset, layout, model,
-            settings | provenance, history=np.empty(0), probabilities=probabilities and not as_table,
+            staged, sweeper, dataset, layout, model, settings | provenance,
+            history=np.empty(0), probabilities=probabilities and not as_table,
         )  # fmt: skip
         summary = summary_of(Result.open(staged)) | {"output": str(target)}
         if as_table:

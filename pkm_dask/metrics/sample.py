@@ -15,7 +15,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def sampled_rows(block: Block, *, n_rows: int) -> Array:
-    """This block's part of an even sample of `n_rows` rows. The same rows are chosen under any blocks and any k."""
+    """This block's part of an even sample from `n_rows` rows, the same under any blocks and any k."""
     share = max(min(_ROWS, _MAX_ENTRIES // block.X.shape[1]), 100) / n_rows
     # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
     return block.X[block.positions().astype(np.uint64) * _GOLDEN <= share * 2.0**64]

@@ -78,7 +78,8 @@ def catch_up(problem: Problem, progress: Progress) -> tuple[Progress, kernels.Su
     """Let P take the step that is due, release what is to be released, and find the next direction."""
     state, survey = problem.sweeper.advance(
         "project", _iterate, progress.state, _row_bytes(problem), mean=problem.moments.mean,
-        centers=progress.centers, step=progress.step if progress.step_is_due else 0.0, release=progress.release,
+        centers=progress.centers, step=progress.step if progress.step_is_due else 0.0,
+        release=progress.release,
     )  # fmt: skip
     settled = progress.settled + np.column_stack([survey.settling.sums, survey.settling.masses])
     soft_share = survey.n_soft / problem.moments.n_rows
@@ -105,7 +106,7 @@ def step(problem: Problem, before: Progress) -> Progress:
     if survey.first_soft is not None:
         return progress.but(release=np.array([*survey.first_soft, kernels.NO_ROW]))
 
-    centers = refill(problem, progress.centers, progress.sizes[:, 0] == 0)
+    centers = refill(problem, progress.centers, progress.sizes[:, 0] == 0, moments.resolution)
     lowest = problem.sweeper.summarize(
         "multipliers", _lowest_multiplier, progress.state, centers=centers, floor=moments.resolution**2
     )

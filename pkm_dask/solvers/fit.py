@@ -157,8 +157,8 @@ def few_clusters_warning(counts: Array) -> str | None:
     if n_filled == len(counts):
         return None
     return (
-        f"Number of distinct clusters ({n_filled}) is smaller than k ({len(counts)}). The data may have too few "
-        "distinct rows; choose a smaller k."
+        f"Number of distinct clusters ({n_filled}) is smaller than k ({len(counts)}). The data may have "
+        "too few distinct rows; choose a smaller k."
     )
 
 

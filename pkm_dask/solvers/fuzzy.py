@@ -39,7 +39,7 @@ def step(problem: Problem, progress: Progress) -> Progress:
         "memberships", _step_rows, centers=before, mean=moments.mean, m=settings.m
     )
     empty = taken.sums.masses == 0
-    centers = refill(problem, taken.sums.centers(moments, before), empty & ~empty.all())
+    centers = refill(problem, taken.sums.centers(moments, before), empty & ~empty.all(), moments.resolution)
     # J is nearly flat where a random start leaves the centres, all close to the mean. So compare their
     # move with their distance from it, not J with J.
     move = np.sqrt(np.square(centers - before).sum(axis=1).max())

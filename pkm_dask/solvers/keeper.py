@@ -45,7 +45,7 @@ class CheckpointKeeper(Keeper):
     ) -> None:
         """`run` names the input and the settings. A checkpoint resumes only the run that it was made for.
 
-        `saves_end` is for a fit that others follow, and that should not be done again if they are interrupted.
+        `saves_end` is for a fit that others follow, so that it is not repeated if they are interrupted.
         """
         self._saves_end = saves_end
         self._store, self._run, self._interval, self._listener = store, dict(run), interval, listener

@@ -32,14 +32,22 @@ def _farthest_rows(block: Block, *, centers: Array, count: int) -> _Farthest:
     return _Farthest.among(count, np.where(block.weights > 0, distances, 0), block.X)
 
 
-def refill(problem: Problem, centers: Array, empty: Array) -> Array:
-    """New centres. With too few distinct rows, some of the empty clusters stay where they are."""
+def rounding_of(points: Array) -> Array:
+    """For each point, the distance within which another differs from it only by rounding."""
+    return 1e-14 * np.abs(points).max(axis=1).astype(np.float64) * np.sqrt(points.shape[1])
+
+
+def refill(problem: Problem, centers: Array, empty: Array, resolution: float = 0.0) -> Array:
+    """New centres. With too few distinct rows, some of the empty clusters stay where they are.
+
+    `resolution` is for centres that were summed about the data's mean, and so are less precise.
+    """
     if not empty.any():
         return centers
     found = problem.sweeper.summarize(
         "refill", _farthest_rows, centers=centers[~empty], count=int(empty.sum())
     )
-    rows = found.rows[found.distances > problem.moments.resolution**2]
+    rows = found.rows[np.sqrt(found.distances) > rounding_of(found.rows) + resolution]
     refilled = centers.copy()
     refilled[np.flatnonzero(empty)[: len(rows)]] = rows
     return refilled

@@ -8,7 +8,7 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.vertex import Assignment, Moves, drift_between, follow_rows, reassign
 from pkm_dask.solvers.progress import Problem, Progress, after_descent
-from pkm_dask.solvers.refill import refill
+from pkm_dask.solvers.refill import refill, rounding_of
 
 # Sums are updated, not recounted, so they keep the rounding of the largest value that they ever held.
 _RECOUNT_BELOW = 0.01
@@ -53,8 +53,11 @@ def step(problem: Problem, progress: Progress) -> Progress:
         soft_share=0.0,
         moved=moves.n_moved,
     )
-    is_still = np.abs(centers - before).max() <= problem.moments.resolution
-    is_slow = progress.state is not None and 0 <= counted - objective < problem.settings.tol * objective
-    if is_still or (is_slow and not is_imprecise and np.array_equal(centers, means)):
+    is_fresh = progress.state is None
+    is_still = (np.abs(centers - before).max(axis=1) <= rounding_of(centers)).all()
+    is_slow = not is_fresh and 0 <= counted - objective < problem.settings.tol * objective
+    if (is_still and is_fresh) or (
+        not is_imprecise and (is_still or (is_slow and np.array_equal(centers, means)))
+    ):
         return after_descent(problem, stepped)
     return stepped

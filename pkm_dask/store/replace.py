@@ -46,7 +46,7 @@ def _exchange(first: str, second: str) -> bool:
 
 
 def _copy_objects(staged: Location, output: Location) -> None:
-    """An object store cannot rename. The header goes first and comes back last, so no reader opens a mixture."""
+    """Objects cannot be renamed. The header goes first and comes back last, so nobody opens a mixture."""
     (output / _HEADER).remove()
     output.remove()
     filesystem = staged.filesystem

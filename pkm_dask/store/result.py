@@ -153,7 +153,8 @@ class Result:
     def layout(self) -> Layout:
         if "labels" not in self:
             raise InputError(
-                f"{self.location} holds a model but no rows. Label some with `pkm predict`, or pass X to `save`."
+                f"{self.location} holds a model but no rows. "
+                "Label some with `pkm predict`, or pass X to `save`."
             )
         return Layout(tuple(self.attributes["row_shape"]), self.attributes["block_rows"])
 
