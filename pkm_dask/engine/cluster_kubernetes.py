@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask.utils import parse_bytes
@@ -14,9 +14,10 @@ from pkm_dask.errors import ClusterError
 _OPERATOR = "dask_kubernetes.operator"
 # The operator removes a cluster that has been idle for this long, such as that of a killed driver.
 _IDLE_SECONDS = 3600
+_CLOSE_SECONDS = 60
 
 
-def cluster_manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
+def _manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
     """The DaskCluster resource."""
     memory = str(parse_bytes(spec.memory_limit))
     manifest = import_extra(_OPERATOR, "kubernetes").make_cluster_spec(
@@ -42,12 +43,10 @@ def cluster_manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
     return manifest
 
 
-@contextmanager
-def kubernetes_cluster(spec: Kubernetes) -> Iterator[Any]:
-    manifest = cluster_manifest(spec, f"pkm-{uuid.uuid4().hex[:8]}")
+def _start(cluster: Any, spec: Kubernetes) -> None:
     try:
-        cluster = import_extra(_OPERATOR, "kubernetes").KubeCluster(
-            custom_cluster_spec=manifest,
+        cluster.__init__(
+            custom_cluster_spec=_manifest(spec, f"pkm-{uuid.uuid4().hex[:8]}"),
             namespace=spec.namespace,
             resource_timeout=spec.start_timeout,
             shutdown_on_close=True,
@@ -59,9 +58,20 @@ def kubernetes_cluster(spec: Kubernetes) -> Iterator[Any]:
             f"Kubernetes did not start the cluster: {reason}. Check that kubectl reaches it, that the Dask "
             "operator is installed, and that the image can be pulled."
         ) from None
+
+
+@contextmanager
+def kubernetes_cluster(spec: Kubernetes) -> Iterator[Any]:
+    # The constructor also starts it. Holding the object first lets a half-started cluster be removed.
+    cluster = object.__new__(import_extra(_OPERATOR, "kubernetes").KubeCluster)
     try:
+        _start(cluster, spec)
         advice = "See why with kubectl describe pods, ask for less, or raise it."
         await_workers(cluster, spec.workers, spec.start_timeout, lambda: None, advice)
         yield cluster
     finally:
-        cluster.close()
+        # If the API cannot be reached, the operator's idle timeout is left to do this.
+        with suppress(Exception):
+            cluster.close(timeout=_CLOSE_SECONDS)
+        # Otherwise it would be tried again at exit, with a traceback.
+        cluster.shutdown_on_close = False

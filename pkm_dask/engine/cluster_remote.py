@@ -1,8 +1,10 @@
 """What the clusters with workers on other machines share."""
 
+import asyncio
 import importlib
 import logging
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -22,7 +24,10 @@ _STRAGGLER_SECONDS = 30.0
 
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
-        return importlib.import_module(module)
+        with warnings.catch_warnings():
+            # What these libraries use of other libraries is nothing that a user can mend.
+            warnings.simplefilter("ignore")
+            return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
             f"A cluster of kind `{extra}` needs {error.name or module}. Install pkm-dask with its {extra} "
@@ -31,9 +36,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 @contextmanager
-def private_scheduler(
-    spec: Remote, security: Security, worker: dict[str, Any] | None = None
-) -> Iterator[SpecCluster]:
+def private_scheduler(spec: Remote, security: Security) -> Iterator[SpecCluster]:
     """A scheduler in this process. Whoever reaches one can run code on it, so it always requires TLS."""
     options = {
         "interface" if spec.listen in psutil.net_if_addrs() else "host": spec.listen,
@@ -45,7 +48,6 @@ def private_scheduler(
     try:
         cluster = SpecCluster(
             scheduler={"cls": Scheduler, "options": options},
-            worker=worker,
             security=security,
             silence_logs=logging.CRITICAL,
         )
@@ -59,6 +61,13 @@ def private_scheduler(
         ) from None
     with cluster:
         yield cluster
+
+
+async def all_of(calls: list[Any]) -> None:
+    """Let every coroutine finish before a failure is raised, so that none is left half started."""
+    for outcome in await asyncio.gather(*calls, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome
 
 
 def await_workers(

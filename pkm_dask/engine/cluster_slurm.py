@@ -16,21 +16,24 @@ from distributed import Security, SpecCluster
 
 from pkm_dask.engine.cluster_remote import (
     WORKER_DASHBOARD,
+    all_of,
     await_workers,
     import_extra,
     private_scheduler,
     start_failure,
 )
-from pkm_dask.engine.cluster_spec import Slurm
+from pkm_dask.engine.cluster_spec import Slurm, is_loopback
 from pkm_dask.errors import ClusterError, InputError
 
 _SECONDS_BETWEEN_SQUEUES = 5.0
+_TLS_FILES = ("ca_file", "cert", "key")
 
 
-def job_options(spec: Slurm, folder: Path) -> dict[str, Any]:
+def _job_options(spec: Slurm, folder: Path) -> dict[str, Any]:
     """For ``SLURMJob``, which joins them into a script without quoting any."""
     arguments = ["--protocol", "tls", "--dashboard-address", WORKER_DASHBOARD, "--no-dashboard"]
-    for part in ("ca_file", "cert", "key"):
+    arguments += ["--host", spec.listen] if is_loopback(spec.listen) else []
+    for part in _TLS_FILES:
         arguments += [f"--tls-{part.replace('_', '-')}", str(folder / f"{part}.pem")]
     logs = f"{str(folder).replace('%', '%%')}/%j.log"
     return {
@@ -49,24 +52,23 @@ def job_options(spec: Slurm, folder: Path) -> dict[str, Any]:
 class _Queue:
     """Notices when every job has ended without a worker arriving."""
 
-    def __init__(self, cluster: SpecCluster, spec: Slurm, folder: Path) -> None:
-        self._cluster, self._spec, self._folder = cluster, spec, folder
+    def __init__(self, ids: list[str], spec: Slurm, folder: Path) -> None:
+        self._ids, self._spec, self._folder = ids, spec, folder
         self._asked = time.monotonic()
 
     def raise_failure(self) -> None:
         if time.monotonic() - self._asked < _SECONDS_BETWEEN_SQUEUES:
             return
         self._asked = time.monotonic()
-        ids = [job.job_id for job in self._cluster.workers.values()]
-        listing = subprocess.run(["squeue", "--noheader", "--jobs", ",".join(ids)], capture_output=True)
+        listing = subprocess.run(["squeue", "--noheader", "--jobs", ",".join(self._ids)], capture_output=True)
         # A controller that is too busy to answer says nothing about the jobs.
         if listing.stdout.strip() or (listing.returncode and b"Invalid job id" not in listing.stderr):
             return
-        log = self._folder / f"{ids[0]}.log"
+        log = self._folder / f"{self._ids[0]}.log"
         output = (
             log.read_text(errors="replace") if log.exists() else f"its node cannot write to {self._folder}"
         )
-        raise start_failure(f"of SLURM job {ids[0]}", output, self._spec)
+        raise start_failure(f"of SLURM job {self._ids[0]}", output, self._spec)
 
 
 @contextmanager
@@ -80,26 +82,26 @@ def slurm_cluster(spec: Slurm, scratch: str | None) -> Iterator[SpecCluster]:
     os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".pkm-slurm-", dir=parent, ignore_cleanup_errors=True) as name:
         folder, tls = Path(name), security.get_tls_config_for_role("worker")
-        for part in ("ca_file", "cert", "key"):
+        for part in _TLS_FILES:
             (folder / f"{part}.pem").touch(0o600)
             (folder / f"{part}.pem").write_text(tls[part])
-        with private_scheduler(
-            spec, security, {"cls": job_class, "options": job_options(spec, folder)}
-        ) as cluster:
-            _submit(cluster, spec.workers)
-            advice = "See why the jobs wait with squeue, ask for less, or raise it."
-            queue = _Queue(cluster, spec, folder)
-            await_workers(cluster, spec.workers, spec.start_timeout, queue.raise_failure, advice)
-            yield cluster
+        with private_scheduler(spec, security) as cluster:
+            address, options = cluster.scheduler_address, _job_options(spec, folder)
+            jobs = [job_class(address, name=str(index), **options) for index in range(spec.workers)]
+            try:
+                _submit(cluster, jobs)
+                advice = "See why the jobs wait with squeue, ask for less, or raise it."
+                queue = _Queue([job.job_id for job in jobs], spec, folder)
+                await_workers(cluster, len(jobs), spec.start_timeout, queue.raise_failure, advice)
+                yield cluster
+            finally:
+                cluster.sync(all_of, [job.close() for job in jobs])
 
 
-def _submit(cluster: SpecCluster, n_jobs: int) -> None:
-    async def scale() -> None:
-        cluster.scale(n_jobs)
-        await cluster
-
+def _submit(cluster: SpecCluster, jobs: list[Any]) -> None:
     try:
-        cluster.sync(scale)
+        for job in jobs:
+            cluster.sync(job.start)
     except RuntimeError as error:
         reason = " ".join(str(error).rpartition("stderr:")[2].split())
         raise ClusterError(

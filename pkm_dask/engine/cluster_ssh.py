@@ -19,6 +19,7 @@ from distributed import Security, SpecCluster
 
 from pkm_dask.engine.cluster_remote import (
     WORKER_DASHBOARD,
+    all_of,
     await_workers,
     import_extra,
     private_scheduler,
@@ -80,12 +81,6 @@ class _Session:
             await self._connection.wait_closed()
 
 
-async def _all(calls: list[Any]) -> None:
-    for outcome in await asyncio.gather(*calls, return_exceptions=True):
-        if isinstance(outcome, BaseException):
-            raise outcome
-
-
 @contextmanager
 def ssh_cluster(spec: Ssh) -> Iterator[SpecCluster]:
     import_extra("asyncssh", "ssh")
@@ -110,9 +105,9 @@ def ssh_cluster(spec: Ssh) -> Iterator[SpecCluster]:
             for index, (host, session) in enumerate(zip(hosts, sessions, strict=True))
         ]
         try:
-            cluster.sync(_all, starts)
+            cluster.sync(all_of, starts)
             advice = f"Check that the hosts can reach this machine at {spec.listen} (`listen`)."
             await_workers(cluster, len(hosts), spec.start_timeout, raise_failure, advice)
             yield cluster
         finally:
-            cluster.sync(_all, [session.close() for session in sessions])
+            cluster.sync(all_of, [session.close() for session in sessions])

@@ -8,7 +8,9 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 from distributed import Nanny, Security
+from distributed.comm import get_address_host
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import get_ip
 
 _CONNECT_SECONDS = 30
 
@@ -18,6 +20,8 @@ async def _serve(orders: dict[str, Any]) -> None:
     nanny = Nanny(
         orders["scheduler"],
         name=orders["name"],
+        # Only the interface that leads to the scheduler, where Dask would take them all.
+        host=get_ip(get_address_host(orders["scheduler"])),
         nthreads=orders["threads"] or max(1, CPU_COUNT // n_workers),
         memory_limit=orders["memory_limit"] or MEMORY_LIMIT // n_workers,
         security=Security(

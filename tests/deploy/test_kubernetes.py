@@ -18,7 +18,10 @@ class RefusingApi(BaseHTTPRequestHandler):
     """An API server that has no clusters, and notes the one that it refuses to make."""
 
     def do_GET(self):
-        self.answer(404, "not found")
+        if self.path.startswith("/version"):
+            self.answer(200, "", major="1", minor="33", gitVersion="v1.33.0")
+        else:
+            self.answer(404, "not found")
 
     def do_POST(self):
         self.server.posted.append(
@@ -26,11 +29,11 @@ class RefusingApi(BaseHTTPRequestHandler):
         )
         self.answer(422, "exceeded quota")
 
-    def answer(self, status, message):
+    def answer(self, status, message, **more):
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.end_headers()
-        self.wfile.write(json.dumps({"kind": "Status", "code": status, "message": message}).encode())
+        self.wfile.write(json.dumps({"kind": "Status", "code": status, "message": message, **more}).encode())
 
     def log_message(self, *arguments):
         pass

@@ -9,9 +9,6 @@ import pytest
 from pkm_dask.errors import ClusterError, InputError
 from tests.deploy.conftest import cluster_file, connect
 
-# dask-jobqueue warns of its own use of Dask on import.
-pytestmark = pytest.mark.filterwarnings("ignore:.*:FutureWarning:dask_jobqueue")
-
 SBATCH = """
 import os, shlex, shutil, subprocess, sys
 script = shutil.copy(sys.argv[1], os.path.join(os.path.dirname(__file__), "job.sh"))
@@ -55,6 +52,7 @@ def test_the_job_script_starts_a_worker_that_fits(slurm, fit_on, tmp_path):
     for option in ("--cpus-per-task=2", "--mem=1G", "-t 2:00:00", "--qos=low"):
         assert f"#SBATCH {option}\n" in script
     assert "tls://127.0.0.1" in script
+    assert "--host 127.0.0.1" in script
     assert "PRIVATE KEY" not in script
     assert (tmp_path / "prepared").exists()
     assert (slurm / "cancelled").exists()

@@ -7,7 +7,6 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-import asyncssh
 import dask
 import pytest
 
@@ -20,10 +19,8 @@ from tests.support import PKM
 
 
 def new_key(path):
-    key = asyncssh.generate_private_key("ssh-ed25519")
-    path.touch(0o600)
-    key.write_private_key(path)
-    return key.export_public_key().decode()
+    subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", path], check=True)
+    return path.with_suffix(".pub").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +35,8 @@ def sshd(tmp_path_factory):
     (folder / "authorized_keys").write_text(new_key(folder / "user_key"))
     (folder / "config").write_text(
         f"ListenAddress 127.0.0.1:{port}\nHostKey {folder}/host_key\nPidFile none\nStrictModes no\n"
-        f"AuthorizedKeysFile {folder}/authorized_keys\nAuthenticationMethods publickey\nSetEnv HOME={folder}\n"
+        f"AuthorizedKeysFile {folder}/authorized_keys\nAuthenticationMethods publickey\n"
+        f"SetEnv HOME={folder}\n"
     )
     keys = {"kind": "ssh", "hosts": "127.0.0.1", "port": port, "user": getpass.getuser(), "dashboard": 0}
     keys |= {"key": str(folder / "user_key"), "known_hosts": str(folder / "known_hosts")}

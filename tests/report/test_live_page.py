@@ -1,5 +1,6 @@
 import math
 import subprocess
+from itertools import pairwise
 
 import pytest
 
@@ -46,7 +47,7 @@ def test_a_long_run_is_sent_as_a_small_even_picture():
     numbers = picture["history"]["iteration"]
     assert (numbers[0], numbers[-1]) == (1, 46_001)
     assert 200 <= len(numbers) <= 402
-    assert len({after - before for before, after in zip(numbers[:-2], numbers[1:-1], strict=True)}) == 1
+    assert len({after - before for before, after in pairwise(numbers[:-1])}) == 1
     assert set(picture["history"]["step"]) == {None}
     assert picture["history"]["moved"][-2:] == [None, 7]
     assert picture["sizes"]["cluster"] == list(range(2500, 3000))
