@@ -2,11 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask
 import numpy as np
 from sklearn.utils import check_array
 
@@ -107,7 +106,7 @@ class Rows:
         if self.stored or not regions:
             features: list[Any] = [RowRange(self.stored, *span) for span in spans]
         elif self.is_lazy:
-            features = [dask.delayed(as_table)(chunk) for chunk in _delayed_chunks(self.values, regions)]
+            features = _delayed_chunks(self.values, regions, as_table)
         elif len(self.shape) == 1:
             features = [self.values[start:stop] for start, stop in spans]
         else:
@@ -117,7 +116,7 @@ class Rows:
             ]
         weights = None
         if is_dask_array(self.weights) and regions:
-            weights = [dask.delayed(np.ravel)(chunk) for chunk in _delayed_chunks(self.weights, regions)]
+            weights = _delayed_chunks(self.weights, regions, _as_column)
         elif self.weights is not None:
             weights = [self.weights[region].ravel() for region in regions]
         return Blocks.of(
@@ -181,6 +180,13 @@ def chunks_of(regions: Sequence[Region]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(sizes.values()) for sizes in axes)
 
 
-def _delayed_chunks(values: Any, regions: Sequence[Region]) -> list[Any]:
+def _as_column(chunk: Any) -> Any:
+    return unmasked(chunk).ravel()
+
+
+def _delayed_chunks(values: Any, regions: Sequence[Region], flatten: Callable[[Any], Any]) -> list[Any]:
     chunks = chunks_of(regions)
-    return values.rechunk((*chunks, *values.shape[len(chunks) :])).to_delayed().ravel().tolist()
+    cut = values.rechunk((*chunks, *values.shape[len(chunks) :]))
+    # Dask fuses this with the task before it. The array's shape is then wrong, but only its chunks are used.
+    flat = cut.map_blocks(flatten, meta=np.empty((0,) * cut.ndim, cut.dtype))
+    return list(flat.to_delayed().flat)

@@ -25,7 +25,7 @@ def reference():
 def test_a_raster_with_a_nan_border_and_an_empty_block(scheduler, estimator, chunks):
     cube, classes = raster()
     given = cube.chunk(chunks) if chunks else cube
-    model = estimator(3, feature_dim="band", block_rows=300).fit(given)
+    model = estimator(3, init="sample", feature_dim="band", block_rows=300).fit(given)
     labels = model.labels_
     assert (labels.dims, labels.dtype) == (("y", "x"), np.int32)
     assert labels.coords.identical(cube.isel(band=0, drop=True).coords)
@@ -38,6 +38,15 @@ def test_a_raster_with_a_nan_border_and_an_empty_block(scheduler, estimator, chu
         assert values.dims == ("y", "x", "cluster")
         np.testing.assert_array_equal(values.isnull().any("cluster"), classes == -1)
     assert model.inertia_ == pytest.approx(float((model.transform(given).min("cluster") ** 2).sum()))
+
+
+@pytest.mark.parametrize("solver", ["batched", "fmsagp"])
+def test_a_random_start_passes_over_an_empty_block(solver):
+    cube, classes = (part[..., :14, :] for part in raster())
+    model = PKMeans(3, solver=solver, block_rows=300, random_state=0).fit(cube)
+    np.testing.assert_array_equal(model.labels_ == -1, classes == -1)
+    means = [cube.where(model.labels_ == cluster).mean(["y", "x"]) for cluster in range(3)]
+    np.testing.assert_allclose(model.cluster_centers_, means)
 
 
 def in_zarr(cube):
