@@ -3,11 +3,13 @@
 import logging
 import os
 import signal
+import socket
 import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 
 import dask
 from dask.system import CPU_COUNT
@@ -24,6 +26,7 @@ from pkm_dask.engine.cluster_spec import (
     ClusterSpec,
     Kubernetes,
     Local,
+    Remote,
     Running,
     Slurm,
     Ssh,
@@ -52,6 +55,8 @@ def open_cluster(
     `check` sees the cluster before any task does.
     """
     spec = cluster_spec(options)
+    if isinstance(spec, Local | Remote):
+        _check_dashboard(spec.dashboard)
     if options.performance_report:
         check_performance_report(options.performance_report)
     with ExitStack() as stack:
@@ -66,6 +71,8 @@ def open_cluster(
             connected = ClientExecutor(lambda: client, options.worker_timeout)
             if not isinstance(spec, Local):
                 require_same_code(connected, listener)
+            if isinstance(spec, Remote | Kubernetes):
+                listener(Notice(f"Workers: {len(connected.workers())}"))
             if check:
                 check(connected)
             if options.performance_report:
@@ -78,6 +85,16 @@ def open_cluster(
             # A wrong address should not wait for the input to be read.
             executor.workers()
         yield executor
+
+
+def _check_dashboard(address: str) -> None:
+    host = address.rpartition(":")[0]
+    try:
+        socket.create_server((host, 0)).close()
+    except OSError as error:
+        raise InputError(
+            f"The dashboard cannot listen on {host}: {error.strerror}. Give an IPv4 address of this machine."
+        ) from None
 
 
 def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:
@@ -187,6 +204,8 @@ def _workers_deaf_to_ctrl_c() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
         yield
         return
+    # Starting this helper process unblocks the signal, so it has to be running beforehand.
+    resource_tracker.ensure_running()
     received: list[int] = []
     stopping = (signal.SIGINT, signal.SIGTERM)
     handlers = [signal.signal(number, lambda number, _: received.append(number)) for number in stopping]

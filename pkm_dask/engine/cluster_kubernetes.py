@@ -23,7 +23,7 @@ def _manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
     manifest = import_extra(_OPERATOR, "kubernetes").make_cluster_spec(
         name, n_workers=spec.workers, idle_timeout=_IDLE_SECONDS
     )
-    roles = {
+    roles: dict[str, dict[str, Any]] = {
         "scheduler": {"args": ["dask", "scheduler", "--host", "0.0.0.0"]},
         "worker": {
             "args": [

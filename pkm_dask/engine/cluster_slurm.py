@@ -42,7 +42,7 @@ def _job_options(spec: Slurm, folder: Path) -> dict[str, Any]:
         "processes": 1,
         "memory": spec.memory_limit,
         "walltime": shlex.quote(spec.walltime),
-        "python": shlex.quote(spec.python or sys.executable),
+        "python": shlex.quote(os.path.expanduser(spec.python or sys.executable)),
         "worker_extra_args": [shlex.quote(argument) for argument in arguments],
         "job_extra_directives": [f"--output={shlex.quote(logs)}", *spec.sbatch],
         "job_script_prologue": list(spec.setup),

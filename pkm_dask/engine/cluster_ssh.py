@@ -7,6 +7,7 @@ the worker.
 
 import asyncio
 import json
+import re
 import shlex
 import sys
 from collections import Counter, deque
@@ -59,7 +60,9 @@ class _Session:
                 fix = "Check `hosts`, `port`, `user` and `key`: the login must need no password."
             reason = str(error).rstrip(".") or "it does not answer"
             raise InputError(f"Cannot log in to {self._host}: {reason}. {fix}") from None
-        command = shlex.join(["exec", spec.python or sys.executable, "-P", "-m", _WORKER_MODULE])
+        # Quoted, ~ would mean nothing, but the command starts in the home folder.
+        python = re.sub("^~/", "./", spec.python or sys.executable)
+        command = shlex.join(["exec", python, "-P", "-m", _WORKER_MODULE])
         process = await self._connection.create_process(command, stderr=asyncssh.STDOUT, errors="replace")
         self._reader = asyncio.create_task(self._read(process))
         # If the command has failed already, its output says why.

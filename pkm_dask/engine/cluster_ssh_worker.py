@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import sys
 import threading
 from typing import Any
@@ -36,7 +37,9 @@ async def _serve(orders: dict[str, Any]) -> None:
     loop = asyncio.get_running_loop()
 
     def close_with_the_connection() -> None:
-        sys.stdin.buffer.raw.readall()  # type: ignore[attr-defined]
+        # Not through sys.stdin, whose lock a waiting thread would hold while Python exits.
+        while os.read(sys.stdin.fileno(), 1024):
+            pass
         asyncio.run_coroutine_threadsafe(nanny.close(), loop)
 
     async with nanny:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 from bokeh.embed import components
-from bokeh.models import ColumnDataSource, HoverTool, NumeralTickFormatter, Range1d
+from bokeh.models import ColumnDataSource, HoverTool, NumeralTickFormatter, PrintfTickFormatter
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 
@@ -41,8 +41,12 @@ def page_html() -> str:
     columns = ("iteration", "objective", "step", "soft_share", "moved")
     history = ColumnDataSource({name: [] for name in columns}, name="history")
     sizes = ColumnDataSource({"cluster": [], "size": []}, name="sizes")
-    soft = _curve(history, "soft_share", "Rows still soft", y_range=Range1d(-0.03, 1.03))
+    soft = _curve(history, "soft_share", "Rows still soft", y_range=(-0.03, 1.03))
     soft.yaxis.formatter = NumeralTickFormatter(format="0%")
+    step = _curve(history, "step", "Step length", y_axis_type="log")
+    # Bokeh's own ticks crowd together when the steps span less than two decades.
+    step.yaxis.ticker = [digit * 10.0**power for power in range(-30, 30) for digit in (1, 3)]
+    step.yaxis.formatter = PrintfTickFormatter(format="%.0e")
     bars = _chart("Cluster sizes", "cluster")
     bars.vbar("cluster", top="size", source=sizes, width=0.85, color=_COLOUR)
     bars.add_tools(HoverTool(tooltips=[("cluster", "@cluster"), ("mass", "@size{0,0.[0]}")]))
@@ -50,12 +54,12 @@ def page_html() -> str:
     script, charts = components(
         [
             _curve(history, "objective", "Objective"),
-            _curve(history, "step", "Step length", y_axis_type="log"),
+            step,
             soft,
             _curve(history, "moved", "Rows moved"),
             bars,
         ]
     )
     template = jinja2.Template((files("pkm_dask.monitor") / "page.html").read_text("utf-8"))
-    bokeh = Resources("inline", components=["bokeh"], log_level="warn").render_js()
+    bokeh = Resources("inline", components=["bokeh"], log_level="error").render_js()
     return template.render(bokeh=bokeh, script=script, charts=charts)

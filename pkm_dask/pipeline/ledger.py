@@ -51,7 +51,7 @@ class Ledger:
     def __init__(self, output: Location, name: str) -> None:
         self.output, self._name = output, name
         self._file = output / _FILE
-        state = self._file.read_json() if self._file.exists() else {"pipeline": name, "runs": []}
+        state: Any = self._file.read_json() if self._file.exists() else {"pipeline": name, "runs": []}
         try:
             require_known_version(self._file, state)
             owner, self.runs = state["pipeline"], [Run(**run) for run in state["runs"]]

@@ -50,7 +50,7 @@ def load_pipeline(path: str, assignments: Sequence[str] = ()) -> Pipeline:
 
 
 def _fit_job(spec: PipelineFile, folder: Path) -> FitJob:
-    fit, cluster = dict(spec.fit), dict(spec.cluster)
+    fit, cluster = spec.fit.model_dump(), spec.cluster.model_dump()
     first_k, last_k = parse_k(fit.pop("k"))
     probabilities, checkpoint_every = fit.pop("probabilities"), fit.pop("checkpoint_every")
     if fit["init"] not in STARTS:

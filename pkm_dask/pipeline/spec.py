@@ -63,7 +63,10 @@ def _valid_timetable(text: str) -> str:
 
 
 if TYPE_CHECKING:
-    ReadSection = FitSection = ClusterSection = ReportSection = Any
+    ReadSection = Any
+    FitSection = Any
+    ClusterSection = Any
+    ReportSection = Any
 else:
     ReadSection = _section_of(ReadOptions, without="features")
     FitSection = _section_of(

@@ -25,7 +25,8 @@ from pkm_dask.report.drawing import (
 _MOST_CLUSTERS = 60
 _MOST_FEATURES = 1200
 _MOST_LINES = 10
-_MOST_WRITTEN = (24, 16)
+_MOST_WRITTEN_FEATURES = 16
+_MOST_WRITTEN_CELLS = 400
 _MOST_IMAGES = 120
 _LONGEST_IMAGE_SIDE = 160
 
@@ -41,7 +42,7 @@ def profiles(centers: Array, sizes: Array, feature_names: Sequence[str], are_com
     """`are_comparable` says that the features may share one axis: the fit did not have to scale them."""
     clusters, features = largest(sizes, _MOST_CLUSTERS), evenly(centers.shape[1], _MOST_FEATURES)
     values = centers[np.ix_(clusters, features)].astype(np.float64)
-    if are_comparable and len(clusters) <= _MOST_LINES and len(features) > _MOST_WRITTEN[1]:
+    if are_comparable and len(clusters) <= _MOST_LINES and len(features) > _MOST_WRITTEN_FEATURES:
         axes, caption = new_axes(WHOLE), "Each centre's value of each feature, in the input's units."
         for cluster, colour in zip(clusters, cluster_colours(len(clusters)), strict=True):
             axes.plot(values[cluster], color=colour, linewidth=1.3, label=str(cluster))
@@ -49,7 +50,7 @@ def profiles(centers: Array, sizes: Array, feature_names: Sequence[str], are_com
         axes.margins(x=0.005)
     else:
         caption = "Red is above the mean of these centres for that feature, and blue is below."
-        is_written = all(np.less_equal(values.shape, _MOST_WRITTEN))
+        is_written = len(features) <= _MOST_WRITTEN_FEATURES and values.size <= _MOST_WRITTEN_CELLS
         axes = new_axes(WHOLE, 1.5 + len(clusters) * (0.24 if is_written else 0.135))
         deviations = values - values.mean(axis=0)
         deviations /= np.where(deviations.any(axis=0), np.abs(deviations).max(axis=0), 1)

@@ -21,7 +21,7 @@ from pkm_dask.kernels.compile import Array
 INK, ACCENT = "#1d2733", "#2f6fb3"
 HALF, WHOLE = 5.2, 10.8
 _LONGEST_LABEL = 24
-_STYLE = {
+_STYLE: dict[str, Any] = {
     # Names are the user's text: the browser sets them, in any script, and $ means a dollar.
     "svg.fonttype": "none",
     "text.parse_math": False,
@@ -47,7 +47,7 @@ class Panel:
 
 @contextmanager
 def report_style() -> Iterator[None]:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
         yield
 
@@ -68,7 +68,7 @@ def panel(axes: Any, title: str, caption: str = "") -> Panel:
 def png_address(pixels: Array) -> str:
     """`pixels` runs from 0 to 1, in grey or colour."""
     content = io.BytesIO()
-    imsave(content, pixels, vmin=0, vmax=1, cmap="gray", format="png", metadata={"Software": None})
+    imsave(content, pixels, vmin=0, vmax=1, cmap="gray", format="png", metadata={"Software": "pkm-dask"})
     return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
@@ -96,7 +96,7 @@ def largest(sizes: Array, most: int) -> Array:
     return np.sort(np.argsort(-sizes, kind="stable")[:most])
 
 
-def name_ticks(axis: Any, names: Sequence[Any], most: int) -> None:
+def name_ticks(axis: Any, names: Sequence[str] | Array, most: int) -> None:
     positions = evenly(len(names), most)
     labels = [shortened(str(names[position])) for position in positions]
     is_crowded = (

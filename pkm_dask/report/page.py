@@ -26,9 +26,8 @@ def check_report_output(target: Location) -> None:
     """An existing file is replaced only if it is an earlier report of ours."""
     if not target.exists():
         return
-    if not target.filesystem.isfile(target.url) or _MARK not in target.filesystem.cat_file(
-        target.url, 0, 512
-    ):
+    filesystem = target.filesystem
+    if not filesystem.isfile(target.url) or _MARK not in filesystem.cat_file(target.url, start=0, end=512):
         raise InputError(
             f"{target} exists and is not a pkm-dask report. Remove it yourself, or choose another output."
         )

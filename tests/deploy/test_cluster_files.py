@@ -71,6 +71,11 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, keys):
         connect(cluster=cluster_file(tmp_path, **keys))
 
 
+def test_a_dashboard_address_that_cannot_be_bound_is_refused():
+    with pytest.raises(InputError, match="The dashboard cannot listen on ::1"):
+        connect(dashboard="::1:8787")
+
+
 @pytest.mark.parametrize(("flags", "n_workers"), [([], 1), (["--workers", "2"], 2)])
 def test_the_default_cluster_listens_on_loopback_only(tmp_path, flags, n_workers):
     Project(tmp_path)

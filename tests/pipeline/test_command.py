@@ -59,15 +59,17 @@ def s3():
         server.stop()
 
 
-def test_dated_runs_on_s3(tmp_path, s3):
+def test_dated_runs_on_s3(project, s3):
     bucket, environment = s3
-    project = Project(tmp_path)
-    runs = {"dated": True, "keep": 1, "start_from_previous": True}
-    project.configure(output="s3://bucket/out", runs=runs, report=True)
-    first = pkm_json("run", project.file, env=environment)
+    project.configure(runs={"dated": True, "keep": 1, "start_from_previous": True}, ingest=False, report=True)
+    project.run()
+    (first,) = project.dated_folders()
+    bucket.put(f"{project.out}/", "bucket/out/", recursive=True)
     project.write_rows(200)
-    second = pkm_json("run", project.file, env=environment)
-    assert second["drift"]["since"] == first["outputs"]["result"]
-    assert all(bucket.exists(place) for place in second["outputs"].values())
-    assert not bucket.find(first["outputs"]["result"].rpartition("/")[0] + "/")
-    assert b"dummy-secret" not in bucket.cat_file(second["record"])
+    project.configure(output="s3://bucket/out", cluster={})
+    record = pkm_json("run", project.file, env=environment)
+    assert record["drift"]["since"] == f"s3://bucket/out/{first}/result.zarr"
+    written = bucket.ls(record["outputs"]["result"].rpartition("/")[0])
+    assert {f"s3://{path}" for path in written} == set(record["outputs"].values())
+    assert bucket.find(f"bucket/out/{first}/") == []
+    assert b"dummy-secret" not in bucket.cat_file(record["record"])
