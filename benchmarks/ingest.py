@@ -6,15 +6,15 @@ Each contender runs in a process of its own, with the file in the page cache.
 """
 
 import argparse
-import multiprocessing
 import os
 import resource
 import shutil
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+from harness import in_new_process
 
 MOST_TIME_RATIO = 2
 MOST_MEBIBYTES = 1024
@@ -64,11 +64,6 @@ def measure(contender, path: Path) -> tuple[float, float, int]:
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), n_rows
-
-
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main() -> int:

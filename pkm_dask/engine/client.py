@@ -58,35 +58,21 @@ class ClientExecutor(Executor):
     def client(self) -> Client:
         return self._connect()
 
-    def map(
-        self, name: str, function: Callable[..., Any], calls: Calls, *, spread: bool = False
-    ) -> list[Handle]:
+    def map(self, name: str, function: Callable[..., Any], calls: Calls) -> list[Handle]:
         client = self.client
         with self._explaining_losses(), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             if has_delayed(calls):
                 return client.compute(as_delayed(name, function, calls))
-            if not spread:
-                return self._submit(name, function, calls)
-            order = _interleaved(self.workers())
-            handles: list[Handle] = [None] * len(calls)
-            for seat, address in enumerate(order[: len(calls)]):
-                turn = slice(seat, None, len(order))
-                handles[turn] = self._submit(
-                    name, function, calls[turn], workers=[address], allow_other_workers=True
-                )
-            return handles
+            return self._submit(name, function, calls)
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         with self._explaining_losses():
             waiting = self._in_background(self.client.gather, list(handles))
-            try:
-                while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
-                    self.workers()
-                return waiting.result()
-            finally:
-                waiting.cancel()
+            while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
+                self.workers()
+            return waiting.result()
 
     def merge(self, name: str, handles: Sequence[Handle], pick: Callable[[Any], T] | None = None) -> T:
         # These run ahead of the remaining blocks, so that summaries do not pile up.
@@ -128,6 +114,7 @@ class ClientExecutor(Executor):
         return {address: answer for address, answer in answers.items() if not isinstance(answer, Exception)}
 
     def _submit(self, name: str, function: Callable[..., Any], calls: Calls, **options: Any) -> list[Handle]:
+        # No task is tied to a worker, even loosely: once all workers had died, Dask would never run it.
         # A key is never reused: one made from the arguments could return rows that have since changed.
         batch = f"{name}-{uuid.uuid4().hex}"
         keys = [(batch, index) for index in range(len(calls))]
@@ -177,14 +164,3 @@ def _is_network_failure(error: OSError) -> bool:
 
 def _add_group(summaries: list[Any]) -> Any:
     return add_in_order(*summaries)
-
-
-def _interleaved(workers: dict[str, dict[str, Any]]) -> list[str]:
-    """One entry for each thread: every worker's first, then every worker's second, and so on."""
-    most = max(worker["nthreads"] for worker in workers.values())
-    return [
-        address
-        for thread in range(most)
-        for address in sorted(workers)
-        if thread < workers[address]["nthreads"]
-    ]

@@ -24,13 +24,8 @@ class Executor(ABC):
     keeps_lineage = False
 
     @abstractmethod
-    def map(
-        self, name: str, function: Callable[..., Any], calls: Calls, *, spread: bool = False
-    ) -> list[Handle]:
-        """Start ``function(*call)`` for each call. An argument may be a handle or a Dask ``Delayed``.
-
-        `spread` deals the results out evenly, because later tasks will go to where they are.
-        """
+    def map(self, name: str, function: Callable[..., Any], calls: Calls) -> list[Handle]:
+        """Start ``function(*call)`` for each call. An argument may be a handle or a Dask ``Delayed``."""
 
     @abstractmethod
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
@@ -79,9 +74,7 @@ def has_delayed(calls: Calls) -> bool:
 class ThreadExecutor(Executor):
     """Dask's threaded scheduler. A handle is the result itself."""
 
-    def map(
-        self, name: str, function: Callable[..., Any], calls: Calls, *, spread: bool = False
-    ) -> list[Handle]:
+    def map(self, name: str, function: Callable[..., Any], calls: Calls) -> list[Handle]:
         if has_delayed(calls):
             return list(dask.compute(*as_delayed(name, function, calls), scheduler="threads"))
         if len(calls) == 1:

@@ -88,9 +88,7 @@ class Sweeper:
         blocks = self.blocks
         if blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
             with self._naming_bad_values():
-                handles = tuple(
-                    self.executor.map("load", Recipe.make, blocks.arguments(), spread=not self._is_resident)
-                )
+                handles = tuple(self.executor.map("load", Recipe.make, blocks.arguments()))
             self.blocks = replace(blocks.scaled(None), features=handles, weights=(None,) * len(handles))
             self._spare -= 0 if self._is_resident else blocks.nbytes
             self._is_resident = True

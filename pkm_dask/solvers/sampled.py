@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
-from pkm_dask.engine.executor import Handle
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
@@ -40,11 +39,6 @@ def _draw_rows(block: Block, *, size: int, moments: Moments, seed: int) -> tuple
     return X[drawn], weights[drawn] / chances[drawn]
 
 
-def _join(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
-    rows, weights = zip(*parts, strict=True)
-    return np.concatenate(rows), np.concatenate(weights)
-
-
 @dataclass(frozen=True)
 class _Plan:
     n_clusters: int
@@ -54,22 +48,14 @@ class _Plan:
     is_whole: bool
 
 
-def _search(sample: tuple[Array, Array], plan: _Plan, index: int, centers: Array | None) -> Candidate:
-    search = Search(
-        *sample, np.random.default_rng([plan.seed, Purpose.SEARCH, index]), is_whole=plan.is_whole
-    )
+def _search(plan: _Plan, index: int, centers: Array | None, *parts: tuple[Array, Array]) -> Candidate:
+    """Each search joins the sample itself. If it were joined once, Dask would run them all where it was."""
+    rows, weights = map(np.concatenate, zip(*parts, strict=True))
+    rng = np.random.default_rng([plan.seed, Purpose.SEARCH, index])
+    search = Search(rows, weights, rng, is_whole=plan.is_whole)
     with single_threaded_blas():
         start = search.seed(plan.n_clusters) if centers is None else centers
         return search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
-
-
-def _draw_sample(problem: Problem, size: int) -> Handle:
-    """The sample stays on the workers."""
-    sweeper = problem.sweeper
-    parts = sweeper.start(
-        "sample", _draw_rows, size=size, moments=problem.moments, seed=problem.settings.seed
-    )
-    return sweeper.executor.map("sample-join", _join, [tuple(parts)])[0]
 
 
 def search_sample(problem: Problem, centers: Array | None = None) -> Array:
@@ -84,9 +70,12 @@ def search_sample(problem: Problem, centers: Array | None = None) -> Array:
         max(_LEAST_EFFORT, passes * size * cost) if settings.relocate and settings.n_clusters > 1 else None
     )
     plan = _Plan(settings.n_clusters, settings.seed, budget, size >= n_rows)
-    sample, executor = _draw_sample(problem, size), problem.sweeper.executor
-    calls = [(sample, plan, index, None if index else centers) for index in range(_N_SEARCHES)]
-    best: Candidate = executor.merge("search", executor.map("search", _search, calls, spread=True))
+    parts = problem.sweeper.start(
+        "sample", _draw_rows, size=size, moments=problem.moments, seed=settings.seed
+    )
+    calls = [(plan, index, None if index else centers, *parts) for index in range(_N_SEARCHES)]
+    executor = problem.sweeper.executor
+    best: Candidate = executor.merge("search", executor.map("search", _search, calls))
     return best.centers
 
 

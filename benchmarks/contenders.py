@@ -1,0 +1,89 @@
+"""Each library with its default settings, as a function from rows, k and a seed to centres."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Fit = Callable[[Any, int, int], NDArray[Any]]
+
+
+def _estimator(kind: Any, **options: Any) -> Fit:
+    return lambda X, k, seed: np.asarray(
+        kind(n_clusters=k, random_state=seed, **options).fit(X).cluster_centers_
+    )
+
+
+def _faiss(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
+    import faiss
+
+    model, rows = (
+        faiss.Kmeans(X.shape[1], k, seed=seed, min_points_per_centroid=1),
+        X.astype("f4", copy=False),
+    )
+    model.train(rows)
+    # It trains on a sample. The others label every row as part of their fit.
+    model.assign(rows)
+    return model.centroids
+
+
+def contender(name: str) -> Fit:
+    """Only the named library is imported."""
+    warnings.simplefilter("ignore")
+    match name:
+        case "pkm-dask":
+            from pkm_dask import PKMeans
+
+            return _estimator(PKMeans)
+        case "scikit-learn" | "scikit-learn-x10":
+            from sklearn.cluster import KMeans
+
+            return _estimator(KMeans, n_init=10 if name.endswith("x10") else "auto")
+        case "minibatch":
+            from sklearn.cluster import MiniBatchKMeans
+
+            return _estimator(MiniBatchKMeans)
+        case "bkmeans":
+            from bkmeans import BKMeans
+
+            return _estimator(BKMeans)
+        case "dask-ml":
+            from dask_ml.cluster import KMeans
+
+            return _estimator(KMeans)
+        case "faiss":
+            return _faiss
+    raise SystemExit(f"There is no contender {name!r}.")
+
+
+def warm_up(fit: Fit, dtype: Any, wrap: Callable[[Any], Any] = lambda rows: rows) -> None:
+    """Load, or compile, whatever a first call needs."""
+    fit(wrap(np.random.default_rng(0).random((400, 8)).astype(dtype)), 4, 0)
+
+
+def true_sse(X: NDArray[Any], centers: NDArray[Any]) -> float:
+    """On all rows, in float64, by no contender's code."""
+    origin = centers.mean(axis=0, dtype=float)
+    centers, total = centers - origin, 0.0
+    for start in range(0, len(X), 4096):
+        rows = X[start : start + 4096] - origin
+        nearest = (np.square(centers).sum(axis=1) - 2 * rows @ centers.T).argmin(axis=1)
+        total += np.square(rows - centers[nearest]).sum()
+    return float(total)
+
+
+@contextmanager
+def local_client(n_workers: int, **options: Any) -> Iterator[Any]:
+    """Single-threaded worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, **quiet, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client

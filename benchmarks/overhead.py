@@ -1,0 +1,127 @@
+"""What the scheduler and the checkpoints cost, and whether memory stays flat over a long fit.
+
+python benchmarks/overhead.py [--only CASE ...]
+"""
+
+import argparse
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from contenders import local_client
+from harness import Targets, print_table, timed
+
+from pkm_dask.engine.blocks import Blocks
+from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.events import Event, Iteration, Listener, ignore
+from pkm_dask.jobs.fit import FitJob, run_fit
+from pkm_dask.kernels.vertex import Moves
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
+
+
+def _do_nothing(block: Any, state: Any = None, *, centers: np.ndarray) -> tuple[dict, Moves]:
+    return {}, Moves(np.zeros_like(centers), np.zeros((len(centers), 2)), 0.0, 0, 0)
+
+
+def scheduler(client: Any, folder: Path, targets: Targets) -> None:
+    """Sweeps whose kernel does nothing but take centres and return a summary of the real size."""
+    counts, centers, wall, cpu = [2, 16, 128, 512], np.zeros((100, 64)), [], []
+    for n_blocks in counts:
+        blocks = Blocks.of(
+            Layout((n_blocks,), 1).spans, [np.zeros((1, 1))] * n_blocks, None, ["f"], "float64"
+        )
+        sweeper, state, runs = Sweeper(ClientExecutor(lambda: client), blocks), None, []
+        sweeper.keep_blocks(0)
+        for _ in range(5):
+            before = sum(psutil.Process().cpu_times()[:2])
+            sweep = partial(sweeper.advance, "idle", _do_nothing, state, {}, centers=centers)
+            seconds, (state, _) = timed(sweep)
+            runs.append((seconds, sum(psutil.Process().cpu_times()[:2]) - before))
+        for series, value in zip((wall, cpu), 1000 * np.median(runs, axis=0), strict=True):
+            series.append(value)
+    print_table(
+        ["blocks", "a sweep, ms", "driver and scheduler, CPU ms"],
+        zip(counts, np.round(wall), np.round(cpu), strict=True),
+    )
+    summary = _do_nothing(None, centers=centers)[1]
+    print(f"\nEach block costs the driver and the scheduler {np.polyfit(counts, cpu, 1)[0]:.2f} ms.")
+    seconds = timed(lambda: sum([summary] * 1000, summary))[0]
+    print(f"Adding two summaries takes {seconds * 1000:.0f} µs.")
+
+
+def _fit(client: Any, source: Path, settings: Settings, interval: float, listener: Listener = ignore) -> dict:
+    cluster = ClusterOptions(scheduler=client.scheduler.address)
+    output = str(source.with_suffix(".zarr"))
+    job = FitJob(
+        str(source), output, settings, cluster=cluster, probabilities=False, checkpoint_every=interval
+    )
+    return run_fit(job, listener)
+
+
+def checkpoints(client: Any, folder: Path, targets: Targets) -> None:
+    """A checkpoint at every iteration against none, which gives the cost of one above the noise."""
+    np.save(folder / "rows.npy", np.random.default_rng(0).random((2**21, 16), "f4"))
+    rows = []
+    for name, init in {"P of 512 MiB": "random", "labels and bounds": "sample"}.items():
+        settings = Settings(64, init=init, relocate=False, max_iter=6)
+        _fit(client, folder / "rows.npy", Settings(64, init=init, relocate=False, max_iter=1), 1e9)
+        never, always = (
+            _fit(client, folder / "rows.npy", settings, interval)["seconds"] for interval in (1e9, 0)
+        )
+        each = (always - never) / settings.max_iter
+        rows.append([name, f"{never:.1f}", f"{always:.1f}", f"{each:.2f}"])
+        targets.at_most(
+            f"{name}: cost at the default interval, %", 100 * each / DEFAULT_CHECKPOINT_SECONDS, 5
+        )
+    print_table(
+        ["state of 2 million rows", "no checkpoints, s", "one each iteration, s", "one checkpoint, s"], rows
+    )
+
+
+def _resident_mib() -> float:
+    return psutil.Process().memory_info().rss / 2**20
+
+
+def long_run(client: Any, folder: Path, targets: Targets) -> None:
+    np.save(folder / "long.npy", np.random.default_rng(0).random((3000, 8)))
+    rows = []
+
+    def look(event: Event) -> None:
+        if isinstance(event, Iteration) and event.number % 1000 == 0:
+            n_tasks = len(client.cluster.scheduler.tasks)
+            rows.append([event.number, _resident_mib(), max(client.run(_resident_mib).values()), n_tasks])
+
+    settings = Settings(3, "fmsagp", max_iter=5000, block_rows=1500)
+    _fit(client, folder / "long.npy", settings, DEFAULT_CHECKPOINT_SECONDS, look)
+    print_table(
+        ["iteration", "driver and scheduler, MiB", "a worker, MiB", "tasks known"], np.round(rows).astype(int)
+    )
+    for column, name in enumerate(["the scheduler", "a worker"], 1):
+        targets.at_most(
+            f"growth of {name} from iteration 1,000 to 5,000, %",
+            100 * (rows[-1][column] / rows[0][column] - 1),
+            5,
+        )
+
+
+CASES = {case.__name__: case for case in (scheduler, checkpoints, long_run)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    targets = Targets()
+    for name in parser.parse_args().only:
+        with tempfile.TemporaryDirectory() as folder, local_client(2) as client:
+            CASES[name](client, Path(folder), targets)
+    return targets.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

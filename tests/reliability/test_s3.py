@@ -1,0 +1,112 @@
+"""Against a moto server on loopback, with dummy keys."""
+
+import os
+import signal
+import threading
+
+import pytest
+import s3fs
+from moto.server import ThreadedMotoServer
+
+from pkm_dask.errors import OutputBusyError
+from pkm_dask.store import lock
+from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.replace import finish_replacement
+from tests.reliability.processes import Running, finished
+from tests.support import blobs, pkm, pkm_json, stored_files, write_table
+
+SECRET = "dummy-secret-key"
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    environment = {
+        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "ACCESS_KEY_ID": "dummy-key-id",
+        "SECRET_ACCESS_KEY": SECRET,
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": os.devnull,
+        "SHARED_CREDENTIALS_FILE": os.devnull,
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    filesystem = s3fs.S3FileSystem(use_listings_cache=False)
+    filesystem.call_s3("create_bucket", Bucket="bucket")
+    yield filesystem
+    for key in filesystem.find("bucket"):
+        filesystem.rm_file(key)
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()
+
+
+def test_from_s3_to_s3_with_a_resume(s3, tmp_path):
+    folder = tmp_path / "run"
+    folder.mkdir()
+    s3.put_file(write_table(tmp_path / "data.csv", blobs(400, spread=1)[0]), "bucket/data.csv")
+    fit = ("fit", "s3://bucket/data.csv", "-k", 3, "--block-rows", 200, "--max-iter", 6, "--no-relocate")
+    command = (*fit, "-o", "s3://bucket/out.zarr")
+    finished(*fit, "-o", "local.zarr", cwd=folder)
+    finished(*command, "--max-iter", 1, cwd=folder)
+
+    with Running(*command, "--checkpoint-every", 0, cwd=folder) as run:
+        run.wait_for(lambda: s3.exists("bucket/out.zarr.pkm-work/checkpoints/k3/000000001/zarr.json"))
+        run.process.send_signal(signal.SIGSTOP)
+        pkm(*command, status=75)
+        assert not any(SECRET.encode() in content for content in s3.cat(s3.find("bucket")).values())
+        run.process.kill()
+        run.process.wait()
+    assert pkm_json("evaluate", "s3://bucket/out.zarr")["n_iter"] == 1
+
+    summary, messages = finished(*command, "--workers", 2, cwd=folder)
+    assert summary["resumed"]
+    assert SECRET not in messages + run.messages
+    written = {
+        key.removeprefix("bucket/out.zarr/"): content for key, content in s3.cat(s3.find("bucket")).items()
+    }
+    del written["bucket/data.csv"]
+    assert written == stored_files(folder / "local.zarr")
+
+
+def test_a_lease_from_another_machine_holds_only_while_it_is_renewed(s3, monkeypatch):
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(lock, "_machine", iter(range(10**6)).__next__)
+    place = Location.of("s3://bucket/lock")
+    first = lock.acquire(place, place)
+    with pytest.raises(OutputBusyError):
+        lock.acquire(place, place)
+
+    first._released.set()
+    first._renewer.join()
+    monkeypatch.setattr(lock, "_LEASE_SECONDS", 0.2)
+    second = lock.acquire(place, place)
+    with pytest.raises(OutputBusyError):
+        first.confirm()
+    first.release()
+    second.confirm()
+    second.release()
+    assert not place.exists()
+    assert "pkm-lease" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_a_replacement_cut_short_is_finished(s3):
+    new = {"zarr.json": b"new", "labels/c/0": b"new"}
+    s3.pipe({f"bucket/staged/{key}": content for key, content in new.items()})
+    s3.pipe({"bucket/out/labels/c/1": b"old", "bucket/out-of-scope": b"other", "bucket/journal": b"{}"})
+    finish_replacement(*(Location.of(f"s3://bucket/{name}") for name in ("staged", "out", "journal")))
+    assert s3.cat(s3.find("bucket/out")) == {f"bucket/out/{key}": content for key, content in new.items()}
+    assert (s3.exists("bucket/out-of-scope"), s3.exists("bucket/journal")) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "url", ["s3://id:se/cret@bucket/key", "s3://id:secret@bucket/key", "s3://bucket/key?token=secret"]
+)
+def test_credentials_in_a_url_are_never_shown(url):
+    assert str(Location.of(url)) == "s3://bucket/key"
+    assert without_secrets(f"Cannot open {url} now") == "Cannot open s3://bucket/key now"
