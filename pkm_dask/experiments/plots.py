@@ -61,8 +61,10 @@ def _dots(table: pd.DataFrame, values: Any) -> Any:
 
 
 def quality(table: pd.DataFrame) -> Figure:
-    axes = _dots(table, 100 * (table.sse / table.groupby("set").sse.transform("min") - 1))
+    excess = 100 * (table.sse / table.groupby("set").sse.transform("min") - 1)
+    axes = _dots(table, excess)
     axes.set_xscale("symlog", linthresh=0.1)
+    axes.set_xlim(-0.01, 2 * excess[np.isfinite(excess)].to_numpy().max(initial=0.1))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_xlabel("mean SSE above that of the best method (%)")
     return axes.figure

@@ -9,6 +9,8 @@ import xarray as xr
 from pkm_dask import DamagedStoreError, FuzzyCMeans, InputError, PKMeans
 from pkm_dask.jobs.evaluate import run_evaluate
 from pkm_dask.jobs.export import run_export
+from pkm_dask.report.options import ReportOptions
+from pkm_dask.report.page import run_report
 from tests.estimators.support import assert_same_fit, raster
 from tests.support import blobs, pkm
 
@@ -32,7 +34,7 @@ def test_a_saved_model_comes_back(estimator, table, tmp_path):
     assert_same_fit(loaded.fit(table), model)
 
 
-def test_a_model_without_rows_cannot_be_scored_or_exported(table, tmp_path):
+def test_a_model_without_rows_has_a_report_but_no_scores_or_table(table, tmp_path):
     path = str(tmp_path / "model.zarr")
     PKMeans(3, random_state=0).fit(table).save(path)
     with pytest.raises(InputError, match=r"no rows.*pkm predict"):
@@ -40,6 +42,8 @@ def test_a_model_without_rows_cannot_be_scored_or_exported(table, tmp_path):
     with pytest.raises(InputError, match=r"no rows.*pkm predict"):
         run_export(path, str(tmp_path / "labels.csv"))
     assert xr.open_zarr(path).centers.shape == (3, 4)
+    run_report(path, str(tmp_path / "report.html"), ReportOptions())
+    assert "model.zarr" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_saving_with_rows_writes_a_whole_result(scheduler, estimator, tmp_path):
