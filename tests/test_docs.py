@@ -1,7 +1,8 @@
 """Every example in the README and the docs is run.
 
 A page's ``python`` blocks, and the ``$`` lines of its ``console`` blocks, run in order in an empty folder.
-An ``sh`` block needs outside data or systems, so its ``pkm`` lines are only parsed.
+An ``sh`` block needs outside data or systems, so its ``pkm`` lines are only parsed. So is a ``py`` block,
+which is for another system, such as Airflow, and may not use our Python API.
 """
 
 import itertools
@@ -21,7 +22,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 HERE_DOCUMENT = re.compile(r"<<-?\s*['\"]?(\w+)")
 # Spellings under which an example would escape these tests.
-UNCHECKED = {"py", "python3", "pycon", "bash", "shell", "zsh"}
+UNCHECKED = {"python3", "pycon", "bash", "shell", "zsh"}
 
 
 def blocks_of(page, *languages):
@@ -118,6 +119,13 @@ def test_commands_parse(page):
         for arguments in pkm_calls(text):
             print(f"{page.name}:{line}: pkm {shlex.join(arguments)}")
             parse(arguments)
+
+
+@pages_with("py")
+def test_code_for_other_systems_parses(page):
+    for _, line, text in blocks_of(page, "py"):
+        compile("\n" * (line - 1) + text, str(page), "exec")
+        assert "pkm_dask" not in text, "mark the block as python, so that it is run"
 
 
 def test_no_example_hides_under_another_language():
