@@ -20,7 +20,7 @@ def _try_rows(X: Array, weights: Array, rows: Array, labels: Array, centers: Arr
         saving = squared_distance(X, i, centers, own) * masses[own] / rest
         best, least = own, saving * (1 - 1e-10)
         for j in range(len(centers)):
-            if j != own:
+            if j != own and (X[i, 0] - centers[j, 0]) ** 2 * masses[j] < least * (masses[j] + weight):
                 cost = squared_distance(X, i, centers, j) * masses[j] / (masses[j] + weight)
                 if cost < least:
                     best, least = j, cost

@@ -27,9 +27,12 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
 
 @loop
 def measure_exactly(X: Array, i: int, centers: Array) -> tuple[int, float, float]:
-    """The plain loop that every fast one must agree with: label, least and next squared distance."""
+    """The label, and the least and next squared distance, all in float64."""
     label, first, second = 0, np.inf, np.inf
     for j in range(len(centers)):
+        # With few features and many centres, the first feature alone rules out nearly all.
+        if (X[i, 0] - centers[j, 0]) ** 2 > second:
+            continue
         distance = squared_distance(X, i, centers, j)
         if distance < first:
             label, first, second = j, distance, first

@@ -21,6 +21,8 @@ _FINE_TOL = 1e-6
 _MAX_STEPS = 300
 _CALL_COST = 60_000
 _PATIENCE = 8
+# The last polish may go this far past the budget.
+_OVERDRAFT = 1.5
 
 
 def row_cost(n_features: int, n_clusters: int, itemsize: int) -> float:
@@ -44,7 +46,7 @@ class Search:
     def __init__(self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool) -> None:
         """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
         self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
-        self.effort = 0.0
+        self.effort, self.budget = 0.0, np.inf
 
     def seed(self, n_clusters: int) -> Array:
         """Draw rows by their squared distance from the centres so far, in batches once those are many."""
@@ -70,12 +72,13 @@ class Search:
             gain, n_tried = move_single_rows(self.X, self.weights, labels, centers)
             self._charge(2 * len(self.X) + 5 * n_tried, len(centers))
             objective -= gain
-            if gain <= tol * objective:
+            if gain <= tol * objective or self.effort > _OVERDRAFT * self.budget:
                 break
         return Candidate(centers, objective)
 
     def relocate(self, centers: Array, budget: float) -> Candidate:
         """Try moves until several in a row have failed or the budget of effort is spent."""
+        self.budget = budget
         best = self.polish(centers, _TRIAL_TOL)
         n_clusters = len(centers)
         widest = max(min(n_clusters, 4), n_clusters // 10)

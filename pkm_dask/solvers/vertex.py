@@ -30,8 +30,8 @@ def _assign(
 
 
 def step(problem: Problem, progress: Progress) -> Progress:
-    sweeper, before = problem.sweeper, progress.centers
-    if progress.state is None or progress.bounded_centers is None:
+    sweeper, before, is_fresh = problem.sweeper, progress.centers, progress.state is None
+    if is_fresh or progress.bounded_centers is None:
         drift, sizes, counted, largest = np.zeros((len(before), 3)), np.zeros((len(before), 2)), 0.0, 0.0
     else:
         drift = drift_between(progress.bounded_centers, before)
@@ -51,9 +51,8 @@ def step(problem: Problem, progress: Progress) -> Progress:
         largest_sum=largest,
         step=None,
         soft_share=0.0,
-        moved=moves.n_moved,
+        moved=None if is_fresh else moves.n_moved,
     )
-    is_fresh = progress.state is None
     is_still = (np.abs(centers - before).max(axis=1) <= rounding_of(centers)).all()
     is_slow = not is_fresh and 0 <= counted - objective < problem.settings.tol * objective
     if (is_still and is_fresh) or (
