@@ -87,7 +87,7 @@ def _assign(
 
 def assign(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves]:
     """X and weights are frozen."""
-    assignment = Assignment(np.empty(len(X), np.int32), np.empty(len(X), X.dtype), np.empty(len(X), X.dtype))
+    assignment = Assignment(np.empty(len(X), np.int32), *np.empty((2, len(X)), X.dtype))
     pulls, sizes = np.zeros(centers.shape), np.zeros((len(centers), 2))
     error = _assign(
         X, weights, np.array(centers, order="C"), choose_method(centers), assignment, pulls, sizes

@@ -14,7 +14,7 @@ from pkm_dask.kernels.compile import Array, inlined, kernel, loop
 FUSED, DOTS, PRODUCT = range(3)
 _GROUP = 5
 _TILE_ROWS = 128
-_PRODUCT_TILE_ROWS = 512
+_LONG_TILE_ROWS = 512
 _MAX_FUSED_ENTRIES = 2**21
 Ranking = tuple[Any, Any, Any]
 """In each lane: the lowest score, the next lowest, and the centre of the lowest."""
@@ -56,7 +56,7 @@ def new_tile(X: Array, centers: Array, method: int) -> Tile:
     padded = -(-n_clusters // _GROUP) * _GROUP
     if method == FUSED:
         padded = min(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
-    size = _PRODUCT_TILE_ROWS if method == PRODUCT else _TILE_ROWS
+    size = _LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
     origin, norms = aligned_zeros(X, 1, depth)[0], aligned_zeros(X, 1, padded)[0]
     factors = aligned_zeros(X, padded, n_features if method == FUSED else depth)
     _measure_from_mean(centers, np.zeros(n_features), origin, factors, norms)
@@ -106,7 +106,7 @@ def _transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Ar
     n_features, size, step = X.shape[1], columns.shape[1], v.width(X)
     for first in range(0, size, step):
         squares = v.fill(X, 0)
-        if n_features > 2:
+        if n_features > 3:
             for feature in range(0, n_features, step):
                 squares = v.add(squares, v.transpose_square(X, starts, first, feature, origin, columns))
         else:
@@ -247,27 +247,36 @@ def _rank_scores(tile: Tile, r: int) -> None:
     _keep_pair(tile, r, rankings)
 
 
-@kernel
-def rank_centers(X: Array, rows: Array, tile: Tile) -> None:
-    """Fill the tile's `row_norms`, `first`, `second` and `winner` for at most one tile of rows."""
-    starts, n_features, stride = tile.starts, X.shape[1], 2 * v.width(X)
-    # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
+@loop
+def _locate(X: Array, rows: Array, starts: Array) -> None:
     for r in range(len(rows)):
-        starts[np.uintp(r)] = rows[np.uintp(r)] * n_features
+        starts[np.uintp(r)] = rows[np.uintp(r)] * X.shape[1]
+    # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
     for r in range(len(rows), len(starts)):
-        starts[r] = min(rows[-1] + 1 + r - len(rows), len(X) - 1) * n_features
+        starts[np.uintp(r)] = min(rows[-1] + 1 + r - len(rows), len(X) - 1) * X.shape[1]
+
+
+@loop
+def _rank_tile(X: Array, n_rows: int, tile: Tile) -> None:
+    step = v.width(X)
     if tile.method == DOTS:
-        # Whole vectors are ranked, so every lane needs a score.
-        _score_by_dots(X, tile, -(-len(rows) // v.width(X)) * v.width(X))
-    elif tile.method == PRODUCT:
-        _transpose(X, starts, tile.origin, tile.columns, tile.row_norms)
-        np.dot(tile.factors, tile.columns, tile.scores)
-    for r in range(0, len(rows), stride):
+        _score_by_dots(X, tile, -(-n_rows // step) * step)
+    for r in range(0, n_rows, 2 * step):
         if tile.method == FUSED:
-            _transpose(X, starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
+            _transpose(X, tile.starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
             _rank_fused(X, tile, r)
         else:
             _rank_scores(tile, r)
+
+
+@kernel
+def rank_centers(X: Array, rows: Array, tile: Tile) -> None:
+    """Fill the tile's `row_norms`, `first`, `second` and `winner` for at most one tile of rows."""
+    _locate(X, rows, tile.starts)
+    if tile.method == PRODUCT:
+        _transpose(X, tile.starts, tile.origin, tile.columns, tile.row_norms)
+        np.dot(tile.factors, tile.columns, tile.scores)
+    _rank_tile(X, len(rows), tile)
 
 
 @inlined

@@ -18,7 +18,7 @@ class Job:
 
     @property
     def arguments(self):
-        options = ("-k", 9, "--label", "kind", "--block-rows", 15_000, "--checkpoint-every", 0)
+        options = ("-k", 9, "--label", "kind", "--block-rows", 22_500, "--checkpoint-every", 0)
         return ("fit", self.source, *options, "-o", "out.zarr")
 
     @property
