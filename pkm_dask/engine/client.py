@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker, get_worker
+from dask.delayed import Delayed
+from distributed import Client, Future, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
@@ -64,7 +65,7 @@ class ClientExecutor(Executor):
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             if has_delayed(calls):
-                return client.compute(as_delayed(name, function, calls))
+                return client.compute(as_delayed(name, function, calls, (Delayed, Future)))
             return self._submit(name, function, calls)
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:

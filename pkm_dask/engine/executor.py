@@ -1,6 +1,7 @@
 """Where tasks run: the interface, and the executor for Dask's threads."""
 
 import operator
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -58,13 +59,25 @@ def add_as_tree(summaries: Sequence[T]) -> T:
     return summaries[0]
 
 
-def as_delayed(name: str, function: Callable[..., Any], calls: Calls) -> list[Delayed]:
-    """The calls as Dask tasks, for arguments that come with a graph of their own."""
-    task = dask.delayed(function, name=name)
-    return [
-        task(*(arg if isinstance(arg, Delayed) else dask.delayed(arg, traverse=False) for arg in call))
-        for call in calls
-    ]
+def _call_with(function: Callable[..., Any], call: list[Any], places: list[int], *values: Any) -> Any:
+    filled = dict(zip(places, values, strict=True))
+    return function(*(filled.get(place, argument) for place, argument in enumerate(call)))
+
+
+def as_delayed(
+    name: str, function: Callable[..., Any], calls: Calls, lazy_types: tuple[type, ...] = (Delayed,)
+) -> list[Delayed]:
+    """The calls as Dask tasks, for arguments that come with a graph of their own.
+
+    Dask sees only the arguments of the `lazy_types`. It would take the others apart, or make each a task.
+    """
+    tasks = []
+    for call in calls:
+        places = [place for place, argument in enumerate(call) if isinstance(argument, lazy_types)]
+        known = [None if place in places else argument for place, argument in enumerate(call)]
+        task = dask.delayed(partial(_call_with, function, known, places), name=name, pure=False)
+        tasks.append(task(*(call[place] for place in places), dask_key_name=f"{name}-{uuid.uuid4().hex}"))
+    return tasks
 
 
 def has_delayed(calls: Calls) -> bool:

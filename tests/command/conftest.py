@@ -10,7 +10,7 @@ from tests.support import blobs, write_table
 
 @pytest.fixture
 def run(client, capsys, monkeypatch, tmp_path):
-    """The command in this process, in an empty folder, on the tests' cluster: a process each takes seconds."""
+    """The command in an empty folder, on the tests' cluster, and in this process to save seconds."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PKM_DEBUG", raising=False)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
