@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from tests.support import local_client
 
 SHARED_DATA = Path(os.environ.get("PKM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+S3_SECRET = "dummy-secret-key"
 
 settings.register_profile(
     "seeded",
@@ -38,3 +39,34 @@ def client():
     """Two worker processes on loopback, shared by all tests. Make it the active one with `as_current`."""
     with local_client(2) as started:
         yield started
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """An empty s3://bucket on loopback. The environment holds its address and dummy keys."""
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+        monkeypatch.delenv(name)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    environment = {
+        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "ACCESS_KEY_ID": "dummy-key-id",
+        "SECRET_ACCESS_KEY": S3_SECRET,
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": os.devnull,
+        "SHARED_CREDENTIALS_FILE": os.devnull,
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    filesystem = s3fs.S3FileSystem(use_listings_cache=False)
+    filesystem.call_s3("create_bucket", Bucket="bucket")
+    yield filesystem
+    for key in filesystem.find("bucket"):
+        filesystem.rm_file(key)
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()

@@ -1,6 +1,7 @@
 """The ``pkm`` command. Nothing heavy is imported until a subcommand runs."""
 
 import errno
+import logging
 import os
 import signal
 import sys
@@ -39,10 +40,14 @@ def main() -> None:
     # A batch scheduler stops a job with SIGTERM, which deserves the same checkpoint as Ctrl-C.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    debugging = bool(os.environ.get("PKM_DEBUG"))
+    if not debugging:
+        # A failure reaches the user once, in words. Dask would also log tracebacks, even as it shuts down.
+        logging.disable()
     try:
         app(prog_name="pkm")
     except Exception as error:
-        if os.environ.get("PKM_DEBUG"):
+        if debugging:
             raise
         print(f"Error: {explain(error)}", file=sys.stderr)
         sys.exit(error.exit_status if isinstance(error, PKMError) else 1)

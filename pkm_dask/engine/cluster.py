@@ -62,7 +62,6 @@ def open_cluster(
     with ExitStack() as stack:
 
         def connect() -> Client:
-            stack.enter_context(_quiet_dask())
             if not isinstance(spec, Local | Running):
                 listener(Stage("waiting for the workers"))
             client = _client(spec, scratch, stack)
@@ -218,17 +217,3 @@ def _workers_deaf_to_ctrl_c() -> Iterator[None]:
             signal.signal(number, handler)
     if received:
         signal.raise_signal(received[0])
-
-
-@contextmanager
-def _quiet_dask() -> Iterator[None]:
-    """Failures reach the user as our own errors, not as Dask's logged tracebacks."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "bokeh")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -1,4 +1,5 @@
 import json
+import logging
 import signal
 import sys
 
@@ -13,6 +14,7 @@ def run(client, capsys, monkeypatch, tmp_path):
     """The command in an empty folder, on the tests' cluster, and in this process to save seconds."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PKM_DEBUG", raising=False)
+    monkeypatch.setattr(logging, "disable", lambda: None)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
 
     def run(*arguments, status=0):

@@ -5,7 +5,6 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,29 +159,7 @@ def test_a_web_server_without_ranges(read, tmp_path):
             server.shutdown()
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    """A mock S3 on loopback, with dummy keys."""
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    for name, value in {
-        "ACCESS_KEY_ID": "a",
-        "SECRET_ACCESS_KEY": "b",
-        "EC2_METADATA_DISABLED": "true",
-    }.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint, "key": "a", "secret": "b"})
-    filesystem = fsspec.filesystem("s3")
-    filesystem.mkdir("inputs")
-    yield filesystem
-    filesystem.rm("inputs", recursive=True)
-    server.stop()
-
-
-def test_s3(read, tmp_path, bucket):
+def test_s3(read, tmp_path, s3):
     values = np.random.default_rng(0).normal(size=(6, 2))
     frame = pd.DataFrame(values, columns=["a", "b"])
     (tmp_path / "parts").mkdir()
@@ -194,14 +171,14 @@ def test_s3(read, tmp_path, bucket):
     cube.to_netcdf(tmp_path / "x.h5", engine="h5netcdf")
     cube.to_netcdf(tmp_path / "x.nc", engine="scipy")
     zarr.create_array(tmp_path / "x.zarr", data=values)
-    bucket.put(f"{tmp_path}/", "inputs/", recursive=True)
+    s3.put(f"{tmp_path}/", "bucket/", recursive=True)
     for name in ("parts", "parts/*.gz", "x.parquet", "x.npy", "x.h5", "x.nc", "x.zarr"):
-        assert read(f"s3://inputs/{name}").rows == values.tolist(), name
+        assert read(f"s3://bucket/{name}").rows == values.tolist(), name
 
-    read("s3://inputs/parts", store="s3://inputs/store.zarr")
-    assert read("s3://inputs/store.zarr").rows == values.tolist()
-    before = fingerprint("s3://inputs/parts")
-    bucket.pipe("inputs/parts/2.csv.gz", b"a,b\n1,2\n")
-    assert fingerprint("s3://inputs/parts") != before
+    read("s3://bucket/parts", store="s3://bucket/store.zarr")
+    assert read("s3://bucket/store.zarr").rows == values.tolist()
+    before = fingerprint("s3://bucket/parts")
+    s3.pipe("bucket/parts/2.csv.gz", b"a,b\n1,2\n")
+    assert fingerprint("s3://bucket/parts") != before
     with pytest.raises(InputError, match="does not exist"):
-        read("s3://inputs/absent.csv")
+        read("s3://bucket/absent.csv")

@@ -1,49 +1,19 @@
 """Against a moto server on loopback, with dummy keys."""
 
-import os
 import signal
 import threading
 
 import pytest
-import s3fs
-from moto.server import ThreadedMotoServer
 
 from pkm_dask.errors import OutputBusyError
 from pkm_dask.store import lock
 from pkm_dask.store.location import Location, without_secrets
 from pkm_dask.store.replace import finish_replacement
+from tests.conftest import S3_SECRET
 from tests.reliability.processes import Running, finished
 from tests.support import blobs, pkm, pkm_json, stored_files, write_table
 
-SECRET = "dummy-secret-key"
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-        monkeypatch.delenv(name)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    environment = {
-        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "ACCESS_KEY_ID": "dummy-key-id",
-        "SECRET_ACCESS_KEY": SECRET,
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": os.devnull,
-        "SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    for name, value in environment.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    filesystem = s3fs.S3FileSystem(use_listings_cache=False)
-    filesystem.call_s3("create_bucket", Bucket="bucket")
-    yield filesystem
-    for key in filesystem.find("bucket"):
-        filesystem.rm_file(key)
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
 
 
 def test_from_s3_to_s3_with_a_resume(s3, tmp_path):
@@ -59,14 +29,14 @@ def test_from_s3_to_s3_with_a_resume(s3, tmp_path):
         run.wait_for(lambda: s3.exists("bucket/out.zarr.pkm-work/checkpoints/k3/000000001/zarr.json"))
         run.process.send_signal(signal.SIGSTOP)
         pkm(*command, status=75)
-        assert not any(SECRET.encode() in content for content in s3.cat(s3.find("bucket")).values())
+        assert not any(S3_SECRET.encode() in content for content in s3.cat(s3.find("bucket")).values())
         run.process.kill()
         run.process.wait()
     assert pkm_json("evaluate", "s3://bucket/out.zarr")["n_iter"] == 1
 
     summary, messages = finished(*command, "--workers", 2, cwd=folder)
     assert summary["resumed"]
-    assert SECRET not in messages + run.messages
+    assert S3_SECRET not in messages + run.messages
     written = {
         key.removeprefix("bucket/out.zarr/"): content for key, content in s3.cat(s3.find("bucket")).items()
     }
