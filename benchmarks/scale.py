@@ -123,7 +123,7 @@ def many_clusters(folder: Path, targets: Targets) -> None:
 def two_workers(folder: Path, targets: Targets) -> None:
     source = write_blobs(folder / "rows.zarr", 2**22, 64, 1024, spread=0.5)
     one, two = (
-        fit(source, 256, "--workers", count, "--no-probabilities", "--max-iter", 20) for count in (1, 2)
+        fit(source, 512, "--workers", count, "--no-probabilities", "--max-iter", 20) for count in (1, 2)
     )
     shutil.rmtree(source)
     for name, run in {"one worker": one, "two workers": two}.items():
@@ -133,7 +133,7 @@ def two_workers(folder: Path, targets: Targets) -> None:
             f"{run.driver_mib:.0f}",
             f"{run.worker_mib:.0f}",
         )
-        print_row(f"1 GiB in memory, K = 256, {name}", *cells)
+        print_row(f"1 GiB in memory, K = 512, {name}", *cells)
     targets.at_least(
         f"two workers against one (plain products: {core_scaling():.2f})", one.seconds / two.seconds, 1.7
     )
