@@ -13,6 +13,10 @@ class InputError(PKMError, ValueError):
     exit_status = 2
 
 
+class StartError(InputError):
+    """The centres to start from do not suit the input or k."""
+
+
 class DamagedStoreError(PKMError):
     """A chunk or the metadata of a store that we wrote is missing or corrupt."""
 

@@ -13,6 +13,10 @@ class Notice:
     warning: bool = False
 
 
+class NotConverged(Notice):
+    """The run stopped at its limit of iterations."""
+
+
 @dataclass(frozen=True)
 class Stage:
     """A stretch of work without iterations has begun, such as reading the input."""

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self
@@ -23,6 +23,7 @@ from pkm_dask.estimators.predicting import Predicting
 from pkm_dask.estimators.rows import Rows
 from pkm_dask.estimators.saving import load_result, save_result
 from pkm_dask.events import ignore
+from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.terminal import terminal_progress
 from pkm_dask.settings import STARTS, Settings, require_whole
 from pkm_dask.store.location import Location
@@ -50,7 +51,10 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         settings, seeds = self._settings(), self._seeds()
         rows = open_rows(X, self.feature_dim, self.missing).counted(sample_weight)
         starts = [(seed, self._initial_centers(rows, seed)) for seed in seeds]
-        with terminal_progress() if self.verbose else nullcontext(ignore) as listener:
+        with (
+            terminal_progress() if self.verbose else nullcontext(ignore) as terminal,
+            closing(LivePage(terminal)) as listener,
+        ):
             fitted = fit_best(rows, settings, starts, listener)
         self._adopt(fitted)
         for doubt in fitted.doubts:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.sweep import Arrays, State, Sweeper
 from pkm_dask.estimators.backend import active_backend
 from pkm_dask.estimators.containers import like
 from pkm_dask.estimators.measures import LABELS, PROBABILITIES, joined
 from pkm_dask.estimators.rows import Region, Rows, chunks_of
-from pkm_dask.events import Event, Listener, Notice
+from pkm_dask.events import Connected, Event, Listener, NotConverged, Notice
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.metrics.compactness import sse_of
@@ -81,6 +82,8 @@ def fit_best(
     regions = rows.cuts(settings)
     blocks, best = rows.blocks(regions), None
     with active_backend() as (executor, shelf):
+        if isinstance(executor, ClientExecutor):
+            listener(Connected(executor.client))
         sweeper = Sweeper(executor, blocks, shelf)
         for seed, centers in starts:
             if best is not None and settings.standardize:
@@ -103,13 +106,13 @@ def _fit_once(
     doubts = []
 
     def listen(event: Event) -> None:
-        if not (isinstance(event, Notice) and event.warning):
-            listener(event)
-        elif "max_iter" in event.text:
+        if isinstance(event, NotConverged):
             doubts.append(event.text)
-        else:
+        elif isinstance(event, Notice) and event.warning:
             # At once, since it may be a reason not to wait for the end.
             warnings.warn(event.text, stacklevel=2)
+        else:
+            listener(event)
 
     solution = fit(sweeper, settings, centers=centers, listener=listen)
     model, state = solution.model, solution.soft_state

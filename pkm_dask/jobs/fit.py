@@ -9,7 +9,7 @@ import numpy as np
 from pkm_dask import __version__
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.errors import InputError
+from pkm_dask.errors import InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.inputs import Session, blocks_of, digest, layout_of, open_session
 from pkm_dask.jobs.labelling import score, settings_attributes, write_result
@@ -176,13 +176,13 @@ def _earlier_result(init: str) -> Result | None:
 def _starting_centers(earlier: Result, dataset: Dataset, n_clusters: int) -> Array:
     centers, names = earlier.array("centers"), earlier.feature_names
     if len(centers) != n_clusters:
-        raise InputError(
+        raise StartError(
             f"{earlier.location} has {len(centers)} clusters. Give -k {len(centers)} to start from it."
         )
     if not (dataset.has_names and earlier.attributes["has_feature_names"]):
         return centers
     if unshared := set(names) ^ set(dataset.feature_names):
-        raise InputError(
+        raise StartError(
             f"The feature {min(unshared)!r} is in only one of the input and {earlier.location}. "
             "Both need the same."
         )

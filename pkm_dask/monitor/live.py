@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+import uuid
 from typing import Any
 
 from pkm_dask.events import Connected, Event, Iteration, Listener, Notice, Stage
@@ -66,6 +67,7 @@ class LivePage:
     def __init__(self, listener: Listener) -> None:
         self._listener, self._history = listener, History()
         self._latest: Event = Stage("start")
+        self._is_closed = False
 
     def __call__(self, event: Event) -> None:
         self._listener(event)
@@ -76,25 +78,31 @@ class LivePage:
         if isinstance(event, Iteration | Stage):
             self._latest = event
 
+    def close(self) -> None:
+        """End the run on the page. It also ends when its client closes."""
+        self._is_closed = True
+
     def _attach(self, client: Any) -> None:
         from pkm_dask.monitor.routes import add_page
 
         try:
-            page = client.run_on_scheduler(add_page)
+            link = client.dashboard_link.removesuffix("status") + client.run_on_scheduler(add_page)
         except Exception as error:
             self._listener(Notice(f"The scheduler cannot show the live page: {error}", warning=True))
             return
-        self._listener(Notice(f"Live page: {client.dashboard_link.removesuffix('status')}{page}"))
+        self._listener(Notice(f"Live page: {link}"))
         asyncio.run_coroutine_threadsafe(self._publish(client), client.loop.asyncio_loop)
 
     async def _publish(self, client: Any) -> None:
         from pkm_dask.monitor.routes import RUNS
 
-        sent, started = None, time.time()
-        while client.status == "running":
-            if (latest := self._latest) is not sent:
-                picture = {"started": started, "status": describe(latest), **self._history.picture()}
+        keys, run = [RUNS, uuid.uuid4().hex], {"client": client.id, "started": time.time()}
+        sent, is_closed = None, False
+        while client.status == "running" and not is_closed:
+            is_closed, latest = self._is_closed, self._latest
+            if is_closed or latest is not sent:
+                picture = {**run, "closed": is_closed, "status": describe(latest), **self._history.picture()}
                 # Each picture replaces the last, so that the scheduler's memory does not grow with the run.
-                await client.scheduler.set_metadata(keys=[RUNS, client.id], value=picture)
+                await client.scheduler.set_metadata(keys=keys, value=picture)
                 sent = latest
             await asyncio.sleep(_SECONDS_BETWEEN_UPDATES)

@@ -10,6 +10,10 @@ _PAGE = "pkm"
 _ENDED_RUNS_KEPT = 4
 
 
+def _is_running(picture: dict[str, Any], scheduler: Any) -> bool:
+    return picture["client"] in scheduler.clients and not picture["closed"]
+
+
 class _Page(RequestHandler):
     def get(self) -> None:
         from pkm_dask.monitor.page import page_html
@@ -20,8 +24,8 @@ class _Page(RequestHandler):
 class _Runs(RequestHandler):
     def get(self) -> None:
         runs = [
-            {**picture, "id": client, "running": client in self.server.clients}
-            for client, picture in self.server.get_metadata([RUNS], {}).items()
+            {**picture, "id": run, "running": _is_running(picture, self.server)}
+            for run, picture in self.server.get_metadata([RUNS], {}).items()
         ]
         self.set_header("Cache-Control", "no-store")
         self.write({"runs": sorted(runs, key=lambda run: (not run["running"], -run["started"]))})
@@ -31,8 +35,9 @@ def add_page(dask_scheduler: Any) -> str:
     """Runs on the scheduler whenever a job connects. Returns the page's name."""
     runs = dask_scheduler.get_metadata([RUNS], None)
     if runs is not None:
-        for client in [client for client in runs if client not in dask_scheduler.clients][:-_ENDED_RUNS_KEPT]:
-            del runs[client]
+        ended = [run for run, picture in runs.items() if not _is_running(picture, dask_scheduler)]
+        for run in ended[:-_ENDED_RUNS_KEPT]:
+            del runs[run]
         return _PAGE
     dask_scheduler.set_metadata([RUNS], {})
     # The scheduler does not keep its --dashboard-prefix, so the routes match under any.

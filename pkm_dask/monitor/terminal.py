@@ -29,8 +29,10 @@ def describe(event: Event) -> str | None:
         case Stage(name):
             return _STAGES.get(name, name)
         case Iteration():
-            detail = f"{event.soft_share:.0%} soft" if event.moved is None else f"{event.moved:,} moved"
-            return f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}, {detail}"
+            line = f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}"
+            if event.moved is not None:
+                return f"{line}, {event.moved:,} moved"
+            return f"{line}, {event.soft_share:.0%} soft" if event.soft_share else line
     return None
 
 

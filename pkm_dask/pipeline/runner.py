@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from pkm_dask.engine.cluster_spec import cluster_spec
-from pkm_dask.errors import DamagedStoreError, InputError
+from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate
 from pkm_dask.jobs.export import run_export
@@ -168,8 +168,8 @@ class _Firing:
                 job = replace(job, settings=settings, last_k=None)
             try:
                 summary = run_fit(job, self.listener)
-            except InputError as error:
-                if previous and ("initial centres" in str(error) or str(previous.location) in str(error)):
+            except StartError as error:
+                if previous:
                     raise InputError(
                         f"{error} To number the clusters anew, run once with --afresh."
                     ) from None

@@ -7,8 +7,8 @@ import numpy as np
 
 from pkm_dask.engine.blocks import Block, Scaling, refuse_worst_value
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.errors import InputError
-from pkm_dask.events import Iteration, Listener, Notice, Stage, ignore
+from pkm_dask.errors import InputError, StartError
+from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments, moments_of
 from pkm_dask.settings import PAPER_SOLVERS, Settings
@@ -76,9 +76,8 @@ def fit(
         progress = active_set.catch_up(problem, progress)[0]
     is_soft = progress.phase in (Phase.SOFT, Phase.ACTIVE_SET) and progress.soft_share > 0
     if not progress.converged:
-        listener(
-            Notice(f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on.", True)
-        )
+        text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
+        listener(NotConverged(text, warning=True))
     model = _model(problem, progress, scaling)
     soft_state = progress.state if is_soft else None
     return Solution(
@@ -165,11 +164,11 @@ def few_clusters_warning(counts: Array) -> str | None:
 def _checked_start(centers: Array, settings: Settings, moments: Moments) -> Array:
     wanted = (settings.n_clusters, len(moments.mean))
     if centers.shape != wanted:
-        raise InputError(
+        raise StartError(
             f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
         )
     if not np.isfinite(centers).all():
-        raise InputError("The initial centres hold NaN or infinity. Give finite ones.")
+        raise StartError("The initial centres hold NaN or infinity. Give finite ones.")
     return centers
 
 

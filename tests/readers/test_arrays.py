@@ -146,6 +146,16 @@ def test_samples_in_columns(read, tmp_path):
     assert (found.rows, found.labels[:2]) == (X.tolist(), ["c0", "c2"])
 
 
+@pytest.mark.parametrize("tag", [0, 14, 19])
+def test_a_matlab_file_with_a_corrupt_type_tag_is_refused(read, tmp_path, tag):
+    scipy.io.savemat(tmp_path / "x.mat", {"x": X})
+    contents = bytearray((tmp_path / "x.mat").read_bytes())
+    contents[-X.nbytes - 8] = tag
+    (tmp_path / "x.mat").write_bytes(contents)
+    with pytest.raises(InputError, match=r"x\.mat as a MATLAB file.*damaged"):
+        read(tmp_path / "x.mat")
+
+
 def test_sparse_matrices_are_made_dense(read, tmp_path):
     matrix = scipy.sparse.csc_array(X * (X > 0))
     scipy.sparse.save_npz(tmp_path / "s.npz", matrix)

@@ -4,11 +4,12 @@ from itertools import pairwise
 
 import pytest
 
+from pkm_dask import FuzzyCMeans, PKMeans
 from pkm_dask.events import Iteration
 from pkm_dask.monitor.live import History
 from tests.deploy.conftest import daemon
 from tests.pipeline.conftest import Project
-from tests.support import PKM
+from tests.support import PKM, blobs, local_client
 
 COLUMNS = "name => Bokeh.documents[0].get_model_by_name(name).data"
 LAST = "Bokeh.documents[0]?.get_model_by_name('history').data.iteration.at(-1)"
@@ -36,6 +37,19 @@ def test_the_page_follows_a_real_fit(page, tmp_path):
         assert all(url.startswith((link, "data:")) for url in page.requested)
     page.wait_for_selector("#state[data-state=disconnected]")
     assert page.evaluate(COLUMNS, "history")["iteration"][-1] >= late["iteration"][-1]
+
+
+def test_each_fit_of_an_estimator_is_a_run_on_the_page(page):
+    X = blobs(300)[0]
+    with local_client(1) as client, client.as_current():
+        PKMeans(2, random_state=0).fit(X)
+        page.goto(client.dashboard_link.replace("/status", "/pkm"))
+        page.wait_for_selector("#state[data-state=ended]")
+        fitted = FuzzyCMeans(3, random_state=0).fit(X)
+        page.wait_for_function(f"{LAST} == {fitted.n_iter_} && document.getElementById('run').length == 2")
+        page.wait_for_selector("#state[data-state=ended]")
+        assert page.evaluate(COLUMNS, "history")["objective"] == pytest.approx(fitted.objective_history_)
+        assert page.faults == []
 
 
 def test_a_long_run_is_sent_as_a_small_even_picture():

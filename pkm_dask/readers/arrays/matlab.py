@@ -1,6 +1,8 @@
 """MATLAB files. Up to version 7 SciPy loads them whole; version 7.3 is HDF5."""
 
 import math
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +16,7 @@ from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 
+_TRIAL = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
 _ITEM_BYTES = {
     "single": 4,
     "int32": 4,
@@ -39,10 +42,20 @@ def mat_variables(content: Content) -> list[Variable]:
             content.file, sum(math.prod(shape) * _ITEM_BYTES.get(kind, 8) for shape, kind in dense)
         )
         stream.seek(0)
+        _try_in_another_process(stream.read())
+        stream.seek(0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             loaded = scipy.io.loadmat(stream)
         return [found for name, value in loaded.items() if name[:2] != "__" for found in _inside(name, value)]
+
+
+def _try_in_another_process(contents: bytes) -> None:
+    """SciPy trusts the file's type tags, and a corrupt one crashes the process that reads it."""
+    trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL], input=contents, capture_output=True)
+    # After an ordinary exception the status is 1, and the real load raises it again.
+    if trial.returncode not in (0, 1):
+        raise ValueError("its contents crash the reader")
 
 
 def _inside(name: str, value: Any) -> Iterator[Variable]:
