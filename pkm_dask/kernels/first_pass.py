@@ -12,7 +12,8 @@ from pkm_dask.kernels.nearest import bracket
 from pkm_dask.kernels.tiles import Tile, aligned_zeros, choose_method, new_tile, rank_centers, take_roots
 from pkm_dask.kernels.vertex import Assignment, Moves, reassign
 
-_RUN_ROWS = 512
+_CHECK_EVERY_ROWS = 512
+_MIN_RUN_ROWS = 64
 
 
 @loop
@@ -31,6 +32,8 @@ def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Arra
         v.store(run, cluster + last, v.add_product(v.load(run, cluster + last), factor, x))
         squares, other_squares = v.add_product(v.fill(X, 0), x, x), v.fill(X, 0)
         for f in range(0, last, step):
+            # Memory is idle during this loop, so it fetches half of the next tile.
+            v.prefetch(X, X.size + (row + f) // 2)
             x = v.subtract(v.load(X, row + f), v.load(anchors, cluster + f))
             v.store(run, cluster + f, v.add_product(v.load(run, cluster + f), factor, x))
             squares, other_squares = other_squares, v.add_product(squares, x, x)
@@ -51,11 +54,14 @@ def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
 
 
 @loop
-def _end_run(run: Array, pulls: Array) -> None:
+def _end_runs(run: Array, pulls: Array, sizes: Array, merged: Array, min_rows: int) -> None:
+    """Move each run of at least `min_rows` into `pulls`. `merged` counts the rows that are there."""
     for j in range(len(pulls)):
-        for f in range(pulls.shape[1]):
-            pulls[j, f] += run[j, f]
-            run[j, f] = 0
+        if sizes[j, 1] - merged[j] >= min_rows:
+            merged[j] = sizes[j, 1]
+            for f in range(pulls.shape[1]):
+                pulls[j, f] += run[j, f]
+                run[j, f] = 0
 
 
 @kernel
@@ -70,7 +76,7 @@ def _assign(
     for j in range(len(centers)):
         for f in range(X.shape[1]):
             anchors[j, f] = centers[j, f]
-    error, indices = 0.0, np.empty(len(tile.first), np.intp)
+    error, merged, indices = 0.0, np.zeros(len(centers)), np.empty(len(tile.first), np.intp)
     for start in range(0, len(X), len(indices)):
         stop = min(start + len(indices), len(X))
         rows = indices[: stop - start]
@@ -80,23 +86,32 @@ def _assign(
         bracket(X, rows, centers, tile)
         _record(tile, labels[start:stop], upper[start:stop], lower[start:stop])
         error += _add_tile(X[start:stop], weights[start:stop], labels[start:stop], anchors, run, sizes)
-        if stop % _RUN_ROWS == 0 or stop == len(X):
-            _end_run(run, pulls)
+        if stop % _CHECK_EVERY_ROWS == 0 or stop == len(X):
+            _end_runs(run, pulls, sizes, merged, _MIN_RUN_ROWS if stop < len(X) else 1)
     return error
+
+
+@kernel
+def _refer_to_centers(centers: Array, anchors: Array, pulls: Array, sizes: Array) -> float:
+    """Restate `pulls`, taken about the rounded centres, about the exact ones. Returns the change of error."""
+    change = 0.0
+    for j in range(len(centers)):
+        for f in range(centers.shape[1]):
+            rounding = anchors[j, f] - centers[j, f]
+            change += rounding * (2 * pulls[j, f] + sizes[j, 0] * rounding)
+            pulls[j, f] += sizes[j, 0] * rounding
+    return change
 
 
 def assign(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves]:
     """X and weights are frozen."""
     assignment = Assignment(np.empty(len(X), np.int32), *np.empty((2, len(X)), X.dtype))
     pulls, sizes = np.zeros(centers.shape), np.zeros((len(centers), 2))
-    error = _assign(
-        X, weights, np.array(centers, order="C"), choose_method(centers), assignment, pulls, sizes
-    )
+    centers = np.array(centers, order="C")
+    error = _assign(X, weights, centers, choose_method(centers), assignment, pulls, sizes)
     if not (1e-25 * max(sizes[:, 0].sum(), len(X)) < error < np.inf and np.isfinite(pulls).all()):
         # The squares may have left float32's range. The general pass adds in float64 throughout.
         assignment = Assignment.blank(X)
         return assignment, reassign(X, weights, centers, np.zeros((len(centers), 3)), assignment)
-    # The sums are about the centres as rounded to the data's type. Refer them to the centres themselves.
-    rounding = centers.astype(X.dtype) - centers
-    error += float((rounding * (2 * pulls + sizes[:, :1] * rounding)).sum())
-    return assignment, Moves(pulls + sizes[:, :1] * rounding, sizes, error, int(sizes[:, 1].sum()), len(X))
+    error += _refer_to_centers(centers, centers.astype(X.dtype), pulls, sizes)
+    return assignment, Moves(pulls, sizes, error, int(sizes[:, 1].sum()), len(X))

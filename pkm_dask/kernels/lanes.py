@@ -62,6 +62,25 @@ def _indices(values: Iterable[int]) -> Any:
     return ir.VectorType(_I32, len(listed))(listed)
 
 
+def _transposed(builder: Any, vectors: list[Any], unit: int) -> list[Any]:
+    """Transpose each square of n vectors by n units of lanes, with log2(n) perfect shuffles."""
+    count, half = vectors[0].type.count, len(vectors) // 2
+    zips = [
+        _indices(
+            square + (at + i // 2) * unit + i % 2 * count + lane
+            for square in range(0, count, 2 * half * unit)
+            for i in range(2 * half)
+            for lane in range(unit)
+        )
+        for at in (0, half)
+    ]
+    for _ in range(half.bit_length()):
+        vectors = [
+            builder.shuffle_vector(vectors[r], vectors[r + half], z) for r in range(half) for z in zips
+        ]
+    return vectors
+
+
 @intrinsic
 def width(typing: Any, array: Any) -> Any:
     """How many of the array's elements fit the lanes, as a constant."""
@@ -130,13 +149,12 @@ def transpose_square(
             start = builder.load(builder.gep(offsets, [builder.add(first, first.type(r))]))
             address = _address(context, builder, X, args[0], builder.add(start, feature))
             vectors.append(builder.fsub(_load_some(builder, address, remaining), shift))
-        # log2(n) perfect shuffles transpose a square.
-        half = count // 2
-        zips = [_indices(at + i // 2 + i % 2 * count for i in range(count)) for at in (0, half)]
-        for _round in range(half.bit_length()):
-            vectors = [
-                builder.shuffle_vector(vectors[r], vectors[r + half], z) for r in range(half) for z in zips
-            ]
+        # Shuffles are cheapest within 128 bits, so transpose squares of that size, and then their places.
+        side = 128 // X.dtype.bitwidth
+        for r in range(0, count, side):
+            vectors[r : r + side] = _transposed(builder, vectors[r : r + side], 1)
+        for r in range(side):
+            vectors[r::side] = _transposed(builder, vectors[r::side], side)
         stride = builder.extract_value(context.make_array(columns)(context, builder, args[5]).shape, 1)
         for f, vector in enumerate(vectors):
             position = builder.add(builder.mul(builder.add(feature, feature.type(f)), stride), first)

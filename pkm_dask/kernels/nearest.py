@@ -26,12 +26,17 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
 
 
 @loop
-def measure_exactly(X: Array, i: int, centers: Array) -> tuple[int, float, float]:
-    """The label, and the least and next squared distance, all in float64."""
+def _measure_exactly(
+    X: Array, i: int, centers: Array, scores: Array, limit: float
+) -> tuple[int, float, float]:
+    """The label, and the least and next squared distance, all in float64.
+
+    If there are `scores`, centres that score above `limit` are passed over.
+    """
     label, first, second = 0, np.inf, np.inf
     for j in range(len(centers)):
         # With few features and many centres, the first feature alone rules out nearly all.
-        if (X[i, 0] - centers[j, 0]) ** 2 > second:
+        if (len(scores) and scores[j] > limit) or (X[i, 0] - centers[j, 0]) ** 2 > second:
             continue
         distance = squared_distance(X, i, centers, j)
         if distance < first:
@@ -39,6 +44,14 @@ def measure_exactly(X: Array, i: int, centers: Array) -> tuple[int, float, float
         elif distance < second:
             second = distance
     return label, first, second
+
+
+@loop
+def _least(values: Array) -> float:
+    least = np.inf
+    for value in values:
+        least = min(least, value)
+    return least
 
 
 @loop
@@ -65,7 +78,10 @@ def bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
     if v.total(doubts) > 0:
         for r in range(len(rows)):
             if not first[r] < second[r]:
-                tile.winner[r], least, following = measure_exactly(X, rows[r], centers)
+                # The limit lies more than two rounding errors above the runner-up's score.
+                scores = tile.scores[:, r]
+                limit = _least(scores) + 3 * (first[r] - second[r] + 2 * norms[r])
+                tile.winner[r], least, following = _measure_exactly(X, rows[r], centers, scores, limit)
                 norms[r] = following - least
                 first[r] = least * (1 + error) + floor
                 second[r] = min(following * (1 - error), np.finfo(X.dtype).max)

@@ -16,6 +16,7 @@ _GROUP = 5
 _TILE_ROWS = 128
 _LONG_TILE_ROWS = 512
 _MAX_FUSED_ENTRIES = 2**21
+_MIN_SCORED_FEATURES = 192
 Ranking = tuple[Any, Any, Any]
 """In each lane: the lowest score, the next lowest, and the centre of the lowest."""
 
@@ -26,14 +27,17 @@ class Tile(NamedTuple):
     method: int
     origin: Array
     factors: Array
-    """(K, D): -2 (c - origin). K is padded with centres that never win."""
+    """(K, D): -2 (c - origin). K is padded with centres that never win.
+
+    For the fused loop, each row interleaves a group of centres.
+    """
     center_norms: Array
     starts: Array
     """Where each row starts in the flattened block."""
     columns: Array
     """x - origin, transposed: (D, T) for a product, and two vectors wide for the fused loop."""
     scores: Array
-    """(K, T). The fused loop needs none."""
+    """(K, T). The fused loop keeps them only for wide rows, where they shorten the check of a near tie."""
     row_norms: Array
     first: Array
     second: Array
@@ -56,12 +60,14 @@ def new_tile(X: Array, centers: Array, method: int) -> Tile:
     padded = -(-n_clusters // _GROUP) * _GROUP
     if method == FUSED:
         padded = min(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
+    group = 1 if method != FUSED else _GROUP - 1 if padded % _GROUP else _GROUP
     size = _LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
     origin, norms = aligned_zeros(X, 1, depth)[0], aligned_zeros(X, 1, padded)[0]
-    factors = aligned_zeros(X, padded, n_features if method == FUSED else depth)
+    factors = aligned_zeros(X, padded // group, group * n_features if method == FUSED else depth)
     _measure_from_mean(centers, np.zeros(n_features), origin, factors, norms)
     columns = aligned_zeros(X, 0 if method == DOTS else depth, size if method == PRODUCT else 2 * step)
-    scores, rows = aligned_zeros(X, 0 if method == FUSED else padded, size), aligned_zeros(X, 4, size)
+    keeps_scores = method != FUSED or n_features >= _MIN_SCORED_FEATURES
+    scores, rows = aligned_zeros(X, padded if keeps_scores else 0, size), aligned_zeros(X, 4, size)
     starts = np.zeros(size + 2 * step, np.intp)
     return Tile(method, origin, factors, norms, starts, columns, scores, rows[0], rows[1], rows[2], rows[3])
 
@@ -89,18 +95,19 @@ def _measure_from_mean(centers: Array, sums: Array, origin: Array, factors: Arra
             sums[f] += centers[j, f]
     for f in range(n_features):
         origin[f] = sums[f] / n_clusters
+    group = len(norms) // len(factors)
     for j in range(n_clusters):
-        norm = 0.0
+        norm, panel = 0.0, factors[j // group, j % group :]
         for f in range(n_features):
             offset = centers[j, f] - origin[f]
-            factors[j, f] = -2 * offset
+            panel[np.uintp(f * group)] = -2 * offset
             norm += offset * offset
         norms[j] = norm
     for j in range(n_clusters, len(norms)):
         norms[j] = np.inf
 
 
-@loop
+@inlined
 def _transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Array) -> None:
     """Copy as many rows as `columns` is wide."""
     n_features, size, step = X.shape[1], columns.shape[1], v.width(X)
@@ -135,6 +142,13 @@ def _rank(score: Any, index: Any, ranking: Ranking) -> Ranking:
 
 
 @inlined
+def _keep_scores(scores: Any, tile: Tile, j: int, r: int) -> None:
+    at = j * tile.scores.shape[1] + r
+    v.store(tile.scores, at, scores[0])
+    v.store(tile.scores, at + v.width(tile.scores), scores[1])
+
+
+@inlined
 def _rank_pair(scores: Any, index: Any, rankings: tuple[Ranking, Ranking]) -> tuple[Ranking, Ranking]:
     return _rank(scores[0], index, rankings[0]), _rank(scores[1], index, rankings[1])
 
@@ -154,44 +168,78 @@ def _pair(like: Array, value: float) -> Any:
 
 
 @inlined
-def _add_products(scores: Any, x: Any, factors: Array, j: int, f: int) -> Any:
-    factor = v.fill(factors, factors[np.uintp(j), np.uintp(f)])
+def _add_products(scores: Any, x: Any, panel: Array, at: int) -> Any:
+    factor = v.fill(panel, panel[np.uintp(at)])
     return v.add_product(scores[0], factor, x[0]), v.add_product(scores[1], factor, x[1])
 
 
-@loop
+@inlined
+def _add_feature(sums: Any, columns: Array, panel: Array, f: int, group: int) -> Any:
+    step, at = v.width(columns), f * group
+    x = v.load(columns, 2 * step * f), v.load(columns, 2 * step * f + step)
+    return (
+        _add_products(sums[0], x, panel, at),
+        _add_products(sums[1], x, panel, at + 1),
+        _add_products(sums[2], x, panel, at + 2),
+        _add_products(sums[3], x, panel, at + 3),
+        _add_products(sums[4], x, panel, at + 4) if group == _GROUP else sums[4],
+    )
+
+
+@inlined
+def _rank_groups(X: Array, tile: Tile, r: int, group: int, whole: int) -> None:
+    """`whole` is the number of features, rounded down to fours."""
+    columns, norms, n_features, step = tile.columns, tile.center_norms, X.shape[1], v.width(X)
+    coming, offset, line = r + 2 * step, 0, 64 // X.itemsize
+    rankings = _unranked(norms), _unranked(norms)
+    for index in range(len(tile.factors)):
+        j, panel = index * group, tile.factors[index]
+        sums = (
+            _pair(norms, norms[j]),
+            _pair(norms, norms[j + 1]),
+            _pair(norms, norms[j + 2]),
+            _pair(norms, norms[j + 3]),
+            _pair(norms, norms[j + group - 1]),
+        )
+        for f in range(0, whole, 4):
+            # Memory is idle during this loop, so the first steps also fetch the next rows.
+            if coming < r + 4 * step:
+                v.prefetch(X, tile.starts[np.uintp(coming)] + offset)
+                v.prefetch(X, tile.starts[np.uintp(coming)] + offset + line)
+                offset += 2 * line
+                coming, offset = coming + (offset >= n_features), offset * (offset < n_features)
+            for ahead in range(4):
+                sums = _add_feature(sums, columns, panel, f + ahead, group)
+        for ahead in range(3):
+            if whole + ahead < n_features:
+                sums = _add_feature(sums, columns, panel, whole + ahead, group)
+        if whole >= _MIN_SCORED_FEATURES:
+            _keep_scores(sums[0], tile, j, r)
+            _keep_scores(sums[1], tile, j + 1, r)
+            _keep_scores(sums[2], tile, j + 2, r)
+            _keep_scores(sums[3], tile, j + 3, r)
+            if group == _GROUP:
+                _keep_scores(sums[4], tile, j + 4, r)
+        rankings = _rank_pair(sums[0], v.fill(norms, j), rankings)
+        rankings = _rank_pair(sums[1], v.fill(norms, j + 1), rankings)
+        rankings = _rank_pair(sums[2], v.fill(norms, j + 2), rankings)
+        rankings = _rank_pair(sums[3], v.fill(norms, j + 3), rankings)
+        if group == _GROUP:
+            rankings = _rank_pair(sums[4], v.fill(norms, j + 4), rankings)
+    _keep_pair(tile, r, rankings)
+
+
+@inlined
 def _rank_fused(X: Array, tile: Tile, r: int) -> None:
     """Two vectors of rows against four or five centres at a time. The sums stay in registers."""
-    columns, factors, norms = tile.columns, tile.factors, tile.center_norms
-    step, starts = v.width(columns), tile.starts
-    coming, offset = r + 2 * step, 0
-    rankings = _unranked(norms), _unranked(norms)
-    has_fifth = len(norms) % _GROUP == 0
-    for j in range(0, len(norms), _GROUP if has_fifth else _GROUP - 1):
-        a, b, c = _pair(norms, norms[j]), _pair(norms, norms[j + 1]), _pair(norms, norms[j + 2])
-        d, e = _pair(norms, norms[j + 3]), _pair(norms, norms[j + 4] if has_fifth else np.inf)
-        for f in range(X.shape[1]):
-            # Memory is idle during this loop, so it fetches the next rows.
-            if coming < r + 3 * step:
-                v.prefetch(X, starts[np.uintp(coming)] + offset)
-                v.prefetch(X, starts[np.uintp(coming + step)] + offset)
-                offset += step
-                if offset >= X.shape[1]:
-                    coming, offset = coming + 1, 0
-            x = v.load(columns, 2 * step * f), v.load(columns, 2 * step * f + step)
-            a = _add_products(a, x, factors, j, f)
-            b = _add_products(b, x, factors, j + 1, f)
-            c = _add_products(c, x, factors, j + 2, f)
-            d = _add_products(d, x, factors, j + 3, f)
-            if has_fifth:
-                e = _add_products(e, x, factors, j + 4, f)
-        rankings = _rank_pair(a, v.fill(norms, j), rankings)
-        rankings = _rank_pair(b, v.fill(norms, j + 1), rankings)
-        rankings = _rank_pair(c, v.fill(norms, j + 2), rankings)
-        rankings = _rank_pair(d, v.fill(norms, j + 3), rankings)
-        if has_fifth:
-            rankings = _rank_pair(e, v.fill(norms, j + 4), rankings)
-    _keep_pair(tile, r, rankings)
+    # Each call is compiled for its constants. Without the main loop, narrow rows need fewer registers.
+    whole = X.shape[1] & -4
+    if len(tile.center_norms) != _GROUP * len(tile.factors):
+        _rank_groups(X, tile, r, _GROUP - 1, whole)
+    elif whole:
+        _rank_groups(X, tile, r, _GROUP, whole)
+    else:
+        _rank_groups(X, tile, r, _GROUP, 0)
 
 
 @inlined
@@ -236,13 +284,14 @@ def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
             _keep_totals(e, scores[j + 4], r)
 
 
-@loop
+@inlined
 def _rank_scores(tile: Tile, r: int) -> None:
     scores, norms = tile.scores, tile.center_norms
     rankings = _unranked(norms), _unranked(norms)
     for j in range(len(norms)):
         at, norm = j * scores.shape[1] + r, v.fill(norms, norms[j])
         pair = v.add(v.load(scores, at), norm), v.add(v.load(scores, at + v.width(scores)), norm)
+        _keep_scores(pair, tile, j, r)
         rankings = _rank_pair(pair, v.fill(norms, j), rankings)
     _keep_pair(tile, r, rankings)
 

@@ -23,7 +23,7 @@ def method(request, monkeypatch):
 @st.composite
 def cases(draw):
     rng = np.random.default_rng(draw(st.integers(0, 2**16)))
-    n_features = draw(st.sampled_from([1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 100]))
+    n_features = draw(st.sampled_from([1, 2, 3, 7, 8, 9, 15, 16, 17, 33, 100, 200]))
     X = rng.normal(0, 2, (draw(st.sampled_from([0, 1, 31, 129, 700])), n_features))
     centers = rng.normal(0, 2, (draw(st.integers(1, 23)), n_features))
     if draw(st.booleans()):
@@ -44,11 +44,16 @@ def test_nearest_centres(method, case):
     np.testing.assert_allclose(margins, ranked[:, 1] - ranked[:, 0], atol=rounding)
 
 
-def test_a_near_tie_far_from_the_other_centres_is_exact(method):
-    X = frozen((1e4 + np.random.default_rng(0).normal(0, 0.01, (500, 3))).astype("float32"))
-    centers = np.array([[1e4 - 0.001] * 3, [1e4 + 0.001] * 3, [-1e4] * 3])
-    labels = nearest.nearest_centers(X, centers).labels
-    np.testing.assert_array_equal(labels, squared_distances(X, centers).argmin(axis=1))
+@pytest.mark.parametrize("n_features", [3, 200])
+@pytest.mark.parametrize("n_close", [2, 7, 9])
+def test_a_near_tie_far_from_the_other_centres_is_exact(method, n_features, n_close):
+    rng = np.random.default_rng(0)
+    X = frozen(rng.normal(1e4, 0.01, (500, n_features)).astype("float32"))
+    centers = np.vstack([np.full(n_features, -1e4), rng.normal(1e4, 0.001, (n_close, n_features))])
+    expected = squared_distances(X, centers)
+    labels, _, margins = nearest.nearest_centers(X, centers)
+    np.testing.assert_array_equal(labels, expected.argmin(axis=1))
+    np.testing.assert_allclose(margins, np.diff(np.sort(expected, axis=1))[:, 0], rtol=1e-6)
 
 
 @given(case=cases())
