@@ -27,6 +27,7 @@ from pkm_dask.engine.executor import (
     has_delayed,
     merge_groups,
 )
+from pkm_dask.engine.span import RunSpan, forget_finished
 from pkm_dask.errors import ClusterError
 from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 
@@ -36,6 +37,7 @@ T = TypeVar("T")
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
 _POLL_SECONDS = 1.0
+_BATCHES_BETWEEN_TIDYING = 200
 
 
 def worker_name() -> str:
@@ -54,6 +56,7 @@ class ClientExecutor(Executor):
     def __init__(self, connect: Callable[[], Client], timeout: float = DEFAULT_WORKER_TIMEOUT) -> None:
         """`connect` is called at the first use, so that bad input is refused before a cluster starts."""
         self._connect, self._timeout = connect, timeout
+        self._span, self._n_batches = RunSpan(), 0
 
     @cached_property
     def client(self) -> Client:
@@ -61,7 +64,7 @@ class ClientExecutor(Executor):
 
     def map(self, name: str, function: Callable[..., Any], calls: Calls) -> list[Handle]:
         client = self.client
-        with self._explaining_losses(), warnings.catch_warnings():
+        with self._submitting(), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             if has_delayed(calls):
@@ -77,7 +80,7 @@ class ClientExecutor(Executor):
 
     def merge(self, name: str, handles: Sequence[Handle], pick: Callable[[Any], T] | None = None) -> T:
         # These run ahead of the remaining blocks, so that summaries do not pile up.
-        with self._explaining_losses():
+        with self._submitting():
             if pick is not None:
                 handles = self._submit(f"{name}-summary", pick, [(handle,) for handle in handles], priority=1)
             while len(handles) > MERGE_FAN_IN:
@@ -132,6 +135,15 @@ class ClientExecutor(Executor):
             return await method(*arguments, **options)
 
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+
+    @contextmanager
+    def _submitting(self) -> Iterator[None]:
+        with self._explaining_losses(), self._span.holding_new_tasks():
+            self._n_batches += 1
+            if self._n_batches % _BATCHES_BETWEEN_TIDYING == 0:
+                # Nothing depends on it, so it is not waited for.
+                self._in_background(self.client.run_on_scheduler, forget_finished, self._span.id)
+            yield
 
     @contextmanager
     def _explaining_losses(self) -> Iterator[None]:

@@ -52,10 +52,15 @@ def test_with_the_state_streamed_through_zarr(expected, name, tmp_path):
 
 def test_the_scheduler_forgets_old_sweeps(expected, tmp_path, monkeypatch):
     monkeypatch.setattr(sweep, "_MAX_LINEAGE", 2)
+    monkeypatch.setattr("pkm_dask.engine.client._BATCHES_BETWEEN_TIDYING", 2)
     with local_client(1, processes=False, protocol="tcp://") as client:
         known = []
         keeper = Watcher(lambda sweeper, progress: known.append(len(client.cluster.scheduler.tasks)))
         shelf, executor = ZarrShelf(Location.of(tmp_path)), ClientExecutor(lambda: client)
         run = solve(X, 7, executor=executor, shelf=shelf, keeper=keeper, **CASES["fmsagp"])
+        (span,) = client.cluster.scheduler.extensions["spans"].spans.values()
+        assert span.name == ("pkm",)
+        assert len(span.groups) < CASES["fmsagp"]["max_iter"]
+        assert len(span.metadata["collections"]) < CASES["fmsagp"]["max_iter"]
     assert run.bits() == expected["fmsagp"]
     assert max(known) <= 3 * 7
