@@ -65,8 +65,8 @@ def peak_bytes(process: psutil.Process) -> int:
 def fit(source: Path, k: int, *flags: object) -> Run:
     output, peaks, start = source.with_name("out.zarr"), Counter(), time.perf_counter()
     command = [*PKM, "fit", *map(str, (source, "-k", k, "-o", output, *flags)), "--json"]
-    with tempfile.TemporaryFile() as printed:
-        driver = psutil.Popen(command, stdout=printed)
+    with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile("w+") as progress:
+        driver = psutil.Popen(command, stdout=printed, stderr=progress)
         while driver.poll() is None:
             with suppress(psutil.Error, OSError):
                 for process in (
@@ -76,6 +76,9 @@ def fit(source: Path, k: int, *flags: object) -> Run:
                     peaks[process.pid] = max(peaks[process.pid], peak_bytes(process))
             time.sleep(0.25)
         seconds = time.perf_counter() - start
+        if driver.returncode:
+            progress.seek(0)
+            raise SystemExit(progress.read())
         printed.seek(0)
         summary = json.load(printed)
     shutil.rmtree(output)

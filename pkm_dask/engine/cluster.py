@@ -167,6 +167,8 @@ def _local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
         "distributed.scheduler.allowed-failures": 6,
         # Sampling the stacks takes the GIL from tasks a hundred times a second.
         "distributed.worker.profile.interval": "100ms",
+        # At fifty health checks a second, the scheduler takes a twentieth of a core from the workers.
+        "distributed.admin.tick.interval": "250ms",
     }
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:
