@@ -47,7 +47,7 @@ def nanoseconds_a_row(n_features: int, k: int, dtype: str, repeats: int) -> list
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=25)
     arguments, targets = parser.parse_args(), Targets()
     print_table(["D", "K", "read, ns a row", "pkm-dask", "scikit-learn", "speed-up"])
     with threadpool_limits(1):
