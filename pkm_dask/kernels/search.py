@@ -1,10 +1,11 @@
 """Relocation: a search for better centres on a sample that fits one task.
 
-Each try adds centres where the error is highest, descends, removes as many where they are least useful, and
-descends again, after Fritzke's breathing k-means. It is kept only if J falls. Effort is counted, not timed,
-so the outcome is the same on any machine.
+Each try adds centres, descends, removes as many where they are least useful, and descends again, after
+Fritzke's breathing k-means. It is kept only if J falls. Effort is counted, not timed, so the outcome does not
+depend on the machine's speed.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,9 +83,10 @@ class Search:
         best = self.polish(centers, _TRIAL_TOL)
         n_clusters = len(centers)
         widest = max(min(n_clusters, 4), n_clusters // 10)
-        count, n_failed = widest, 0
+        count, n_failed, ways_to_add = widest, 0, itertools.cycle((self._split_clusters, self._find_strays))
         while self.effort < budget and n_failed < _PATIENCE and best.objective > 0:
-            crowded = self.descend(self._add_centers(best.centers, count, n_failed), _ROUGH_TOL)
+            added = next(ways_to_add)(best.centers, count, n_failed)
+            crowded = self.descend(np.concatenate([best.centers, added]), _ROUGH_TOL)
             trial = self.polish(self._remove_centers(crowded.centers, count, n_failed), _TRIAL_TOL)
             if trial.objective < best.objective * (1 - _TRIAL_TOL):
                 n_failed = 0
@@ -108,8 +110,21 @@ class Search:
                 break
         return Candidate(centers, objective), assignment.labels
 
-    def _add_centers(self, centers: Array, count: int, boldness: int) -> Array:
-        """Split the clusters of highest error. The more tries have failed, the more is left to chance."""
+    def _find_strays(self, centers: Array, count: int, boldness: int) -> Array:
+        """Of many far rows, those that would lower J most as centres.
+
+        A small group with no centre adds little to its cluster's error, so splitting overlooks it.
+        """
+        distances = nearest_centers(self.X, centers).squared_distances
+        remoteness = np.square(distances / max(distances.max(), 1e-300))
+        rows = self.X[self._draw(self.weights * remoteness, len(centers))].astype(np.float64)
+        nearest, to_rows, _ = nearest_centers(self.X, rows)
+        self._charge(2 * len(self.X), len(centers))
+        gains = np.bincount(nearest, self.weights * np.maximum(distances - to_rows, 0), len(rows))
+        return rows[np.argsort(-self._blur(gains, boldness), kind="stable")[:count]]
+
+    def _split_clusters(self, centers: Array, count: int, boldness: int) -> Array:
+        """New centres in the clusters of highest error. The more tries have failed, the more is chance."""
         labels, distances, _ = nearest_centers(self.X, centers)
         self._charge(len(self.X), len(centers))
         errors = self.weights * distances
@@ -124,7 +139,7 @@ class Search:
         drawn[labels[winners]] = winners
         # A centre beside the old one halves the cluster; one on the row may capture a far group.
         reach = np.where(self.rng.random((count, 1)) < (0.5 if boldness else 0.2), 1.0, 0.01)
-        return np.concatenate([centers, centers[chosen] + reach * (self.X[drawn[chosen]] - centers[chosen])])
+        return centers[chosen] + reach * (self.X[drawn[chosen]] - centers[chosen])
 
     def _remove_centers(self, centers: Array, count: int, boldness: int) -> Array:
         """Remove those whose rows would lose least by going to their next centre."""

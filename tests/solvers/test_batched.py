@@ -3,7 +3,7 @@ import pytest
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
-from pkm_dask import InputError
+from pkm_dask import InputError, PKMeans
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.plan import decide
 from tests.solvers.harness import solve
@@ -135,3 +135,12 @@ def test_a_bad_value_is_named(value, words):
 @pytest.mark.parametrize(("name", "k", "best"), [("unbalance", 8, 2.14492063e11), ("a3", 50, 2.89374151e10)])
 def test_hard_public_sets_reach_the_best_known_error(shared_data, name, k, best):
     assert solve(public_set(shared_data, name)[0], k).sse <= best * 1.0005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_groups_in_many_dimensions_get_their_own_centres(seed):
+    rng = np.random.default_rng(seed)
+    members = np.repeat(range(30), [1500] * 20 + [40] * 10)
+    X = rng.normal(0, 2, (30, 32))[members] + rng.standard_normal((len(members), 32))
+    found = PKMeans(30, init="sample", random_state=seed).fit_predict(X)
+    assert len(set(found)) == len(set(zip(found, members, strict=True))) == 30
