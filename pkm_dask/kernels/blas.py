@@ -21,18 +21,36 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _disown() -> None:
+    for library in _controller().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
+
+
+@contextmanager
+def _in_control() -> Iterator[None]:
+    """threadpoolctl 3.8 obeys only the first thread that set OpenBLAS's limit, and ignores others silently."""
+    with _guard:
+        _disown()
+        try:
+            yield
+        finally:
+            _disown()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is for the whole process: the first task in sets it, and the last one out lifts it."""
+    """Every task sets the limit, since some libraries keep one for each thread. The last one out lifts it."""
     global _holders, _limit
-    with _guard:
+    with _in_control():
+        limit = _controller().limit(limits=1)
         if _holders == 0:
-            _limit = _controller().limit(limits=1)
+            _limit = limit
         _holders += 1
     try:
         yield
     finally:
-        with _guard:
+        with _in_control():
             _holders -= 1
             if _holders == 0:
                 _limit.restore_original_limits()
