@@ -29,7 +29,7 @@ def _disown() -> None:
 
 @contextmanager
 def _in_control() -> Iterator[None]:
-    """threadpoolctl 3.8 obeys only the first thread that set OpenBLAS's limit, and ignores others silently."""
+    """threadpoolctl 3.8 silently ignores every thread but the first that set the limit of OpenBLAS."""
     with _guard:
         _disown()
         try:
