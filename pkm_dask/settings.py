@@ -74,6 +74,19 @@ class Settings:
                 "Relocation lowers the k-means error, which fcm does not minimise. Leave it unset."
             )
 
+    def without_effect(self) -> list[str]:
+        """Warnings for what was set but belongs to another solver. A search over solvers may well do that."""
+        is_idle = {
+            "The step size": self.solver != "agp" and self.step_size != DEFAULT_STEP_SIZE,
+            "The fuzziness m": self.solver != "fcm" and self.m != DEFAULT_FUZZINESS,
+            "tol": self.solver in PAPER_SOLVERS and self.tol not in (0, DEFAULT_TOL),
+        }
+        return [
+            f"{name} has no effect on the solver {self.solver}. Leave it unset."
+            for name, idle in is_idle.items()
+            if idle
+        ]
+
 
 @dataclass(frozen=True)
 class ClusterOptions:

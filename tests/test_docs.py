@@ -107,6 +107,7 @@ def pages_with(*languages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with("python", "console")
 def test_examples_run(page, tmp_path):
     done = run_page(page, tmp_path)

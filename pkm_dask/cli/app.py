@@ -1,13 +1,22 @@
 """The subcommands, in the order of the help."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from pkm_dask import __version__
 from pkm_dask.cli import clustering, operations, paper
+from pkm_dask.cli.help import Command, Group
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Group,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -25,15 +34,19 @@ def _main(
     """Probabilistic K-Means on Dask and Zarr, for data that outgrows memory."""
 
 
-for command in (
-    clustering.fit,
-    clustering.ingest,
-    clustering.predict,
-    clustering.evaluate,
-    clustering.export,
-    operations.report,
-    operations.run,
-    operations.schedule,
-    paper.paper,
-):
-    app.command()(command)
+_EXAMPLES: dict[Callable[..., None], list[str]] = {
+    clustering.fit: [
+        "pkm fit rows.csv -k 5 --label kind --standardize -o result.zarr",
+        "pkm fit 'shards/*.parquet' -k 256 --workers 4 --memory-limit 2GiB -o result.zarr",
+    ],
+    clustering.ingest: ["pkm ingest rows.csv --label kind -o data.zarr"],
+    clustering.predict: ["pkm predict result.zarr new_rows.csv -o labels.csv"],
+    clustering.evaluate: ["pkm evaluate result.zarr --json"],
+    clustering.export: ["pkm export result.zarr -o labels.parquet"],
+    operations.report: ["pkm report result.zarr --image-shape 32x32 -o report.html"],
+    operations.run: ["pkm run pipelines/demo.yaml --workers 2"],
+    operations.schedule: ["pkm schedule pipelines/nightly.yaml --for systemd -o units"],
+    paper.paper: ["pkm paper sets --experiment quality --quick -o figures"],
+}
+for command, examples in _EXAMPLES.items():
+    app.command(cls=Command, epilog="\n".join(examples))(command)

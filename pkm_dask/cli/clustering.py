@@ -22,15 +22,20 @@ Source = Annotated[
     str, typer.Argument(metavar="INPUT", help="A file, Zarr store, folder, quoted glob or URL.")
 ]
 ResultPath = Annotated[str, typer.Argument(metavar="RESULT", help="A store that pkm fit wrote.")]
-Probabilities = Annotated[bool, typer.Option(help="Write the rows-by-clusters probabilities.")]
+Probabilities = Annotated[
+    bool,
+    typer.Option(
+        help="Write the rows-by-clusters probabilities, as by default, or not.", rich_help_panel="Output"
+    ),
+]
 
 
 def output_option(text: str) -> Any:
     return typer.Option("--output", "-o", metavar="PATH", help=text)
 
 
-def _solver_option(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Solver")
+def _solver_option(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Solver")
 
 
 @with_shared_flags
@@ -42,35 +47,49 @@ def fit(
     ],
     output: Annotated[str, output_option("The Zarr store to write.")],
     standardize: Annotated[
-        bool, typer.Option("--standardize", help="Give each feature mean 0 and variance 1.")
+        bool,
+        typer.Option(
+            "--standardize", help="Give each feature mean 0 and variance 1.", rich_help_panel="Features"
+        ),
     ] = False,
     probabilities: Probabilities = True,
     checkpoint_every: Annotated[
-        float, typer.Option(metavar="SECONDS", help="The time between checkpoints; 0 is every iteration.")
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            help="The time between checkpoints; 0 is every iteration.",
+            rich_help_panel="Output",
+        ),
     ] = DEFAULT_CHECKPOINT_SECONDS,
     as_json: AsJson = False,
     solver: Annotated[
-        Solver, _solver_option("The *agp solvers are the paper's; fcm is fuzzy c-means.")
+        Solver,
+        _solver_option("NAME", "batched; the paper's fmsagp, msagp or agp; or fcm, for fuzzy c-means."),
     ] = "batched",
     init: Annotated[
-        str, _solver_option("auto, random, sample, or an earlier result to start from.")
+        str, _solver_option("START", "auto, random, sample, or an earlier result to start from.")
     ] = "auto",
     relocate: Annotated[
         bool | None,
-        _solver_option("Search for better centres. On for batched, unless it starts from a result."),
+        _solver_option(None, "Search for better centres. On for batched, unless it starts from a result."),
     ] = None,
     tol: Annotated[
-        float, _solver_option("Stop when the objective falls by less than this share.")
+        float, _solver_option("SHARE", "Stop when the objective falls by less than this share.")
     ] = DEFAULT_TOL,
     max_iter: Annotated[
-        int | None, _solver_option("1000 by default; no limit for the paper's solvers.")
+        int | None,
+        _solver_option(
+            "N", "Stop after this many iterations: by default 1000, and no limit for the paper's solvers."
+        ),
     ] = None,
-    seed: Annotated[int, _solver_option("The same seed gives the same bits.")] = 0,
-    step_size: Annotated[float, _solver_option("The step length of agp.")] = DEFAULT_STEP_SIZE,
+    seed: Annotated[int, _solver_option("N", "The same seed gives the same bits.")] = 0,
+    step_size: Annotated[float, _solver_option("T", "The step length of agp.")] = DEFAULT_STEP_SIZE,
     m: Annotated[
-        float, _solver_option("The fuzziness of fcm, above 1.", "--fuzziness", "-m")
+        float, _solver_option("M", "The fuzziness of fcm, above 1.", "--fuzziness", "-m")
     ] = DEFAULT_FUZZINESS,
-    block_rows: Annotated[int | None, _solver_option("Rows in a task. By default the shape decides.")] = None,
+    block_rows: Annotated[
+        int | None, _solver_option("N", "Rows in a task. By default the shape decides.")
+    ] = None,
     read: ReadOptions,
     cluster: ClusterOptions,
 ) -> None:
@@ -101,7 +120,7 @@ def ingest(
         from pkm_dask.jobs.ingest import run_ingest
 
         summary = run_ingest(source, output, read, cluster, listener)
-    print_summary(summary, as_json)
+    print_summary(summary, as_json, "Data set")
 
 
 @with_shared_flags
@@ -142,4 +161,4 @@ def export(
         from pkm_dask.jobs.export import run_export
 
         summary = run_export(result, output)
-    print_summary(summary, as_json)
+    print_summary(summary, as_json, "Table")

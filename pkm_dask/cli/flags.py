@@ -6,7 +6,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable
-from typing import Annotated, Any, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
@@ -14,7 +14,23 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import ClusterOptions
 
-_PANELS = {ReadOptions: "Reading the input", ClusterOptions: "Cluster", ReportOptions: "Images"}
+_OPTIONS = (ReadOptions, ClusterOptions, ReportOptions)
+# Each group's flags, and what stands for their values.
+_GROUPS: dict[str, dict[str, str | None]] = {
+    "Columns": {"label": "COLUMN", "drop": "COLUMN", "weights": "COLUMN", "id": "COLUMN"},
+    "Missing values": {"missing": "ACTION", "missing_mark": "TEXT"},
+    "Files and arrays": {"format": "NAME", "var": "NAME", "feature_dim": "DIM", "sheet": "SHEET"},
+    "Text, where detection needs help": {
+        "encoding": "NAME", "separator": "CHAR", "decimal": "CHAR", "thousands": "CHAR", "header": None,
+        "skip_rows": "N", "comment": "TEXT",
+    },
+    "Cluster": {
+        "workers": "N", "memory_limit": "SIZE", "scheduler": "ADDRESS", "cluster": "FILE",
+        "worker_timeout": "SECONDS", "dashboard": "ADDRESS", "performance_report": "FILE",
+    },
+    "Images": {"image_shape": "SHAPE", "column_major": None},
+}  # fmt: skip
+_PLACES = {name: (group, metavar) for group, flags in _GROUPS.items() for name, metavar in flags.items()}
 _NOT_A_FLAG = "Not a flag"
 
 
@@ -34,13 +50,17 @@ def _field_docs(options: type) -> dict[str, str]:
 @functools.cache
 def _flags(options: type) -> list[inspect.Parameter]:
     docs, flags = _field_docs(options), []
-    for field in dataclasses.fields(options):
-        if docs[field.name].startswith(_NOT_A_FLAG):
-            continue
+    shown = [field for field in dataclasses.fields(options) if not docs[field.name].startswith(_NOT_A_FLAG)]
+    for field in sorted(shown, key=lambda field: list(_PLACES).index(field.name)):
+        group, metavar = _PLACES[field.name]
         repeats = get_origin(field.type) is tuple
         text = f"{docs[field.name]} Repeat it for more." if repeats else docs[field.name]
+        if choices := [
+            word for part in get_args(field.type) if get_origin(part) is Literal for word in get_args(part)
+        ]:
+            text += f" One of: {', '.join(choices)}."
         kind = list[str] | None if repeats else field.type
-        annotation = Annotated[kind, typer.Option(help=text, rich_help_panel=_PANELS[options])]  # type: ignore[valid-type]
+        annotation = Annotated[kind, typer.Option(help=text, metavar=metavar, rich_help_panel=group)]  # type: ignore[valid-type]
         default = None if repeats else field.default
         flags.append(
             inspect.Parameter(
@@ -54,7 +74,7 @@ def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show each parameter whose type is an options class as that class's flags."""
     parameters = inspect.signature(command).parameters.values()
     groups = {
-        parameter.name: parameter.annotation for parameter in parameters if parameter.annotation in _PANELS
+        parameter.name: parameter.annotation for parameter in parameters if parameter.annotation in _OPTIONS
     }
     shown = [parameter for parameter in parameters if parameter.name not in groups]
     shown += [flag for options in groups.values() for flag in _flags(options)]

@@ -33,7 +33,7 @@ def report(
         from pkm_dask.report.page import run_report
 
         summary = run_report(result, output, options)
-    print_summary(summary, as_json)
+    print_summary(summary, as_json, "Report")
 
 
 @with_shared_flags
@@ -66,7 +66,8 @@ def run(
 def schedule(
     pipeline: PipelinePath,
     scheduler: Annotated[
-        Literal["cron", "systemd", "slurm", "kubernetes"], typer.Option("--for", help="The scheduler.")
+        Literal["cron", "systemd", "slurm", "kubernetes"],
+        typer.Option("--for", metavar="NAME", help="cron, systemd, slurm or kubernetes."),
     ],
     assignments: Assignments = None,
     output: Annotated[

@@ -10,7 +10,9 @@ import typer
 from pkm_dask.errors import PKMError
 from pkm_dask.events import Listener
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print the outcome as one JSON object.")]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print the outcome as one JSON object.", rich_help_panel="Output")
+]
 _METRICS = {"dbi": "Davies-Bouldin", "nmi": "NMI", "ari": "ARI", "v_measure": "V-measure"}
 _SIZES_SHOWN = 12
 
@@ -41,7 +43,7 @@ def _range_lines(summary: dict[str, Any]) -> Iterator[str]:
     yield ""
 
 
-def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
     if "n_samples" in summary:
         dropped = f" ({summary['n_dropped']:,} more dropped)" if summary.get("n_dropped") else ""
         yield "Rows", f"{summary['n_samples']:,}{dropped}"
@@ -60,14 +62,15 @@ def _lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield _METRICS[name], _number(value)
     if "seconds" in summary:
         yield "Time", f"{summary['seconds']:.1f} s"
-    yield "Result", summary["output"]
+    yield written, summary["output"]
 
 
-def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+def print_summary(summary: dict[str, Any], as_json: bool, written: str = "Result") -> None:
+    """`written` says what the output is."""
     if as_json:
         print(json.dumps(summary))
         return
     if "k_range" in summary:
         print(*_range_lines(summary), sep="\n")
-    for name, value in _lines(summary):
+    for name, value in _lines(summary, written):
         print(f"{name:<16}{value}")

@@ -29,11 +29,14 @@ def paper(
         ),
     ] = None,
     starts: Annotated[
-        int | None, typer.Option(min=1, help="Starts on each artificial layout. The paper has 1000.")
+        int | None,
+        typer.Option(min=1, metavar="N", help="Starts on each artificial layout. The paper has 1000."),
     ] = None,
     exact_limit: Annotated[
         int | None,
-        typer.Option(min=1, help="The largest rows x (k - 1) for which the paper's solvers run."),
+        typer.Option(
+            min=1, metavar="N", help="The largest rows x (k - 1) for which the paper's solvers run."
+        ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few runs and low limits, as a trial.")] = False,
 ) -> None:

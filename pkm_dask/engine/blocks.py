@@ -1,27 +1,39 @@
 """A block of rows, and the recipe that makes one on a worker."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
+from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from pkm_dask.engine.executor import Handle
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array, frozen
+
+Arrays = Mapping[str, Array]
+"""A block's state: arrays with one entry for each of its rows."""
+
+
+class RowReader(Protocol):
+    """Gives any range of rows, on any worker."""
+
+    def read(self, start: int, stop: int) -> Array: ...
 
 
 @dataclass(frozen=True)
 class RowRange:
     """Rows that are read only when a task needs them."""
 
-    reader: Any
+    reader: RowReader
     start: int
     stop: int
 
-    def read(self) -> Array:
-        return self.reader.read(self.start, self.stop)
+
+Part = Array | RowRange | Delayed
+"""One block's features or weights."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,8 @@ class Block:
     values: Array
     given_weights: Array | None
     kept: Array | None
+    state: Arrays = field(default_factory=dict)
+    """What the solver keeps for these rows between sweeps."""
 
     @property
     def X(self) -> Array:
@@ -119,21 +133,21 @@ class Recipe:
     drops_missing: bool
     scaling: Scaling | None = None
 
-    def make(self, features: Any, weights: Any) -> Block:
+    def make(self, features: Array | RowRange | Block, weights: Array | RowRange | None = None) -> Block:
         """`features` may be a block already; it is then only scaled."""
         block = features if isinstance(features, Block) else self._load(features, weights)
         if self.scaling is None:
             return block
         return replace(block, values=self.scaling.apply(block.values).astype(self.dtype, copy=False))
 
-    def _load(self, features: Any, weights: Any) -> Block:
-        values = np.ascontiguousarray(_dense(features), self.dtype)
-        given = None if weights is None else np.ascontiguousarray(_dense(weights), np.float64)
+    def _load(self, features: Array | RowRange, weights: Array | RowRange | None) -> Block:
+        values = _read(features, self.dtype)
+        given = None if weights is None else _read(weights, "float64").ravel()
         kept = None
         if self.drops_missing:
             missing = np.isnan(values).any(axis=1) | (False if given is None else np.isnan(given))
             if missing.any():
-                kept = ~missing
+                kept = np.asarray(~missing)
                 values, given = values[kept], None if given is None else given[kept]
         block = Block(self.index, self.start, values, given, kept)
         if given is not None and not (valid := np.isfinite(given) & (given >= 0)).all():
@@ -141,19 +155,23 @@ class Recipe:
         return block
 
 
-def _dense(source: Any) -> Any:
-    if isinstance(source, RowRange):
-        source = source.read()
-    return source.toarray() if hasattr(source, "toarray") else source
+def _read(part: Array | RowRange, dtype: str) -> Array:
+    values = part.reader.read(part.start, part.stop) if isinstance(part, RowRange) else part
+    return np.ascontiguousarray(values, dtype)
+
+
+@dataclass(frozen=True)
+class BlockSource:
+    recipe: Recipe
+    features: Part | Handle[Block]
+    weights: Part | None = None
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """All the blocks of an input. A source is an array, a `RowRange`, a Dask ``Delayed`` or a handle."""
+    """All the blocks of an input."""
 
-    recipes: tuple[Recipe, ...]
-    features: tuple[Any, ...]
-    weights: tuple[Any, ...]
+    sources: tuple[BlockSource, ...]
     n_rows: int
     feature_names: tuple[str, ...]
 
@@ -161,34 +179,40 @@ class Blocks:
     def of(
         cls,
         spans: Sequence[tuple[int, int]],
-        features: Sequence[Any],
-        weights: Sequence[Any] | None,
+        features: Sequence[Part],
+        weights: Sequence[Part] | None,
         feature_names: Sequence[str],
         dtype: str,
         *,
         drops_missing: bool = False,
     ) -> "Blocks":
-        if not spans or spans[-1][1] == 0:
-            raise InputError("The input has no rows. Check the file or the filter that made it.")
-        recipes = tuple(Recipe(index, span[0], dtype, drops_missing) for index, span in enumerate(spans))
-        given = (None,) * len(spans) if weights is None else tuple(weights)
-        return cls(recipes, tuple(features), given, spans[-1][1], tuple(feature_names))
+        sources = tuple(
+            BlockSource(
+                Recipe(index, start, dtype, drops_missing),
+                features[index],
+                weights[index] if weights else None,
+            )
+            for index, (start, _) in enumerate(spans)
+        )
+        return cls(sources, spans[-1][1], tuple(feature_names))
 
     def __len__(self) -> int:
-        return len(self.recipes)
+        return len(self.sources)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.recipes[0].dtype)
+        return np.dtype(self.sources[0].recipe.dtype)
 
     @property
     def nbytes(self) -> int:
-        weight_bytes = 0 if self.weights[0] is None else 8
+        weight_bytes = 0 if self.sources[0].weights is None else 8
         return self.n_rows * (len(self.feature_names) * self.dtype.itemsize + weight_bytes)
 
     def scaled(self, scaling: Scaling | None) -> "Blocks":
-        return replace(self, recipes=tuple(replace(recipe, scaling=scaling) for recipe in self.recipes))
+        sources = (replace(each, recipe=replace(each.recipe, scaling=scaling)) for each in self.sources)
+        return replace(self, sources=tuple(sources))
 
-    def arguments(self) -> list[tuple[Any, ...]]:
-        """For each block, the arguments of `Recipe.make`."""
-        return list(zip(self.recipes, self.features, self.weights, strict=True))
+    def held_by(self, handles: Sequence[Handle[Block]]) -> "Blocks":
+        """The same blocks, once they have been made."""
+        made = zip(self.scaled(None).sources, handles, strict=True)
+        return replace(self, sources=tuple(BlockSource(each.recipe, handle) for each, handle in made))

@@ -8,36 +8,34 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, cast
 
-from dask.delayed import Delayed
-from distributed import Client, Future, KilledWorker, get_worker
+from distributed import Client, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from pkm_dask.engine.executor import (
     MERGE_FAN_IN,
-    Calls,
     Executor,
     Handle,
+    S,
+    T,
+    Task,
     add_as_tree,
     add_in_order,
     as_delayed,
-    has_delayed,
+    call_with,
     merge_groups,
 )
-from pkm_dask.engine.span import RunSpan, forget_finished
+from pkm_dask.engine.span import RunSpan
 from pkm_dask.errors import ClusterError
 from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
-
-T = TypeVar("T")
 
 # A worker's interpreter and libraries, and the block in hand. Dask starts to spill at 60% of the limit.
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
 _POLL_SECONDS = 1.0
-_BATCHES_BETWEEN_TIDYING = 200
 
 
 def worker_name() -> str:
@@ -56,37 +54,45 @@ class ClientExecutor(Executor):
     def __init__(self, connect: Callable[[], Client], timeout: float = DEFAULT_WORKER_TIMEOUT) -> None:
         """`connect` is called at the first use, so that bad input is refused before a cluster starts."""
         self._connect, self._timeout = connect, timeout
-        self._span, self._n_batches = RunSpan(), 0
+        self._span = RunSpan()
 
     @cached_property
     def client(self) -> Client:
         return self._connect()
 
-    def map(self, name: str, function: Callable[..., Any], calls: Calls) -> list[Handle]:
-        client = self.client
-        with self._submitting(), warnings.catch_warnings():
+    def map(self, name: str, tasks: Sequence[Task[T]], priority: int = 0) -> list[Handle[T]]:
+        client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
+        with self._explaining_losses(), self._span.holding_batch(client), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            if has_delayed(calls):
-                return client.compute(as_delayed(name, function, calls, (Delayed, Future)))
-            return self._submit(name, function, calls)
+            if not tasks or any(task.is_lazy for task in tasks):
+                futures = client.compute([as_delayed(name, *call) for call in calls])
+            else:
+                # No task is tied to a worker, even loosely: once all had died, Dask would never run it.
+                # A key is never reused: one made from the arguments could return rows that have changed.
+                batch = f"{name}-{uuid.uuid4().hex}"
+                keys = [(batch, index) for index in range(len(calls))]
+                columns = zip(*calls, strict=True)
+                futures = client.map(call_with, *columns, key=keys, pure=False, priority=priority)
+        return [Handle(future) for future in futures]
 
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+    def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
         with self._explaining_losses():
-            waiting = self._in_background(self.client.gather, list(handles))
+            waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
             while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
                 self.workers()
             return waiting.result()
 
-    def merge(self, name: str, handles: Sequence[Handle], pick: Callable[[Any], T] | None = None) -> T:
+    def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
         # These run ahead of the remaining blocks, so that summaries do not pile up.
-        with self._submitting():
-            if pick is not None:
-                handles = self._submit(f"{name}-summary", pick, [(handle,) for handle in handles], priority=1)
-            while len(handles) > MERGE_FAN_IN:
-                groups = [(list(group),) for group in merge_groups(handles)]
-                handles = self._submit(f"{name}-merge", _add_group, groups, priority=1)
-        return add_as_tree(self.gather(handles))
+        summaries = cast("Sequence[Handle[S]]", handles)
+        if pick is not None:
+            picks = [Task(_picked, {"pick": pick, "result": handle}) for handle in handles]
+            summaries = self.map(f"{name}-summary", picks, priority=1)
+        while len(summaries) > MERGE_FAN_IN:
+            sums = [Task(add_in_order, {"summaries": group}) for group in merge_groups(summaries)]
+            summaries = self.map(f"{name}-merge", sums, priority=1)
+        return add_as_tree(self.gather(summaries))
 
     def spare_memory(self) -> int:
         workers = self.workers().values()
@@ -117,17 +123,6 @@ class ClientExecutor(Executor):
             answers = self._in_background(self.client.run, function, *arguments, on_error="return").result()
         return {address: answer for address, answer in answers.items() if not isinstance(answer, Exception)}
 
-    def _submit(self, name: str, function: Callable[..., Any], calls: Calls, **options: Any) -> list[Handle]:
-        # No task is tied to a worker, even loosely: once all workers had died, Dask would never run it.
-        # A key is never reused: one made from the arguments could return rows that have since changed.
-        batch = f"{name}-{uuid.uuid4().hex}"
-        keys = [(batch, index) for index in range(len(calls))]
-        return (
-            self.client.map(function, *zip(*calls, strict=True), key=keys, pure=False, **options)
-            if calls
-            else []
-        )
-
     def _in_background(
         self, method: Callable[..., Any], *arguments: Any, **options: Any
     ) -> "concurrent.futures.Future[Any]":
@@ -135,15 +130,6 @@ class ClientExecutor(Executor):
             return await method(*arguments, **options)
 
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
-
-    @contextmanager
-    def _submitting(self) -> Iterator[None]:
-        with self._explaining_losses(), self._span.holding_new_tasks():
-            self._n_batches += 1
-            if self._n_batches % _BATCHES_BETWEEN_TIDYING == 0:
-                # Nothing depends on it, so it is not waited for.
-                self._in_background(self.client.run_on_scheduler, forget_finished, self._span.id)
-            yield
 
     @contextmanager
     def _explaining_losses(self) -> Iterator[None]:
@@ -175,5 +161,5 @@ def _is_network_failure(error: OSError) -> bool:
     return isinstance(error, CommClosedError | TimeoutError) or "Timed out" in str(error)
 
 
-def _add_group(summaries: list[Any]) -> Any:
-    return add_in_order(*summaries)
+def _picked(pick: Callable[[T], S], result: T) -> S:
+    return pick(result)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,6 +50,8 @@ class Layout:
 
     shape: tuple[int, ...]
     block_rows: int
+    given_sizes: tuple[int, ...] | None = None
+    """The uneven blocks of a table that is cut already. No store can be written in these."""
 
     @cached_property
     def chunks(self) -> tuple[int, ...]:
@@ -58,14 +61,23 @@ class Layout:
         )
 
     @cached_property
-    def regions(self) -> list[tuple[slice, ...]]:
-        cuts = (
-            [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+    def sizes(self) -> tuple[tuple[int, ...], ...]:
+        """The length of every block along each axis, as Dask writes its chunks."""
+        if self.given_sizes:
+            return (self.given_sizes,)
+        return tuple(
+            tuple(min(chunk, size - start) for start in range(0, size, chunk))
             for size, chunk in zip(self.shape, self.chunks, strict=True)
         )
-        return list(itertools.product(*cuts))
+
+    @cached_property
+    def regions(self) -> list[tuple[slice, ...]]:
+        return list(itertools.product(*([slice(*span) for span in _spans(sizes)] for sizes in self.sizes)))
 
     @cached_property
     def spans(self) -> list[tuple[int, int]]:
-        sizes = (math.prod(part.stop - part.start for part in region) for region in self.regions)
-        return list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+        return _spans(map(math.prod, itertools.product(*self.sizes)))
+
+
+def _spans(sizes: Iterable[int]) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))

@@ -4,25 +4,36 @@ Left alone, Dask opens a span whenever the cluster has been idle, which is at ev
 keep metrics for each. The scheduler also keeps every task group that a span ever held.
 """
 
+import asyncio
 from contextlib import AbstractContextManager
-from typing import Any
 
 import dask
-from distributed import span
+from distributed import Client, Scheduler, span
+
+_BATCHES_BETWEEN_TIDYING = 200
 
 
 class RunSpan:
     """It nests in the caller's own span, if there is one."""
 
     def __init__(self) -> None:
-        with span("pkm") as self.id:
+        with span("pkm") as self._id:
             self._annotation = dask.get_annotations()["span"]
+        self._n_batches = 0
 
-    def holding_new_tasks(self) -> AbstractContextManager[Any]:
+    def holding_batch(self, client: Client) -> AbstractContextManager[object]:
+        """Tasks submitted within it join the span."""
+        self._n_batches += 1
+        if self._n_batches % _BATCHES_BETWEEN_TIDYING == 0 and client.loop:
+            # Nothing depends on it, so it is not waited for.
+            asyncio.run_coroutine_threadsafe(self._tidy(client), client.loop.asyncio_loop)  # type: ignore[attr-defined]
         return dask.annotate(span=self._annotation)
 
+    async def _tidy(self, client: Client) -> None:
+        await client.run_on_scheduler(_forget_finished, self._id)
 
-def forget_finished(span_id: str, dask_scheduler: Any) -> None:
+
+def _forget_finished(span_id: str, dask_scheduler: Scheduler) -> None:
     """Runs on the scheduler, which may have spans switched off."""
     spans = dask_scheduler.extensions.get("spans")
     if spans is None or (ours := spans.spans.get(span_id)) is None:

@@ -1,20 +1,45 @@
 """Where an estimator computes, and where it puts state that outgrows memory."""
 
+import inspect
 import shutil
 import tempfile
+import traceback
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path
 
 import dask
+import numpy as np
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import Executor, ThreadExecutor
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
+from pkm_dask.events import Event, Notice
 from pkm_dask.jobs.inputs import require_visible
+from pkm_dask.readers.objects.held import Held, HeldRows
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
 from pkm_dask.store.shelf import ZarrShelf, ZarrSlot
+
+# Dask chunks within this factor of the ideal block are used as they are.
+_CHUNK_LEEWAY = 4
+
+
+def warn(event: Event) -> None:
+    """The listener that turns a warning into Python's, at the caller's own line."""
+    if isinstance(event, Notice) and event.warning:
+        package, frames = str(Path(__file__).parents[1]), traceback.walk_stack(inspect.currentframe())
+        ours = takewhile(lambda entry: entry[0].f_code.co_filename.startswith(package), frames)
+        warnings.warn(event.text, stacklevel=1 + len(list(ours)))
 
 
 def active_executor() -> Executor:
@@ -60,3 +85,24 @@ def active_backend() -> Iterator[tuple[Executor, TemporaryShelf]]:
     executor = active_executor()
     with closing(TemporaryShelf(executor)) as shelf:
         yield executor, shelf
+
+
+def held_layout(held: Held, settings: Settings) -> Layout:
+    """The blocks that the command would choose, unless a Dask table's chunks are near enough."""
+    layout = layout_for(held.dataset, settings)
+    is_free = held.is_lazy and isinstance(held.dataset.features, HeldRows) and not settings.block_rows
+    if is_free and len(layout.shape) == 1 and len(layout.spans) > 1:
+        sizes, ideal = (
+            held.rows.values.chunks[0],
+            layout_for(replace(held.dataset, chunk_rows=1), settings).block_rows,
+        )
+        if min(sizes) > 0 and max(sizes) / _CHUNK_LEEWAY <= ideal <= np.mean(sizes) * _CHUNK_LEEWAY:
+            return replace(layout, given_sizes=sizes)
+    return layout
+
+
+def one_pass(held: Held, model: Model, cut: Layout | int | None) -> Sweeper:
+    """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
+    layout = cut if isinstance(cut, Layout) else held_layout(held, model.sizing(cut))
+    executor = active_executor() if held.is_lazy else ThreadExecutor()
+    return Sweeper(executor, held.dataset.blocks(layout).scaled(model.scaling))

@@ -3,9 +3,9 @@
 import os
 import warnings
 from contextlib import closing, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,18 +14,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from pkm_dask import __version__
 from pkm_dask.errors import InputError
-from pkm_dask.estimators.containers import bare, is_dask_array
+from pkm_dask.estimators.backend import warn
 from pkm_dask.estimators.fitting import Fitted, fit_best
-from pkm_dask.estimators.measures import one_hot_of
-from pkm_dask.estimators.opening import open_rows
+from pkm_dask.estimators.outputs import bare, one_hot_of
 from pkm_dask.estimators.predicting import Predicting
-from pkm_dask.estimators.rows import Rows
 from pkm_dask.estimators.saving import load_result, save_result
 from pkm_dask.events import ignore
 from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.terminal import terminal_progress
-from pkm_dask.settings import STARTS, Settings, require_whole
+from pkm_dask.readers.columns import Wanted
+from pkm_dask.readers.objects.arrays import Request
+from pkm_dask.readers.objects.held import Held, is_dask_array, is_xarray
+from pkm_dask.readers.objects.opening import open_object
+from pkm_dask.readers.objects.pairing import weighted
+from pkm_dask.settings import DEFAULT_TOL, STARTS, Settings, require_whole
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
@@ -35,27 +39,39 @@ _GIVEN_CENTERS = "centers"
 _MAX_SEED = 2**31 - 1
 
 
+def _missing_since(version: str, missing: str) -> str:
+    """In version 0.1, "error" dropped the masked cells of a cube."""
+    return "auto" if missing == "error" and version.startswith("0.1.") else missing
+
+
+@dataclass(repr=False, eq=False)
 class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
-    n_clusters: int
-    init: Any
-    n_init: int | str
-    tol: float
-    max_iter: int | None
-    random_state: Any
-    standardize: bool
-    block_rows: int | None
-    verbose: int
+    """The fields are the parameters, which scikit-learn finds in the generated ``__init__``."""
+
+    n_clusters: int = 8
+    _: KW_ONLY
+    init: Any = "auto"
+    tol: float = DEFAULT_TOL
+    max_iter: int | None = None
+    random_state: int | np.random.RandomState | np.random.Generator | None = None
+    n_init: int | Literal["auto"] = "auto"
+    standardize: bool = False
+    missing: Literal["auto", "error", "drop"] = "auto"
+    feature_dim: str | int | None = None
+    block_rows: int | None = None
+    verbose: int = 0
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of X, on the active Dask client or else on threads. `y` is ignored."""
         settings, seeds = self._settings(), self._seeds()
-        rows = open_rows(X, self.feature_dim, self.missing).counted(sample_weight)
-        starts = [(seed, self._initial_centers(rows, seed)) for seed in seeds]
+        held = open_object(X, Request(self.feature_dim), self.missing, warn)
+        held = weighted(held, sample_weight, warn, is_for_fit=True)
+        starts = [(seed, self._initial_centers(held, seed)) for seed in seeds]
         with (
             terminal_progress() if self.verbose else nullcontext(ignore) as terminal,
             closing(LivePage(terminal)) as listener,
         ):
-            fitted = fit_best(rows, settings, starts, listener)
+            fitted = fit_best(held, settings, starts, listener)
         self._adopt(fitted)
         for doubt in fitted.doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
@@ -88,10 +104,10 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         check_is_fitted(self)
         if X is None and sample_weight is not None:
             raise InputError("sample_weight belongs to rows. Pass X too, or leave it out.")
-        rows = None if X is None else self._matching_rows(X).counted(sample_weight)
+        rows = None if X is None else weighted(self._open(X), sample_weight, warn)
         reading = {
             "feature_dim": None if self.feature_dim is None else str(self.feature_dim),
-            "missing": self.missing,
+            "missing": None if self.missing == "auto" else self.missing,
         }
         save_result(Location.of(path), replace(self._fitted, model=self._model()), rows, reading)
 
@@ -110,19 +126,24 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             "init": settings.init if settings.init in STARTS else "auto",
             "random_state": settings.seed,
             "feature_dim": int(dim) if dim and dim.removeprefix("-").isdecimal() else dim,
-            "missing": reading.get("missing") or "error",
+            "missing": _missing_since(result.attributes["pkm_version"], reading.get("missing") or "auto"),
         }
         estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
         estimator._adopt(fitted)
         return estimator
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        state = dict(super().__getstate__(), _pkm_version=__version__)
         # A lazy array holds the whole input, or futures that mean nothing once their client is gone.
         if is_dask_array(bare(state.get("labels_"))):
             del state["labels_"]
             state["_fitted"] = replace(self._fitted, soft_probabilities=None)
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        state["missing"] = _missing_since(state.pop("_pkm_version", "0.1.0"), state["missing"])
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -139,6 +160,8 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         if isinstance(self.init, str) and init not in STARTS:
             choices = ", ".join(map(repr, (*STARTS, *_START_ALIASES)))
             raise InputError(f"init must be one of {choices}, or an array of centres, not {self.init!r}.")
+        if isinstance(self.standardize, str):
+            raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
         return Settings(
             self.n_clusters, init=init, standardize=bool(self.standardize), tol=self.tol,
             max_iter=self.max_iter, block_rows=self.block_rows, **self._solver_settings(),
@@ -156,18 +179,22 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         else:
             require_whole("random_state, unless it is None or a generator,", source, 0)
             first = int(source)
-        # Given centres are the same at every start.
-        n_more = n_init - 1 if isinstance(self.init, str) or callable(self.init) else 0
-        return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_more).tolist()]
+        if n_init > 1 and not (isinstance(self.init, str) or callable(self.init)):
+            text = f"Explicit initial center position passed: performing only one init, not n_init={n_init}."
+            warnings.warn(f"{text} Leave n_init out.", RuntimeWarning, stacklevel=3)
+            return [first]
+        return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_init - 1).tolist()]
 
-    def _initial_centers(self, rows: Rows, seed: int) -> NDArray[Any] | None:
-        centers = self.init
+    def _initial_centers(self, held: Held, seed: int) -> NDArray[Any] | None:
+        centers, dataset = self.init, held.dataset
         if isinstance(centers, str):
             return None
         if callable(centers):
-            centers = centers(rows.values, self.n_clusters, random_state=check_random_state(seed % 2**32))
-        if hasattr(centers, "columns"):
-            centers = open_rows(centers, None, "error", rows.names).values
+            centers = centers(held.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
+        if hasattr(centers, "columns") or is_xarray(centers):
+            wanted = Wanted(dataset.feature_names, dataset.has_names, "the fit")
+            dim = self.feature_dim if self.feature_dim in getattr(centers, "dims", ()) else None
+            centers = open_object(centers, Request(dim, wanted), "error", ignore).decoded()
         try:
             return np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64)
         except (TypeError, ValueError):

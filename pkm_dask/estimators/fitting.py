@@ -1,32 +1,31 @@
 """Fit from each start, label the rows, and keep the best."""
 
-import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.engine.sweep import Arrays, State, Sweeper
-from pkm_dask.estimators.backend import active_backend
-from pkm_dask.estimators.containers import like
-from pkm_dask.estimators.measures import LABELS, PROBABILITIES, joined
-from pkm_dask.estimators.rows import Region, Rows, chunks_of
+from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.estimators.backend import active_backend, held_layout, warn
+from pkm_dask.estimators.outputs import lazily, like
 from pkm_dask.events import Connected, Event, Listener, NotConverged, Notice
+from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.summary import Additive
-from pkm_dask.metrics.compactness import sse_of
+from pkm_dask.readers.objects.held import Held
+from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import few_clusters_warning, fit
-from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.model import Measure, Model, measure
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that an estimator knows after `fit` or `load`."""
+    """All that an estimator knows after `fit` or `load`.
+
+    Pickles name this class, `Model`, `Scaling` and `Settings`. None may move; new fields need defaults.
+    """
 
     model: Model
     settings: Settings
@@ -41,46 +40,20 @@ class Fitted:
     """None while P is one-hot."""
     doubts: tuple[str, ...] = ()
     """Reasons to distrust the result."""
+    unpacks: bool = False
+    """Whether it applies ``scale_factor``. An estimator of version 0.1 was fitted on the stored values."""
 
     @property
     def objective(self) -> float:
         return float(self.history[-1]) if self.model.m else self.sse
 
 
-@dataclass(frozen=True)
-class _Labelled(Additive):
-    sse: float
-    counts: Array
-    labels: list[Array]
-    soft: list[Array]
-
-
-def _soft_rows(block: Block, state: Arrays | None = None, *, model: Model) -> Array | None:
-    soft = model.soft_probabilities(block, state)
-    return None if soft is None else block.with_gaps(soft, np.nan)
-
-
-def _label(block: Block, state: Arrays | None = None, *, model: Model, returns_rows: bool) -> _Labelled:
-    nearest = model.nearest(block)
-    soft = _soft_rows(block, state, model=model) if returns_rows else None
-    return _Labelled(
-        sse_of(block, nearest),
-        np.bincount(nearest.labels, minlength=len(model.centers)),
-        [block.with_gaps(nearest.labels, -1)] if returns_rows else [],
-        [] if soft is None else [soft],
-    )
-
-
-def sse_over(sweeper: Sweeper, model: Model) -> float:
-    return sweeper.summarize("score", _label, model=model, returns_rows=False).sse
-
-
 def fit_best(
-    rows: Rows, settings: Settings, starts: Sequence[tuple[int, Array | None]], listener: Listener
+    held: Held, settings: Settings, starts: Sequence[tuple[int, Array | None]], listener: Listener
 ) -> Fitted:
     """A start is a seed, and perhaps centres."""
-    regions = rows.cuts(settings)
-    blocks, best = rows.blocks(regions), None
+    layout = held_layout(held, settings)
+    blocks, best = held.dataset.blocks(layout), None
     with active_backend() as (executor, shelf):
         if isinstance(executor, ClientExecutor):
             listener(Connected(executor.client))
@@ -89,15 +62,15 @@ def fit_best(
             if best is not None and settings.standardize:
                 # The last fit left scaled blocks behind.
                 sweeper = Sweeper(executor, blocks, shelf)
-            fitted = _fit_once(rows, regions, sweeper, replace(settings, seed=seed), centers, listener)
+            fitted = _fit_once(held, layout, sweeper, replace(settings, seed=seed), centers, listener)
             best = fitted if best is None or fitted.objective < best.objective else best
     assert best is not None
     return best
 
 
 def _fit_once(
-    rows: Rows,
-    regions: Sequence[Region],
+    held: Held,
+    layout: Layout,
     sweeper: Sweeper,
     settings: Settings,
     centers: Array | None,
@@ -108,46 +81,43 @@ def _fit_once(
     def listen(event: Event) -> None:
         if isinstance(event, NotConverged):
             doubts.append(event.text)
-        elif isinstance(event, Notice) and event.warning:
-            # At once, since it may be a reason not to wait for the end.
-            warnings.warn(event.text, stacklevel=2)
         else:
-            listener(event)
+            # A warning comes at once, since it may be a reason not to wait for the end.
+            (warn if isinstance(event, Notice) and event.warning else listener)(event)
 
-    solution = fit(sweeper, settings, centers=centers, listener=listen)
+    solution, dataset = fit(sweeper, settings, centers=centers, listener=listen), held.dataset
     model, state = solution.model, solution.soft_state
-    labelled = sweeper.summarize(
-        "label", _label, None if rows.is_lazy else state, model=model, returns_rows=not rows.is_lazy
-    )
+    names: list[Measure] = ["labels", "probabilities"] if model.m or state else ["labels"]
+    if held.is_lazy:
+        labelled = label_rows(sweeper, model)
+        outputs = [lazily(held, model, name) for name in names]
+        if state and not shuffles_of(held.rows.values):
+            outputs[1] = like(held.template, _held_state(layout, sweeper, model, state), "probabilities")
+    else:
+        labelled = label_rows(sweeper, model, state, keep=names)
+        outputs = [like(held.template, labelled.joined(name, layout.shape), name) for name in names]
     if few := few_clusters_warning(labelled.counts):
         doubts.append(few)
-    if rows.is_lazy:
-        labels, soft = LABELS.of(rows, model), PROBABILITIES.of(rows, model) if model.m else None
-        if state is not None:
-            soft = like(rows.template, _held_state(rows, regions, sweeper, model, state), PROBABILITIES.name)
-    else:
-        labels = like(rows.template, joined(labelled.labels, rows), LABELS.name)
-        soft = like(rows.template, joined(labelled.soft, rows), PROBABILITIES.name) if labelled.soft else None
     return Fitted(
-        model, solution.settings, solution.history, solution.converged, labelled.sse, rows.feature_names,
-        rows.names is not None, rows.dtype, labels, soft, tuple(doubts),
+        model, solution.settings, solution.history, solution.converged, labelled.sse, dataset.feature_names,
+        dataset.has_names, dataset.dtype, outputs[0], outputs[1] if outputs[1:] else None, tuple(doubts),
+        unpacks=True,
     )  # fmt: skip
 
 
-def _held_state(rows: Rows, regions: Sequence[Region], sweeper: Sweeper, model: Model, state: State) -> Any:
+def _held_state(layout: Layout, sweeper: Sweeper, model: Model, state: State) -> Any:
     """The P of a run that stopped short of a vertex. No graph could rebuild it, so it stays where it is."""
     import dask.array
 
-    handles = sweeper.start("probabilities", _soft_rows, state, model=model)
+    handles = sweeper.start("probabilities", partial(measure, model=model, name="probabilities"), state)
     sweeper.executor.merge("probabilities", handles, len)  # Wait, because the shelf is about to go.
-    n_clusters = len(model.centers)
+    n_clusters, dtype = len(model.centers), sweeper.blocks.dtype
     parts = [
         dask.array.from_delayed(
-            dask.delayed(handle, traverse=False),
-            (math.prod(part.stop - part.start for part in region), n_clusters),
-            rows.dtype,
+            dask.delayed(handle.reference, traverse=False), (stop - start, n_clusters), dtype
         )
-        for handle, region in zip(handles, regions, strict=True)
+        for handle, (start, stop) in zip(handles, layout.spans, strict=True)
     ]
-    table = dask.array.concatenate(parts)
-    return table.reshape(*rows.shape, n_clusters).rechunk((*chunks_of(regions), n_clusters))
+    return (
+        dask.array.concatenate(parts).reshape(*layout.shape, n_clusters).rechunk((*layout.sizes, n_clusters))
+    )

@@ -1,13 +1,13 @@
 """Fuzzy c-means as a scikit-learn estimator."""
 
-from typing import Any, Literal
-
-import numpy as np
+from dataclasses import dataclass
+from typing import Any
 
 from pkm_dask.estimators.base import Clusterer
-from pkm_dask.settings import DEFAULT_FUZZINESS, DEFAULT_TOL
+from pkm_dask.settings import DEFAULT_FUZZINESS
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class FuzzyCMeans(Clusterer):
     """Fuzzy c-means: each row belongs to every cluster by a degree.
 
@@ -28,34 +28,7 @@ class FuzzyCMeans(Clusterer):
         The fuzzy objective, by which `n_init` chooses. `inertia_` is the k-means error of `labels_`.
     """
 
-    def __init__(
-        self,
-        n_clusters: int = 8,
-        *,
-        m: float = DEFAULT_FUZZINESS,
-        init: Any = "auto",
-        tol: float = DEFAULT_TOL,
-        max_iter: int | None = None,
-        random_state: int | np.random.RandomState | np.random.Generator | None = None,
-        n_init: int | Literal["auto"] = "auto",
-        standardize: bool = False,
-        missing: Literal["error", "drop"] = "error",
-        feature_dim: str | int | None = None,
-        block_rows: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.m = m
-        self.init = init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.n_init = n_init
-        self.standardize = standardize
-        self.missing = missing
-        self.feature_dim = feature_dim
-        self.block_rows = block_rows
-        self.verbose = verbose
+    m: float = DEFAULT_FUZZINESS
 
     def _solver_settings(self) -> dict[str, Any]:
         return {"solver": "fcm", "m": self.m}

@@ -1,16 +1,18 @@
 """Probabilistic K-Means as a scikit-learn estimator."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.base import Clusterer
-from pkm_dask.settings import DEFAULT_STEP_SIZE, DEFAULT_TOL
+from pkm_dask.settings import DEFAULT_STEP_SIZE
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class PKMeans(Clusterer):
-    """Probabilistic K-Means, for NumPy, SciPy, pandas, Dask, Zarr and xarray input.
+    """Probabilistic K-Means, for arrays, frames and cubes, in memory or lazy.
 
     It minimises the k-means error over a matrix P of probabilities. Every minimum is a vertex, so **a
     converged P is one-hot**. For how firmly a row belongs, use `margin`; for soft memberships, `FuzzyCMeans`.
@@ -37,8 +39,8 @@ class PKMeans(Clusterer):
         Fit this many times and keep the best. "auto" is once.
     standardize : bool
         Cluster features of mean 0 and variance 1. Centres stay in the input's units; distances do not.
-    missing : {"error", "drop"}
-        What to do with a table's row that holds NaN. A cube's masked cells are always dropped.
+    missing : {"auto", "error", "drop"}
+        What to do with a row that holds NaN or a masked value. "auto" drops a cube's, and refuses a table's.
     feature_dim : str, int or None
         The name or position of a cube's dimension that holds the features.
     block_rows : int or None
@@ -65,50 +67,15 @@ class PKMeans(Clusterer):
         Only if X named its features.
     """
 
-    def __init__(
-        self,
-        n_clusters: int = 8,
-        *,
-        solver: Literal["batched", "fmsagp", "msagp", "agp"] = "batched",
-        init: Any = "auto",
-        relocate: bool | Literal["auto"] = "auto",
-        step_size: float = DEFAULT_STEP_SIZE,
-        tol: float = DEFAULT_TOL,
-        max_iter: int | None = None,
-        random_state: int | np.random.RandomState | np.random.Generator | None = None,
-        n_init: int | Literal["auto"] = "auto",
-        standardize: bool = False,
-        missing: Literal["error", "drop"] = "error",
-        feature_dim: str | int | None = None,
-        block_rows: int | None = None,
-        verbose: int = 0,
-        copy_x: bool = True,
-        algorithm: str = "lloyd",
-        oversampling_factor: float = 2,
-        init_max_iter: int | None = None,
-        precompute_distances: bool | str = "auto",
-        n_jobs: int | None = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.solver = solver
-        self.init = init
-        self.relocate = relocate
-        self.step_size = step_size
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.n_init = n_init
-        self.standardize = standardize
-        self.missing = missing
-        self.feature_dim = feature_dim
-        self.block_rows = block_rows
-        self.verbose = verbose
-        self.copy_x = copy_x
-        self.algorithm = algorithm
-        self.oversampling_factor = oversampling_factor
-        self.init_max_iter = init_max_iter
-        self.precompute_distances = precompute_distances
-        self.n_jobs = n_jobs
+    solver: Literal["batched", "fmsagp", "msagp", "agp"] = "batched"
+    relocate: bool | Literal["auto"] = "auto"
+    step_size: float = DEFAULT_STEP_SIZE
+    copy_x: bool = True
+    algorithm: str = "lloyd"
+    oversampling_factor: float = 2
+    init_max_iter: int | None = None
+    precompute_distances: bool | str = "auto"
+    n_jobs: int | None = None
 
     def _solver_settings(self) -> dict[str, Any]:
         if str(self.solver) == "fcm":

@@ -1,24 +1,26 @@
 """The methods that apply a fitted estimator to rows."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
-from pkm_dask.engine.executor import ThreadExecutor
-from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
-from pkm_dask.estimators.backend import active_executor
-from pkm_dask.estimators.containers import as_frame, bare
-from pkm_dask.estimators.fitting import Fitted, sse_over
-from pkm_dask.estimators.measures import DISTANCES, LABELS, MARGIN, PROBABILITIES, sizing_for
-from pkm_dask.estimators.opening import open_rows
-from pkm_dask.estimators.rows import Rows
-from pkm_dask.solvers.model import Model
+from pkm_dask.estimators.backend import one_pass, warn
+from pkm_dask.estimators.fitting import Fitted
+from pkm_dask.estimators.outputs import as_frame, bare, lazily, like, piecewise
+from pkm_dask.events import Notice
+from pkm_dask.jobs.labelling import label_rows
+from pkm_dask.readers.columns import Wanted
+from pkm_dask.readers.objects.arrays import Request
+from pkm_dask.readers.objects.held import Held, is_a, is_dask_frame
+from pkm_dask.readers.objects.opening import open_object
+from pkm_dask.readers.objects.pairing import shuffles_of, weighted
+from pkm_dask.solvers.model import Measure, Model
 
 
 class Predicting:
@@ -27,13 +29,27 @@ class Predicting:
     cluster_centers_: NDArray[Any]
     feature_dim: str | int | None
     missing: str
+    block_rows: int | None
     _fitted: Fitted
     fit: Any
     get_feature_names_out: Any
 
     def predict(self, X: Any) -> Any:
         """The nearest centre of each row: (n_samples,) int32, and -1 for a dropped row."""
-        return LABELS.of(self._matching_rows(X), self._model())
+        return self._measure(self._open(X), "labels")
+
+    def assign(self, X: Any, column: str = "cluster") -> Any:
+        """A pandas or Dask frame with one more column: each row's label, whatever order the rows come in."""
+        held = self._open(X)
+        if is_a(X, "pandas", "DataFrame"):
+            return X.assign(**{column: self._measure(held, "labels")})
+        if not is_dask_frame(X):
+            raise InputError("assign takes a pandas or Dask frame. For any other input, use predict.")
+        labels, meta = (
+            piecewise(held.dataset, held.to_matrix, self._model(), "labels"),
+            X._meta.assign(**{column: np.int32(0)}),
+        )
+        return X.map_partitions(lambda part: part.assign(**{column: labels(part)}), meta=meta)
 
     def predict_proba(self, X: Any) -> Any:
         """(n_samples, n_clusters): one-hot for `PKMeans`, and memberships for `FuzzyCMeans`."""
@@ -43,20 +59,27 @@ class Predicting:
                 "predict_proba does not take a sparse matrix. Pass dask.array.from_array(X), which is made "
                 "dense a chunk at a time, or X.toarray()."
             )
-        return PROBABILITIES.of(self._matching_rows(X), self._model())
+        return self._measure(self._open(X), "probabilities")
 
     def margin(self, X: Any) -> Any:
         """How firmly each row belongs: the squared distance to its second centre, less that to its first."""
-        return MARGIN.of(self._matching_rows(X), self._model())
+        return self._measure(self._open(X), "margin")
 
     def transform(self, X: Any) -> Any:
         """The Euclidean distance from each row to each centre: (n_samples, n_clusters)."""
-        distances = DISTANCES.of(self._matching_rows(X), self._model())
-        chosen = getattr(self, "_sklearn_output_config", {})
+        held, chosen = self._open(X), getattr(self, "_sklearn_output_config", {})
         library = chosen.get("transform", get_config()["transform_output"])
-        if library == "default" or distances.ndim > 2:
-            return distances
-        return as_frame(bare(distances), self.get_feature_names_out().tolist(), X, library)
+        if library == "default" or held.rows.values.ndim > 2:
+            return self._measure(held, "distances")
+        columns = self.get_feature_names_out().tolist()
+        if not is_dask_frame(X):
+            index = X.index if is_a(X, "pandas", "DataFrame") else None
+            return as_frame(bare(self._measure(held, "distances")), columns, index, library)
+        distances = piecewise(held.dataset, held.to_matrix, self._model(), "distances")
+        meta = as_frame(np.empty((0, len(columns)), held.dataset.dtype), columns, X._meta.index, "pandas")
+        return X.map_partitions(
+            lambda part: as_frame(distances(part), columns, part.index, "pandas"), meta=meta
+        )
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """`fit`, then `transform`."""
@@ -68,26 +91,27 @@ class Predicting:
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances to the nearest centres, so higher is better."""
-        rows, model = self._matching_rows(X).counted(sample_weight), self._model()
-        blocks = rows.blocks(rows.cuts(sizing_for(model))).scaled(model.scaling)
-        return -sse_over(Sweeper(active_executor() if rows.is_lazy else ThreadExecutor(), blocks), model)
+        held, model = weighted(self._open(X), sample_weight, warn), self._model()
+        return -label_rows(one_pass(held, model, self.block_rows), model).sse
 
     def _model(self) -> Model:
         # People reorder `cluster_centers_` to renumber the clusters.
         return replace(self._fitted.model, centers=self.cluster_centers_)
 
-    def _matching_rows(self, X: Any) -> Rows:
+    def _open(self, X: Any) -> Held:
         check_is_fitted(self)
-        names, has_names, owner = self._fitted.feature_names, self._fitted.has_names, type(self).__name__
-        rows = open_rows(X, self.feature_dim, self.missing, names if has_names else None)
-        if rows.n_features != len(names):
-            raise InputError(
-                f"X has {rows.n_features} features, but {owner} is expecting {len(names)} features as input."
+        fitted = self._fitted
+        wanted = Wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
+        return open_object(X, Request(self.feature_dim, wanted, fitted.unpacks), self.missing, warn)
+
+    def _measure(self, held: Held, name: Measure) -> Any:
+        model = self._model()
+        if not held.is_lazy:
+            labelled = label_rows(
+                one_pass(weighted(held, None, warn), model, self.block_rows), model, keep=[name]
             )
-        if has_names and rows.names is None:
-            warnings.warn(
-                f"X does not have valid feature names, but {owner} was fitted with feature names. Its "
-                "columns are taken in order.",
-                stacklevel=3,
-            )
-        return rows
+            return like(held.template, labelled.joined(name, held.dataset.row_shape), name)
+        if shuffles_of(held.rows.values):
+            text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."
+            warn(Notice(f"{text} Use assign(X), or persist X first.", warning=True))
+        return lazily(held, model, name)

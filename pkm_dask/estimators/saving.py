@@ -1,34 +1,32 @@
 """A fitted estimator as a result store, and back."""
 
-import math
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.engine.layout import Layout
-from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.estimators.backend import active_executor
-from pkm_dask.estimators.containers import like
+from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.fitting import Fitted
-from pkm_dask.estimators.rows import Rows, chunks_of
+from pkm_dask.estimators.outputs import like
 from pkm_dask.jobs.inputs import require_visible
-from pkm_dask.jobs.labelling import model_arrays, settings_attributes, write_result
+from pkm_dask.jobs.writing import model_arrays, settings_attributes, write_result
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
+from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.arrays import StoredArray
-from pkm_dask.store.dataset import Coordinate, Dataset, Grid
+from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result, ResultWriter
 from pkm_dask.store.workspace import Workspace, claim
 
 
-def save_result(output: Location, fitted: Fitted, rows: Rows | None, read_options: dict[str, Any]) -> None:
-    outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged)}
+def save_result(output: Location, fitted: Fitted, rows: Held | None, read_options: dict[str, Any]) -> None:
+    outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged), "unpacks": fitted.unpacks}
     attributes = settings_attributes(fitted.settings) | outcome | {"read_options": read_options}
     with claim(output, "result", []) as workspace:
         if rows is None:
@@ -46,19 +44,13 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
     ResultWriter(location, no_rows, ()).finish(arrays, None, attributes | described)
 
 
-def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: dict[str, Any]) -> None:
-    executor = active_executor() if rows.is_lazy else ThreadExecutor()
-    if isinstance(executor, ClientExecutor):
+def _write_rows(workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any]) -> None:
+    dataset = held.dataset if held.template is None else replace(held.dataset, grid=_grid_of(held.template))
+    model, layout = fitted.model, layout_for(dataset, fitted.settings)
+    sweeper = one_pass(held, model, layout)
+    if isinstance(sweeper.executor, ClientExecutor):
         workspace.probe.write_json({})
-        require_visible(executor, [workspace.probe])
-    model, layout = fitted.model, rows.layout(fitted.settings)
-    sweeper = Sweeper(executor, rows.blocks(layout.regions).scaled(model.scaling))
-    # The sweeper holds the values, so the data set has only to describe them.
-    present: Any = True
-    dataset = Dataset(
-        present, math.prod(rows.shape), fitted.feature_names, rows.dtype, fitted.has_names,
-        weights=None if rows.weights is None else present, grid=_grid_of(rows),
-    )  # fmt: skip
+        require_visible(sweeper.executor, [workspace.probe])
     write_result(
         workspace.staged,
         sweeper,
@@ -71,21 +63,18 @@ def _write_rows(workspace: Workspace, fitted: Fitted, rows: Rows, attributes: di
     )
 
 
-def _grid_of(rows: Rows) -> Grid | None:
-    if rows.template is None:
-        dims = tuple(f"dim_{axis}" for axis in range(len(rows.shape)))
-        return Grid(dims, rows.shape) if len(dims) > 1 else None
+def _grid_of(template: Any) -> Grid:
     from xarray.conventions import encode_cf_variable
 
     coords = {}
-    for name, coordinate in rows.template.coords.items():
-        if len(getattr(rows.template.indexes.get(name), "names", ())) > 1 and name in rows.template.dims:
+    for name, coordinate in template.coords.items():
+        if len(getattr(template.indexes.get(name), "names", ())) > 1 and name in template.dims:
             continue  # Zarr cannot hold a MultiIndex, but its levels are coordinates too.
         encoded = encode_cf_variable(coordinate.variable.to_base_variable().drop_encoding())
         attributes = {key: value for key, value in encoded.attrs.items() if key != "_FillValue"}
         dims = tuple(map(str, encoded.dims))
         coords[str(name)] = Coordinate(dims, as_native(encoded.values), plain_attributes(attributes))
-    return Grid(tuple(map(str, rows.template.dims)), rows.shape, coords)
+    return Grid(tuple(map(str, template.dims)), template.shape, coords)
 
 
 def load_result(result: Result) -> Fitted:
@@ -104,6 +93,8 @@ def load_result(result: Result) -> Fitted:
     return Fitted(
         model, settings, result.array("objective"), converged, attributes["sse"], result.feature_names,
         attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
+        # The command has always unpacked, and only its results name an input.
+        unpacks=attributes.get("unpacks", "input" in attributes),
     )  # fmt: skip
 
 
@@ -124,7 +115,7 @@ def _lazy_rows(result: Result, name: str) -> Any:
     import dask.array
 
     stored = StoredArray(result.location / name)
-    array, chunks = stored.open(), chunks_of(result.layout.regions)
+    array, chunks = stored.open(), result.layout.sizes
     chunks += tuple((size,) for size in array.shape[len(chunks) :])
     unique = f"{name}-{result.attributes['header_crc32']}-{dask.base.tokenize(result.location.url)}"
     meta = np.empty((0,) * array.ndim, array.dtype)

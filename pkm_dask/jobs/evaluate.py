@@ -1,11 +1,12 @@
 """Score a result again from its stored rows, a block at a time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pkm_dask.engine.executor import ThreadExecutor
+from pkm_dask.engine.executor import ThreadExecutor, add_as_tree
 from pkm_dask.jobs.fit import summary_of
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.summary import Additive
@@ -31,7 +32,7 @@ def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
     table = (
         contingency_of(labels, result.rows("classes", block), n_clusters, n_classes)
         if "classes" in result
-        else 0
+        else None
     )
     return StoredTally(
         float(errors[labels >= 0].sum()), np.bincount(labels[labels >= 0], minlength=n_clusters), table
@@ -40,8 +41,10 @@ def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
 
 def tally_result(result: Result) -> StoredTally:
     executor, n_classes = ThreadExecutor(), len(result.class_names)
-    calls = [(result, block, n_classes) for block in range(len(result.layout.regions))]
-    return executor.merge("evaluate", executor.map("evaluate", _tally_block, calls))
+    blocks = range(len(result.layout.regions))
+    return add_as_tree(
+        executor.run("evaluate", [partial(_tally_block, result, block, n_classes) for block in blocks])
+    )
 
 
 def run_evaluate(path: str) -> dict[str, Any]:

@@ -11,15 +11,16 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
-from pkm_dask.jobs.inputs import Session, blocks_of, digest, layout_of, open_session
-from pkm_dask.jobs.labelling import score, settings_attributes, write_result
+from pkm_dask.jobs.inputs import Session, digest, open_session
+from pkm_dask.jobs.labelling import score
+from pkm_dask.jobs.writing import settings_attributes, write_result
 from pkm_dask.kernels.compile import Array
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit, require_enough_rows
 from pkm_dask.solvers.keeper import CheckpointKeeper
-from pkm_dask.solvers.plan import block_rows_for
+from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location, without_secrets
@@ -75,7 +76,7 @@ def run_fit(job: FitJob, listener: Listener) -> dict[str, Any]:
             fitted, table, resumed = _fit_range(job, session, dataset, identity)
             extra = {"k_range": table}
             sweeper = Sweeper(
-                session.executor, blocks_of(dataset, fitted.layout).scaled(fitted.solution.model.scaling)
+                session.executor, dataset.blocks(fitted.layout).scaled(fitted.solution.model.scaling)
             )
 
         listener(Stage("write"))
@@ -122,9 +123,7 @@ def _fit_one(
     job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, centers: Array | None
 ) -> tuple[_Fitted, Sweeper]:
     settings = replace(job.settings, n_clusters=k)
-    shape = (dataset.n_rows, len(dataset.feature_names), np.dtype(dataset.dtype).itemsize)
-    layout = layout_of(dataset, block_rows_for(settings, *shape, dataset.chunk_rows))
-    blocks = blocks_of(dataset, layout)
+    layout = layout_for(dataset, settings)
     checkpoints = session.workspace.checkpoints
     if stale := set(checkpoints.children()) - {f"k{each}" for each in job.ks}:
         session.listener(Notice("Starting afresh: changed since the checkpoint: k."))
@@ -138,7 +137,7 @@ def _fit_one(
         "the version of pkm-dask": __version__,
     }
     keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
-    sweeper = Sweeper(session.executor, blocks, store.shelf)
+    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf)
     return _Fitted(
         fit(sweeper, settings, centers=centers, listener=session.listener, keeper=keeper), layout
     ), sweeper

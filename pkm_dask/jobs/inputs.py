@@ -7,10 +7,8 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pkm_dask.engine.blocks import Blocks, RowRange
+from pkm_dask.clusters.opening import open_cluster
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.engine.cluster import open_cluster
-from pkm_dask.engine.layout import Layout
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.events import Listener, Notice, Stage, ignore
 from pkm_dask.readers.api import fingerprint, input_files, open_dataset
@@ -101,19 +99,3 @@ def require_visible(executor: ClientExecutor, places: Sequence[Location]) -> Non
                 f"The worker at {worker} cannot see {unseen}. Put the input and the output on storage "
                 "that every worker reaches by the same path, such as a shared file system or S3."
             )
-
-
-def layout_of(dataset: Dataset, block_rows: int) -> Layout:
-    return Layout(dataset.grid.shape if dataset.grid else (dataset.n_rows,), block_rows)
-
-
-def blocks_of(dataset: Dataset, layout: Layout) -> Blocks:
-    spans = layout.spans
-    return Blocks.of(
-        spans,
-        [RowRange(dataset.features, *span) for span in spans],
-        [RowRange(dataset.weights, *span) for span in spans] if dataset.weights else None,
-        dataset.feature_names,
-        dataset.dtype,
-        drops_missing=dataset.drops_missing,
-    )

@@ -213,7 +213,7 @@ def _rank_groups(X: Array, tile: Tile, r: int, group: int, whole: int) -> None:
         for ahead in range(3):
             if whole + ahead < n_features:
                 sums = _add_feature(sums, columns, panel, whole + ahead, group)
-        if whole >= _MIN_SCORED_FEATURES:
+        if whole and len(tile.scores):
             _keep_scores(sums[0], tile, j, r)
             _keep_scores(sums[1], tile, j + 1, r)
             _keep_scores(sums[2], tile, j + 2, r)

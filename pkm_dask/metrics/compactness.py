@@ -1,38 +1,14 @@
 """The measures that need no classes. SSE is weighted; for the others every row counts once."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.members import distance_sums, offset_sums
-from pkm_dask.kernels.nearest import Nearest, nearest_centers
-from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.members import distance_sums
+from pkm_dask.kernels.nearest import nearest_centers
 
 _CENTERS_AT_ONCE = 512
-
-
-@dataclass(frozen=True)
-class Tally(Additive):
-    sse: float
-    counts: Array
-    offsets: Array
-    """(K, D): the sum of x - c over each cluster's rows."""
-
-    @classmethod
-    def of(cls, block: Block, centers: Array, nearest: Nearest) -> "Tally":
-        counts = np.bincount(nearest.labels, minlength=len(centers))
-        return cls(sse_of(block, nearest), counts, offset_sums(block.X, nearest.labels, centers))
-
-    def means(self, centers: Array) -> Array:
-        """A run that stops on `tol` leaves each centre a little off the mean of its rows."""
-        return centers + self.offsets / np.maximum(self.counts, 1)[:, None]
-
-
-def sse_of(block: Block, nearest: Nearest) -> float:
-    return float((block.weights * nearest.squared_distances).sum())
 
 
 def spread_sums(block: Block, *, centers: Array, means: Array) -> Array:

@@ -1,5 +1,7 @@
 """What is too costly to work out on all rows: the silhouette, and a picture."""
 
+from functools import partial
+
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
@@ -25,7 +27,7 @@ def silhouette(sweeper: Sweeper, centers: Array, n_rows: int) -> float | None:
     from sklearn import config_context
     from sklearn.metrics import silhouette_score
 
-    rows = np.concatenate(sweeper.collect("silhouette", sampled_rows, n_rows=n_rows))
+    rows = np.concatenate(sweeper.collect("silhouette", partial(sampled_rows, n_rows=n_rows)))
     with single_threaded_blas(), config_context(working_memory=32):
         labels = nearest_centers(rows, centers).labels
         if not 1 < len(np.unique(labels)) < len(rows):

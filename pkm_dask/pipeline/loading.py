@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from pkm_dask.engine.cluster_yaml import anchored, read_mapping, validated
+from pkm_dask.clusters.yaml_files import anchored, read_mapping, validated
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.fit import FitJob
 from pkm_dask.pipeline.parameters import filled_in

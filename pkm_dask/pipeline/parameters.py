@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pkm_dask.engine.cluster_yaml import anchored, suggestion
+from pkm_dask.clusters.yaml_files import anchored, suggestion
 from pkm_dask.errors import InputError
 from pkm_dask.settings import STARTS
 

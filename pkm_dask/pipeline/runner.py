@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from pkm_dask.engine.cluster_spec import cluster_spec
+from pkm_dask.clusters.spec import cluster_spec
 from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate

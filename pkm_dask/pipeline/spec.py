@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from pkm_dask.engine.cluster_spec import Line, Pods
-from pkm_dask.engine.cluster_yaml import FilePath, OneOrMore, Section
+from pkm_dask.clusters.spec import Line, Pods
+from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.pipeline.timetable import Timetable
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.options import ReportOptions

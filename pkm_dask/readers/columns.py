@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.events import Listener, Notice
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
 
@@ -48,7 +49,7 @@ def find_name(wanted: str, names: Sequence[str]) -> str | None:
     """The name itself, or else the only one that differs from it in case or spacing alone."""
     if wanted in names:
         return wanted
-    alike = [name for name in names if name.casefold() == clean_name(wanted).casefold()]
+    alike = [name for name in names if clean_name(name).casefold() == clean_name(wanted).casefold()]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -97,16 +98,66 @@ def marked_values(options: ReadOptions) -> tuple[float, ...]:
     return tuple(values)
 
 
-def match_features(wanted: Sequence[str], names: Sequence[str], file: Location) -> list[str]:
+def match_features(wanted: Sequence[str], names: Sequence[str], file: Location | str) -> list[str]:
     """The input's names for the features of a model, in the model's order."""
     present = set(names)
     found = [name if name in present else find_name(name, names) for name in wanted]
     if absent := [name for name, match in zip(wanted, found, strict=True) if match is None]:
         raise InputError(
-            f"{file} lacks {counted(len(absent), 'feature')} of the model: {listing(absent)}. "
+            f"{file} lacks {listing(map(repr, absent))}, which the model was fitted on. "
             f"It has {listing(names)}."
         )
     return [name for name in found if name is not None]
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The features of a model."""
+
+    names: tuple[str, ...]
+    are_firm: bool
+    """Otherwise they are positions, or labels such as years that later input need not share."""
+    owner: str
+
+    @property
+    def are_known(self) -> bool:
+        return self.are_firm or not are_positions(self.names)
+
+    def goes_by(self, names: Collection[str], is_firm: bool = True) -> bool:
+        """Whether an input with these names is matched by them, and not by position."""
+        return self.are_known and ((self.are_firm and is_firm) or set(self.names) <= set(names))
+
+    def needed_among(self, names: Collection[str]) -> set[str]:
+        """The columns or variables that hold the features. One called x may hold x[0], x[1] and so on."""
+        stems = {*self.names, *(name.rpartition("[")[0] for name in self.names)}
+        absent = list(stems - set(names))
+        return {name for name in names if name in stems or find_name(name, absent)}
+
+    def positions_in(
+        self, given: Sequence[str] | int, source: str, listener: Listener, *, is_firm: bool = True
+    ) -> list[int]:
+        """Where they are in an input, which has names or only a count."""
+        names, count = ((), given) if isinstance(given, int) else (given, len(given))
+        if names and self.goes_by(names, is_firm):
+            places = {name: place for place, name in enumerate(names)}
+            return [places[name] for name in match_features(self.names, names, source)]
+        if count != len(self.names):
+            raise InputError(
+                f"{source} has {count} features, but {self.owner} is expecting {len(self.names)} features as "
+                "input. Leave out the columns that are not features."
+            )
+        if self.are_firm and are_positions(names) and not are_positions(self.names):
+            fault = f"does not have valid feature names, but {self.owner} was fitted with feature names"
+        elif names and (self.are_known or not are_positions(names)):
+            fault = f"has feature names, but {self.owner} was fitted without these"
+        else:
+            return list(range(count))
+        listener(Notice(f"{source} {fault}. Its columns are taken in order.", warning=True))
+        return list(range(count))
+
+
+def are_positions(names: Sequence[str]) -> bool:
+    return all(name == str(position) for position, name in enumerate(names))
 
 
 def doubts_about(names: Sequence[str], first_rows: NDArray[np.float64], options: ReadOptions) -> list[str]:

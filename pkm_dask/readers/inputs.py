@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from pkm_dask.engine.executor import Run
 from pkm_dask.readers.arrays.opening import OpenArray, open_array
 from pkm_dask.readers.formats import identify
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Notes, Outcome
-from pkm_dask.readers.selection import Run, select_columns
+from pkm_dask.readers.selection import select_columns
 from pkm_dask.store.dataset_store import read_dataset
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location

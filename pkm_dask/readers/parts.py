@@ -5,13 +5,14 @@ import itertools
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.engine.executor import Run
 from pkm_dask.errors import InputError
-from pkm_dask.readers.selection import Run
 from pkm_dask.readers.writer import MIXED_FILES, ClassNumbering, RowWriter, Written
 from pkm_dask.store.dataset import RowReader
 from pkm_dask.store.location import Location
@@ -58,8 +59,11 @@ def write_parts(
 ) -> tuple[list[Written], list[Any]]:
     """The parts that have rows, and the report of each file."""
     size = -(-len(files) // _MOST_PARTS)
-    calls = [(write_file, files[start : start + size], folder) for start in range(0, len(files), size)]
-    results = run("read-files", _write_part, calls)
+    calls = [
+        partial(_write_part, write_file, files[start : start + size], folder)
+        for start in range(0, len(files), size)
+    ]
+    results = run("read-files", calls)
     return [part for part, _ in results if part.n_rows], [
         report for _, reports in results for report in reports
     ]

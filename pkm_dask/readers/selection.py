@@ -1,16 +1,19 @@
 """Apply the column flags to rows that are already numbers: an array, or our store. Nothing is copied."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.engine.executor import Run
 from pkm_dask.errors import InputError
+from pkm_dask.events import Listener
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Decoding
-from pkm_dask.readers.columns import Roles, doubts_about, find_name, marked_values, match_features
+from pkm_dask.readers.columns import Roles, Wanted, doubts_about, find_name, marked_values, match_features
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.writer import class_name
@@ -19,12 +22,6 @@ from pkm_dask.store.dataset_store import TASK_BYTES
 from pkm_dask.store.location import Location
 
 ROLES = ("label", "weights", "id")
-Run = Callable[[str, Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
-"""The shape of `Executor.run`."""
-
-
-def run_here(name: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    return [function(*call) for call in calls]
 
 
 def without_role(options: ReadOptions, role: str) -> ReadOptions:
@@ -118,7 +115,7 @@ def with_role(
     elif role == "id":
         dataset = replace(dataset, ids=values, id_name=name)
     else:
-        found = run("find-classes", _distinct, [(values, *span) for span in row_ranges(dataset)])
+        found = run("find-classes", [partial(_distinct, values, *span) for span in row_ranges(dataset)])
         classes = np.unique(np.concatenate(found))
         limits.check_classes(len(classes))
         dataset = replace(
@@ -160,13 +157,25 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
         notes.left_out.update({name: "not in the model" for name in available if name in unused})
     if not names:
         raise InputError(f"{file} has no feature left to cluster. Check --label, --weights, --id and --drop.")
-    dataset = outcome.dataset
-    if tuple(names) != source.feature_names:
-        features = _SomeColumns(source.features, np.array([positions[name] for name in names]))
-        dataset = replace(dataset, features=features, feature_names=tuple(names))
-    if options.missing is not None:
-        dataset = replace(dataset, drops_missing=options.missing == "drop")
-    return replace(outcome, dataset=dataset)
+    dataset = with_features(outcome.dataset, [positions[name] for name in names])
+    return replace(outcome, dataset=with_missing(dataset, options.missing))
+
+
+def with_features(dataset: Dataset, positions: Sequence[int]) -> Dataset:
+    if list(positions) == list(range(len(dataset.feature_names))):
+        return dataset
+    names = tuple(dataset.feature_names[position] for position in positions)
+    return replace(dataset, features=_SomeColumns(dataset.features, np.array(positions)), feature_names=names)
+
+
+def with_missing(dataset: Dataset, missing: str | None) -> Dataset:
+    return replace(dataset, drops_missing=missing == "drop") if missing in ("error", "drop") else dataset
+
+
+def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Dataset:
+    names = dataset.feature_names
+    positions = wanted.positions_in(names if dataset.has_names else len(names), "The input", listener)
+    return replace(with_features(dataset, positions), feature_names=wanted.names, has_names=wanted.are_firm)
 
 
 def warn_of_doubts(outcome: Outcome, options: ReadOptions) -> None:

@@ -1,6 +1,5 @@
 """The one `fit` behind the command, the pipelines and the estimators."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +7,15 @@ import numpy as np
 from pkm_dask.engine.blocks import Block, Scaling, refuse_worst_value
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import InputError, StartError
-from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
+from pkm_dask.events import Listener, NotConverged, Notice, Stage, ignore
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments, moments_of
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import active_set, batched, fuzzy, plan, sampled, vertex
+from pkm_dask.solvers import phases, plan, vertex
 from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.progress import Phase, Problem, Progress
+from pkm_dask.solvers.numbering import in_order_of, in_standard_order
+from pkm_dask.solvers.progress import Outcome, Problem, Progress
 
 _MANY_ITERATIONS = 5000
 
@@ -48,69 +48,64 @@ def fit(
     With `settings.standardize`, the sweeper is left holding the scaled blocks.
     """
     keeper = keeper or Keeper()
+    for text in settings.without_effect():
+        listener(Notice(text, warning=True))
     settings = plan.decide(settings, sweeper.blocks.n_rows, len(sweeper.blocks.feature_names))
     listener(Stage("survey"))
     moments, scaling = _survey(sweeper, settings)
     if centers is not None:
         centers = Model(_checked_start(centers, settings, moments), scaling).scaled_centers
-    problem = Problem(sweeper, settings, moments, centers)
+    problem = Problem(sweeper, settings, moments)
 
-    progress, history = keeper.restore(sweeper)
-    resumed = progress.phase != Phase.START
-    _say_what_to_expect(problem, progress, listener)
-    try:
-        while progress.phase != Phase.DONE and progress.iteration != settings.max_iter:
-            if progress.phase in (Phase.START, Phase.RELOCATE):
-                listener(Stage("sample" if settings.init == "sample" else progress.phase.value))
-            after = _STEPS[progress.phase](problem, progress)
-            if after.iteration > progress.iteration:
-                history.append(after.best_objective)
-                listener(_event(progress.phase, after))
-            progress = after
-            progress = keeper.after_step(sweeper, progress, history)
-    except KeyboardInterrupt:
-        keeper.on_interrupt(sweeper, progress, history[: progress.iteration])
-        raise
-
-    if progress.step_is_due:
-        progress = active_set.catch_up(problem, progress)[0]
-    is_soft = progress.phase in (Phase.SOFT, Phase.ACTIVE_SET) and progress.soft_share > 0
-    if not progress.converged:
+    restored, history = keeper.restore(sweeper)
+    if restored is None:
+        _say_what_to_expect(problem, listener)
+    progress = _descend(
+        problem, restored or phases.first_phase(problem, centers, listener), history, keeper, listener
+    )
+    if not (converged := phases.has_converged(progress)):
         text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
         listener(NotConverged(text, warning=True))
-    model = _model(problem, progress, scaling)
-    soft_state = progress.state if is_soft else None
+    outcome = progress.outcome(problem)
+    model = _model(problem, _numbered(outcome, centers, settings), outcome.objective, scaling)
     return Solution(
-        model, settings, np.array(history, np.float64), progress.converged, resumed, moments, soft_state
-    )
+        model, settings, np.array(history, np.float64), converged, restored is not None, moments,
+        outcome.soft_state,
+    )  # fmt: skip
 
 
-def _start(problem: Problem, progress: Progress) -> Progress:
-    settings, centers = problem.settings, problem.given_centers
-    if settings.init == "sample":
-        centers = sampled.search_sample(problem)
-    if settings.solver in PAPER_SOLVERS:
-        return active_set.start(problem, progress, centers)
-    if settings.solver == "fcm":
-        return progress.but(
-            phase=Phase.FUZZY, centers=fuzzy.random_centers(problem) if centers is None else centers
-        )
-    return (
-        batched.start(problem, progress)
-        if centers is None
-        else progress.but(phase=Phase.VERTEX, centers=centers)
-    )
+def _descend(
+    problem: Problem, progress: Progress, history: list[float], keeper: Keeper, listener: Listener
+) -> Progress:
+    def is_finished() -> bool:
+        is_done = progress.is_over and phases.is_last(problem, progress)
+        return is_done or progress.iteration == problem.settings.max_iter
+
+    try:
+        while True:
+            progress = keeper.after_step(problem.sweeper, progress, history, is_last=is_finished())
+            if is_finished():
+                return progress
+            after = (
+                phases.next_phase(problem, progress, listener) if progress.is_over else progress.step(problem)
+            )
+            if after.iteration > progress.iteration:
+                event = after.event()
+                history.append(event.objective)
+                listener(event)
+            progress = after
+    except KeyboardInterrupt:
+        keeper.on_interrupt(problem.sweeper, progress, history[: progress.iteration])
+        raise
 
 
-_STEPS: dict[Phase, Callable[[Problem, Progress], Progress]] = {
-    Phase.START: _start,
-    Phase.SOFT: batched.step,
-    Phase.ACTIVE_SET: active_set.step,
-    Phase.FUZZY: fuzzy.step,
-    Phase.VERTEX: vertex.step,
-    Phase.RELOCATE: sampled.relocate,
-    Phase.CONFIRM: vertex.step,
-}
+def _numbered(outcome: Outcome, given: Array | None, settings: Settings) -> Array:
+    """Given centres keep their numbers, and so do the columns of a P that is still soft."""
+    if outcome.soft_state is not None:
+        return outcome.centers
+    if given is None:
+        return in_standard_order(outcome.centers)
+    return in_order_of(given, outcome.centers) if settings.relocate else outcome.centers
 
 
 def _block_moments(block: Block) -> Moments:
@@ -172,11 +167,11 @@ def _checked_start(centers: Array, settings: Settings, moments: Moments) -> Arra
     return centers
 
 
-def _say_what_to_expect(problem: Problem, progress: Progress, listener: Listener) -> None:
+def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
     settings = problem.settings
     expected = problem.moments.n_rows * (settings.n_clusters - 1)
     is_slow = settings.solver in PAPER_SOLVERS and settings.init == "random" and expected >= _MANY_ITERATIONS
-    if is_slow and progress.phase == Phase.START:
+    if is_slow:
         amount = "at least" if settings.solver == "agp" else "about"
         text = (
             f"{settings.solver} activates one constraint an iteration, so expect {amount} {expected:,} "
@@ -185,21 +180,10 @@ def _say_what_to_expect(problem: Problem, progress: Progress, listener: Listener
         listener(Notice(text, warning=True))
 
 
-def _event(phase: Phase, progress: Progress) -> Iteration:
-    sizes = tuple(progress.sizes[:, 0].tolist())
-    return Iteration(
-        phase.value, progress.iteration, progress.best_objective, sizes, progress.step, progress.soft_share,
-        progress.moved,
-    )  # fmt: skip
-
-
-def _model(problem: Problem, progress: Progress, scaling: Scaling | None) -> Model:
-    centers = progress.centers
-    if progress.kept_centers is not None and progress.kept_objective <= progress.objective:
-        centers = progress.kept_centers
+def _model(problem: Problem, centers: Array, objective: float, scaling: Scaling | None) -> Model:
     fuzziness = problem.settings.m if problem.settings.solver == "fcm" else None
     exact = Model(scaling.undo(centers) if scaling else centers, scaling, fuzziness)
     rounded = Model(exact.centers.astype(problem.sweeper.blocks.dtype), scaling, fuzziness)
     # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
     harm = problem.moments.mass * np.square(rounded.scaled_centers - centers).sum(axis=1).max()
-    return rounded if harm <= 1e-8 * (progress.best_objective or problem.moments.total_scatter) else exact
+    return rounded if harm <= 1e-8 * (objective or problem.moments.total_scatter) else exact

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
-from pkm_dask.engine.sweep import Arrays, Sweeper
+from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.solvers.progress import Phase, Progress
+from pkm_dask.solvers.phases import PHASES
+from pkm_dask.solvers.progress import Progress
 from pkm_dask.store.checkpoint import CheckpointStore, Snapshot
 from pkm_dask.store.shelf import ZarrShelf
 
@@ -19,10 +20,12 @@ from pkm_dask.store.shelf import ZarrShelf
 class Keeper:
     """For a fit that cannot be resumed. It only clears old state off the shelf."""
 
-    def restore(self, sweeper: Sweeper) -> tuple[Progress, list[float]]:
-        return Progress(), []
+    def restore(self, sweeper: Sweeper) -> tuple[Progress | None, list[float]]:
+        return None, []
 
-    def after_step(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
+    def after_step(
+        self, sweeper: Sweeper, progress: Progress, history: list[float], *, is_last: bool
+    ) -> Progress:
         if isinstance(sweeper.shelf, ZarrShelf):
             sweeper.shelf.keep_only(progress.state)
         return progress
@@ -51,7 +54,7 @@ class CheckpointKeeper(Keeper):
         self._store, self._run, self._interval, self._listener = store, dict(run), interval, listener
         self._due = time.monotonic() + interval
 
-    def restore(self, sweeper: Sweeper) -> tuple[Progress, list[float]]:
+    def restore(self, sweeper: Sweeper) -> tuple[Progress | None, list[float]]:
         for name in self._store.newest_first():
             try:
                 snapshot = self._store.load(name)
@@ -71,32 +74,34 @@ class CheckpointKeeper(Keeper):
                 continue
             values = dict(snapshot.values)
             history = values.pop("history").tolist()
-            progress = Progress(**{**values, "phase": Phase(values["phase"])}, state=snapshot.state)
+            progress = PHASES[values.pop("phase")](**values, state=snapshot.state)
             self._listener(Notice(f"Resuming from the checkpoint at iteration {progress.iteration}."))
             return progress, history
         self._store.clear()
-        return Progress(), []
+        return None, []
 
-    def after_step(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
-        if time.monotonic() >= self._due or (self._saves_end and progress.phase == Phase.DONE):
+    def after_step(
+        self, sweeper: Sweeper, progress: Progress, history: list[float], *, is_last: bool
+    ) -> Progress:
+        if time.monotonic() >= self._due or (self._saves_end and is_last):
             progress = self._save(sweeper, progress, history)
-        return super().after_step(sweeper, progress, history)
+        return super().after_step(sweeper, progress, history, is_last=is_last)
 
     def on_interrupt(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> None:
-        if progress.phase != Phase.START:
-            self._listener(Notice(f"Saving a checkpoint at iteration {progress.iteration}."))
-            self._save(sweeper, progress, history)
+        self._listener(Notice(f"Saving a checkpoint at iteration {progress.iteration}."))
+        self._save(sweeper, progress, history)
 
     def _save(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> Progress:
         state = sweeper.shelve(progress.state) if progress.state else None
         values = {
             part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"
         }
-        self._store.save(Snapshot(self._run, {**values, "history": np.array(history, np.float64)}, state))
+        values |= {"phase": progress.phase, "history": np.array(history, np.float64)}
+        self._store.save(Snapshot(self._run, values, state))
         self._due = time.monotonic() + self._interval
         return progress.but(state=state)
 
 
-def _count_rows(block: Block, state: Arrays) -> int:
+def _count_rows(block: Block) -> int:
     """Reading the state is the check: every chunk has a checksum."""
     return len(block.X)

@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
-from pkm_dask.engine.layout import choose_block_rows
+import numpy as np
+
+from pkm_dask.engine.layout import Layout, choose_block_rows
 from pkm_dask.settings import PAPER_SOLVERS, STARTS, Settings
 from pkm_dask.solvers import active_set
+from pkm_dask.store.dataset import Dataset
 
 # Entries. Both limits take in every set of the paper.
 _SMALL_P = 2**22
@@ -33,14 +36,18 @@ def soft_bytes(settings: Settings, itemsize: int) -> int:
     return itemsize if settings.init == "random" else 0
 
 
-def block_rows_for(
-    settings: Settings, n_rows: int, n_features: int, itemsize: int, chunk_rows: int = 1
-) -> int:
-    return settings.block_rows or choose_block_rows(
+def layout_for(dataset: Dataset, settings: Settings) -> Layout:
+    n_rows, n_features, itemsize = (
+        dataset.n_rows,
+        len(dataset.feature_names),
+        np.dtype(dataset.dtype).itemsize,
+    )
+    block_rows = settings.block_rows or choose_block_rows(
         n_rows,
         n_features,
         itemsize,
         settings.n_clusters,
         soft_bytes=soft_bytes(decide(settings, n_rows, n_features), itemsize),
-        chunk_rows=chunk_rows,
+        chunk_rows=dataset.chunk_rows,
     )
+    return Layout(dataset.row_shape, block_rows)

@@ -1,6 +1,7 @@
 """A cluster that has lost all its rows starts again on a row that is far from every centre."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def refill(problem: Problem, centers: Array, empty: Array, resolution: float = 0
     if not empty.any():
         return centers
     found = problem.sweeper.summarize(
-        "refill", _farthest_rows, centers=centers[~empty], count=int(empty.sum())
+        "refill", partial(_farthest_rows, centers=centers[~empty], count=int(empty.sum()))
     )
     rows = found.rows[np.sqrt(found.distances) > rounding_of(found.rows) + resolution]
     refilled = centers.copy()

@@ -1,16 +1,18 @@
 """The sampled start and relocation: draw a weighted sample, and search it in several tasks at once."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.executor import Task
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.nearest import nearest_centers
 from pkm_dask.kernels.search import Candidate, Search, row_cost
-from pkm_dask.solvers.progress import Phase, Problem, Progress, Purpose
+from pkm_dask.solvers.progress import Problem, Purpose
 
 _ROWS_PER_CLUSTER = 400
 _MAX_SAMPLE_BYTES = 2**26
@@ -48,7 +50,7 @@ class _Plan:
     is_whole: bool
 
 
-def _search(plan: _Plan, index: int, centers: Array | None, *parts: tuple[Array, Array]) -> Candidate:
+def _search(plan: _Plan, index: int, centers: Array | None, parts: list[tuple[Array, Array]]) -> Candidate:
     """Each search joins the sample itself. If it were joined once, Dask would run them all where it was."""
     rows, weights = map(np.concatenate, zip(*parts, strict=True))
     rng = np.random.default_rng([plan.seed, Purpose.SEARCH, index])
@@ -70,20 +72,11 @@ def search_sample(problem: Problem, centers: Array | None = None) -> Array:
         max(_LEAST_EFFORT, passes * size * cost) if settings.relocate and settings.n_clusters > 1 else None
     )
     plan = _Plan(settings.n_clusters, settings.seed, budget, size >= n_rows)
-    parts = problem.sweeper.start(
-        "sample", _draw_rows, size=size, moments=problem.moments, seed=settings.seed
-    )
-    calls = [(plan, index, None if index else centers, *parts) for index in range(_N_SEARCHES)]
-    executor = problem.sweeper.executor
-    best: Candidate = executor.merge("search", executor.map("search", _search, calls))
+    draw = partial(_draw_rows, size=size, moments=problem.moments, seed=settings.seed)
+    parts, executor = problem.sweeper.start("sample", draw), problem.sweeper.executor
+    tasks = [
+        Task(partial(_search, plan, index, None if index else centers), {"parts": parts})
+        for index in range(_N_SEARCHES)
+    ]
+    best: Candidate = executor.merge("search", executor.map("search", tasks))
     return best.centers
-
-
-def relocate(problem: Problem, progress: Progress) -> Progress:
-    """Put the searches' centres on trial. They must then lower J over all the rows."""
-    return progress.but(
-        phase=Phase.CONFIRM,
-        centers=search_sample(problem, progress.centers),
-        kept_centers=progress.centers,
-        kept_objective=progress.objective,
-    )

@@ -1,15 +1,20 @@
-"""Rows ready to cluster, wherever they are kept."""
+"""Rows ready to cluster, wherever they are kept: what every file and every Python container becomes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import Blocks, Part, RowRange, RowReader
+from pkm_dask.engine.layout import Layout
 
-class RowReader(Protocol):
-    """Gives any range of rows, on any worker. It is pickled into tasks, so it holds no data."""
 
-    def read(self, start: int, stop: int) -> NDArray[Any]: ...
+@runtime_checkable
+class Divisible(Protocol):
+    """A reader that holds its rows, or their graph. A task must get its own part, not the reader."""
+
+    def parts(self, layout: Layout) -> Sequence[Part]: ...
 
 
 @dataclass(frozen=True)
@@ -51,3 +56,19 @@ class Dataset:
     grid: Grid | None = None
     drops_missing: bool = False
     """Whether a row with a missing value is left out of the clustering, and not an error."""
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return self.grid.shape if self.grid else (self.n_rows,)
+
+    def blocks(self, layout: Layout) -> Blocks:
+        def parts(reader: RowReader) -> Sequence[Part]:
+            if isinstance(reader, Divisible):
+                return reader.parts(layout)
+            return [RowRange(reader, *span) for span in layout.spans]
+
+        weights = parts(self.weights) if self.weights else None
+        return Blocks.of(
+            layout.spans, parts(self.features), weights, self.feature_names, self.dtype,
+            drops_missing=self.drops_missing,
+        )  # fmt: skip

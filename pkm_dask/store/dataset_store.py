@@ -1,6 +1,7 @@
 """Our store of ingested rows. docs/inputs.md gives its format."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,10 +104,10 @@ def write_dataset(
         task_bytes = min(max(TASK_BYTES, dataset.chunk_rows * row_bytes), 4 * TASK_BYTES)
         step = chunk_rows * max(1, task_bytes // (chunk_rows * row_bytes))
         calls += [
-            (source, target, start, min(start + step, dataset.n_rows))
+            partial(_copy_rows, source, target, start, min(start + step, dataset.n_rows))
             for start in range(0, dataset.n_rows, step)
         ]
-    executor.run("ingest", _copy_rows, calls)
+    executor.run("ingest", calls)
     if scratch is not None:
         scratch.remove()
     return finish_dataset(dataset, origin, location)

@@ -81,19 +81,18 @@ class ResultWriter:
             )
         return cls(location, layout, tuple(dtypes))
 
-    def write_rows(self, name: str, block: int, values: Array) -> None:
+    def write_block(self, block: int, values_of: Callable[..., Array]) -> None:
+        """It is called with an array's name, and for the probabilities with a slice of the clusters too."""
         region = self.layout.regions[block]
-        StoredArray(self.location / name).write(region, values.reshape(_extent(region)))
-
-    def write_probabilities(self, block: int, columns_of: Callable[[slice], Array]) -> None:
-        """A few clusters at a time, so that a large K needs no block-by-K temporary."""
-        array, region = (
-            StoredArray(self.location / "probabilities").open(writable=True),
-            self.layout.regions[block],
-        )
-        for start in range(0, array.shape[-1], array.chunks[-1]):
-            columns = slice(start, min(start + array.chunks[-1], array.shape[-1]))
-            array[(*region, columns)] = columns_of(columns).reshape(*_extent(region), -1)
+        for name in self.names:
+            array = StoredArray(self.location / name).open(writable=True)
+            if name != "probabilities":
+                array[region] = values_of(name).reshape(_extent(region))
+                continue
+            # A few clusters at a time, so that a large K needs no block-by-K temporary.
+            for start in range(0, array.shape[-1], array.chunks[-1]):
+                columns = slice(start, min(start + array.chunks[-1], array.shape[-1]))
+                array[(*region, columns)] = values_of(name, columns).reshape(*_extent(region), -1)
 
     def finish(
         self, arrays: Mapping[str, Array], preview: Preview | None, attributes: Mapping[str, Any]

@@ -4,7 +4,8 @@ import uuid
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from pkm_dask.engine.sweep import Arrays, State
+from pkm_dask.engine.blocks import Arrays
+from pkm_dask.engine.sweep import State
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.location import Location

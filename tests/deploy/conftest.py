@@ -11,7 +11,7 @@ import psutil
 import pytest
 import yaml
 
-from pkm_dask.engine.cluster import open_cluster
+from pkm_dask.clusters.opening import open_cluster
 from pkm_dask.events import ignore
 from pkm_dask.jobs.fit import FitJob, run_fit
 from pkm_dask.settings import ClusterOptions, Settings

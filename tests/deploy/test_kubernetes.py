@@ -13,6 +13,8 @@ from tests.deploy.manifests import validate_manifest
 from tests.pipeline.conftest import Project
 from tests.support import pkm
 
+pytestmark = pytest.mark.slow
+
 
 class RefusingApi(BaseHTTPRequestHandler):
     """An API server that has no clusters, and notes the one that it refuses to make."""

@@ -15,6 +15,8 @@ from pkm_dask.events import Connected
 from pkm_dask.monitor.live import LivePage
 from tests.deploy.conftest import DASK, cluster_file, connect, daemon, free_port, wait_until
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 WORKER = [*LOOPBACK, "--nthreads", 1, "--no-nanny", "--no-dashboard"]
 

@@ -9,6 +9,8 @@ import pytest
 from pkm_dask.errors import ClusterError, InputError
 from tests.deploy.conftest import cluster_file, connect
 
+pytestmark = pytest.mark.slow
+
 SBATCH = """
 import os, shlex, shutil, subprocess, sys
 script = shutil.copy(sys.argv[1], os.path.join(os.path.dirname(__file__), "job.sh"))

@@ -17,6 +17,8 @@ from tests.deploy.conftest import cluster_file, connect, daemon, free_port, list
 from tests.pipeline.conftest import Project
 from tests.support import PKM
 
+pytestmark = pytest.mark.slow
+
 
 def new_key(path):
     subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", path], check=True)
@@ -62,7 +64,7 @@ def test_a_fit_over_ssh_is_encrypted_and_puts_no_secret_on_a_command_line(sshd, 
         summary = fit_on(tmp_path / "out.zarr", look, cluster=file)
     assert set(summary["blocks_by_worker"]) == {"127.0.0.1-0", "127.0.0.1-1"}
     assert (seen["hosts"], seen["protocols"]) == ({"127.0.0.1"}, {"tls"})
-    assert "cluster_ssh_worker" in seen["exposed"]
+    assert "ssh_worker" in seen["exposed"]
     assert "hunter2" not in seen["exposed"]
     assert "PRIVATE KEY" not in seen["exposed"]
     wait_until(lambda: not sshd.process.children(recursive=True))

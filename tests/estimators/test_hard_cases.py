@@ -191,8 +191,8 @@ def test_columns_are_matched_by_name(estimator):
     np.testing.assert_array_equal(model.predict(shuffled), model.labels_)
     np.testing.assert_array_equal(model.transform(shuffled), model.transform(table))
     with pytest.raises(InputError, match="lacks 'c'"):
-        model.predict(table.rename(columns={"c": "C"}))
-    with pytest.raises(InputError, match="more than one feature named 'a'"):
+        model.predict(table.rename(columns={"c": "e"}))
+    with pytest.raises(InputError, match="several columns of one name, 'a'"):
         model.predict(table[list("abcda")])
     with pytest.warns(UserWarning, match="taken in order"):
         model.predict(table.to_numpy())
@@ -227,7 +227,7 @@ def test_no_method_passes_over_a_bad_value(estimator, method, value):
     ("X", "message"),
     [
         ("rows.csv", "is a path"),
-        (pd.DataFrame({"size": [1, 2], "day": pd.to_datetime([0, 1])}), "do not hold numbers: 'day'"),
+        (pd.DataFrame({"day": pd.to_datetime([0, 1])}), "do not hold numbers: 'day'"),
         (np.zeros((3, 4, 5)), "Set feature_dim"),
         (da.zeros(5), "Reshape your data"),
         (da.zeros((0, 2)), "no rows"),

@@ -17,7 +17,8 @@ from pkm_dask import FuzzyCMeans, InputError, PKMeans
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.estimators import backend
-from pkm_dask.estimators.opening import open_rows
+from pkm_dask.events import ignore
+from pkm_dask.readers.objects.arrays import Request, open_array
 from pkm_dask.settings import Settings
 from tests.estimators.support import assert_consistent, assert_same_fit, nothing_computed
 from tests.support import blobs
@@ -98,7 +99,8 @@ def test_a_bad_value_in_a_lazy_prediction_is_placed():
 
 @pytest.mark.parametrize(("chunk_rows", "is_kept"), [(100_000, True), (1000, False), (10**6, False)])
 def test_only_chunks_far_from_the_ideal_are_changed(chunk_rows, is_kept):
-    regions = open_rows(da.zeros((10**6, 16), chunks=(chunk_rows, 16)), None, "error").cuts(Settings(8))
+    held = open_array(da.zeros((10**6, 16), chunks=(chunk_rows, 16)), Request(), ignore)
+    regions = backend.held_layout(held, Settings(8)).regions
     assert (regions[0][0].stop == chunk_rows) == is_kept
 
 
@@ -113,10 +115,12 @@ def test_dask_frames(scheduler):
     with nothing_computed():
         labels = model.predict(frame[list("wdcba")])
         labelled = frame.assign(cluster=dd.from_dask_array(labels, index=frame.index))
+        assigned = model.assign(frame)
         distances = model.set_output(transform="pandas").transform(frame)
         with pytest.raises(InputError, match="lacks 'b'"):
             model.predict(frame.drop(columns="b"))
     np.testing.assert_array_equal(labelled.compute().cluster, eager.labels_)
+    pd.testing.assert_frame_equal(assigned.compute(), eager.assign(table))
     pd.testing.assert_frame_equal(distances.compute(), eager.set_output(transform="pandas").transform(table))
 
 

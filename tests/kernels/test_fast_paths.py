@@ -88,6 +88,7 @@ def test_settled_rows_are_skipped():
 
 
 @pytest.mark.skipif(tiles.v._BITS == 256, reason="this processor's own vectors are the narrow ones")
+@pytest.mark.slow
 def test_the_loops_hold_with_narrower_vectors():
     environment = {**os.environ, "NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]

@@ -2,9 +2,13 @@ import json
 import shutil
 import subprocess
 
+import pytest
+
 from tests.conftest import S3_SECRET
 from tests.pipeline.conftest import PIPELINES, Project, steps_done
 from tests.support import PKM, pkm, pkm_json
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_demo_needs_only_its_file(tmp_path):

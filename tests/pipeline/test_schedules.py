@@ -44,6 +44,7 @@ def systemd_analyze(*arguments):
     return done
 
 
+@pytest.mark.slow
 def test_the_crontab_line_runs_the_pipeline_in_crons_bare_environment(awkward, tmp_path):
     printed = pkm(
         "schedule", "job.yaml", "--for", "cron", "--set", "data=rows.csv", cwd=awkward.folder

@@ -40,7 +40,7 @@ def test_the_features_of_a_model_are_matched_by_name(read_text):
     found = read_text("label,b,a\n1,2,3\n?,5,6\n", features=("a", "b"))
     assert found.rows == [[3, 2], [6, 5]]
     assert "label (not in the model)" in found.summary
-    with pytest.raises(InputError, match="lacks 1 feature of the model: c"):
+    with pytest.raises(InputError, match="lacks 'c', which the model"):
         read_text("b,a\n2,3\n", features=("a", "c"))
 
 

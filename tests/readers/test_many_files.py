@@ -22,8 +22,8 @@ from pkm_dask.store.location import Location
 class BackwardsTwice(ThreadExecutor):
     """A cluster may run tasks in any order, and more than once."""
 
-    def map(self, name, function, calls):
-        return [[function(*call) for _ in range(2)][1] for call in calls[::-1]][::-1]
+    def run(self, name, functions):
+        return [[function() for _ in range(2)][1] for function in functions[::-1]][::-1]
 
 
 def write(folder, files):

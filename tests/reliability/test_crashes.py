@@ -13,6 +13,8 @@ import pytest
 from tests.reliability.processes import Running, finished, wait_until
 from tests.support import pkm, stored_files
 
+pytestmark = pytest.mark.slow
+
 # What to wait for, and the most seconds after it at which the kill comes.
 MOMENTS = {
     "ingest": (lambda job: (job.work / "data").exists, 0.01),

@@ -14,6 +14,8 @@ from tests.conftest import skip_or_fail
 from tests.reliability.processes import finished, wait_until
 from tests.support import PKM, blobs, stored_files
 
+pytestmark = pytest.mark.slow
+
 PRIVATE = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
 
 

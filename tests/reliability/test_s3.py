@@ -13,6 +13,8 @@ from tests.conftest import S3_SECRET
 from tests.reliability.processes import Running, finished
 from tests.support import blobs, pkm, pkm_json, stored_files, write_table
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 

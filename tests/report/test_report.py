@@ -62,10 +62,9 @@ def stored_result(folder, centers, *, shape=(600,), block_rows=256, n_classes=0,
     grid = Grid(("time", "y", "x")[-len(shape) :], shape) if len(shape) > 1 else None
     dtypes = {"labels": np.int32, "distance": float} | ({"classes": np.int32} if n_classes else {})
     writer = ResultWriter.create(location, layout, grid, dtypes, n_clusters)
+    periods = {"labels": n_clusters, "distance": 1, "classes": n_classes}
     for block, span in enumerate(layout.spans):
-        for name, period in {"labels": n_clusters, "distance": 1, "classes": n_classes}.items():
-            if name in dtypes:
-                writer.write_rows(name, block, np.arange(*span) % period)
+        writer.write_block(block, lambda name, span=span: np.arange(*span) % periods[name])
     arrays = {"centers": centers, "objective": np.array(objective, float)}
     arrays |= {"feature": np.arange(centers.shape[1]).astype(str)}
     arrays |= {"class_name": np.arange(n_classes).astype(str)} if n_classes else {}

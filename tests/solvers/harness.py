@@ -1,6 +1,7 @@
 """Run the solvers on arrays, below the estimators and the command."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, fit
 from pkm_dask.solvers.keeper import Keeper
-from pkm_dask.solvers.plan import block_rows_for
+from pkm_dask.solvers.model import Measures
+from pkm_dask.solvers.plan import layout_for
+from pkm_dask.store.dataset import Dataset
 
 
 def sweeper_of(X, block_rows, *, weights=None, executor=None, shelf=None):
@@ -22,12 +25,16 @@ def sweeper_of(X, block_rows, *, weights=None, executor=None, shelf=None):
     return Sweeper(executor or ThreadExecutor(), blocks, shelf)
 
 
-def _field(block, state, *, name):
-    return state[name]
+def _field(block, *, name):
+    return block.state[name]
+
+
+def _nearest(block, *, model):
+    return Measures(model, block).nearest
 
 
 def gather_state(sweeper, state, name):
-    return np.concatenate(sweeper.collect("test", _field, state, name=name))
+    return np.concatenate(sweeper.collect("test", partial(_field, name=name), state))
 
 
 class Watcher(Keeper):
@@ -36,9 +43,9 @@ class Watcher(Keeper):
     def __init__(self, look):
         self.look = look
 
-    def after_step(self, sweeper, progress, history):
+    def after_step(self, sweeper, progress, history, **options):
         self.look(sweeper, progress)
-        return super().after_step(sweeper, progress, history)
+        return super().after_step(sweeper, progress, history, **options)
 
 
 @dataclass
@@ -65,9 +72,9 @@ class Run:
 
 def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper=None, **settings):
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
-    block_rows = block_rows_for(settings, *X.shape, X.itemsize)
+    block_rows = layout_for(Dataset(None, len(X), ("",) * X.shape[1], X.dtype.name), settings).block_rows
     sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, shelf=shelf)
     solution = fit(sweeper, settings, centers=centers, listener=events.append, keeper=keeper)
-    nearest = sweeper.collect("test", solution.model.nearest)
+    nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
     return Run(solution, events, labels, float(distances.sum() if weights is None else weights @ distances))

@@ -6,8 +6,8 @@ from pkm_dask.events import Notice
 from pkm_dask.kernels.moments import moments_of
 from pkm_dask.kernels.soft import soft_sums
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import active_set
-from pkm_dask.solvers.progress import Phase, Problem, Progress
+from pkm_dask.solvers.active_set import ActiveSet
+from pkm_dask.solvers.progress import Problem
 from tests.solvers import paper_reference as paper
 from tests.solvers.harness import gather_state, solve, sweeper_of
 from tests.support import blobs, public_set, squared_distances
@@ -15,13 +15,13 @@ from tests.support import blobs, public_set, squared_distances
 
 def blockwise_iterates(X, settings):
     """The starting P, and then P and J after each iteration."""
-    problem = Problem(sweeper_of(X, 5), settings, moments_of(X, np.ones(len(X))), None)
-    progress = active_set.start(problem, Progress(), None)
+    problem = Problem(sweeper_of(X, 5), settings, moments_of(X, np.ones(len(X))))
+    progress = ActiveSet.start(problem, None)
     yield gather_state(problem.sweeper, progress.state, "probabilities")
-    while progress.phase != Phase.DONE:
-        before, progress = progress, active_set.step(problem, progress)
+    while not progress.is_over:
+        before, progress = progress, progress.step(problem)
         if progress.iteration > before.iteration:
-            state = active_set.catch_up(problem, progress)[0].state
+            state = progress.catch_up(problem)[0].state
             yield gather_state(problem.sweeper, state, "probabilities"), progress.objective
 
 

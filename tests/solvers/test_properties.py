@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pkm_dask.solvers.progress import Phase
 from tests.solvers.harness import Watcher, gather_state, solve
 from tests.support import squared_distances
 
@@ -39,7 +38,7 @@ def test_rows_stay_on_the_simplex_and_the_objective_never_rises(solver, problem)
     seen = []
 
     def look(sweeper, progress):
-        if progress.phase in (Phase.SOFT, Phase.ACTIVE_SET):
+        if progress.phase in ("soft", "active-set") and not progress.is_over:
             seen.append(gather_state(sweeper, progress.state, "probabilities"))
 
     run = solve(X, k, solver=solver, keeper=Watcher(look), max_iter=2000, **options)

@@ -12,8 +12,8 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 
-_FEATURE_DIMS = {"feature", "features", "band", "bands", "channel", "channels", "variable", "wavelength"}
-_POINTERS = ("coordinates", "bounds", "grid_mapping")
+FEATURE_DIMS = {"feature", "features", "band", "bands", "channel", "channels", "variable", "wavelength"}
+POINTERS = ("coordinates", "bounds", "grid_mapping")
 _MOST_COORDINATE_CELLS = 1 << 23
 
 
@@ -47,7 +47,7 @@ class Container:
 
     def _pointed_to(self, variable: Variable) -> list[Variable]:
         names = [*(variable.dims or ())]
-        names += " ".join(str(variable.attributes.get(key, "")) for key in _POINTERS).split()
+        names += " ".join(str(variable.attributes.get(key, "")) for key in POINTERS).split()
         return [found for name in dict.fromkeys(names) if (found := self.beside(variable, name))]
 
     def data(self, options: ReadOptions) -> Variable:
@@ -86,7 +86,7 @@ class Container:
             return axis
         if len(dims) == 1:
             return None
-        likely = [axis for axis, dim in enumerate(dims) if dim.lower() in _FEATURE_DIMS]
+        likely = [axis for axis, dim in enumerate(dims) if dim.lower() in FEATURE_DIMS]
         if len(likely) == 1:
             return likely[0]
         if len(dims) == 2:
@@ -113,7 +113,7 @@ class Container:
                 attributes = {
                     key: value
                     for key, value in found.attributes.items()
-                    if key not in ("_FillValue", *_POINTERS)
+                    if key not in ("_FillValue", *POINTERS)
                 }
                 if values.dtype.kind == "f" and "_FillValue" in found.attributes:
                     values = np.where(values == found.attributes["_FillValue"], np.nan, values)

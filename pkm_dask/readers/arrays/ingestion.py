@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.executor import Executor, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
@@ -12,7 +12,7 @@ from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, write_parts
-from pkm_dask.readers.selection import row_ranges, run_here
+from pkm_dask.readers.selection import row_ranges
 from pkm_dask.readers.writer import Rows, RowWriter
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import finish_dataset, write_dataset

@@ -2,31 +2,30 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from numpy.typing import NDArray
 
+from pkm_dask.engine.executor import Run, run_here
 from pkm_dask.errors import InputError
-from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.container import Container, dims_of
 from pkm_dask.readers.arrays.variable import Access, ArrayRows, Decoding, Variable, as_native
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
+from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome
 from pkm_dask.readers.selection import (
     ROLES,
-    Run,
     Strongest,
     Values,
-    run_here,
     select_columns,
     with_role,
     without_role,
 )
 from pkm_dask.readers.writer import class_name
-from pkm_dask.store.dataset import Dataset, RowReader
+from pkm_dask.store.dataset import Dataset, Grid, RowReader
 from pkm_dask.store.dataset_store import Origin
 
 if TYPE_CHECKING:
@@ -78,7 +77,7 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
         raise NoRowsError(f"{variable} in {file} has no rows or no features.")
     axis = container.feature_axis(variable, options.feature_dim)
     rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable))
-    dataset = _dataset(container, variable, rows, options)
+    dataset = _with_coordinates(container, variable, rows)
     access = _access(variable, rows, dataset.chunk_rows)
     run = run_here if access == "copy here" else run
     origin = Origin(dataset.feature_names, id=dataset.id_name)
@@ -103,24 +102,35 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
         raise InputError(f"{error} Its arrays are {container}.") from None
 
 
-def _dataset(container: Container, variable: Variable, rows: ArrayRows, options: ReadOptions) -> Dataset:
-    axis, is_cube = rows.feature_axis, len(variable.shape) > 2
-    first_axis = 1 if axis == 0 else 0
-    names = None if axis is None else container.coordinate(variable, axis)
-    ids = None if is_cube else container.coordinate(variable, first_axis)
-    decoded_type = rows.decoding.apply(np.zeros(0, variable.dtype)).dtype
+def array_dataset(variable: Variable, rows: ArrayRows, names: NDArray[Any] | None) -> Dataset:
+    """The rules for every array, in a file or in Python. `names` is the coordinate of its features."""
+    is_cube, first_axis = len(variable.shape) > 2, int(rows.feature_axis == 0)
+    dims = tuple(dim for axis, dim in enumerate(dims_of(variable)) if axis != rows.feature_axis)
     return Dataset(
         rows,
         math.prod(rows.row_shape),
-        distinct_names(map(class_name, names.read_whole()) if names else [""] * rows.width),
-        compute_type(decoded_type),
+        distinct_names([""] * rows.width if names is None else map(class_name, as_native(names))),
+        rows.decoding.compute_type(variable.dtype),
         has_names=names is not None,
-        chunk_rows=variable.chunks[first_axis] * math.prod(rows.row_shape[1:]) if variable.chunks else 1,
-        ids=Values(ArrayRows(ids.cells, ids.shape, None, Decoding()), 0, "id") if ids else None,
-        id_name=ids.name if ids else None,
-        grid=container.grid(variable, axis) if is_cube and axis is not None else None,
+        chunk_rows=max(variable.chunks[first_axis] * math.prod(rows.row_shape[1:]), 1)
+        if variable.chunks
+        else 1,
+        grid=Grid(dims, rows.row_shape) if is_cube else None,
         drops_missing=is_cube,
     )
+
+
+def _with_coordinates(container: Container, variable: Variable, rows: ArrayRows) -> Dataset:
+    axis = rows.feature_axis
+    names = None if axis is None else container.coordinate(variable, axis)
+    dataset = array_dataset(variable, rows, names.read_whole() if names else None)
+    if dataset.grid and axis is not None:
+        return replace(dataset, grid=container.grid(variable, axis))
+    if ids := container.coordinate(variable, int(axis == 0)):
+        return replace(
+            dataset, ids=Values(ArrayRows(ids.cells, ids.shape, None, Decoding()), 0, "id"), id_name=ids.name
+        )
+    return dataset
 
 
 def _access(variable: Variable, rows: ArrayRows, chunk_rows: int) -> Access:

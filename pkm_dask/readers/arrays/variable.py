@@ -23,11 +23,16 @@ class Cells(Protocol):
 @dataclass(frozen=True)
 class Loaded:
     values: Any
-    """A NumPy array, or a SciPy sparse matrix that is made dense a region at a time."""
+    """Any array that can be sliced. It is made dense a region at a time, and a mask becomes NaN."""
 
     def read(self, region: Region) -> NDArray[Any]:
-        values = self.values[region]
-        return values.toarray() if hasattr(values, "toarray") else np.asarray(values)
+        is_whole = region == tuple(slice(0, size) for size in self.values.shape) and hasattr(
+            self.values, "todense"
+        )
+        values = self.values if is_whole else self.values[region]
+        if isinstance(values, np.ma.MaskedArray):
+            return np.ma.filled(values.astype(compute_type(values.dtype)), np.nan)
+        return np.asarray(values.todense() if hasattr(values, "todense") else values)
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,9 @@ class Decoding:
         )
         return cls(tuple(fills), scale, offset, is_unsigned)
 
+    def compute_type(self, stored: np.dtype[Any]) -> str:
+        return compute_type(self.apply(np.zeros(0, stored)).dtype)
+
     def apply(self, stored: NDArray[Any]) -> NDArray[Any]:
         stored = as_native(stored)
         if stored.dtype.kind == "b":
@@ -171,7 +179,7 @@ class ArrayRows:
     def read(self, start: int, stop: int) -> NDArray[Any]:
         stop = min(stop, math.prod(self.row_shape))
         if start >= stop:
-            return self.read(0, 1)[:0]
+            return np.empty((0, self.width)) if 0 in self.shape else self.read(0, 1)[:0]
         parts = [self._read_box(box) for box in boxes(self.row_shape, start, stop)]
         return self.decoding.apply(
             np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)

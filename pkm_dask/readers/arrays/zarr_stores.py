@@ -12,7 +12,7 @@ import zarr
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.arrays.variable import Variable, plain_attributes
+from pkm_dask.readers.arrays.variable import Cells, Variable, plain_attributes
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 from pkm_dask.store.arrays import Region
@@ -51,6 +51,10 @@ def zarr_variables(content: Content) -> list[Variable]:
 
 
 def _variable(location: Location, name: str, array: Any) -> Variable:
+    return zarr_variable(name, array, _ZarrCells(location, array.path, array.metadata.zarr_format))
+
+
+def zarr_variable(name: str, array: Any, cells: Cells) -> Variable:
     attributes = dict(array.attrs)
     dims = attributes.pop(_XARRAY_DIMS, None)
     # xarray keeps its fill value in the metadata of Zarr 2, and as base64 in an attribute of Zarr 3.
@@ -64,7 +68,7 @@ def _variable(location: Location, name: str, array: Any) -> Variable:
     dims = dims or getattr(array.metadata, "dimension_names", None)
     return Variable(
         name,
-        _ZarrCells(location, array.path, array.metadata.zarr_format),
+        cells,
         array.shape,
         array.dtype,
         "in place",

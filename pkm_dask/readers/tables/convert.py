@@ -193,7 +193,10 @@ class Converter:
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+    return any(
+        test(kind)
+        for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean)
+    )
 
 
 def _is_total(last: NDArray[Any], sums: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pkm_dask.engine.executor import Executor, add_in_order
+from pkm_dask.engine.executor import Executor, add_in_order, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
@@ -13,7 +13,6 @@ from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, write_parts
-from pkm_dask.readers.selection import run_here
 from pkm_dask.readers.tables.convert import Converter, Tally
 from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.plan import Plan, doubts_about_plan, make_plan
@@ -72,7 +71,7 @@ def _write_rows(
         return written if written.n_rows else None, _Report(tally, converter.dtype, [])
     parts, reports = write_parts(partial(_write_file, plan, options), files, store / PARTS, executor.run)
     report = _Report(
-        add_in_order(*(report.tally for report in reports)),
+        add_in_order([report.tally for report in reports]),
         compute_type(*{report.dtype for report in reports}),
         [warning for report in reports for warning in report.warnings],
     )

@@ -9,12 +9,11 @@ import numpy as np
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import ID_NAME, Roles, doubts_about, listing, match_features
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.outcome import compute_type
+from pkm_dask.readers.tables.fields import NUMERIC, Field, type_of
 from pkm_dask.readers.tables.numbers import Spelling, detect_spelling, is_number, is_word, marks_of
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.store.dataset_store import Origin
 
-_NUMERIC = ("float32", "float64")
 # As in "5 kg", "<0.1" and "[1.5".
 _WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
 
@@ -54,8 +53,7 @@ class Plan:
 
     def dtype_of(self, table: Table) -> str:
         positions = self.positions_in(table)
-        kinds = {table.declared.get(positions[name], "float64") for name in self.features}
-        return compute_type(*(kind if kind in _NUMERIC else "float64" for kind in kinds))
+        return type_of(Field(name, table.declared.get(positions[name], "float64")) for name in self.features)
 
 
 def _kind_of(cells: Sequence[str], marks: frozenset[str]) -> str:
@@ -96,7 +94,7 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
     if is_for_model:
         features = match_features(options.features or (), list(kinds), table.file)
     else:
-        features = [name for name, kind in kinds.items() if kind in _NUMERIC]
+        features = [name for name, kind in kinds.items() if kind in NUMERIC]
     for name in features:
         del kinds[name]
     if not features:
@@ -106,7 +104,7 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
             "Check --label and --drop, and for text --separator and --skip-rows."
         )
     id_name = roles.id if roles.id is not None else _find_id(table, kinds)
-    left_out = {name: "not in the model" if kind in _NUMERIC else kind for name, kind in kinds.items()}
+    left_out = {name: "not in the model" if kind in NUMERIC else kind for name, kind in kinds.items()}
     left_out.pop(id_name or "", None)
     watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and not is_for_model]
     # "None" and "-" may well name a class, unless the other classes are numbers.
@@ -137,7 +135,7 @@ def doubts_about_plan(plan: Plan, table: Table, options: ReadOptions) -> list[st
     doubts = doubts_about(plan.features[:2000], np.array(values, np.float64).T, options)
     for name, reason in plan.left_out.items():
         is_declared_text = reason == "text" and name not in plan.watched and options.features is None
-        if is_declared_text and _kind_of(cells[name], marks_of(options)) in _NUMERIC:
+        if is_declared_text and _kind_of(cells[name], marks_of(options)) in NUMERIC:
             doubts.append(
                 f"Column {name} holds numbers, but was left out because the file declares it as text."
             )

@@ -5,16 +5,15 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
-from pkm_dask.readers.outcome import NoRowsError, Notes, compute_type
+from pkm_dask.readers.outcome import NoRowsError, Notes
+from pkm_dask.readers.tables.fields import Field
 from pkm_dask.readers.tables.numbers import Exact
 from pkm_dask.readers.tables.table import BATCH_CELLS, SAMPLE_CELLS, SAMPLE_ROWS, Batch, Request, Table
 from pkm_dask.store.location import Location
@@ -40,47 +39,6 @@ def open_parquet(content: Content) -> Table:
     return typed_table(content.file, scan, "Parquet", index_fields)
 
 
-def _is_list(kind: pa.DataType) -> bool:
-    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-
-
-def _kind_of(kind: pa.DataType) -> str:
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return compute_type(kind.to_pandas_dtype())
-    tests = {
-        "float64": pa.types.is_decimal,
-        "dates": pa.types.is_temporal,
-        "true or false": pa.types.is_boolean,
-        "categories": pa.types.is_dictionary,
-        "nested": pa.types.is_nested,
-        "empty": pa.types.is_null,
-    }
-    return next((name for name, test in tests.items() if test(kind)), "text")
-
-
-def _vector_length(column: pa.Array) -> int | None:
-    """The length of the lists in a column of vectors, such as embeddings."""
-    if not _is_list(column.type) or not _kind_of(column.type.value_type).startswith("float"):
-        return None
-    lengths = pc.unique(pc.list_value_length(column).drop_null()).to_pylist()
-    return max(lengths, default=0) or None
-
-
-def _components(column: pa.Array, length: int, where: Callable[[int], str]) -> list[pa.Array]:
-    lengths = np.asarray(pc.list_value_length(column).fill_null(length))
-    if (odd := np.flatnonzero(lengths != length)).size:
-        raise InputError(
-            f"{where(int(odd[0]))} has a list of {lengths[odd[0]]} numbers, but others have {length}. "
-            "Leave the column out with --drop."
-        )
-    values = pc.list_flatten(column)
-    values = values.cast(pa.float32() if _kind_of(values.type) == "float32" else pa.float64(), safe=False)
-    present = values.to_numpy(zero_copy_only=False).reshape(-1, length)
-    matrix = np.full((length, len(column)), np.nan, present.dtype)
-    matrix[:, np.asarray(column.is_valid())] = present.T
-    return [pa.array(component) for component in matrix]
-
-
 def typed_table(file: Location, scan: Scan, detail: str, index_fields: Sequence[Any] = ()) -> Table:
     """A column of vectors becomes the columns name[0], name[1] and so on."""
     with closing(scan(100, None)) as batches:
@@ -90,18 +48,16 @@ def typed_table(file: Location, scan: Scan, detail: str, index_fields: Sequence[
     if len(set(head.schema.names)) < head.num_columns:
         raise InputError(f"{file} has several columns of one name. Rename them.")
     # Each column of the table is a field of the file, or one component of it.
-    sources: list[tuple[str, int | None]] = []
-    lengths = {name: _vector_length(head[name]) for name in head.schema.names}
-    for name, length in lengths.items():
-        sources += [(name, None)] if length is None else [(name, part) for part in range(length)]
+    found = {name: Field.of(name, head[name]) for name in head.schema.names}
+    sources = [
+        (name, part)
+        for name, field in found.items()
+        for part in (range(field.length) if field.length else [None])
+    ]
     limits.check_columns(file, len(sources))
     head = head.slice(0, max(SAMPLE_ROWS.start, SAMPLE_CELLS // len(sources)))
-    types = {field.name: field.type for field in head.schema}
-    declared = {
-        index: _kind_of(types[name] if part is None else types[name].value_type)
-        for index, (name, part) in enumerate(sources)
-    }
-    plain = {name: head[name].to_pylist() for name in types if not pa.types.is_temporal(types[name])}
+    declared = {index: found[name].kind for index, (name, _) in enumerate(sources)}
+    plain = {name: head[name].to_pylist() for name in found if found[name].kind != "dates"}
 
     def sample_of(name: str, part: int | None) -> list[str]:
         values = plain[name] if name in plain else head[name].cast(pa.string()).to_pylist()
@@ -113,17 +69,15 @@ def typed_table(file: Location, scan: Scan, detail: str, index_fields: Sequence[
         def place(row: int) -> str:
             return f"row {offset + row} (counting from 0)"
 
-        def cell(name: str, row: int) -> str:
-            return f"{file}, {place(row)}, column {name}"
-
         vectors = {
-            name: _components(batch[name], length, partial(cell, name))
+            name: found[name].numbers(batch[name], lambda row: f"{file}, {place(row)}").T.copy()
             for name in {sources[index][0] for index in wanted}
-            if (length := lengths[name])
+            if found[name].length
         }
         chosen = {index: sources[index] for index in wanted}
         columns = {
-            at: batch[name] if part is None else vectors[name][part] for at, (name, part) in chosen.items()
+            at: batch[name] if part is None else pa.array(vectors[name][part])
+            for at, (name, part) in chosen.items()
         }
         return Batch(columns, place)
 
@@ -135,7 +89,7 @@ def typed_table(file: Location, scan: Scan, detail: str, index_fields: Sequence[
             yield partial(parse, batch, wanted, offset)
             offset += batch.num_rows
 
-    names = distinct_names(name if part is None else f"{name}[{part}]" for name, part in sources)
+    names = distinct_names(name for field in found.values() for name in field.names)
     index = next((at for at, (name, _) in enumerate(sources) if name in index_fields), None)
     declared.update({at: "index" for at, (name, _) in enumerate(sources) if name in index_fields})
     sample = [sample_of(*source) for source in sources]

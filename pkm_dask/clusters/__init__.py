@@ -1,0 +1,1 @@
+"""Starting and joining Dask clusters, a file for each kind."""

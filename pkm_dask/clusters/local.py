@@ -1,0 +1,80 @@
+"""A cluster on this machine: worker processes, or one worker in this process."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import LocalCluster
+
+from pkm_dask.clusters.remote import WORKER_DASHBOARD
+from pkm_dask.clusters.spec import LOOPBACK, Local
+
+
+@contextmanager
+def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
+    in_process = spec.workers is None and spec.memory_limit is None
+    threads = spec.threads or (CPU_COUNT if in_process else 1)
+    n_workers = 1 if in_process else spec.workers or max(1, CPU_COUNT // threads)
+    settings = {
+        "temporary-directory": folder,
+        "distributed.scheduler.allowed-failures": 6,
+        # Sampling the stacks takes the GIL from tasks a hundred times a second.
+        "distributed.worker.profile.interval": "100ms",
+        # At fifty health checks a second, the scheduler takes a twentieth of a core from the workers.
+        "distributed.admin.tick.interval": "250ms",
+    }
+    environment = dict(os.environ)
+    with dask.config.set(settings), ExitStack() as stack:
+        with _workers_deaf_to_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=n_workers,
+                threads_per_worker=threads,
+                processes=not in_process,
+                memory_limit=spec.memory_limit or "auto",
+                protocol="tcp://",
+                host=LOOPBACK,
+                dashboard_address=spec.dashboard,
+                worker_dashboard_address=WORKER_DASHBOARD,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.callback(_restore_environment, environment)
+            stack.enter_context(cluster)
+        yield cluster
+
+
+def _restore_environment(environment: dict[str, str]) -> None:
+    """Dask sets the BLAS thread variables in this process too, which would slow its later children."""
+    for name in os.environ.keys() - environment.keys():
+        del os.environ[name]
+    os.environ.update(environment)
+
+
+@contextmanager
+def _workers_deaf_to_ctrl_c() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and the workers must outlive it to write the checkpoint.
+
+    A child inherits the blocked signal. Here it is only put off until the workers have started.
+    """
+    if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    # Starting this helper process unblocks the signal, so it has to be running beforehand.
+    resource_tracker.ensure_running()
+    received: list[int] = []
+    stopping = (signal.SIGINT, signal.SIGTERM)
+    handlers = [signal.signal(number, lambda number, _: received.append(number)) for number in stopping]
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for number, handler in zip(stopping, handlers, strict=True):
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])

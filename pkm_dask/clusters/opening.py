@@ -1,0 +1,112 @@
+"""Starting a cluster, or joining one, for the length of a job."""
+
+import socket
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from distributed import Client
+from distributed.versions import VersionMismatchWarning
+
+from pkm_dask.clusters.kubernetes import kubernetes_cluster
+from pkm_dask.clusters.local import local_cluster
+from pkm_dask.clusters.performance import check_performance_report, recording_performance
+from pkm_dask.clusters.running import CONNECT_SECONDS, join
+from pkm_dask.clusters.slurm import slurm_cluster
+from pkm_dask.clusters.spec import (
+    ClusterSpec,
+    Kubernetes,
+    Local,
+    Remote,
+    Running,
+    Slurm,
+    Ssh,
+    cluster_spec,
+)
+from pkm_dask.clusters.ssh import ssh_cluster
+from pkm_dask.clusters.versions import require_same_code
+from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.errors import InputError
+from pkm_dask.events import Connected, Listener, Notice, Stage
+from pkm_dask.settings import ClusterOptions
+
+
+@contextmanager
+def open_cluster(
+    options: ClusterOptions,
+    listener: Listener,
+    *,
+    scratch: str | None = None,
+    check: Callable[[ClientExecutor], None] | None = None,
+) -> Iterator[ClientExecutor]:
+    """A cluster of our own starts when it is first needed, and keeps its files in `scratch`.
+
+    `check` sees the cluster before any task does.
+    """
+    spec = cluster_spec(options)
+    if isinstance(spec, Local | Remote):
+        _check_dashboard(spec.dashboard)
+    if options.performance_report:
+        check_performance_report(options.performance_report)
+    with ExitStack() as stack:
+
+        def connect() -> Client:
+            if not isinstance(spec, Local | Running):
+                listener(Stage("waiting for the workers"))
+            client = _client(spec, scratch, stack)
+            stack.callback(_close, client)
+            listener(Notice(f"Dashboard: {client.dashboard_link}"))
+            connected = ClientExecutor(lambda: client, options.worker_timeout)
+            if not isinstance(spec, Local):
+                require_same_code(connected, listener)
+            if isinstance(spec, Remote | Kubernetes):
+                listener(Notice(f"Workers: {len(connected.workers())}"))
+            if check:
+                check(connected)
+            if options.performance_report:
+                stack.enter_context(recording_performance(client, options.performance_report, listener))
+            listener(Connected(client))
+            return client
+
+        executor = ClientExecutor(connect, options.worker_timeout)
+        if isinstance(spec, Running):
+            # A wrong address should not wait for the input to be read.
+            executor.workers()
+        yield executor
+
+
+def _check_dashboard(address: str) -> None:
+    host = address.rpartition(":")[0]
+    try:
+        socket.create_server((host, 0)).close()
+    except OSError as error:
+        raise InputError(
+            f"The dashboard cannot listen on {host}: {error.strerror}. Give an IPv4 address of this machine."
+        ) from None
+
+
+def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        # `require_same_code` says the same in one line.
+        warnings.simplefilter("ignore", VersionMismatchWarning)
+        match spec:
+            case Running():
+                return join(spec)
+            case Ssh():
+                cluster = stack.enter_context(ssh_cluster(spec))
+            case Slurm():
+                cluster = stack.enter_context(slurm_cluster(spec, scratch))
+            case Kubernetes():
+                cluster = stack.enter_context(kubernetes_cluster(spec))
+            case Local():
+                folder = scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="pkm-"))
+                cluster = stack.enter_context(local_cluster(spec, folder))
+        return Client(cluster, set_as_default=False)
+
+
+def _close(client: Client) -> None:
+    # If the scheduler is gone, that has been reported already.
+    with suppress(OSError):
+        client.close(timeout=CONNECT_SECONDS)

@@ -1,0 +1,1 @@
+"""Adapters from the containers of Python to a `Dataset`."""

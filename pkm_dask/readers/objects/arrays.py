@@ -1,0 +1,108 @@
+"""NumPy, SciPy, Dask, Zarr and xarray arrays, described as a file's array is."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from pkm_dask.errors import InputError
+from pkm_dask.events import Listener
+from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.opening import array_dataset
+from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes
+from pkm_dask.readers.arrays.zarr_stores import zarr_variable
+from pkm_dask.readers.columns import Wanted, listing
+from pkm_dask.readers.objects.held import Held, HeldRows, is_a, is_dask_array, is_dask_frame, is_xarray
+from pkm_dask.store.location import Location
+
+
+@dataclass(frozen=True)
+class Request:
+    feature_dim: str | int | None = None
+    wanted: Wanted | None = None
+    """The features of a fitted model. Without them, the input is about to be fitted."""
+    unpacks: bool = True
+
+    def decoding(self, variable: Variable) -> Decoding:
+        decoding = Decoding.of(variable)
+        return decoding if self.unpacks else Decoding(decoding.fills)
+
+
+def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
+    """Any array as a variable, and as a NumPy, CSR or Dask array of its stored values."""
+    dims, attributes = None, {}
+    if is_a(X, "zarr", "Group"):
+        raise InputError(
+            f"{name} is a Zarr group. Pass one of its arrays: {listing(sorted(X.array_keys()))}."
+        )
+    if is_a(X, "zarr", "Array"):
+        import dask.array
+
+        # A name made from the store's path could bring back rows that have since changed.
+        lazy = dask.array.from_array(X, X.chunks, name=False, meta=np.empty((0,) * X.ndim, X.dtype))
+        return zarr_variable(name, X, Loaded(X)), lazy
+    if is_xarray(X):
+        if X.chunks is None and not X.variable._in_memory:
+            # xarray reads a file that was opened without chunks all at once, at the first touch.
+            X = X.chunk({dim: X.encoding.get("preferred_chunks", {}).get(dim, "auto") for dim in X.dims})
+        dims, attributes, X = tuple(map(str, X.dims)), plain_attributes(X.attrs), X.data
+    if is_dask_frame(X):
+        X = X.astype(np.float64).to_dask_array()
+    elif not (is_dask_array(X) or isinstance(X, np.ma.MaskedArray) or (dims is not None and X.ndim < 2)):
+        # The first sweep finds NaN and infinity, and names the cell, so a scan here would be a wasted pass.
+        X = check_array(
+            X, "csr", ensure_all_finite=False, ensure_2d=name == "X", allow_nd=True, input_name=name
+        )
+    if X.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {X.dtype}, not real numbers. Convert it with astype.")
+    chunks = tuple(map(max, X.chunks)) if is_dask_array(X) else None
+    return Variable(name, Loaded(X), X.shape, X.dtype, "copy here", dims, chunks, attributes), X
+
+
+def _feature_axis(variable: Variable, request: Request) -> int:
+    shape, dims, chosen = variable.shape, variable.dims, request.feature_dim
+    if len(shape) < 2:
+        raise InputError(
+            f"X has shape {shape}, but needs rows and features. Reshape your data with X.reshape(-1, 1) if "
+            "it has one feature, or X.reshape(1, -1) if it is one row."
+        )
+    if request.wanted and isinstance(chosen, str) and dims is None and len(shape) == 2:
+        # A model of a cube also labels a plain table of its cells.
+        return 1
+    try:
+        return (
+            Container(Location("X"), []).feature_axis(variable, None if chosen is None else str(chosen)) or 0
+        )
+    except InputError:
+        raise InputError(
+            f"X has the dimensions {dims or shape}, and feature_dim is {chosen!r}. Set feature_dim to the "
+            f"{'name or ' if dims else ''}position of the one that holds the features."
+        ) from None
+
+
+def open_array(X: Any, request: Request, listener: Listener) -> Held:
+    variable, values = describe(X)
+    axis, decoding = _feature_axis(variable, request), request.decoding(variable)
+    if math.isnan(width := variable.shape[axis]):
+        raise InputError("The number of features is unknown. Call X.compute_chunk_sizes() first.")
+    if width == 0:
+        raise InputError("X has no features. Check the selection that made it.")
+    if axis != values.ndim - 1:
+        values = values.T.tocsr() if sparse.issparse(values) else np.moveaxis(values, axis, -1)
+    names = X[X.dims[axis]].to_numpy() if is_xarray(X) and X.dims[axis] in X.coords else None
+    if names is not None and len(set(names.tolist())) < width:
+        raise InputError(f"X has several features of one name along {X.dims[axis]!r}. Rename them.")
+    dataset = array_dataset(variable, ArrayRows(variable.cells, variable.shape, axis, decoding), names)
+    if request.wanted:
+        positions = request.wanted.positions_in(
+            width if names is None else dataset.feature_names, "X", listener
+        )
+        values = values if positions == list(range(width)) else values[..., positions]
+    rows, template = (
+        HeldRows(values, decoding),
+        X.isel({X.dims[axis]: 0}, drop=True) if is_xarray(X) else None,
+    )
+    return Held(dataset if is_a(X, "zarr", "Array") else replace(dataset, features=rows), rows, template)

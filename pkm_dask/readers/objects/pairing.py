@@ -1,0 +1,156 @@
+"""Pair each row with its own weight, and keep a shuffled Dask frame's rows in one order.
+
+Which rows a partition holds after a merge, sort or shuffle is fixed, but their order can differ at every
+computation. So two columns of one frame must be computed together, and a fit must order the rows itself.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.utils import key_split
+
+from pkm_dask.errors import InputError
+from pkm_dask.events import Listener, Notice
+from pkm_dask.kernels.compile import Array
+from pkm_dask.readers.arrays.variable import Decoding
+from pkm_dask.readers.objects.arrays import describe
+from pkm_dask.readers.objects.held import (
+    Held,
+    HeldRows,
+    as_table,
+    is_a,
+    is_dask_array,
+    is_dask_frame,
+    is_xarray,
+)
+
+_ON_DISK = "zpartd"
+_SHUFFLES = (_ON_DISK, "shuffle-transfer", "hash-join-transfer")
+_WEIGHT = "__pkm_weight__"
+
+
+def shuffles_of(values: Any) -> set[Any]:
+    """The keys by which Dask's shuffles show in the graph of an array."""
+    return (
+        {key for key in values.__dask_graph__() if key_split(key) in _SHUFFLES}
+        if is_dask_array(values)
+        else set()
+    )
+
+
+def _counted(values: Any) -> Any:
+    """Counting a filtered Dask array's rows takes a pass. The caller's array is left as it was."""
+    return values.copy().compute_chunk_sizes() if math.isnan(math.prod(values.shape)) else values
+
+
+def _in_byte_order(chunk: Any) -> Array:
+    table = as_table(chunk, Decoding())
+    return table[np.argsort(table.view(f"V{table.shape[1] * table.itemsize}")[:, 0])]
+
+
+def _ordered(values: Any) -> Any:
+    return values.rechunk({1: -1}).map_blocks(_in_byte_order, meta=np.empty((0, 0)))
+
+
+def _beside_weights(part: Any, *, to_matrix: Any) -> Array:
+    return np.column_stack(
+        [to_matrix(part.iloc[:, :-1]), part[_WEIGHT].to_numpy(np.float64, na_value=np.nan)]
+    )
+
+
+def _joint(held: Held, weights: Any) -> Any:
+    """Features and weights as one Dask array, if both come from one frame or one shuffle."""
+    values = held.rows.values
+    if is_dask_frame(held.frame) and is_a(weights, "dask.dataframe", "Series"):
+        from dask.dataframe.dask_expr._expr import are_co_aligned
+
+        if are_co_aligned(held.frame.expr, weights.expr):
+            join, meta = (
+                partial(_beside_weights, to_matrix=held.to_matrix),
+                np.empty((0, values.shape[1] + 1)),
+            )
+            return held.frame.assign(**{_WEIGHT: weights}).map_partitions(join, meta=meta)
+    if values.ndim == 2 and (shuffles := shuffles_of(values)) and shuffles == shuffles_of(weights):
+        import dask.array
+
+        return dask.array.concatenate([_counted(values), _counted(weights)[:, None]], axis=1)
+    return None
+
+
+def _check_pairing(held: Held, weights: Any, values: Any, listener: Listener) -> None:
+    """These weights are paired with the rows by position."""
+    frames = [each for each in (held.frame, weights) if is_dask_frame(each)]
+    is_sorted = any(
+        type(step).__name__ in ("SortValues", "SetIndex") for each in frames for step in each.expr.walk()
+    )
+    if shuffles := shuffles_of(held.rows.values) | shuffles_of(values):
+        text = (
+            "X or sample_weight comes from a Dask merge, sort or shuffle, whose rows have no fixed order. "
+            "Make the weights a column of the same frame, or persist that frame first."
+        )
+        if not is_sorted and _ON_DISK in map(key_split, shuffles):
+            raise InputError(text)
+        listener(Notice(text, warning=True))
+    elif is_a(held.frame, "pandas", "DataFrame") and is_a(weights, "pandas", "Series"):
+        ours, theirs = held.frame.index, weights.index
+        if not ours.equals(theirs) and ours.isin(theirs).all():
+            text = "sample_weight is paired with X by position, but their indexes are in different orders."
+            listener(Notice(f"{text} Use sample_weight.loc[X.index], or its to_numpy().", warning=True))
+
+
+def _weights(held: Held, weights: Any, listener: Listener) -> HeldRows:
+    shape, template = held.rows.values.shape[:-1], held.template
+    if is_xarray(weights) and template is not None and set(weights.dims) <= set(template.dims):
+        import xarray
+
+        try:
+            weights = xarray.align(weights, template, join="exact", copy=False)[0]
+        except ValueError:
+            raise InputError(
+                "sample_weight and X have different coordinates. Use sample_weight.reindex_like(X)."
+            ) from None
+        # Weights may leave dimensions out, as those by latitude do.
+        weights = xarray.DataArray(weights.variable.set_dims(template.sizes))
+    is_one = np.isscalar(weights)
+    variable, values = describe(np.broadcast_to(weights, shape) if is_one else weights, "sample_weight")
+    if not is_one:
+        _check_pairing(held, weights, values, listener)
+    if is_dask_array(values):
+        values = _counted(values) if held.is_lazy else values.compute()
+    if values.shape != shape:
+        raise InputError(
+            f"sample_weight has shape {values.shape}, but the rows of X have {shape}. Give one weight a row."
+        )
+    return HeldRows(values[..., None], Decoding.of(variable))
+
+
+def weighted(held: Held, weights: Any, listener: Listener, *, is_for_fit: bool = False) -> Held:
+    """Ready to be cut into blocks: of known size, and with a weight for each row if any are given."""
+    if is_for_fit and held.frame is not None and getattr(weights, "name", None) in held.dataset.feature_names:
+        listener(
+            Notice(
+                f"The weights, {weights.name!r}, are also clustered. Drop that column from X.", warning=True
+            )
+        )
+    joint = None if weights is None else _joint(held, weights)
+    values, dataset = _counted(held.rows.values if joint is None else joint), held.dataset
+    if 0 in values.shape:
+        raise InputError("The input has no rows. Check the file or the filter that made it.")
+    rows = replace(held.rows, values=values)
+    held = replace(held, rows=rows if joint is None else HeldRows(values[:, :-1].astype(dataset.dtype)))
+    given = None if weights is None or joint is not None else _weights(held, weights, listener)
+    if is_for_fit and values.ndim == 2 and shuffles_of(values):
+        joint = values = np.concatenate([values, given.values], axis=1) if given else values
+        rows = HeldRows(_ordered(values))
+    if joint is not None and weights is not None:
+        rows, given = replace(rows, columns=slice(-1)), replace(rows, columns=slice(-1, None))
+    if held.is_lazy and isinstance(dataset.features, HeldRows):
+        shape, grid = values.shape[:-1], dataset.grid
+        dataset = replace(
+            dataset, features=rows, n_rows=math.prod(shape), grid=grid and replace(grid, shape=shape),
+            chunk_rows=max(values.chunks[0]) * math.prod(shape[1:]),
+        )  # fmt: skip
+    return replace(held, dataset=replace(dataset, weights=given))

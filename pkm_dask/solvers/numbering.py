@@ -1,0 +1,30 @@
+"""Cluster numbers that follow from where the centres are, not from the path that led there."""
+
+import numpy as np
+
+from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.nearest import nearest_centers
+
+
+def in_standard_order(centers: Array) -> Array:
+    """Along one fixed direction, so that rounding does not change the order, and repeated centres last.
+
+    No two features count in a rational ratio, so centres on a grid do not tie.
+    """
+    direction = 1 + np.sin(np.arange(1, centers.shape[1] + 1)) / 2
+    places = ((centers - centers.mean(axis=0)) * direction).sum(axis=1)
+    is_repeat = np.ones(len(centers), bool)
+    is_repeat[np.unique(places, return_index=True)[1]] = False
+    return centers[np.lexsort((places, is_repeat))]
+
+
+def in_order_of(given: Array, centers: Array) -> Array:
+    """Each centre takes the number of the nearest given one that is still free, the closest pairs first."""
+    ordered, free, waiting = np.empty_like(centers), np.arange(len(given)), np.arange(len(centers))
+    while len(waiting):
+        nearest = nearest_centers(centers[waiting], given[free])
+        closest_first = np.argsort(nearest.squared_distances, kind="stable")
+        taken, first = np.unique(nearest.labels[closest_first], return_index=True)
+        ordered[free[taken]] = centers[waiting[closest_first[first]]]
+        free, waiting = np.delete(free, taken), np.delete(waiting, closest_first[first])
+    return ordered
