@@ -150,6 +150,7 @@ def test_the_public_sets_on_two_workers(shared_data, run, name, k, most):
     assert len(summary["blocks_by_worker"]) == 2
 
 
+@pytest.mark.slow
 def test_a_cluster_of_its_own_prints_progress_and_compiles_once(table, tmp_path):
     first = pkm(*FIT, "--workers", 2, cwd=tmp_path)
     assert "Dashboard: http://127.0.0.1:" in first.stderr

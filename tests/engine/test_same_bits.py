@@ -30,6 +30,7 @@ def expected():
     return {name: solve(X, 7, **options).bits() for name, options in CASES.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_workers", [1, 3])
 def test_on_any_number_of_workers(expected, n_workers):
     with local_client(n_workers) as client:

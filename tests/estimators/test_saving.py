@@ -12,7 +12,7 @@ from pkm_dask.jobs.export import run_export
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.page import run_report
 from tests.estimators.support import assert_same_fit, raster
-from tests.support import blobs, pkm
+from tests.support import blobs
 
 
 @pytest.fixture
@@ -69,16 +69,16 @@ def test_a_saved_cube_keeps_its_coordinates(tmp_path):
     xr.testing.assert_identical(loaded.predict(cube), model.labels_)
 
 
-def test_the_command_and_the_estimator_give_the_same_bits(table, tmp_path):
+def test_the_command_and_the_estimator_give_the_same_bits(run, table, tmp_path):
     table.to_parquet(tmp_path / "rows.parquet")
-    pkm("fit", "rows.parquet", "-k", 5, "--seed", 7, "--block-rows", 128, "-o", "fit.zarr", cwd=tmp_path)
+    run("fit", "rows.parquet", "-k", 5, "--seed", 7, "--block-rows", 128, "-o", "fit.zarr")
     loaded, model = PKMeans.load(tmp_path / "fit.zarr"), PKMeans(5, block_rows=128, random_state=7).fit(table)
     assert_same_fit(loaded, model)
     np.testing.assert_array_equal(loaded.predict(table), model.labels_)
 
     model.save(tmp_path / "model.zarr")
     table[list("cdab")].to_csv(tmp_path / "new.csv", index=False)
-    pkm("predict", "model.zarr", "new.csv", "-o", "labels.csv", cwd=tmp_path)
+    run("predict", "model.zarr", "new.csv", "-o", "labels.csv")
     np.testing.assert_array_equal(pd.read_csv(tmp_path / "labels.csv").label, model.labels_)
 
 

@@ -13,9 +13,7 @@ from tests.conftest import S3_SECRET
 from tests.reliability.processes import Running, finished
 from tests.support import blobs, pkm, pkm_json, stored_files, write_table
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
 
 
 def test_from_s3_to_s3_with_a_resume(s3, tmp_path):
