@@ -25,6 +25,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The second process starts halfway. Give it tests that need no kernel, while the first compiles them."""
+    plain = [item for item in items if item.path.parent.name == "readers"]
+    others = [item for item in items if item.path.parent.name != "readers"]
+    items[:] = [*others[: len(items) // 2], *plain, *others[len(items) // 2 :]]
+
+
 def skip_or_fail(reason):
     """CI has everything, so there a missing part is a failure."""
     if os.environ.get("CI"):

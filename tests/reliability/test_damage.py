@@ -92,6 +92,7 @@ def test_every_solver_resumes_to_the_same_bits(fit, settings, stop_at):
     assert stored_files(fit.output) == expected
 
 
+@pytest.mark.slow
 @DAMAGES
 @pytest.mark.parametrize("part", ["state", "centers", "header"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(fit, damage, part):

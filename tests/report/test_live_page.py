@@ -15,6 +15,7 @@ COLUMNS = "name => Bokeh.documents[0].get_model_by_name(name).data"
 LAST = "Bokeh.documents[0]?.get_model_by_name('history').data.iteration.at(-1)"
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_real_fit(page, tmp_path):
     Project(tmp_path)
     endless = ["--solver", "agp", "--step-size", "1e-7", "--max-iter", 10**9]
