@@ -42,13 +42,22 @@ class Iteration:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How far a long sweep has come, in bytes of rows."""
+
+    done: int
+    total: int
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Connected:
     """The run has a cluster."""
 
     client: Any
 
 
-Event = Notice | Stage | Iteration | Connected
+Event = Notice | Stage | Iteration | Reading | Connected
 Listener = Callable[[Event], None]
 
 

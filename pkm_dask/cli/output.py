@@ -60,6 +60,8 @@ def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
         yield "SSE", f"{summary['sse']:.10g}"
     for name, value in summary.get("metrics", {}).items():
         yield _METRICS[name], _number(value)
+    if passes := summary.get("passes_read"):
+        yield "Read", f"{summary['bytes_read'] / 2**20:,.1f} MiB in {passes:,} pass{'es' * (passes > 1)}"
     if "seconds" in summary:
         yield "Time", f"{summary['seconds']:.1f} s"
     yield written, summary["output"]

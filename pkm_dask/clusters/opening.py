@@ -3,7 +3,7 @@
 import socket
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from distributed import Client
@@ -38,12 +38,8 @@ def open_cluster(
     listener: Listener,
     *,
     scratch: str | None = None,
-    check: Callable[[ClientExecutor], None] | None = None,
 ) -> Iterator[ClientExecutor]:
-    """A cluster of our own starts when it is first needed, and keeps its files in `scratch`.
-
-    `check` sees the cluster before any task does.
-    """
+    """A cluster of our own starts when it is first needed, and keeps its files in `scratch`."""
     spec = cluster_spec(options)
     if isinstance(spec, Local | Remote):
         _check_dashboard(spec.dashboard)
@@ -62,8 +58,6 @@ def open_cluster(
                 require_same_code(connected, listener)
             if isinstance(spec, Remote | Kubernetes):
                 listener(Notice(f"Workers: {len(connected.workers())}"))
-            if check:
-                check(connected)
             if options.performance_report:
                 stack.enter_context(recording_performance(client, options.performance_report, listener))
             listener(Connected(client))

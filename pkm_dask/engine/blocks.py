@@ -9,7 +9,6 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from pkm_dask.engine.executor import Handle
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array, frozen
 
@@ -30,6 +29,14 @@ class RowRange:
     reader: RowReader
     start: int
     stop: int
+
+
+class Slot(Protocol):
+    """The place in storage for one block's state."""
+
+    def save(self, arrays: Arrays) -> None: ...
+
+    def load(self, n_rows: int | None) -> Arrays: ...
 
 
 Part = Array | RowRange | Delayed
@@ -75,9 +82,20 @@ class Block:
             return _ones(2 ** len(self.values).bit_length())[: len(self.values)]
         return frozen(self.given_weights)
 
-    def rng(self, seed: int, purpose: int) -> np.random.Generator:
+    @classmethod
+    def of_subsets(cls, index: int, subsets: Sequence[Arrays]) -> "Block":
+        """Each has ``rows`` and ``weights``. Its other arrays become the state."""
+        joined = {name: np.concatenate([subset[name] for subset in subsets]) for name in subsets[0]}
+        return cls(index, 0, joined.pop("rows"), joined.pop("weights"), None, joined)
+
+    def scaled(self, scaling: Scaling | None) -> "Block":
+        if scaling is None:
+            return self
+        return replace(self, values=scaling.apply(self.values).astype(self.values.dtype, copy=False))
+
+    def rng(self, seed: int, *purpose: int) -> np.random.Generator:
         """A stream of its own, so that a task gives the same numbers whenever and wherever it runs."""
-        return np.random.default_rng([seed, purpose, self.index])
+        return np.random.default_rng([seed, *purpose, self.index])
 
     def positions(self) -> Array:
         """The place of each row in the whole input."""
@@ -125,24 +143,31 @@ def refuse_worst_value(block: Block) -> NoReturn:
     raise BadValueError(int(block.positions()[row]), column, float(block.X[row, column]))
 
 
+class Source(Protocol):
+    """Makes one block, on a worker."""
+
+    def make(self) -> Block: ...
+
+
 @dataclass(frozen=True)
-class Recipe:
+class InputSource:
     index: int
     start: int
     dtype: str
     drops_missing: bool
-    scaling: Scaling | None = None
+    features: Part
+    weights: Part | None = None
 
-    def make(self, features: Array | RowRange | Block, weights: Array | RowRange | None = None) -> Block:
-        """`features` may be a block already; it is then only scaled."""
-        block = features if isinstance(features, Block) else self._load(features, weights)
-        if self.scaling is None:
-            return block
-        return replace(block, values=self.scaling.apply(block.values).astype(self.dtype, copy=False))
+    @property
+    def lazy_parts(self) -> dict[str, Delayed]:
+        """Dask must put their values in their places before the block can be made."""
+        return {
+            name: part for name in ("features", "weights") if isinstance(part := getattr(self, name), Delayed)
+        }
 
-    def _load(self, features: Array | RowRange, weights: Array | RowRange | None) -> Block:
-        values = _read(features, self.dtype)
-        given = None if weights is None else _read(weights, "float64").ravel()
+    def make(self) -> Block:
+        values = _read(self.features, self.dtype)
+        given = None if self.weights is None else _read(self.weights, "float64").ravel()
         kept = None
         if self.drops_missing:
             missing = np.isnan(values).any(axis=1) | (False if given is None else np.isnan(given))
@@ -155,25 +180,31 @@ class Recipe:
         return block
 
 
-def _read(part: Array | RowRange, dtype: str) -> Array:
+def _read(part: Part, dtype: str) -> Array:
     values = part.reader.read(part.start, part.stop) if isinstance(part, RowRange) else part
     return np.ascontiguousarray(values, dtype)
 
 
 @dataclass(frozen=True)
-class BlockSource:
-    recipe: Recipe
-    features: Part | Handle[Block]
-    weights: Part | None = None
+class ShelvedSource:
+    """A block of a subset that does not fit in memory."""
+
+    index: int
+    slots: Sequence[Slot]
+
+    def make(self) -> Block:
+        return Block.of_subsets(self.index, [slot.load(None) for slot in self.slots])
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """All the blocks of an input."""
+    """All the blocks of an input, or of a subset of its rows."""
 
-    sources: tuple[BlockSource, ...]
+    sources: Sequence[Source]
     n_rows: int
     feature_names: tuple[str, ...]
+    dtype: np.dtype[Any]
+    is_weighted: bool
 
     @classmethod
     def of(
@@ -186,33 +217,21 @@ class Blocks:
         *,
         drops_missing: bool = False,
     ) -> "Blocks":
-        sources = tuple(
-            BlockSource(
-                Recipe(index, start, dtype, drops_missing),
-                features[index],
-                weights[index] if weights else None,
+        sources = [
+            InputSource(
+                index, start, dtype, drops_missing, features[index], weights[index] if weights else None
             )
             for index, (start, _) in enumerate(spans)
-        )
-        return cls(sources, spans[-1][1], tuple(feature_names))
+        ]
+        return cls(sources, spans[-1][1], tuple(feature_names), np.dtype(dtype), weights is not None)
 
     def __len__(self) -> int:
         return len(self.sources)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.sources[0].recipe.dtype)
+    def row_bytes(self) -> int:
+        return len(self.feature_names) * self.dtype.itemsize + 8 * self.is_weighted
 
     @property
     def nbytes(self) -> int:
-        weight_bytes = 0 if self.sources[0].weights is None else 8
-        return self.n_rows * (len(self.feature_names) * self.dtype.itemsize + weight_bytes)
-
-    def scaled(self, scaling: Scaling | None) -> "Blocks":
-        sources = (replace(each, recipe=replace(each.recipe, scaling=scaling)) for each in self.sources)
-        return replace(self, sources=tuple(sources))
-
-    def held_by(self, handles: Sequence[Handle[Block]]) -> "Blocks":
-        """The same blocks, once they have been made."""
-        made = zip(self.scaled(None).sources, handles, strict=True)
-        return replace(self, sources=tuple(BlockSource(each.recipe, handle) for each, handle in made))
+        return self.n_rows * self.row_bytes

@@ -16,17 +16,16 @@ from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from pkm_dask.engine.executor import (
-    MERGE_FAN_IN,
     Executor,
     Handle,
     S,
     T,
     Task,
+    Watch,
     add_as_tree,
-    add_in_order,
     as_delayed,
     call_with,
-    merge_groups,
+    groups_of,
 )
 from pkm_dask.engine.span import RunSpan
 from pkm_dask.errors import ClusterError
@@ -35,7 +34,8 @@ from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 # A worker's interpreter and libraries, and the block in hand. Dask starts to spill at 60% of the limit.
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 0.5
+_MERGE_FAN_IN = 16
 
 
 def worker_name() -> str:
@@ -50,17 +50,38 @@ class ClientExecutor(Executor):
     """A handle is a future. No wait outlasts the workers or the scheduler by more than `timeout` seconds."""
 
     keeps_lineage = True
+    round_seconds = 0.03
 
     def __init__(self, connect: Callable[[], Client], timeout: float = DEFAULT_WORKER_TIMEOUT) -> None:
         """`connect` is called at the first use, so that bad input is refused before a cluster starts."""
         self._connect, self._timeout = connect, timeout
         self._span = RunSpan()
+        self._report: Callable[[], None] | None = None
+        self._checks: list[Callable[[ClientExecutor], None]] = []
+
+    @property
+    def client(self) -> Client:
+        client = self._client
+        while self._checks:
+            self._checks.pop(0)(self)
+        return client
 
     @cached_property
-    def client(self) -> Client:
+    def _client(self) -> Client:
         return self._connect()
 
-    def map(self, name: str, tasks: Sequence[Task[T]], priority: int = 0) -> list[Handle[T]]:
+    @contextmanager
+    def checked_before_use(self, check: Callable[["ClientExecutor"], None]) -> Iterator[None]:
+        """`check` sees the cluster before any task does, unless the cluster is not needed at all."""
+        self._checks = [check]
+        try:
+            yield
+        finally:
+            self._checks = []
+
+    def map(
+        self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None, priority: int = 0
+    ) -> list[Handle[T]]:
         client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
         with self._explaining_losses(), self._span.holding_batch(client), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
@@ -74,13 +95,18 @@ class ClientExecutor(Executor):
                 keys = [(batch, index) for index in range(len(calls))]
                 columns = zip(*calls, strict=True)
                 futures = client.map(call_with, *columns, key=keys, pure=False, priority=priority)
+        if watch:
+            self._report = lambda: watch(sum(future.done() for future in futures))
         return [Handle(future) for future in futures]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
+        report, self._report = self._report, None
         with self._explaining_losses():
             waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
             while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
                 self.workers()
+                if report:
+                    report()
             return waiting.result()
 
     def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
@@ -89,8 +115,8 @@ class ClientExecutor(Executor):
         if pick is not None:
             picks = [Task(_picked, {"pick": pick, "result": handle}) for handle in handles]
             summaries = self.map(f"{name}-summary", picks, priority=1)
-        while len(summaries) > MERGE_FAN_IN:
-            sums = [Task(add_in_order, {"summaries": group}) for group in merge_groups(summaries)]
+        while len(summaries) > _MERGE_FAN_IN:
+            sums = [Task(add_as_tree, {"summaries": group}) for group in groups_of(_MERGE_FAN_IN, summaries)]
             summaries = self.map(f"{name}-merge", sums, priority=1)
         return add_as_tree(self.gather(summaries))
 
@@ -98,6 +124,9 @@ class ClientExecutor(Executor):
         workers = self.workers().values()
         limits = (worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers)
         return sum(max(int(_USABLE_SHARE * limit) - _WORKER_OVERHEAD, 0) for limit in limits)
+
+    def n_threads(self) -> int:
+        return sum(worker["nthreads"] for worker in self.workers().values())
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker, once there is at least one."""
@@ -114,7 +143,7 @@ class ClientExecutor(Executor):
                         f"The cluster has had no workers for {self._timeout:g} s. Start some, or raise "
                         "--worker-timeout, and run the same command again."
                     )
-                time.sleep(_POLL_SECONDS / 5)
+                time.sleep(_POLL_SECONDS / 2)
 
     def ask_workers(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
         """Call a function once on every worker. One that dies meanwhile is left out."""

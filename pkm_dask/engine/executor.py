@@ -1,9 +1,9 @@
 """Where tasks run: the interface, and the executor for Dask's threads."""
 
-import operator
+import itertools
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, Generic, Protocol, Self, TypeVar
@@ -11,6 +11,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 import dask
 import dask.threaded
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 
 
 class Summary(Protocol):
@@ -23,7 +24,8 @@ T = TypeVar("T")
 S = TypeVar("S", bound=Summary)
 T_co = TypeVar("T_co", covariant=True)
 
-MERGE_FAN_IN = 16
+Watch = Callable[[int], None]
+"""Is told now and then how many tasks of a batch have ended."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,11 @@ class Executor(ABC):
     """Runs batches of pure tasks. A task may run twice, and on another machine."""
 
     keeps_lineage = False
+    round_seconds = 0.0
+    """What a batch costs beyond its work."""
 
     @abstractmethod
-    def map(self, name: str, tasks: Sequence[Task[T]]) -> list[Handle[T]]:
+    def map(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> list[Handle[T]]:
         """Start the tasks."""
 
     @abstractmethod
@@ -88,6 +92,10 @@ class Executor(ABC):
     def spare_memory(self) -> int:
         """The bytes that results kept between tasks may take, over all workers."""
 
+    @abstractmethod
+    def n_threads(self) -> int:
+        """How many tasks can run at once."""
+
     def run(self, name: str, functions: Sequence[Callable[[], T]]) -> list[T]:
         return self.gather(self.map(name, [Task(function) for function in functions]))
 
@@ -96,19 +104,21 @@ def run_here(name: str, functions: Sequence[Callable[[], T]]) -> list[T]:
     return [function() for function in functions]
 
 
-def add_in_order(summaries: Sequence[S]) -> S:
-    return reduce(operator.add, summaries)
+def add_as_tree(summaries: Iterable[S]) -> S:
+    """Add neighbours in pairs, then the pairs, and so on.
+
+    So any task that has 2^k of them, from a multiple of 2^k on, may add those first, and no bit changes.
+    """
+    sums: list[S] = []
+    for count, summary in enumerate(summaries, 1):
+        for _ in range((count & -count).bit_length() - 1):
+            summary = sums.pop() + summary
+        sums.append(summary)
+    return reduce(lambda later, earlier: earlier + later, reversed(sums))
 
 
-def merge_groups(items: Sequence[T]) -> list[list[T]]:
-    return [list(items[start : start + MERGE_FAN_IN]) for start in range(0, len(items), MERGE_FAN_IN)]
-
-
-def add_as_tree(summaries: Sequence[S]) -> S:
-    """Add in an order that depends on the count alone, so that the bits never depend on the workers."""
-    while len(summaries) > 1:
-        summaries = [add_in_order(group) for group in merge_groups(summaries)]
-    return summaries[0]
+def groups_of(size: int, items: Sequence[T]) -> list[list[T]]:
+    return [list(items[start : start + size]) for start in range(0, len(items), size)]
 
 
 def call_with(function: Callable[..., T], arguments: Mapping[str, object]) -> T:
@@ -124,15 +134,17 @@ def as_delayed(name: str, function: Callable[..., object], arguments: Mapping[st
 class ThreadExecutor(Executor):
     """Dask's threaded scheduler. A handle holds the result itself."""
 
-    def map(self, name: str, tasks: Sequence[Task[T]]) -> list[Handle[T]]:
+    def map(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> list[Handle[T]]:
         calls = [task.split(handles_are_values=True) for task in tasks]
         if any(task.is_lazy for task in tasks):
             results = dask.compute(*(as_delayed(name, *call) for call in calls), scheduler="threads")
-        elif len(calls) == 1:
-            results = [calls[0][0]()]
+        elif len(calls) == 1 or self.n_threads() == 1:
+            results = [function() for function, _ in calls]
         else:
             graph = {(name, index): (function,) for index, (function, _) in enumerate(calls)}
-            results = dask.threaded.get(graph, list(graph))
+            ended = itertools.count(1)
+            callbacks = [(None, None, None, lambda *_: watch(next(ended)), None)] if watch else None
+            results = dask.threaded.get(graph, list(graph), callbacks=callbacks)
         return [Handle(result) for result in results]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
@@ -145,3 +157,13 @@ class ThreadExecutor(Executor):
         from distributed.system import MEMORY_LIMIT
 
         return MEMORY_LIMIT // 3
+
+    def n_threads(self) -> int:
+        return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+class SerialExecutor(ThreadExecutor):
+    """For sweeps within one task."""
+
+    def n_threads(self) -> int:
+        return 1

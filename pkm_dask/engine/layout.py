@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 _MAX_BLOCK_BYTES = 2**25
@@ -73,6 +73,18 @@ class Layout:
     @cached_property
     def regions(self) -> list[tuple[slice, ...]]:
         return list(itertools.product(*([slice(*span) for span in _spans(sizes)] for sizes in self.sizes)))
+
+    def region(self, block: int) -> tuple[slice, ...]:
+        """One of the even blocks, without listing them all."""
+        region: list[slice] = []
+        for size, chunk in zip(self.shape[::-1], self.chunks[::-1], strict=True):
+            block, place = divmod(block, -(-size // chunk))
+            region.insert(0, slice(place * chunk, min((place + 1) * chunk, size)))
+        return tuple(region)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Every task that writes gets a copy, which the lists of all blocks would weigh down."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @cached_property
     def spans(self) -> list[tuple[int, int]]:

@@ -1,33 +1,26 @@
 """The one primitive: apply a pure kernel to every block and its state, and merge small summaries."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import itertools
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import Generic, Protocol
+from typing import Any, Protocol
 
-import numpy as np
-from dask.sizeof import sizeof
-
-from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Blocks, Recipe, RowRange, refuse_worst_value
-from pkm_dask.engine.executor import Executor, Handle, S, T, T_co, Task
+from pkm_dask.engine import runs
+from pkm_dask.engine.blocks import BadValueError, Block, Blocks, Scaling, ShelvedSource, Slot, Source
+from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
+from pkm_dask.engine.runs import Advanced, AdvancedRun, Kernel
+from pkm_dask.events import Listener, Reading, ignore
 from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array, frozen
-
-Kernel = Callable[[Block], T]
-"""A pure function of a block. Its other parameters are bound by name, with ``partial``."""
 
 # The scheduler remembers every task that a result in memory descends from.
 _MAX_LINEAGE = 100
-
-
-class Slot(Protocol):
-    """The place in storage for one block's state."""
-
-    def save(self, arrays: Arrays) -> None: ...
-
-    def load(self, n_rows: int | None) -> Arrays: ...
+_QUIET_SECONDS = 0.9
+_SUBSET_BLOCK_BYTES = 2**22
+_MAX_TOGETHER_BYTES = 2**27
 
 
 class Shelf(Protocol):
@@ -36,143 +29,214 @@ class Shelf(Protocol):
     def new_slots(self, fields: Sequence[str], n_blocks: int) -> Sequence[Slot] | None:
         """None if there turns out to be no such storage."""
 
-
-@dataclass(frozen=True)
-class Advanced(Generic[T_co]):
-    """What a kernel that changes the state returns."""
-
-    state: Arrays
-    summary: T_co
+    def keep_only(self, *states: "State | None") -> None: ...
 
 
 @dataclass(frozen=True)
 class State:
-    """Every block's state: in the workers' memory, or on the shelf."""
+    """Every block's state: on the shelf, or else in the workers' memory, a handle for each run."""
 
     fields: tuple[str, ...]
-    parts: Sequence[Handle[Advanced[object]] | Slot]
+    origin: Sequence[Slot] | None
+    """Where it was last on the shelf. Dask recomputes from there if a worker is lost."""
+    held: Sequence[Handle[AdvancedRun[object]]] = ()
     lineage: int = 0
-    """The sweeps since the state was last on the shelf."""
-    origin: Sequence[Slot] | None = None
-    """Where it was then. Dask recomputes from there if a worker is lost."""
-
-    @classmethod
-    def on_shelf(cls, fields: Sequence[str], slots: Sequence[Slot]) -> "State":
-        return cls(tuple(fields), slots, 0, slots)
+    """The sweeps since it was last on the shelf."""
 
 
-def _arrays(part: Advanced[object] | Slot, n_rows: int | None) -> Arrays:
-    arrays = part.state if isinstance(part, Advanced) else part.load(n_rows)
-    return {name: frozen(values) for name, values in arrays.items()}
-
-
-def apply_kernel(
-    kernel: Kernel[T],
-    recipe: Recipe,
-    features: Array | RowRange | Block,
-    weights: Array | RowRange | None = None,
-    state: Advanced[object] | Slot | None = None,
-) -> T:
-    with single_threaded_blas():
-        block = recipe.make(features, weights)
-        return kernel(block if state is None else replace(block, state=_arrays(state, len(block.values))))
-
-
-def _itself(block: Block) -> Block:
-    return block
-
-
-def _fault(
-    recipe: Recipe, features: Array | RowRange, weights: Array | RowRange | None
-) -> BadValueError | None:
-    try:
-        if not np.isfinite((block := recipe.make(features, weights)).X).all():
-            refuse_worst_value(block)
-    except BadValueError as error:
-        return error
-    return None
-
-
-def _advance_and_shelve(block: Block, *, kernel: Kernel[Advanced[S]], slot: Slot) -> S:
-    advanced = kernel(block)
-    slot.save(advanced.state)
-    return advanced.summary
-
-
-def _shelve(slot: Slot, part: Advanced[object]) -> None:
-    slot.save(_arrays(part, None))
+@dataclass
+class Meter:
+    passes: int = 0
+    """The sweeps over all the rows, wherever those were."""
+    reads: int = 0
+    """How often they came from the input."""
 
 
 class Sweeper:
-    """Runs sweeps over one input."""
+    """Runs sweeps over one input. Every block is scaled by `scaling` before a kernel sees it."""
 
-    def __init__(self, executor: Executor, blocks: Blocks, shelf: Shelf | None = None) -> None:
-        self.executor, self.blocks, self.shelf = executor, blocks, shelf
-        self._input = blocks.scaled(None)
-        self._spare = executor.spare_memory()
-        self._is_resident = False
+    def __init__(
+        self, executor: Executor, blocks: Blocks, shelf: Shelf | None = None, listener: Listener = ignore,
+        scaling: Scaling | None = None,
+    ) -> None:  # fmt: skip
+        self.executor, self.blocks, self.shelf, self.scaling = executor, blocks, shelf, scaling
+        self.meter, self._listener = Meter(), listener
+        self._spare, self._n_threads = executor.spare_memory(), executor.n_threads()
+        # Dask holds all of a task's lazy inputs at once.
+        self._is_lazy = any(getattr(source, "lazy_parts", None) for source in blocks.sources[:1])
+        self.run_length = 1 if self._is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
+        self._held: Sequence[Handle[list[Block]]] = ()
+        self._shelved: State | None = None
 
-    def keep_blocks(self, state_row_bytes: int) -> bool:
+    def keep_blocks(self, state_row_bytes: float) -> None:
         """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them."""
-        blocks = self.blocks
-        if blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
-            self.blocks = blocks.held_by(self.start("load", _itself))
-            self._spare -= 0 if self._is_resident else blocks.nbytes
-            self._is_resident = True
-        return self._is_resident
+        if self.blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
+            with self._naming_bad_values():
+                held: list[Handle[list[Block]]] = self._map("load", itertools.repeat(list), _itself, None)
+                self.executor.merge("load", held, len)
+            self._spare -= 0 if self._held else self.blocks.nbytes
+            self._held, self.scaling = held, None
 
-    def start(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[Handle[T]]:
-        """Leave each block's result on its worker."""
-        return self._start(name, [kernel] * len(self.blocks), state)
+    def release_blocks(self, scaling: Scaling | None) -> None:
+        """Later sweeps read the input again, and scale it so."""
+        self._spare += self.blocks.nbytes if self._held else 0
+        self._held, self.scaling = (), scaling
+
+    def start(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[Handle[list[T]]]:
+        """Leave the results of each run of blocks on its worker."""
+        return self._sweep(name, itertools.repeat(list), kernel, state)
 
     def summarize(self, name: str, kernel: Kernel[S], state: State | None = None) -> S:
         """A sweep that changes nothing."""
         with self._naming_bad_values():
-            return self.executor.merge(name, self.start(name, kernel, state))
+            return self.executor.merge(name, self._sweep(name, itertools.repeat(add_as_tree), kernel, state))
 
     def collect(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[T]:
         """Bring each block's result to the driver."""
         with self._naming_bad_values():
-            return self.executor.gather(self.start(name, kernel, state))
+            return [result for run in self.executor.gather(self.start(name, kernel, state)) for result in run]
 
     def advance(
-        self, name: str, kernel: Kernel[Advanced[S]], state: State | None, row_bytes: Mapping[str, int]
+        self, name: str, kernel: Kernel[Advanced[S]], state: State | None, row_bytes: Mapping[str, float]
     ) -> tuple[State, S]:
         """A sweep that gives each block a new state, whose arrays take `row_bytes` for each row."""
         fields, lineage = tuple(row_bytes), 1 + (state.lineage if state else 0)
         too_large = self._state_bytes(sum(row_bytes.values())) > self._spare
         too_old = self.executor.keeps_lineage and lineage > _MAX_LINEAGE
-        if (too_large or too_old) and (slots := self._new_slots(fields)):
-            shelving = [partial(_advance_and_shelve, kernel=kernel, slot=slot) for slot in slots]
-            return State.on_shelf(fields, slots), self.executor.merge(
-                name, self._start(name, shelving, state)
+        slots = self._new_slots(fields) if too_large or too_old else None
+        keepers = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
+        with self._naming_bad_values():
+            handles = self._sweep(name, keepers, kernel, state)
+            summary: S = self.executor.merge(name, handles, attrgetter("summary"))
+        return (
+            State(fields, slots)
+            if slots
+            else State(fields, state.origin if state else None, handles, lineage)
+        ), summary
+
+    def subset(
+        self, name: str, kernel: Kernel[Advanced[S]], n_rows: int, row_bytes: Mapping[str, int]
+    ) -> tuple["Sweeper", S]:
+        """A sweep that picks about `n_rows` rows, and a sweeper over those.
+
+        The kernel's state holds the chosen ``rows`` and ``weights``, and the arrays that `row_bytes` names.
+        """
+        blocks = replace(self.blocks, n_rows=n_rows, is_weighted=True)
+        sizes = {"rows": blocks.row_bytes - 8, "weights": 8, **row_bytes}
+        share = n_rows / self.blocks.n_rows
+        state, summary = self.advance(
+            name, kernel, None, {field: share * size for field, size in sizes.items()}
+        )
+        # Like the blocks themselves, this cut depends on the shape alone.
+        size = 2 ** max(int(len(blocks) * _SUBSET_BLOCK_BYTES / max(blocks.nbytes, 1)).bit_length() - 1, 0)
+        slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
+        subset = Sweeper(
+            self.executor,
+            replace(blocks, sources=[*itertools.starmap(ShelvedSource, enumerate(slots))]),
+            self.shelf,
+        )
+        subset._spare, subset._shelved = (
+            self._spare - blocks.nbytes * bool(state.held),
+            state if state.origin else None,
+        )
+        if state.held:
+            subset.run_length = max(subset.run_length, self.run_length // size)
+            batches = groups_of(subset.run_length * size // self.run_length, state.held)
+            join = [partial(runs.join_subsets, at * subset.run_length, size) for at in range(len(batches))]
+            subset._held = self.executor.map(
+                f"{name}-join",
+                [Task(call, {"runs": batch}) for call, batch in zip(join, batches, strict=True)],
             )
-        handles = self.start(name, kernel, state)
-        summary: S = self.executor.merge(name, handles, attrgetter("summary"))
-        return State(fields, handles, lineage, state.origin if state else None), summary
+        return subset, summary
+
+    def with_all(
+        self, name: str, functions: Sequence[Callable[[list[Block]], T]], state: State | None = None
+    ) -> list[Handle[T]]:
+        """Give all the blocks to each function, in a task of its own."""
+        held = self._held or (
+            self._map("load", itertools.repeat(list), _itself, None) if self._is_lazy else ()
+        )
+        inputs = {
+            "all_runs": list(held) or groups_of(self.run_length, self.blocks.sources),
+            "states": list(state.held) if state and state.held else self._by_run(state and state.origin),  # type: ignore[arg-type]
+            "scaling": None if held and not self._held else self.scaling,
+        }
+        return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
+
+    def repeat(
+        self, name: str, sweeps: Callable[["Sweeper", State | None], T], state: State | None, seconds: float
+    ) -> T:
+        """Run a function that makes many sweeps of about `seconds` of work each.
+
+        Where that is less than a round of the cluster costs, one task runs it all. The bits are the same.
+        """
+        is_light = seconds * (1 - 1 / self._n_threads) < self.executor.round_seconds
+        if not (
+            is_light and self.blocks.nbytes <= min(_MAX_TOGETHER_BYTES, max(self._spare, _SUBSET_BLOCK_BYTES))
+        ):
+            return sweeps(self, state)
+        alone = partial(_repeat_alone, sweeps, replace(self.blocks, sources=()))
+        ((result, passes),) = self.executor.gather(self.with_all(name, [alone], state))
+        self.meter.passes += passes
+        self.meter.reads += not self._held
+        return result
 
     def shelve(self, state: State) -> State:
-        if state.lineage == 0 or not (slots := self._new_slots(state.fields)):
+        if not state.held or not (slots := self._new_slots(state.fields)):
             return state
-        tasks = [
-            Task(_shelve, {"slot": slot, "part": part}) for slot, part in zip(slots, state.parts, strict=True)
-        ]
-        self.executor.gather(self.executor.map("checkpoint", tasks))
-        return State.on_shelf(state.fields, slots)
+        pairs = zip(self._by_run(slots), state.held, strict=True)
+        self.executor.gather(
+            self.executor.map(
+                "checkpoint", [Task(runs.shelve_run, {"slots": some, "state": held}) for some, held in pairs]
+            )
+        )
+        return State(state.fields, slots)
 
-    def _start(self, name: str, kernels: Sequence[Kernel[T]], state: State | None) -> list[Handle[T]]:
-        parts = state.parts if state else [None] * len(kernels)
+    def forget_all_but(self, state: State | None) -> None:
+        """Clear older states off the shelf."""
+        if self.shelf:
+            self.shelf.keep_only(state, self._shelved)
+
+    def _sweep(
+        self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
+    ) -> list[Handle[T]]:
+        self.meter.passes += 1
+        return self._map(name, combiners, kernel, state)
+
+    def _map(
+        self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
+    ) -> list[Handle[T]]:
+        states = state.held if state and state.held else self._by_run(state.origin if state else None)
+        inputs = [{"run": run} for run in self._held] or self._inputs()
         tasks = [
-            Task(partial(apply_kernel, kernel), {**vars(source), "state": part})
-            for kernel, source, part in zip(kernels, self.blocks.sources, parts, strict=True)
+            Task(partial(runs.sweep_run, combine, kernel), {**run, "state": part, "scaling": self.scaling})
+            for run, part, combine in zip(inputs, states, combiners, strict=False)
         ]
-        with self._naming_bad_values():
-            return self.executor.map(name, tasks)
+        self.meter.reads += not self._held
+        return self.executor.map(name, tasks, partial(self._report, time.monotonic()))
+
+    def _inputs(self) -> list[dict[str, Any]]:
+        if not self._is_lazy:
+            return [{"run": run} for run in groups_of(self.run_length, self.blocks.sources)]
+        sources: Sequence[Any] = self.blocks.sources
+        return [
+            {"run": [replace(each, **dict.fromkeys(each.lazy_parts))], **each.lazy_parts} for each in sources
+        ]
+
+    def _report(self, began: float, n_ended: int) -> None:
+        if (seconds := time.monotonic() - began) > _QUIET_SECONDS and n_ended:
+            share = min(n_ended * self.run_length / len(self.blocks), 1)
+            self._listener(Reading(int(share * self.blocks.nbytes), self.blocks.nbytes, seconds))
+
+    def _by_run(self, slots: Sequence[Slot] | None) -> Sequence[Sequence[Slot] | None]:
+        return (
+            groups_of(self.run_length, slots) if slots else [None] * -(-len(self.blocks) // self.run_length)
+        )
 
     def _new_slots(self, fields: Sequence[str]) -> Sequence[Slot] | None:
         return self.shelf.new_slots(fields, len(self.blocks)) if self.shelf else None
 
-    def _state_bytes(self, row_bytes: int) -> int:
+    def _state_bytes(self, row_bytes: float) -> float:
         """Kernels are pure, so the old state and the new exist side by side."""
         return 2 * row_bytes * self.blocks.n_rows
 
@@ -182,11 +246,32 @@ class Sweeper:
             yield
         except BadValueError as error:
             # Blocks fail in any order, but the message names the first bad value.
-            earlier = [source for source in self._input.sources if source.recipe.start < error.args[0]]
+            earlier = [each for each in self._inputs() if getattr(each["run"][0], "start", 0) < error.args[0]]
             faults = self.executor.gather(
-                self.executor.map("check", [Task(_fault, vars(each)) for each in earlier])
+                self.executor.map(
+                    "check", [Task(runs.first_fault, {**each, "scaling": None}) for each in earlier]
+                )
             )
             raise next(filter(None, faults), error).explain(self.blocks.feature_names) from None
 
 
-sizeof.register(Advanced)(lambda advanced: sizeof([dict(advanced.state), advanced.summary]))
+def _itself(block: Block) -> Block:
+    return block
+
+
+def _with_all(
+    function: Callable[[list[Block]], T], all_runs: Sequence[Sequence[Block] | Sequence[Source]],
+    states: Sequence[runs.RunState], scaling: Scaling | None,
+) -> T:  # fmt: skip
+    pairs = zip(all_runs, states, strict=True)
+    with single_threaded_blas():
+        return function([block for run, state in pairs for block in runs.blocks_of(run, scaling, state)])
+
+
+def _repeat_alone(
+    sweeps: Callable[[Sweeper, State | None], T], shape: Blocks, blocks: list[Block]
+) -> tuple[T, int]:
+    """Each block carries its state."""
+    sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[ShelvedSource(0, ())] * len(blocks)))
+    sweeper._held = [Handle(run) for run in groups_of(sweeper.run_length, blocks)]
+    return sweeps(sweeper, None), sweeper.meter.passes

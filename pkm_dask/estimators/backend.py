@@ -16,6 +16,7 @@ import numpy as np
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
+from pkm_dask.engine.buffers import release_buffers
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import Executor, ThreadExecutor
 from pkm_dask.engine.layout import Layout
@@ -84,7 +85,10 @@ class TemporaryShelf(ZarrShelf):
 def active_backend() -> Iterator[tuple[Executor, TemporaryShelf]]:
     executor = active_executor()
     with closing(TemporaryShelf(executor)) as shelf:
-        yield executor, shelf
+        try:
+            yield executor, shelf
+        finally:
+            release_buffers()
 
 
 def held_layout(held: Held, settings: Settings) -> Layout:
@@ -105,4 +109,4 @@ def one_pass(held: Held, model: Model, cut: Layout | int | None) -> Sweeper:
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
     layout = cut if isinstance(cut, Layout) else held_layout(held, model.sizing(cut))
     executor = active_executor() if held.is_lazy else ThreadExecutor()
-    return Sweeper(executor, held.dataset.blocks(layout).scaled(model.scaling))
+    return Sweeper(executor, held.dataset.blocks(layout), scaling=model.scaling)

@@ -11,12 +11,13 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.estimators.backend import active_backend, held_layout, warn
 from pkm_dask.estimators.outputs import lazily, like
 from pkm_dask.events import Connected, Event, Listener, NotConverged, Notice
-from pkm_dask.jobs.labelling import label_rows
+from pkm_dask.jobs.labelling import Labelled, label_rows
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.fit import few_clusters_warning, fit
+from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.model import Measure, Model, measure
 
 
@@ -57,11 +58,11 @@ def fit_best(
     with active_backend() as (executor, shelf):
         if isinstance(executor, ClientExecutor):
             listener(Connected(executor.client))
-        sweeper = Sweeper(executor, blocks, shelf)
+        sweeper = Sweeper(executor, blocks, shelf, listener)
         for seed, centers in starts:
             if best is not None and settings.standardize:
                 # The last fit left scaled blocks behind.
-                sweeper = Sweeper(executor, blocks, shelf)
+                sweeper.release_blocks(None)
             fitted = _fit_once(held, layout, sweeper, replace(settings, seed=seed), centers, listener)
             best = fitted if best is None or fitted.objective < best.objective else best
     assert best is not None
@@ -76,7 +77,7 @@ def _fit_once(
     centers: Array | None,
     listener: Listener,
 ) -> Fitted:
-    doubts = []
+    doubts, passes = list[str](), list[Labelled]()
 
     def listen(event: Event) -> None:
         if isinstance(event, NotConverged):
@@ -85,17 +86,24 @@ def _fit_once(
             # A warning comes at once, since it may be a reason not to wait for the end.
             (warn if isinstance(event, Notice) and event.warning else listener)(event)
 
-    solution, dataset = fit(sweeper, settings, centers=centers, listener=listen), held.dataset
-    model, state = solution.model, solution.soft_state
-    names: list[Measure] = ["labels", "probabilities"] if model.m or state else ["labels"]
+    def names_for(solution: Solution) -> list[Measure]:
+        return ["labels", "probabilities"] if solution.model.m or solution.soft_state else ["labels"]
+
+    def last_pass(solution: Solution, is_check: bool) -> Partition | None:
+        state, keep = (None, []) if held.is_lazy else (solution.soft_state, names_for(solution))
+        passes[:] = [label_rows(sweeper, solution.model, state, keep, is_check=is_check)]
+        return passes[0].partition(solution.model)
+
+    solution, dataset = fit(sweeper, settings, last_pass, centers=centers, listener=listen), held.dataset
+    model, state, (labelled,) = solution.model, solution.soft_state, passes
     if held.is_lazy:
-        labelled = label_rows(sweeper, model)
-        outputs = [lazily(held, model, name) for name in names]
+        outputs = [lazily(held, model, name) for name in names_for(solution)]
         if state and not shuffles_of(held.rows.values):
             outputs[1] = like(held.template, _held_state(layout, sweeper, model, state), "probabilities")
     else:
-        labelled = label_rows(sweeper, model, state, keep=names)
-        outputs = [like(held.template, labelled.joined(name, layout.shape), name) for name in names]
+        outputs = [
+            like(held.template, labelled.joined(name, layout.shape), name) for name in names_for(solution)
+        ]
     if few := few_clusters_warning(labelled.counts):
         doubts.append(few)
     return Fitted(
@@ -112,11 +120,11 @@ def _held_state(layout: Layout, sweeper: Sweeper, model: Model, state: State) ->
     handles = sweeper.start("probabilities", partial(measure, model=model, name="probabilities"), state)
     sweeper.executor.merge("probabilities", handles, len)  # Wait, because the shelf is about to go.
     n_clusters, dtype = len(model.centers), sweeper.blocks.dtype
+    runs = [dask.delayed(handle.reference, traverse=False) for handle in handles]
+    places = [divmod(block, sweeper.run_length) for block in range(len(layout.spans))]
     parts = [
-        dask.array.from_delayed(
-            dask.delayed(handle.reference, traverse=False), (stop - start, n_clusters), dtype
-        )
-        for handle, (start, stop) in zip(handles, layout.spans, strict=True)
+        dask.array.from_delayed(runs[run][place], (stop - start, n_clusters), dtype)
+        for (run, place), (start, stop) in zip(places, layout.spans, strict=True)
     ]
     return (
         dask.array.concatenate(parts).reshape(*layout.shape, n_clusters).rechunk((*layout.sizes, n_clusters))

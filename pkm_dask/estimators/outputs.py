@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask.engine.blocks import BadValueError, Recipe
-from pkm_dask.engine.sweep import apply_kernel
+from pkm_dask.engine.blocks import BadValueError, InputSource
 from pkm_dask.errors import InputError
+from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array
 from pkm_dask.readers.objects.held import Held, as_table, is_dask_array, is_xarray
 from pkm_dask.solvers.model import Measure, Model, measure, one_hot
@@ -39,12 +39,14 @@ def _measure_piece(
     block_id: Any = None,
     *,
     to_table: Callable[[Any], Array],
-    kernel: Any,
-    recipe: Recipe,
+    model: Model,
+    name: Measure,
+    source: Callable[[Array], InputSource],
     names: tuple[str, ...],
 ) -> Array:
     try:
-        values = apply_kernel(kernel, recipe, to_table(piece))
+        with single_threaded_blas():
+            values = measure(source(to_table(piece)).make().scaled(model.scaling), model=model, name=name)
     except BadValueError as error:
         # After a filter, nobody knows how many rows come before this chunk.
         place = f"In chunk {block_id[: piece.ndim - 1]} of X: " if block_id else "In one partition of X: "
@@ -54,10 +56,9 @@ def _measure_piece(
 
 def piecewise(dataset: Dataset, to_table: Any, model: Model, name: Measure) -> Callable[..., Array]:
     """The measure of one chunk of an array, or one partition of a frame."""
-    recipe = Recipe(0, 0, dataset.dtype, dataset.drops_missing, model.scaling)
-    kernel = partial(measure, model=model, name=name)
+    source = partial(InputSource, 0, 0, dataset.dtype, dataset.drops_missing)
     return partial(
-        _measure_piece, to_table=to_table, kernel=kernel, recipe=recipe, names=dataset.feature_names
+        _measure_piece, to_table=to_table, model=model, name=name, source=source, names=dataset.feature_names
     )
 
 

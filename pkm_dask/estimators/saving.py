@@ -11,7 +11,7 @@ from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
 from pkm_dask.jobs.inputs import require_visible
-from pkm_dask.jobs.writing import model_arrays, settings_attributes, write_result
+from pkm_dask.jobs.writing import Staging, model_arrays, settings_attributes
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
 from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.outcome import compute_type
@@ -41,7 +41,7 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
     described = {"sse": fitted.sse, "n_features": len(names), "has_feature_names": fitted.has_names}
     arrays = model_arrays(fitted.model, names, fitted.history)
     no_rows = Layout((0,), attributes["block_rows"])
-    ResultWriter(location, no_rows, ()).finish(arrays, None, attributes | described)
+    ResultWriter(location, no_rows, {}).finish(arrays, None, attributes | described)
 
 
 def _write_rows(workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any]) -> None:
@@ -51,16 +51,7 @@ def _write_rows(workspace: Workspace, fitted: Fitted, held: Held, attributes: di
     if isinstance(sweeper.executor, ClientExecutor):
         workspace.probe.write_json({})
         require_visible(sweeper.executor, [workspace.probe])
-    write_result(
-        workspace.staged,
-        sweeper,
-        dataset,
-        layout,
-        model,
-        attributes,
-        history=fitted.history,
-        probabilities=True,
-    )
+    Staging(workspace.staged, dataset, layout).write(sweeper, model, fitted.history, attributes)
 
 
 def _grid_of(template: Any) -> Grid:

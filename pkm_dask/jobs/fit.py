@@ -1,26 +1,29 @@
 """From an input to a result, resuming where an earlier run stopped."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pkm_dask import __version__
-from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.inputs import Session, digest, open_session
-from pkm_dask.jobs.labelling import score
-from pkm_dask.jobs.writing import settings_attributes, write_result
+from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
+from pkm_dask.jobs.writing import Staging, settings_attributes
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
-from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit, require_enough_rows
+from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.keeper import CheckpointKeeper
 from pkm_dask.solvers.plan import layout_for
+from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location, without_secrets
@@ -58,48 +61,44 @@ class FitJob:
 @dataclass(frozen=True)
 class _Fitted:
     solution: Solution
-    layout: Layout
+    scores: Scores
+    staging: Staging
+    sweeper: Sweeper
 
 
-def run_fit(job: FitJob, listener: Listener) -> dict[str, Any]:
-    """Returns the summary that ``--json`` prints."""
+def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = None) -> dict[str, Any]:
+    """Returns the summary that ``--json`` prints. An `executor` takes the place of the job's own cluster."""
     began = time.monotonic()
     earlier = _earlier_result(job.settings.init)
-    with open_session(job.source, job.output, "result", job.cluster, listener) as session:
+    with open_session(job.source, job.output, "result", executor or job.cluster, listener) as session:
         dataset, identity = session.open_input(job.source, job.read)
         require_enough_rows(job.ks[-1], dataset.n_rows)
         centers = _starting_centers(earlier, dataset, job.settings.n_clusters) if earlier else None
         if len(job.ks) == 1:
-            fitted, sweeper = _fit_one(job, job.ks[0], session, dataset, identity, centers)
-            extra, resumed = {}, fitted.solution.resumed
+            fitted = _fit_one(job, job.ks[0], session, dataset, identity, centers)
+            extra, run = {}, {"resumed": fitted.solution.resumed, **reads_of([fitted.sweeper])}
         else:
-            fitted, table, resumed = _fit_range(job, session, dataset, identity)
+            fitted, table, run = _fit_range(job, session, dataset, identity)
             extra = {"k_range": table}
-            sweeper = Sweeper(
-                session.executor, dataset.blocks(fitted.layout).scaled(fitted.solution.model.scaling)
-            )
-
-        listener(Stage("write"))
-        solution = fitted.solution
+        solution, scores, passes = fitted.solution, fitted.scores, fitted.sweeper.meter.passes
         outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
+        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.blocks.nbytes}
         provenance = {"input": without_secrets(job.source), "read_options": asdict(job.read)}
         recorded = settings_attributes(
             replace(solution.settings, init=without_secrets(solution.settings.init))
         )
-        attributes = recorded | outcome | provenance
-        scores = write_result(
-            session.workspace.staged, sweeper, dataset, fitted.layout, solution.model, attributes,
-            history=solution.history, probabilities=job.probabilities, soft_state=solution.soft_state,
-        )  # fmt: skip
+        fitted.staging.finish(solution.model, scores, solution.history, recorded | outcome | provenance)
         session.workspace.publish()
     if warning := few_clusters_warning(scores.counts):
         listener(Notice(warning, warning=True))
-    run = {
-        "resumed": resumed,
-        "blocks_by_worker": scores.blocks_by_worker,
-        "seconds": time.monotonic() - began,
-    }
+    run |= {"blocks_by_worker": scores.blocks_by_worker, "seconds": time.monotonic() - began}
     return summary_of(Result.open(Location.of(job.output))) | run
+
+
+def reads_of(sweepers: Sequence[Sweeper]) -> dict[str, Any]:
+    """Rows that stay in the workers' memory are read once, however many passes there are."""
+    reads = sum(sweeper.meter.reads for sweeper in sweepers)
+    return {"passes_read": reads, "bytes_read": reads * sweepers[0].blocks.nbytes}
 
 
 def summary_of(result: Result) -> dict[str, Any]:
@@ -110,6 +109,7 @@ def summary_of(result: Result) -> dict[str, Any]:
         "n_clusters",
         "solver",
         "n_iter",
+        "n_passes",
         "converged",
         "sse",
         "metrics",
@@ -121,7 +121,7 @@ def summary_of(result: Result) -> dict[str, Any]:
 
 def _fit_one(
     job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, centers: Array | None
-) -> tuple[_Fitted, Sweeper]:
+) -> _Fitted:
     settings = replace(job.settings, n_clusters=k)
     layout = layout_for(dataset, settings)
     checkpoints = session.workspace.checkpoints
@@ -137,29 +137,47 @@ def _fit_one(
         "the version of pkm-dask": __version__,
     }
     keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
-    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf)
-    return _Fitted(
-        fit(sweeper, settings, centers=centers, listener=session.listener, keeper=keeper), layout
-    ), sweeper
+    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf, session.listener)
+    staging, passes = Staging(session.workspace.staged, dataset, layout, job.probabilities), list[Labelled]()
+
+    def last_pass(solution: Solution, is_check: bool) -> Partition | None:
+        if len(job.ks) == 1:
+            session.listener(Stage("write"))
+            passes[:] = [staging.write_rows(sweeper, solution.model, solution.soft_state, is_check)]
+        else:
+            passes[:] = [
+                label_rows(sweeper, solution.model, recorder=recorder_of(dataset), is_check=is_check)
+            ]
+        return passes[0].partition(solution.model)
+
+    solution = fit(sweeper, settings, last_pass, centers=centers, listener=session.listener, keeper=keeper)
+    return _Fitted(solution, score(sweeper, solution.model, passes[0]), staging, sweeper)
 
 
 def _fit_range(
     job: FitJob, session: Session, dataset: Dataset, identity: str
-) -> tuple[_Fitted, list[dict[str, Any]], bool]:
-    """The best fit, a line of scores for each k, and whether any fit was resumed."""
-    table, best, highest, resumed = [], None, -np.inf, False
+) -> tuple[_Fitted, list[dict[str, Any]], dict[str, Any]]:
+    """The best fit with its rows written, a line of scores for each k, and what there is to say of the run."""
+    table, best, highest, resumed, sweepers = [], None, -np.inf, False, []
     for k in job.ks:
         session.listener(Notice(f"k = {k}"))
-        fitted, sweeper = _fit_one(job, k, session, dataset, identity, None)
-        solution = fitted.solution
-        scores = score(sweeper, dataset, solution.model)
-        width = silhouette(sweeper, solution.model.scaled_centers, solution.moments.n_rows)
+        fitted = _fit_one(job, k, session, dataset, identity, None)
+        solution, scores = fitted.solution, fitted.scores
+        width = silhouette(fitted.sweeper, solution.model.scaled_centers, solution.moments.n_rows)
         table.append({"k": k, "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width})
         resumed |= solution.resumed
+        sweepers.append(fitted.sweeper)
+        fitted.sweeper.release_blocks(solution.model.scaling)
         if best is None or (width is not None and width > highest):
             best, highest = fitted, -np.inf if width is None else width
     assert best is not None
-    return best, table, resumed
+    session.listener(Stage("write"))
+    labelled = best.staging.write_rows(best.sweeper, best.solution.model, best.solution.soft_state)
+    assert labelled.details is not None
+    best = replace(
+        best, scores=replace(best.scores, blocks_by_worker=dict(labelled.details.blocks_by_worker))
+    )
+    return best, table, {"resumed": resumed, **reads_of(sweepers)}
 
 
 def _earlier_result(init: str) -> Result | None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.events import Listener, Stage
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.readers.api import ingest
@@ -10,7 +11,7 @@ from pkm_dask.settings import ClusterOptions
 
 
 def run_ingest(
-    source: str, output: str, read: ReadOptions, cluster: ClusterOptions, listener: Listener
+    source: str, output: str, read: ReadOptions, cluster: ClusterOptions | ClientExecutor, listener: Listener
 ) -> dict[str, Any]:
     with open_session(source, output, "dataset", cluster, listener) as session:
         listener(Stage("read"))

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -56,7 +56,7 @@ def open_session(
     source: str,
     output: str,
     kind: Kind,
-    cluster: ClusterOptions,
+    cluster: ClusterOptions | ClientExecutor,
     listener: Listener,
     *,
     protected: Sequence[Location] = (),
@@ -70,7 +70,12 @@ def open_session(
             require_visible(executor, [workspace.probe, *(files if len(files) > 1 else ())])
 
         try:
-            with open_cluster(cluster, listener, scratch=workspace.scratch, check=check) as executor:
+            with ExitStack() as stack:
+                if not isinstance(executor := cluster, ClientExecutor):
+                    executor = stack.enter_context(
+                        open_cluster(executor, listener, scratch=workspace.scratch)
+                    )
+                stack.enter_context(executor.checked_before_use(check))
                 yield Session(workspace, executor, listener, files)
         except DamagedStoreError as error:
             if str(workspace.location) not in str(error):

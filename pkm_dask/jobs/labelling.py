@@ -13,19 +13,22 @@ from pkm_dask.engine.client import worker_name
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.members import offset_sums
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.vertex import Moves
 from pkm_dask.metrics.agreement import agreement, contingency_of
-from pkm_dask.metrics.compactness import davies_bouldin, spread_sums
+from pkm_dask.metrics.compactness import Spreads, davies_bouldin, spread_sums
 from pkm_dask.metrics.sample import sampled_rows
 from pkm_dask.solvers.model import Measure, Measures, Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import ResultWriter
 
+_WORTH_SAVING_A_PASS = 2**26
+
 
 @dataclass(frozen=True)
 class _Details(Additive):
-    offsets: Array
-    """(K, D): the sum of x - c over each cluster's rows."""
+    spreads: Spreads
     contingency: Any
     sample: list[Array]
     blocks_by_worker: Counter[str]
@@ -36,7 +39,11 @@ class Labelled(Additive):
     sse: float
     counts: Array
     kept: list[dict[Measure, Array]]
+    moves: Moves | None
     details: _Details | None
+
+    def partition(self, model: Model) -> Partition | None:
+        return Partition.counted(model.scaled_centers, self.moves) if self.moves else None
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
         parts = [block[name] for block in self.kept]
@@ -54,7 +61,7 @@ class _Recorder:
     n_rows: int
     writer: ResultWriter | None
 
-    def record(self, measures: Measures) -> _Details:
+    def record(self, measures: Measures, spreads: Spreads) -> _Details:
         block, labels, centers = measures.block, measures.labels, measures.model.scaled_centers
         readers = {"classes": self.classes, "sample": self.ids}
         given = {
@@ -65,29 +72,47 @@ class _Recorder:
                 block.index, lambda name, *some: given[name] if name in given else measures.named(name, *some)
             )
         return _Details(
-            offset_sums(block.X, measures.nearest.labels, centers),
+            spreads,
             contingency_of(labels, given["classes"], len(centers), self.n_classes) if self.classes else None,
             [sampled_rows(block, n_rows=self.n_rows)],
             Counter([worker_name()]),
         )
 
 
-def _label(block: Block, *, model: Model, keep: Sequence[Measure], recorder: _Recorder | None) -> Labelled:
-    measures = Measures(model, block)
+def _label(
+    block: Block, *, model: Model, keep: Sequence[Measure], is_check: bool, recorder: _Recorder | None
+) -> Labelled:
+    measures, centers, weights = Measures(model, block), model.scaled_centers, block.weights
+    labels, squares, _ = measures.nearest
+    sse, counts = float(np.einsum("i,i->", weights, squares)), np.bincount(labels, minlength=len(centers))
+    spreads = Spreads.of(block.X, measures.nearest, centers) if recorder else None
+    moves = None
+    if is_check:
+        is_weighted = block.given_weights is not None
+        pulls = (
+            spreads.offsets
+            if spreads and not is_weighted
+            else offset_sums(block.X, labels, centers, [weights])[0]
+        )
+        sizes = [
+            np.bincount(labels, each, len(centers)) if is_weighted else counts
+            for each in (weights, weights > 0)
+        ]
+        moves = Moves(pulls, np.column_stack(sizes).astype(float), sse, 0, len(labels))
+    kept = [{name: measures.named(name) for name in keep}] if keep else []
     return Labelled(
-        float((block.weights * measures.nearest.squared_distances).sum()),
-        np.bincount(measures.nearest.labels, minlength=len(model.centers)),
-        [{name: measures.named(name) for name in keep}] if keep else [],
-        recorder.record(measures) if recorder else None,
+        sse, counts, kept, moves, recorder.record(measures, spreads) if recorder and spreads else None
     )
 
 
 def label_rows(
     sweeper: Sweeper, model: Model, state: State | None = None, keep: Sequence[Measure] = (),
-    recorder: _Recorder | None = None,
+    recorder: _Recorder | None = None, is_check: bool = False,
 ) -> Labelled:  # fmt: skip
     """The sweeper's blocks are scaled already. The measures to `keep` come back to the driver."""
-    return sweeper.summarize("label", partial(_label, model=model, keep=keep, recorder=recorder), state)
+    return sweeper.summarize(
+        "label", partial(_label, model=model, keep=keep, is_check=is_check, recorder=recorder), state
+    )
 
 
 @dataclass(frozen=True)
@@ -101,25 +126,22 @@ class Scores:
     blocks_by_worker: dict[str, int]
 
 
-def score(
-    sweeper: Sweeper,
-    dataset: Dataset,
-    model: Model,
-    state: State | None = None,
-    writer: ResultWriter | None = None,
-) -> Scores:
-    """`label_rows`, with the statistics that a result store holds. A writer gets the rows on the way."""
-    ids = dataset.ids if writer and "sample" in writer.names else None
-    recorder = _Recorder(dataset.classes, len(dataset.class_names), ids, dataset.n_rows, writer)
-    labelled, centers = label_rows(sweeper, model, state, recorder=recorder), model.scaled_centers
-    details, counts = labelled.details, labelled.counts
+def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Recorder:
+    """Makes `label_rows` gather what `score` needs. A writer gets the rows on the way."""
+    ids = dataset.ids if writer and "sample" in writer.dtypes else None
+    return _Recorder(dataset.classes, len(dataset.class_names), ids, dataset.n_rows, writer)
+
+
+def score(sweeper: Sweeper, model: Model, labelled: Labelled) -> Scores:
+    details, counts, centers = labelled.details, labelled.counts, model.scaled_centers
     assert details is not None
     # A run that stops on `tol` leaves each centre a little off the mean of its rows.
-    means = centers + details.offsets / np.maximum(counts, 1)[:, None]
-    spreads = sweeper.summarize("spread", partial(spread_sums, centers=centers, means=means)) / np.maximum(
-        counts, 1
-    )
+    means = centers + details.spreads.offsets / np.maximum(counts, 1)[:, None]
+    sums = details.spreads.about_means(counts) if sweeper.blocks.nbytes > _WORTH_SAVING_A_PASS else None
+    if sums is None:
+        sums = sweeper.summarize("spread", partial(spread_sums, centers=centers, means=means))
+    spreads = sums / np.maximum(counts, 1)
     metrics = {"dbi": davies_bouldin(means, spreads, counts)}
-    metrics |= agreement(details.contingency) if dataset.classes else {}
+    metrics |= {} if details.contingency is None else agreement(details.contingency)
     sample = np.concatenate(details.sample)
     return Scores(labelled.sse, counts, means, spreads, metrics, sample, dict(details.blocks_by_worker))

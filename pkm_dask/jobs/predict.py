@@ -8,9 +8,9 @@ import numpy as np
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Listener, Stage
 from pkm_dask.jobs.export import check_table_output, is_table, write_table
-from pkm_dask.jobs.fit import summary_of
+from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
-from pkm_dask.jobs.writing import write_result
+from pkm_dask.jobs.writing import Staging
 from pkm_dask.readers.api import input_files
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.options import ReadOptions
@@ -54,12 +54,10 @@ def run_predict(
 
         listener(Stage("write"))
         staged = session.workspace.staged
-        sweeper = Sweeper(session.executor, dataset.blocks(layout).scaled(model.scaling))
-        write_result(
-            staged, sweeper, dataset, layout, model, settings | provenance,
-            history=np.empty(0), probabilities=probabilities and not as_table,
-        )  # fmt: skip
-        summary = summary_of(Result.open(staged)) | {"output": str(target)}
+        sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.scaling)
+        staging = Staging(staged, dataset, layout, probabilities and not as_table)
+        staging.write(sweeper, model, np.empty(0), settings | provenance)
+        summary = summary_of(Result.open(staged)) | {"output": str(target)} | reads_of([sweeper])
         if as_table:
             write_table(Result.open(staged), target)
         else:

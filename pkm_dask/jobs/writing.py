@@ -1,14 +1,14 @@
 """A model and its labelled rows, as a result store."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.jobs.labelling import Scores, score
+from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
 from pkm_dask.kernels.compile import Array
 from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
@@ -39,41 +39,60 @@ def settings_attributes(settings: Settings) -> dict[str, Any]:
     }
 
 
-def write_result(
-    location: Location,
-    sweeper: Sweeper,
-    dataset: Dataset,
-    layout: Layout,
-    model: Model,
-    attributes: Mapping[str, Any],
-    *,
-    history: Array,
-    probabilities: bool,
-    soft_state: State | None = None,
-) -> Scores:
-    """`attributes` holds the settings and the outcome of the fit. The scores are added to it here."""
-    dtypes: dict[str, Any] = {"labels": np.int32, "distance": np.float64, "margin": np.float64}
-    optional = {"probabilities": probabilities, "weights": dataset.weights, "classes": dataset.classes}
-    types = {"probabilities": dataset.dtype, "weights": np.float64, "classes": np.int32}
-    dtypes |= {name: types[name] for name, wanted in optional.items() if wanted}
-    if dataset.ids and not dataset.grid:
-        id_type = dataset.ids.read(0, 1).dtype
-        dtypes["sample"] = str if id_type.kind in "OTU" else id_type
-    writer = ResultWriter.create(location, layout, dataset.grid, dtypes, len(model.centers))
-    scores = score(sweeper, dataset, model, soft_state, writer)
+@dataclass(frozen=True)
+class Staging:
+    """Where a result's rows go."""
 
-    arrays = model_arrays(model, dataset.feature_names, history)
-    arrays |= {"cluster_size": scores.counts, "cluster_mean": scores.means, "cluster_spread": scores.spreads}
-    arrays |= {"class_name": np.array(dataset.class_names, str)} if dataset.classes else {}
-    n_samples = int(scores.counts.sum())
-    described = {
-        "sse": scores.sse,
-        "metrics": scores.metrics,
-        "n_samples": n_samples,
-        "n_dropped": dataset.n_rows - n_samples,
-        "n_features": len(dataset.feature_names),
-        "has_feature_names": dataset.has_names,
-        "id_name": dataset.id_name,
-    }
-    writer.finish(arrays, preview_of(scores.sample, model.scaled_centers), {**attributes, **described})
-    return scores
+    location: Location
+    dataset: Dataset
+    layout: Layout
+    probabilities: bool = True
+
+    def write_rows(
+        self, sweeper: Sweeper, model: Model, soft_state: State | None = None, is_check: bool = False
+    ) -> Labelled:
+        """It replaces any rows written before."""
+        dataset, dtypes = self.dataset, {"labels": np.int32, "distance": np.float64, "margin": np.float64}
+        optional = {
+            "probabilities": self.probabilities,
+            "weights": dataset.weights,
+            "classes": dataset.classes,
+        }
+        types: dict[str, Any] = {"probabilities": dataset.dtype, "weights": np.float64, "classes": np.int32}
+        types = dtypes | {name: types[name] for name, wanted in optional.items() if wanted}
+        if dataset.ids and not dataset.grid:
+            id_type = dataset.ids.read(0, 1).dtype
+            types["sample"] = str if id_type.kind in "OTU" else id_type
+        self.location.remove()
+        is_one_hot = model.m is None and soft_state is None
+        writer = ResultWriter.create(
+            self.location, self.layout, dataset.grid, types, len(model.centers), is_one_hot=is_one_hot
+        )
+        return label_rows(
+            sweeper, model, soft_state, recorder=recorder_of(dataset, writer), is_check=is_check
+        )
+
+    def finish(self, model: Model, scores: Scores, history: Array, attributes: Mapping[str, Any]) -> None:
+        """`attributes` holds the settings and the outcome of the fit. The scores are added to it here."""
+        dataset, writer = self.dataset, ResultWriter(self.location, self.layout, {})
+        arrays = model_arrays(model, dataset.feature_names, history)
+        arrays |= {
+            "cluster_size": scores.counts,
+            "cluster_mean": scores.means,
+            "cluster_spread": scores.spreads,
+        }
+        arrays |= {"class_name": np.array(dataset.class_names, str)} if dataset.classes else {}
+        n_samples = int(scores.counts.sum())
+        described = {
+            "sse": scores.sse,
+            "metrics": scores.metrics,
+            "n_samples": n_samples,
+            "n_dropped": dataset.n_rows - n_samples,
+            "n_features": len(dataset.feature_names),
+            "has_feature_names": dataset.has_names,
+            "id_name": dataset.id_name,
+        }
+        writer.finish(arrays, preview_of(scores.sample, model.scaled_centers), {**attributes, **described})
+
+    def write(self, sweeper: Sweeper, model: Model, history: Array, attributes: Mapping[str, Any]) -> None:
+        self.finish(model, score(sweeper, model, self.write_rows(sweeper, model)), history, attributes)

@@ -15,6 +15,7 @@ from numba.extending import models, register_model
 
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 _BITS = 512 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 256
+FLOATS = _BITS // 32
 _I32 = ir.IntType(32)
 # Callers leave out the first argument of an intrinsic, which a type checker cannot know.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -190,17 +191,75 @@ def fill(typing: Any, like: Any, value: Any) -> Any:
     return lanes(like, like.dtype), lambda _, builder, __, args: _splat(builder, args[1], lanes.count)
 
 
+def _folded(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    count = vector.type.count
+    while count > 1:
+        count //= 2
+        low, high = (_indices(range(at, at + count)) for at in (0, count))
+        vector = combine(*(builder.shuffle_vector(vector, vector, half) for half in (low, high)))
+    return builder.extract_element(vector, _I32(0))
+
+
 @intrinsic
 def total(typing: Any, lanes: Any) -> Any:
+    return lanes.dtype(lanes), lambda _, builder, __, args: _folded(builder, args[0], builder.fadd)
+
+
+@intrinsic
+def least(typing: Any, lanes: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        vector, count = args[0], lanes.count
-        while count > 1:
-            count //= 2
-            low, high = (_indices(range(at, at + count)) for at in (0, count))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in (low, high)))
-        return builder.extract_element(vector, _I32(0))
+        return _folded(builder, args[0], lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
     return lanes.dtype(lanes), emit
+
+
+@intrinsic
+def tagged(typing: Any, lanes: Any, first: Any) -> Any:
+    """float32 values whose lowest bits are replaced by a count from `first`, which `tag_of` reads back."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        tags = builder.add(
+            _indices(range(lanes.count)), _splat(builder, builder.trunc(args[1], _I32), lanes.count)
+        )
+        bits = builder.and_(builder.bitcast(args[0], tags.type), _indices([-2 * FLOATS] * lanes.count))
+        return builder.bitcast(builder.or_(bits, tags), args[0].type)
+
+    return lanes(lanes, types.intp), emit
+
+
+@intrinsic
+def tag_of(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        tag = builder.and_(builder.bitcast(args[0], _I32), _I32(2 * FLOATS - 1))
+        return builder.zext(tag, context.get_value_type(types.intp))
+
+    return types.intp(types.float32), emit
+
+
+@intrinsic
+def put_totals(typing: Any, array: Any, position: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Write the totals of four vectors side by side, in a third of the steps of four separate ones."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def halved(left: Any, right: Any, size: int, alone: bool = False) -> Any:
+            """Add the two halves of each run of `size` lanes."""
+            lanes = range(left.type.count * (1 if alone else 2))
+            halves = (_indices(at for at in lanes if at % size // (size // 2) == half) for half in (0, 1))
+            return builder.fadd(*(builder.shuffle_vector(left, right, half) for half in halves))
+
+        sums, size = (
+            halved(halved(args[2], args[3], a.count), halved(args[4], args[5], a.count), a.count // 2),
+            a.count // 4,
+        )
+        while size > 1:
+            sums, size = halved(sums, sums, size, alone=True), size // 2
+        builder.store(
+            sums,
+            builder.bitcast(_address(context, builder, array, *args[:2]), sums.type.as_pointer()),
+            align=1,
+        )
+
+    return types.none(array, types.intp, a, a, a, a), emit
 
 
 def _lanewise(operation: Callable[..., Any]) -> Callable[[Any], Any]:

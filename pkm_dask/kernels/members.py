@@ -1,17 +1,28 @@
 """Sums over the rows of each cluster, in float64."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, frozen, loop
 from pkm_dask.kernels.nearest import squared_distance
+from pkm_dask.kernels.tiles import aligned_zeros, padded_copy
 
 
 @loop
-def _add_offsets(X: Array, labels: Array, centers: Array, sums: Array) -> None:
+def _add_offsets(X: Array, labels: Array, factors: Array, centers: Array, sums: Array) -> None:
+    n_features, depth = X.shape[1], centers.shape[1]
     for i in range(len(X)):
-        j = np.uintp(labels[i])
-        for f in range(X.shape[1]):
-            sums[j, f] += X[i, f] - centers[j, f]
+        cluster = labels[i] * depth
+        for which in range(len(factors)):
+            factor, at = v.fill(sums, factors[which, i]), which * centers.size + cluster
+            for f in range(0, n_features, v.width(sums)):
+                v.prefetch(X, (i + 4) * n_features + f)
+                x = v.subtract(
+                    v.load_doubles(X, i * n_features + f, n_features - f), v.load(centers, cluster + f)
+                )
+                v.store(sums, at + f, v.add_product(v.load(sums, at + f), factor, x))
 
 
 @loop
@@ -20,10 +31,12 @@ def _add_distances(X: Array, labels: Array, centers: Array, sums: Array) -> None
         sums[labels[i]] += np.sqrt(squared_distance(X, i, centers, labels[i]))
 
 
-def offset_sums(X: Array, labels: Array, centers: Array) -> Array:
-    sums = np.zeros(centers.shape)
-    _add_offsets(X, labels, frozen(centers), sums)
-    return sums
+def offset_sums(X: Array, labels: Array, centers: Array, factors: Sequence[Array]) -> Array:
+    """(factors, K, D): the sum of factor * (x - c) over each cluster's rows."""
+    padded = padded_copy(centers)
+    sums = aligned_zeros(np.empty(0), len(factors) * len(padded), padded.shape[1])
+    _add_offsets(X, labels, np.stack(factors), padded, sums)
+    return sums.reshape(len(factors), *padded.shape)[..., : X.shape[1]]
 
 
 def distance_sums(X: Array, labels: Array, centers: Array) -> Array:

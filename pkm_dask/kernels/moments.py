@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, loop
+from pkm_dask.kernels.tiles import padded_copy
+
+_ROWS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -43,21 +47,48 @@ class Moments:
 
 @loop
 def _add_powers(X: Array, weights: Array, origin: Array, sums: Array, squares: Array) -> None:
+    """A few rows at a time, so that the sums stay in registers. The three vectors are padded."""
+    n_features = X.shape[1]
+    for start in range(0, len(X), _ROWS_AT_ONCE):
+        for f in range(0, n_features, v.width(sums)):
+            shift, total, square = v.load(origin, f), v.load(sums, f), v.fill(sums, 0)
+            for i in range(start, min(start + _ROWS_AT_ONCE, len(X))):
+                v.prefetch(X, (i + _ROWS_AT_ONCE) * n_features + f)
+                x = v.subtract(v.load_doubles(X, i * n_features + f, n_features - f), shift)
+                weighted = v.add_product(v.fill(sums, 0), v.fill(sums, weights[np.uintp(i)]), x)
+                total, square = v.add(total, weighted), v.add_product(square, weighted, x)
+            v.store(sums, f, total)
+            v.store(squares, f, v.add(square, v.load(squares, f)))
+
+
+@loop
+def _measure_lengths(X: Array, origin: Array, factors: Array, lengths: Array) -> None:
+    n_features, zero = X.shape[1], v.fill(origin, 0)
     for i in range(len(X)):
-        weight = weights[i]
-        for f in range(X.shape[1]):
-            difference = np.float64(X[i, f]) - origin[f]
-            sums[f] += weight * difference
-            squares[f] += weight * difference * difference
+        squares = other_squares = zero
+        for f in range(0, n_features, v.width(origin)):
+            x = v.subtract(v.load_doubles(X, i * n_features + f, n_features - f), v.load(origin, f))
+            x = v.add_product(zero, x, v.load(factors, f))
+            squares, other_squares = other_squares, v.add_product(squares, x, x)
+        lengths[i] = v.total(v.add(squares, other_squares))
+
+
+def squared_lengths(X: Array, origin: Array, factors: Array) -> Array:
+    """Of (x - origin) * factors, for each row."""
+    lengths = np.empty(len(X))
+    origin, factors = padded_copy(np.stack([origin, factors]))
+    _measure_lengths(X, origin, factors, lengths)
+    return lengths
 
 
 def moments_of(X: Array, weights: Array) -> Moments:
     """A value that is not finite shows in the scatter."""
-    sums, squares = np.zeros(X.shape[1]), np.zeros(X.shape[1])
     mass = float(weights.sum())
     # Measuring from one of the rows keeps a constant feature's scatter at exactly zero.
     origin = X[weights.argmax()].astype(np.float64) if mass else np.zeros(X.shape[1])
-    _add_powers(X, weights, origin, sums, squares)
+    padded = padded_copy(np.stack([origin, np.zeros_like(origin), np.zeros_like(origin)]))
+    _add_powers(X, weights, *padded)
+    sums, squares = padded[1:, : X.shape[1]]
     with np.errstate(over="ignore", invalid="ignore"):
         offset = sums / (mass or 1.0)
         scatter = np.maximum(squares - offset * sums, 0)

@@ -65,7 +65,7 @@ def drift_between(before: Array, after: Array) -> Array:
 
 
 @inlined
-def _add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, errors: Any) -> Any:
+def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, errors: Any) -> Any:
     """`errors` is the running sum of w |x - c|^2, spread over the lanes. Returns it with this row added."""
     pulls, sizes = totals
     n_features, step = X.shape[1], v.width(pulls)
@@ -118,8 +118,8 @@ def _move_rows(
         upper[i], lower[i] = first[r], second[r]
         if nearest != labels[i]:
             if labels[i] != UNASSIGNED:
-                errors = _add_row(X, rows[r], -weights[i], centers, labels[i], totals, errors)
-            errors = _add_row(X, rows[r], weights[i], centers, nearest, totals, errors)
+                errors = add_row(X, rows[r], -weights[i], centers, labels[i], totals, errors)
+            errors = add_row(X, rows[r], weights[i], centers, nearest, totals, errors)
             labels[i] = nearest
             n_moved += weights[i] > 0
     return v.total(errors), n_moved

@@ -1,14 +1,50 @@
 """The measures that need no classes. SSE is weighted; for the others every row counts once."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.members import distance_sums
-from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.members import distance_sums, offset_sums
+from pkm_dask.kernels.nearest import Nearest, nearest_centers
+from pkm_dask.kernels.summary import Additive
 
 _CENTERS_AT_ONCE = 512
+
+
+@dataclass(frozen=True)
+class Spreads(Additive):
+    """Sums over each cluster's rows, measured from its centre. r is a row's distance from there."""
+
+    offsets: Array
+    """(K, D): of x - c."""
+    directions: Array
+    """(K, D): of (x - c) / r."""
+    distances: Array
+    inverses: Array
+    """Of 1 / r."""
+
+    @classmethod
+    def of(cls, X: Array, nearest: Nearest, centers: Array) -> "Spreads":
+        distances = np.sqrt(nearest.squared_distances)
+        inverses = 1 / np.maximum(distances, 1e-150)
+        offsets, directions = offset_sums(X, nearest.labels, centers, [np.ones(len(X)), inverses])
+        return cls(
+            offsets,
+            directions,
+            *(np.bincount(nearest.labels, each, len(centers)) for each in (distances, inverses)),
+        )
+
+    def about_means(self, counts: Array) -> Array | None:
+        """What `spread_sums` would give, by Taylor's formula. None unless four digits of each are certain."""
+        shifts = self.offsets / np.maximum(counts, 1)[:, None]
+        # The rest of the series lies between zero and this. It is nearer to this, the more features there
+        # are.
+        rest = np.square(shifts).sum(axis=1) * self.inverses / 2
+        if (rest > 1e-4 * self.distances).any():
+            return None
+        return self.distances - (shifts * self.directions).sum(axis=1) + rest * (1 - 1 / shifts.shape[1])
 
 
 def spread_sums(block: Block, *, centers: Array, means: Array) -> Array:
@@ -18,6 +54,8 @@ def spread_sums(block: Block, *, centers: Array, means: Array) -> Array:
 
 def davies_bouldin(means: Array, spreads: Array, counts: Array) -> float | None:
     """The standard definition. It needs two clusters that have rows."""
+    from scipy.spatial.distance import cdist
+
     means, spreads = means[counts > 0], spreads[counts > 0]
     if len(means) < 2:
         return None

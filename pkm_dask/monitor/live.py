@@ -6,8 +6,8 @@ import time
 import uuid
 from typing import Any
 
-from pkm_dask.events import Connected, Event, Iteration, Listener, Notice, Stage
-from pkm_dask.monitor.terminal import describe
+from pkm_dask.events import Connected, Event, Iteration, Listener, Notice, Reading, Stage
+from pkm_dask.monitor.terminal import Status
 
 _MAX_POINTS = 400
 _MAX_BARS = 500
@@ -67,6 +67,7 @@ class LivePage:
     def __init__(self, listener: Listener) -> None:
         self._listener, self._history = listener, History()
         self._latest: Event = Stage("start")
+        self._status = Status()
         self._is_closed = False
 
     def __call__(self, event: Event) -> None:
@@ -75,7 +76,8 @@ class LivePage:
             self._attach(event.client)
         if isinstance(event, Iteration):
             self._history.add(event)
-        if isinstance(event, Iteration | Stage):
+        if isinstance(event, Iteration | Reading | Stage):
+            self._status.update(event)
             self._latest = event
 
     def close(self) -> None:
@@ -101,7 +103,7 @@ class LivePage:
         while client.status == "running" and not is_closed:
             is_closed, latest = self._is_closed, self._latest
             if is_closed or latest is not sent:
-                picture = {**run, "closed": is_closed, "status": describe(latest), **self._history.picture()}
+                picture = {**run, "closed": is_closed, "status": self._status.line, **self._history.picture()}
                 # Each picture replaces the last, so that the scheduler's memory does not grow with the run.
                 await client.scheduler.set_metadata(keys=keys, value=picture)
                 sent = latest

@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from dask.utils import format_bytes
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from pkm_dask.events import Event, Iteration, Listener, Notice, Stage
+from pkm_dask.events import Event, Iteration, Listener, Notice, Reading, Stage
 from pkm_dask.store.location import without_secrets
 
 _SECONDS_BETWEEN_LINES = 2.0
@@ -22,12 +23,34 @@ _STAGES = {
 }
 
 
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Status:
+    """The line that says what is going on: the latest stage or iteration, and how far its pass has come."""
+
+    def __init__(self) -> None:
+        self.line = self._before = _STAGES["start"]
+
+    def update(self, event: Event) -> None:
+        if isinstance(event, Stage | Iteration):
+            self.line = self._before = describe(event) or ""
+        elif isinstance(event, Reading):
+            self.line = f"{self._before}; {describe(event)}"
+
+
 def describe(event: Event) -> str | None:
     match event:
         case Notice(text, warning):
             return without_secrets(f"Warning: {text}" if warning else text)
         case Stage(name):
             return _STAGES.get(name, name)
+        case Reading(done, total, seconds):
+            left, rate = seconds * (total - done) / done, format_bytes(int(done / seconds))
+            return f"{done / total:.0%} of this pass, {rate}/s, {duration(left)} left"
         case Iteration():
             line = f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}"
             if event.moved is not None:
@@ -40,14 +63,19 @@ class _Lines:
     """Every notice and change of phase, and otherwise a line every two seconds."""
 
     def __init__(self) -> None:
-        self._phase, self._printed = "", 0.0
+        self._phase, self._printed, self._status = "", 0.0, Status()
 
     def __call__(self, event: Event) -> None:
+        self._status.update(event)
         if isinstance(event, Iteration):
             if event.phase == self._phase and time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
                 return
             self._phase, self._printed = event.phase, time.monotonic()
-        if line := describe(event):
+        elif isinstance(event, Reading):
+            if time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
+                return
+            self._printed = time.monotonic()
+        if line := self._status.line if isinstance(event, Reading) else describe(event):
             print(line, file=sys.stderr, flush=True)
 
 
@@ -63,17 +91,22 @@ def terminal_progress() -> Iterator[Listener]:
         TextColumn("{task.description}", markup=False),
     )
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=None)
+        task, status = bar.add_task("", total=None), Status()
 
         def show(event: Event) -> None:
+            status.update(event)
             line = describe(event)
             if isinstance(event, Notice):
                 style = "yellow" if event.warning else None
                 bar.console.print(
                     line, style=style, markup=False, emoji=False, highlight=False, soft_wrap=True
                 )
+            elif isinstance(event, Reading):
+                bar.update(
+                    task, description=status.line, total=1, completed=min(event.done / event.total, 0.999)
+                )
             elif line:
-                # Only the way to a vertex has a known length. Otherwise the bar pulses.
+                # Between passes, only the way to a vertex has a known length. Otherwise the bar pulses.
                 share = event.soft_share if isinstance(event, Iteration) and event.phase != "fuzzy" else 0
                 bar.tasks[task].total = 1 if share else None
                 bar.update(task, description=line, completed=1 - share if share else 0)

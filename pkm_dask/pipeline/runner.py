@@ -1,11 +1,14 @@
 """One firing of a pipeline: ingest, fit, evaluate, export and report, each unless it is up to date."""
 
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
+from pkm_dask.clusters.opening import open_cluster
 from pkm_dask.clusters.spec import cluster_spec
+from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate
@@ -27,7 +30,7 @@ from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.workspace import refuse_overlap
 
-_LOCK, _DATA = ".pkm-lock", "data.zarr"
+_LOCK, _SCRATCH, _DATA = ".pkm-lock", ".pkm-dask", "data.zarr"
 _STAGES = {"evaluate": "checking the result", "export": "writing the labels", "report": "drawing the report"}
 
 
@@ -85,7 +88,8 @@ class _Firing:
 
     def complete(self) -> dict[str, Any]:
         try:
-            self._fit()
+            with self._cluster() as executor:
+                self._fit(executor)
             outputs = {"result": str(self.result), **self._derive_outputs()}
         except DamagedStoreError as error:
             raise self._forget(error) from None
@@ -139,26 +143,36 @@ class _Firing:
     def _warn_of_renumbering(self, reason: str) -> None:
         self.listener(Notice(f"Cluster numbers start anew, because {reason}.", warning=True))
 
-    def _ingest(self) -> None:
+    @contextmanager
+    def _cluster(self) -> Iterator[Callable[[], ClientExecutor]]:
+        """One for the ingest and the fit, and none if both are up to date."""
+        scratch = self.ledger.output / _SCRATCH
+        with ExitStack() as stack:
+            stack.callback(scratch.remove)
+            opened = open_cluster(
+                self.job.cluster, self.listener, scratch=scratch.url if scratch.is_local else None
+            )
+            yield functools.cache(lambda: stack.enter_context(opened))
+
+    def _ingest(self, executor: Callable[[], ClientExecutor]) -> None:
         if self.ledger.ingested == self.reading and kind_of(self.data) == "dataset":
             self.record.skip("ingest")
             return
         with self.record.step("ingest"):
             self.ledger.ingested = None
             self._save()
-            cluster = replace(self.job.cluster, performance_report=None)
-            run_ingest(self.job.source, self.data.url, self.job.read, cluster, self.listener)
+            run_ingest(self.job.source, self.data.url, self.job.read, executor(), self.listener)
             self.ledger.ingested = self.reading
             self._save()
 
-    def _fit(self) -> None:
+    def _fit(self, executor: Callable[[], ClientExecutor]) -> None:
         if "fit" in self.run.steps and kind_of(self.result) == "result":
             for name in ("ingest", "fit") if self.spec.ingest else ("fit",):
                 self.record.skip(name)
             return
         job = replace(self.job, output=self.result.url)
         if self.spec.ingest:
-            self._ingest()
+            self._ingest(executor)
             job = replace(job, source=self.data.url, read=ReadOptions())
         with self.record.step("fit"):
             previous, baseline = self._previous_result(), None
@@ -167,7 +181,7 @@ class _Firing:
                 settings = replace(job.settings, n_clusters=k, init=previous.location.url)
                 job = replace(job, settings=settings, last_k=None)
             try:
-                summary = run_fit(job, self.listener)
+                summary = run_fit(job, self.listener, executor())
             except StartError as error:
                 if previous:
                     raise InputError(

@@ -22,6 +22,7 @@ from pkm_dask.store.location import Location
 
 _LOADED_WHOLE = ("excel", "mat")
 _HEAD_BYTES = 1 << 16
+_READ_AHEAD_BYTES = 5 << 20
 _TEXT_START = rb"(?:\xef\xbb\xbf)?\s*"
 _SIGNATURES: dict[Format, bytes] = {
     "npy": rb"\x93NUMPY",
@@ -85,8 +86,11 @@ class Content:
     spool: _Spool | None = None
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
-        """A stream in which seeking is cheap only if the content is not packed."""
+    def open(self, *, exact: bool = False) -> Iterator[Any]:
+        """A stream in which seeking is cheap only if the content is not packed.
+
+        `exact` fetches only what is asked for, where a remote file would otherwise be read ahead.
+        """
         with ExitStack() as stack:
             if self.spool is not None:
                 stream = stack.enter_context(self.spool.open("rb"))
@@ -94,7 +98,9 @@ class Content:
                 stream = stack.enter_context(open(self.file.url, "rb"))
             else:
                 # A web server need not serve ranges, so it is asked for one stream.
-                settings = {"block_size": 0} if is_web(self.file) else {}
+                settings: dict[str, Any] = {"block_size": 0 if is_web(self.file) else _READ_AHEAD_BYTES}
+                if exact and not (is_web(self.file) or self.decompress or self.member):
+                    settings["cache_type"] = "none"
                 stream = stack.enter_context(self.file.filesystem.open(self.file.url, **settings))
             if self.member is not None:
                 stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
@@ -121,8 +127,10 @@ class Content:
                 yield piece
 
     def head(self) -> bytes:
-        with self.open() as stream:
-            return stream.read(_HEAD_BYTES)
+        with self.open(exact=True) as stream:
+            start = stream.read(8)
+            is_plain = any(re.match(_SIGNATURES[name], start) for name in ("npy", "parquet"))
+            return start if is_plain else start + stream.read(_HEAD_BYTES - len(start))
 
 
 def identify(file: Location, options: ReadOptions) -> Content:

@@ -21,6 +21,7 @@ from pkm_dask.store.dataset import Dataset, RowReader
 from pkm_dask.store.dataset_store import TASK_BYTES
 from pkm_dask.store.location import Location
 
+_MOST_STEPS_IN_A_CHUNK = 8
 ROLES = ("label", "weights", "id")
 
 
@@ -30,7 +31,8 @@ def without_role(options: ReadOptions, role: str) -> ReadOptions:
 
 def row_ranges(dataset: Dataset) -> list[tuple[int, int]]:
     step = max(1, TASK_BYTES // (8 * max(8, len(dataset.feature_names))))
-    step -= step % dataset.chunk_rows if step > dataset.chunk_rows else 0
+    if dataset.chunk_rows <= _MOST_STEPS_IN_A_CHUNK * step:
+        step = max(step - step % dataset.chunk_rows, dataset.chunk_rows)
     return [(start, min(start + step, dataset.n_rows)) for start in range(0, dataset.n_rows, step)]
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
-from pkm_dask.engine.sweep import Advanced
+from pkm_dask.engine.runs import Advanced
 from pkm_dask.events import Iteration
 from pkm_dask.kernels import soft
 from pkm_dask.kernels.compile import Array

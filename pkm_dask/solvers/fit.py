@@ -1,23 +1,36 @@
 """The one `fit` behind the command, the pipelines and the estimators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Block, Scaling, refuse_worst_value
+from pkm_dask.engine.blocks import Scaling
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.errors import InputError, StartError
+from pkm_dask.errors import StartError
 from pkm_dask.events import Listener, NotConverged, Notice, Stage, ignore
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.moments import Moments, moments_of
+from pkm_dask.kernels.moments import Moments
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import phases, plan, vertex
+from pkm_dask.solvers import phases, plan
 from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.numbering import in_order_of, in_standard_order
+from pkm_dask.solvers.numbering import order_of, standard_order
 from pkm_dask.solvers.progress import Outcome, Problem, Progress
+from pkm_dask.solvers.survey import survey
 
 _MANY_ITERATIONS = 5000
+
+
+class LastPass(Protocol):
+    """Labels every row, and does with the labels whatever the caller wants."""
+
+    def __call__(self, solution: "Solution", is_check: bool) -> Partition | None:
+        """A check returns the rows' partition.
+
+        If that is not good enough, the fit goes on and calls again.
+        """
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,7 @@ class Solution:
 def fit(
     sweeper: Sweeper,
     settings: Settings,
+    last_pass: LastPass,
     *,
     centers: Array | None = None,
     listener: Listener = ignore,
@@ -51,99 +65,74 @@ def fit(
     for text in settings.without_effect():
         listener(Notice(text, warning=True))
     settings = plan.decide(settings, sweeper.blocks.n_rows, len(sweeper.blocks.feature_names))
-    listener(Stage("survey"))
-    moments, scaling = _survey(sweeper, settings)
-    if centers is not None:
-        centers = Model(_checked_start(centers, settings, moments), scaling).scaled_centers
-    problem = Problem(sweeper, settings, moments)
-
     restored, history = keeper.restore(sweeper)
+    listener(Stage("survey"))
+    passes = sweeper.meter.passes
+    problem, scaling = survey(sweeper, settings)
+    if centers is not None:
+        centers = Model(_checked_start(centers, settings, problem.moments), scaling).scaled_centers
     if restored is None:
         _say_what_to_expect(problem, listener)
-    progress = _descend(
-        problem, restored or phases.first_phase(problem, centers, listener), history, keeper, listener
-    )
-    if not (converged := phases.has_converged(progress)):
-        text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
-        listener(NotConverged(text, warning=True))
-    outcome = progress.outcome(problem)
-    model = _model(problem, _numbered(outcome, centers, settings), outcome.objective, scaling)
-    return Solution(
-        model, settings, np.array(history, np.float64), converged, restored is not None, moments,
-        outcome.soft_state,
-    )  # fmt: skip
+        progress = phases.first_phase(problem, centers, listener)
+    else:
+        # The interrupted run counted its survey.
+        progress, sweeper.meter.passes = restored, passes
+    problem = replace(problem, sample=None)
 
-
-def _descend(
-    problem: Problem, progress: Progress, history: list[float], keeper: Keeper, listener: Listener
-) -> Progress:
-    def is_finished() -> bool:
-        is_done = progress.is_over and phases.is_last(problem, progress)
-        return is_done or progress.iteration == problem.settings.max_iter
+    def record(after: Progress) -> Progress:
+        if after.iteration > len(history):
+            event = after.event()
+            history.append(event.objective)
+            listener(event)
+        return after
 
     try:
         while True:
-            progress = keeper.after_step(problem.sweeper, progress, history, is_last=is_finished())
-            if is_finished():
-                return progress
-            after = (
-                phases.next_phase(problem, progress, listener) if progress.is_over else progress.step(problem)
+            is_last = phases.is_finished(problem, progress)
+            if progress is not restored:
+                progress = keeper.after_step(sweeper, progress, history, is_last=is_last)
+            if not is_last:
+                progress = record(
+                    phases.next_phase(problem, progress, listener)
+                    if progress.is_over
+                    else progress.step(problem)
+                )
+                continue
+            outcome = progress.outcome(problem)
+            order = _numbering(outcome, centers, settings)
+            model = _model(problem, outcome.centers[order], outcome.objective, scaling)
+            converged = phases.has_converged(progress)
+            solution = Solution(
+                model,
+                settings,
+                np.array(history),
+                converged,
+                restored is not None,
+                problem.moments,
+                outcome.soft_state,
             )
-            if after.iteration > progress.iteration:
-                event = after.event()
-                history.append(event.objective)
-                listener(event)
-            progress = after
+            is_check = outcome.needs_check and progress.iteration != settings.max_iter
+            found = last_pass(solution, is_check)
+            if found is None or not is_check:
+                break
+            checked = record(progress.checked(problem, found.reordered(np.argsort(order))))
+            if checked.is_over and np.array_equal(checked.outcome(problem).centers, outcome.centers):
+                break
+            progress = checked
     except KeyboardInterrupt:
-        keeper.on_interrupt(problem.sweeper, progress, history[: progress.iteration])
+        keeper.on_interrupt(sweeper, progress, history[: progress.iteration])
         raise
+    if not converged:
+        text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
+        listener(NotConverged(text, warning=True))
+    return replace(solution, history=np.array(history, np.float64))
 
 
-def _numbered(outcome: Outcome, given: Array | None, settings: Settings) -> Array:
-    """Given centres keep their numbers, and so do the columns of a P that is still soft."""
-    if outcome.soft_state is not None:
-        return outcome.centers
-    if given is None:
-        return in_standard_order(outcome.centers)
-    return in_order_of(given, outcome.centers) if settings.relocate else outcome.centers
-
-
-def _block_moments(block: Block) -> Moments:
-    moments = moments_of(block.X, block.weights)
-    if not moments.total_scatter < 1e290:
-        refuse_worst_value(block)
-    return moments
-
-
-def _survey(sweeper: Sweeper, settings: Settings) -> tuple[Moments, Scaling | None]:
-    """Load the blocks if they fit, check every value, and scale them if asked."""
-    n_rows, itemsize = sweeper.blocks.n_rows, sweeper.blocks.dtype.itemsize
-    require_enough_rows(settings.n_clusters, n_rows)
-    soft_bytes = (settings.solver != "fcm") * plan.soft_bytes(settings, itemsize) * settings.n_clusters
-    state_bytes = max(soft_bytes, sum(vertex.row_bytes(itemsize).values()))
-    sweeper.keep_blocks(state_bytes)
-    moments = sweeper.summarize("survey", _block_moments)
-    if moments.n_rows == 0:
-        raise InputError("Every row has a missing value. Leave out the column that is empty.")
-    if moments.mass == 0:
-        raise InputError("Every weight is zero. At least one row needs a weight above zero.")
-    require_enough_rows(settings.n_clusters, moments.n_rows)
-    if not settings.standardize:
-        return moments, None
-    deviations = np.sqrt(moments.scatter / moments.mass)
-    scaling = Scaling(moments.mean, np.where(deviations > 0, deviations, 1.0))
-    sweeper.blocks = sweeper.blocks.scaled(scaling)
-    sweeper.keep_blocks(state_bytes)
-    return sweeper.summarize("survey", _block_moments), scaling
-
-
-def require_enough_rows(n_clusters: int, n_rows: int) -> None:
-    if n_rows == 0:
-        raise InputError("The input has no rows. Check the file or the filter that made it.")
-    if n_clusters > n_rows:
-        raise InputError(
-            f"There are more clusters (k = {n_clusters}) than rows (n_samples={n_rows}). Choose a smaller k."
-        )
+def _numbering(outcome: Outcome, given: Array | None, settings: Settings) -> Array:
+    """The order of the centres. Given ones keep their numbers, and so do the columns of a P that is soft."""
+    if outcome.soft_state is not None or (given is not None and not settings.relocate):
+        return np.arange(len(outcome.centers))
+    return standard_order(outcome.centers) if given is None else order_of(given, outcome.centers)
 
 
 def few_clusters_warning(counts: Array) -> str | None:

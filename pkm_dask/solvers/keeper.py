@@ -1,20 +1,23 @@
 """What happens to a fit's progress between steps: nothing, tidying, or a checkpoint."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.blocks import Slot
+from pkm_dask.engine.executor import groups_of
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice
 from pkm_dask.solvers.phases import PHASES
 from pkm_dask.solvers.progress import Progress
 from pkm_dask.store.checkpoint import CheckpointStore, Snapshot
-from pkm_dask.store.shelf import ZarrShelf
+
+_SLOTS_A_TASK = 8
 
 
 class Keeper:
@@ -26,8 +29,7 @@ class Keeper:
     def after_step(
         self, sweeper: Sweeper, progress: Progress, history: list[float], *, is_last: bool
     ) -> Progress:
-        if isinstance(sweeper.shelf, ZarrShelf):
-            sweeper.shelf.keep_only(progress.state)
+        sweeper.forget_all_but(progress.state)
         return progress
 
     def on_interrupt(self, sweeper: Sweeper, progress: Progress, history: list[float]) -> None:
@@ -50,7 +52,7 @@ class CheckpointKeeper(Keeper):
 
         `saves_end` is for a fit that others follow, so that it is not repeated if they are interrupted.
         """
-        self._saves_end = saves_end
+        self._saves_end, self._passes = saves_end, 0
         self._store, self._run, self._interval, self._listener = store, dict(run), interval, listener
         self._due = time.monotonic() + interval
 
@@ -65,7 +67,13 @@ class CheckpointKeeper(Keeper):
                     )
                     break
                 if snapshot.state is not None:
-                    sweeper.summarize("verify", _count_rows, snapshot.state)
+                    sweeper.executor.run(
+                        "verify",
+                        [
+                            partial(_verify, slots)
+                            for slots in groups_of(_SLOTS_A_TASK, snapshot.state.origin or ())
+                        ],
+                    )
             except DamagedStoreError as error:
                 if str(self._store.location) not in str(error):
                     raise
@@ -73,9 +81,10 @@ class CheckpointKeeper(Keeper):
                 self._store.discard(name)
                 continue
             values = dict(snapshot.values)
-            history = values.pop("history").tolist()
+            history, sweeper.meter.passes = values.pop("history").tolist(), values.pop("passes")
             progress = PHASES[values.pop("phase")](**values, state=snapshot.state)
             self._listener(Notice(f"Resuming from the checkpoint at iteration {progress.iteration}."))
+            self._passes = sweeper.meter.passes
             return progress, history
         self._store.clear()
         return None, []
@@ -83,6 +92,7 @@ class CheckpointKeeper(Keeper):
     def after_step(
         self, sweeper: Sweeper, progress: Progress, history: list[float], *, is_last: bool
     ) -> Progress:
+        self._passes = sweeper.meter.passes
         if time.monotonic() >= self._due or (self._saves_end and is_last):
             progress = self._save(sweeper, progress, history)
         return super().after_step(sweeper, progress, history, is_last=is_last)
@@ -96,12 +106,13 @@ class CheckpointKeeper(Keeper):
         values = {
             part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"
         }
-        values |= {"phase": progress.phase, "history": np.array(history, np.float64)}
+        values |= {"phase": progress.phase, "passes": self._passes, "history": np.array(history, np.float64)}
         self._store.save(Snapshot(self._run, values, state))
         self._due = time.monotonic() + self._interval
         return progress.but(state=state)
 
 
-def _count_rows(block: Block) -> int:
+def _verify(slots: Sequence[Slot]) -> None:
     """Reading the state is the check: every chunk has a checksum."""
-    return len(block.X)
+    for slot in slots:
+        slot.load(None)

@@ -6,7 +6,7 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.nearest import nearest_centers
 
 
-def in_standard_order(centers: Array) -> Array:
+def standard_order(centers: Array) -> Array:
     """Along one fixed direction, so that rounding does not change the order, and repeated centres last.
 
     No two features count in a rational ratio, so centres on a grid do not tie.
@@ -15,16 +15,16 @@ def in_standard_order(centers: Array) -> Array:
     places = ((centers - centers.mean(axis=0)) * direction).sum(axis=1)
     is_repeat = np.ones(len(centers), bool)
     is_repeat[np.unique(places, return_index=True)[1]] = False
-    return centers[np.lexsort((places, is_repeat))]
+    return np.lexsort((places, is_repeat))
 
 
-def in_order_of(given: Array, centers: Array) -> Array:
+def order_of(given: Array, centers: Array) -> Array:
     """Each centre takes the number of the nearest given one that is still free, the closest pairs first."""
-    ordered, free, waiting = np.empty_like(centers), np.arange(len(given)), np.arange(len(centers))
+    order, free, waiting = np.empty(len(given), np.intp), np.arange(len(given)), np.arange(len(centers))
     while len(waiting):
         nearest = nearest_centers(centers[waiting], given[free])
         closest_first = np.argsort(nearest.squared_distances, kind="stable")
         taken, first = np.unique(nearest.labels[closest_first], return_index=True)
-        ordered[free[taken]] = centers[waiting[closest_first[first]]]
+        order[free[taken]] = waiting[closest_first[first]]
         free, waiting = np.delete(free, taken), np.delete(waiting, closest_first[first])
-    return ordered
+    return order

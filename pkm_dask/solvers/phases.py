@@ -25,11 +25,12 @@ def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> 
     return Soft.start(problem) if centers is None else Vertex.start(centers)
 
 
-def is_last(problem: Problem, progress: Progress) -> bool:
-    """A sampled start has relocated already."""
+def is_finished(problem: Problem, progress: Progress) -> bool:
     settings = problem.settings
+    # A sampled start has relocated already.
     relocates = settings.relocate and settings.init != "sample" and settings.n_clusters > 1
-    return isinstance(progress, Confirm) or not (isinstance(progress, Soft) or relocates)
+    is_last = isinstance(progress, Confirm) or not (isinstance(progress, Soft) or relocates)
+    return (progress.is_over and is_last) or progress.iteration == settings.max_iter
 
 
 def has_converged(progress: Progress) -> bool:

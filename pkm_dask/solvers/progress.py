@@ -11,6 +11,7 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.events import Iteration
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import Settings
 
 
@@ -20,6 +21,7 @@ class Purpose(IntEnum):
     START = 0
     SAMPLE = 1
     SEARCH = 2
+    WORKING_SET = 3
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Problem:
     settings: Settings
     """With `init`, `relocate` and `max_iter` decided."""
     moments: Moments
+    sample: Sweeper | None = None
+    """A weighted sample, if the survey drew one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +62,10 @@ class Progress(ABC):
         """What the fit comes to if it ends here."""
         return Outcome(self.centers, self.objective)
 
+    def checked(self, problem: Problem, found: Partition) -> Self:
+        """Once it is over, the last pass has `found` this. It may show that there is more to do."""
+        return self
+
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
@@ -71,3 +79,5 @@ class Outcome:
     objective: float
     soft_state: State | None = None
     """P, if it is not at a vertex."""
+    needs_check: bool = False
+    """Whether the last pass must confirm it."""

@@ -5,78 +5,105 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Block
-from pkm_dask.engine.executor import Task
-from pkm_dask.kernels.blas import single_threaded_blas
+from pkm_dask.engine.blocks import Arrays, Block, Blocks
+from pkm_dask.engine.executor import add_as_tree
+from pkm_dask.engine.runs import Advanced
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.moments import Moments
-from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.moments import Moments, moments_of, squared_lengths
 from pkm_dask.kernels.search import Candidate, Search, row_cost
 from pkm_dask.solvers.progress import Problem, Purpose
 
 _ROWS_PER_CLUSTER = 400
 _MAX_SAMPLE_BYTES = 2**26
-_N_SEARCHES = 4
+_N_SEARCHES = (4, 64)
 _LEAST_EFFORT = 2.5e8
-_EFFORT_IN_PASSES = 3
-_EFFORT_IN_SAMPLE_PASSES = (60, 1000)
+_EFFORT_IN_PASSES = 6
+_EFFORT_IN_SAMPLE_PASSES = (60, 300)
+_JUDGING_TOL = 5e-5
 
 
-def sample_size(n_rows: int, n_features: int, itemsize: int, n_clusters: int) -> int:
-    """A few hundred rows a cluster, or more where they are cheap; all rows if that is nearly all."""
+def sample_sizes(n_rows: int, blocks: Blocks, n_clusters: int) -> tuple[int, int]:
+    """The rows that a search sees, and the rows that judge between the searches.
+
+    A few hundred a cluster, or more where they are cheap; all rows if that is nearly all.
+    """
+    n_features = len(blocks.feature_names)
     wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(2**15, 2**23 // n_features))
-    fitting = max(_MAX_SAMPLE_BYTES // (n_features * itemsize + 64), 8 * n_clusters)
-    return n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+    fitting = max(_MAX_SAMPLE_BYTES // (n_features * blocks.dtype.itemsize + 64), 8 * n_clusters)
+    searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+    return searched, max(searched, min(fitting, n_rows // 16))
 
 
-def _draw_rows(block: Block, *, size: int, moments: Moments, seed: int) -> tuple[Array, Array]:
-    """Half by weight and half by squared distance from the mean, so that small far clusters are in it."""
-    X, weights = block.X, block.weights
+def draw_rows(
+    X: Array,
+    weights: Array,
+    size: float,
+    moments: Moments,
+    rng: np.random.Generator,
+    units: Array | None = None,
+) -> Arrays:
+    """Half by weight and half by squared distance from the mean, so that small far clusters are in it.
+
+    `size` is for all the rows that `moments` describe, of which these may be some.
+    """
     if size >= moments.n_weighted:
-        return X[weights > 0], weights[weights > 0]
-    distances = nearest_centers(X, moments.mean[None]).squared_distances
-    shares = weights / moments.mass * (1 + distances / moments.spread**2) / 2
-    chances = np.minimum(size * shares, 1)
-    drawn = np.flatnonzero(block.rng(seed, Purpose.SAMPLE).random(len(X)) < chances)
-    return X[drawn], weights[drawn] / chances[drawn]
+        return {"rows": X[weights > 0], "weights": weights[weights > 0]}
+    units = np.ones(X.shape[1]) if units is None else units
+    spread = np.sqrt((moments.scatter / units**2).sum() / moments.mass) or 1.0
+    chances = squared_lengths(X, moments.mean, 1 / (units * spread))
+    chances += 1
+    chances *= weights * (size / moments.mass / 2)
+    drawn = np.flatnonzero(rng.random(len(X)) < chances)
+    return {"rows": X[drawn], "weights": weights[drawn] / np.minimum(chances[drawn], 1)}
+
+
+def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[int]:
+    return Advanced(draw_rows(block.X, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
 
 
 @dataclass(frozen=True)
 class _Plan:
     n_clusters: int
     seed: int
+    size: int
     budget: float | None
     """None means to descend without relocating."""
-    is_whole: bool
+    n_weighted: int
 
 
-def _search(plan: _Plan, index: int, centers: Array | None, parts: list[tuple[Array, Array]]) -> Candidate:
+def _search(plan: _Plan, index: int, centers: Array | None, blocks: list[Block]) -> Candidate:
     """Each search joins the sample itself. If it were joined once, Dask would run them all where it was."""
-    rows, weights = map(np.concatenate, zip(*parts, strict=True))
     rng = np.random.default_rng([plan.seed, Purpose.SEARCH, index])
-    search = Search(rows, weights, rng, is_whole=plan.is_whole)
-    with single_threaded_blas():
-        start = search.seed(plan.n_clusters) if centers is None else centers
-        return search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
+    parts: list[Arrays] = [{"rows": block.X, "weights": block.weights} for block in blocks]
+    if is_thinned := sum(len(block.X) for block in blocks) > 1.5 * plan.size:
+        moments = add_as_tree(moments_of(block.X, block.weights) for block in blocks)
+        parts = [draw_rows(block.X, block.weights, plan.size, moments, rng) for block in blocks]
+    sample = Block.of_subsets(0, parts)
+    search = Search(sample.X, sample.weights, rng, is_whole=len(sample.X) == plan.n_weighted)
+    start = search.seed(plan.n_clusters) if centers is None else centers
+    found = search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
+    if not is_thinned:
+        return found
+    # A search flatters its own rows, by more than good local minima differ.
+    sample = Block.of_subsets(0, [{"rows": block.X, "weights": block.weights} for block in blocks])
+    return Search(sample.X, sample.weights, rng, is_whole=False).descend(found.centers, _JUDGING_TOL)
 
 
 def search_sample(problem: Problem, centers: Array | None = None) -> Array:
     """The best centres that the searches find. The first goes on from `centers`; the others start afresh."""
-    settings, n_rows, n_features = problem.settings, problem.moments.n_weighted, len(problem.moments.mean)
-    itemsize = problem.sweeper.blocks.dtype.itemsize
-    size = sample_size(n_rows, n_features, itemsize, settings.n_clusters)
-    cost = row_cost(n_features, settings.n_clusters, itemsize)
-    # A better start saves passes over all the rows, so more rows justify a longer search.
-    passes = np.clip(_EFFORT_IN_PASSES * n_rows / size, *_EFFORT_IN_SAMPLE_PASSES)
-    budget = (
-        max(_LEAST_EFFORT, passes * size * cost) if settings.relocate and settings.n_clusters > 1 else None
+    settings, moments, blocks = problem.settings, problem.moments, problem.sweeper.blocks
+    size, judging = sample_sizes(moments.n_weighted, blocks, settings.n_clusters)
+    draw = partial(_draw, size=judging, moments=moments, seed=settings.seed)
+    sample = problem.sample or problem.sweeper.subset("sample", draw, judging, {})[0]
+    # A better start saves passes over all the rows, so more rows justify longer searches, and then more.
+    wanted = _EFFORT_IN_PASSES * moments.n_weighted / size
+    passes = np.clip(wanted / _N_SEARCHES[0], *_EFFORT_IN_SAMPLE_PASSES)
+    effort = max(
+        _LEAST_EFFORT, passes * size * row_cost(len(moments.mean), settings.n_clusters, blocks.dtype.itemsize)
     )
-    plan = _Plan(settings.n_clusters, settings.seed, budget, size >= n_rows)
-    draw = partial(_draw_rows, size=size, moments=problem.moments, seed=settings.seed)
-    parts, executor = problem.sweeper.start("sample", draw), problem.sweeper.executor
-    tasks = [
-        Task(partial(_search, plan, index, None if index else centers), {"parts": parts})
-        for index in range(_N_SEARCHES)
-    ]
-    best: Candidate = executor.merge("search", executor.map("search", tasks))
+    relocates = settings.relocate and settings.n_clusters > 1
+    plan = _Plan(settings.n_clusters, settings.seed, size, effort if relocates else None, moments.n_weighted)
+    count = int(np.clip(wanted / passes // 2 * 2, *_N_SEARCHES)) if relocates else _N_SEARCHES[0]
+    searches = [partial(_search, plan, index, None if index else centers) for index in range(count)]
+    best: Candidate = sample.executor.merge("search", sample.with_all("search", searches))
     return best.centers

@@ -1,4 +1,7 @@
-"""Descent from vertex to vertex: release every negative multiplier at once, and step to the end."""
+"""Descent from vertex to vertex: release every negative multiplier at once, and step to the end.
+
+An iteration is one full sweep. On all but small data, cheap sweeps on a working set follow it.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,84 +10,137 @@ from typing import Any, Self
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
-from pkm_dask.engine.sweep import Advanced
+from pkm_dask.engine.runs import Advanced
 from pkm_dask.events import Iteration
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.first_pass import assign
-from pkm_dask.kernels.vertex import Assignment, Moves, drift_between, follow_rows, reassign
+from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.vertex import Moves
 from pkm_dask.solvers.progress import Outcome, Problem, Progress
 from pkm_dask.solvers.refill import refill, rounding_of
+from pkm_dask.solvers.working_set import WorkingSet
 
-# Sums are updated, not recounted, so they keep the rounding of the largest value that they ever held.
-_RECOUNT_BELOW = 0.01
+_FEW_ROWS = 2**15
+_STEPS_IN_A_ROUND = 5
+_PATIENCE = 2
+# After a larger gain on some of the rows, the others are unlikely to pass the check.
+_HOPEFUL_GAIN = 20
 
 
-def row_bytes(itemsize: int) -> dict[str, int]:
-    return {"labels": 4, "upper": itemsize, "lower": itemsize}
+def _assign(block: Block, *, centers: Array) -> Advanced[Moves]:
+    (labels, _, _), moves = assign(block.X, block.weights, centers)
+    if block.state:
+        moves = replace(moves, n_moved=int(np.count_nonzero(block.weights[labels != block.state["labels"]])))
+    return Advanced({"labels": labels}, moves)
 
 
-def _assign(block: Block, *, centers: Array, drift: Array) -> Advanced[Moves]:
-    if not block.state:
-        assignment, moves = assign(block.X, block.weights, centers)
-    else:
-        assignment = Assignment(**{name: values.copy() for name, values in block.state.items()})
-        moves = reassign(block.X, block.weights, centers, drift, assignment)
-    return Advanced(assignment._asdict(), moves)
+def _is_precise(partition: Partition) -> bool:
+    """A J far below the error that it was taken from has lost its digits."""
+    return partition.objective >= 0.01 * partition.error
 
 
 @dataclass(frozen=True, kw_only=True)
 class Vertex(Progress):
-    """Without a state, the next step counts every row afresh."""
+    """`objective` is the J of the best partition so far, and `centers` are those to try next."""
 
     phase = "vertex"
 
-    sizes: Array
-    """(K, 2): each cluster's mass, and its count of rows with weight."""
-    bounded_centers: Array
-    """The centres that the distance bounds in `state` were measured against."""
-    largest_sum: float = 0.0
-    """The largest error since the sums were counted afresh, which limits their precision."""
+    means: Array
+    """Of that partition."""
+    masses: Array
+    n_failures: int = 0
+    """Rounds whose working set did not lower J. After a few, only Lloyd's steps remain."""
+    is_trial: bool = False
+    """Whether `centers` come from a working set, so that a full sweep has yet to confirm them."""
     moved: int | None = None
 
     @classmethod
     def start(cls, centers: Array, iteration: int = 0, **more: Any) -> Self:
-        sizes = np.zeros((len(centers), 2))
-        return cls(centers=centers, iteration=iteration, sizes=sizes, bounded_centers=centers, **more)
+        return cls(centers=centers, means=centers, iteration=iteration, masses=np.zeros(len(centers)), **more)
 
     def step(self, problem: Problem) -> Self:
-        sweeper, before, is_fresh = problem.sweeper, self.centers, self.state is None
-        if is_fresh:
-            drift, sizes, counted, largest = np.zeros((len(before), 3)), np.zeros((len(before), 2)), 0.0, 0.0
-        else:
-            drift = drift_between(self.bounded_centers, before)
-            sizes, counted, largest = self.sizes, self.objective, self.largest_sum
-        fields = row_bytes(sweeper.blocks.dtype.itemsize)
-        state, moves = sweeper.advance(
-            "assign", partial(_assign, centers=before, drift=drift), self.state, fields
+        is_plain = (
+            problem.moments.n_rows <= _FEW_ROWS or self.n_failures >= _PATIENCE or len(self.centers) == 1
         )
-        means, sizes, objective = follow_rows(before, sizes, counted, moves)
-        centers = refill(problem, means, sizes[:, 1] == 0)
-        largest = max(largest, counted + moves.error)
-        is_imprecise = objective < _RECOUNT_BELOW * largest
-        is_still = (np.abs(centers - before).max(axis=1) <= rounding_of(centers)).all()
-        is_slow = not is_fresh and 0 <= counted - objective < problem.settings.tol * objective
-        is_over = (is_still and is_fresh) or (
-            not is_imprecise and (is_still or (is_slow and np.array_equal(centers, means)))
+        return self._lloyds_step(problem) if is_plain else self._round(problem)
+
+    def checked(self, problem: Problem, found: Partition) -> Self:
+        slack = _slack(problem)
+        if found.error > self.objective * (1 + slack / 10):
+            return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
+        masses, objective = found.sizes[:, 0], min(found.error, self.objective)
+        checked = self.stepped(
+            objective=objective, means=self.centers, masses=masses, is_trial=False, moved=None
         )
-        return self.stepped(
-            is_over=bool(is_over),
-            state=None if is_imprecise or is_over else state,
-            centers=centers,
-            bounded_centers=before,
-            sizes=sizes,
-            objective=objective,
-            largest_sum=largest,
-            moved=None if is_fresh else moves.n_moved,
-        )
+        # A step gains about as much again from the rows that follow their centres.
+        if 2 * (found.error - found.objective) <= slack * found.objective:
+            return checked
+        return checked.but(centers=found.means, is_over=False)
 
     def event(self) -> Iteration:
-        sizes = tuple(self.sizes[:, 0].tolist())
-        return Iteration(self.phase, self.iteration, self.objective, sizes, moved=self.moved)
+        return Iteration(
+            self.phase, self.iteration, self.objective, tuple(self.masses.tolist()), moved=self.moved
+        )
+
+    def outcome(self, problem: Problem) -> Outcome:
+        centers = self.centers if self.is_over or not self.is_trial else self.means
+        return Outcome(centers, self.objective, needs_check=self.is_trial and self.is_over)
+
+    def _lloyds_step(self, problem: Problem) -> Self:
+        state, moves = problem.sweeper.advance(
+            "assign", partial(_assign, centers=self.centers), self.state, {"labels": 4}
+        )
+        found, moved = Partition.counted(self.centers, moves), moves.n_moved if self.state else None
+        centers = refill(problem, found.means, found.sizes[:, 1] == 0)
+        is_still = (np.abs(centers - self.centers).max(axis=1) <= rounding_of(centers)).all()
+        is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.settings.tol * found.objective
+        is_over = bool(is_still or (is_slow and _is_precise(found) and np.array_equal(centers, found.means)))
+        return self._at(
+            found, centers=centers, moved=moved, is_over=is_over, state=None if is_over else state
+        )
+
+    def _round(self, problem: Problem) -> Self:
+        working, slack = WorkingSet.price(problem, self.centers, self.iteration), _slack(problem)
+        priced = working.priced
+        if self.is_trial and not working.has_all_rows and priced.objective > self.objective:
+            return self._taken_back(is_over=priced.objective < self.objective * (1 + slack))
+        centers = refill(problem, priced.means, priced.sizes[:, 1] == 0)
+        if not (_is_precise(priced) and np.array_equal(centers, priced.means)):
+            return self._at(priced, centers=centers, n_failures=self.n_failures + (not _is_precise(priced)))
+        found = working.descend(problem.settings.tol)
+        if not working.has_all_rows:
+            known, gain = priced, (priced.objective - found.objective) / _HOPEFUL_GAIN
+        elif found.objective > self.objective:
+            return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
+        else:
+            known, gain = (
+                found,
+                (self.objective if np.isfinite(self.objective) else priced.objective) - found.objective,
+            )
+        is_over = bool(gain < slack * found.objective and found.sizes[:, 1].all())
+        n_failures = self.n_failures + (found is priced)
+        return self._at(
+            known,
+            centers=found.means,
+            moved=found.n_moved,
+            is_trial=True,
+            is_over=is_over,
+            n_failures=n_failures,
+        )
+
+    def _at(self, partition: Partition, **changes: Any) -> Self:
+        known = {"means": partition.means, "masses": partition.sizes[:, 0], "objective": partition.objective}
+        return self.stepped(**{"is_trial": False, "moved": None, **known, **changes})
+
+    def _taken_back(self, *, is_over: bool) -> Self:
+        return self.stepped(
+            centers=self.means, is_trial=False, n_failures=self.n_failures + 1, is_over=is_over, moved=None
+        )
+
+
+def _slack(problem: Problem) -> float:
+    """The share of J that a round must gain."""
+    return _STEPS_IN_A_ROUND * problem.settings.tol
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,21 +2,30 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
+import numcodecs
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
 from zarr.abc.store import Store
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import WrapperStore
 
 from pkm_dask.errors import DamagedStoreError
+from pkm_dask.store.chunks import ChunkFiles, with_checksum
 from pkm_dask.store.location import Location
 
 Region = tuple[slice, ...]
 _DECODING_ERRORS = (ValueError, TypeError, KeyError, IndexError, AttributeError, RuntimeError)
+_BLOSC = numcodecs.Blosc("lz4", 3)
+_COMPRESSORS: dict[bool | str, list[Any]] = {
+    False: [],
+    True: [BloscCodec(cname="lz4", clevel=3)],
+    "runs": [ZstdCodec()],
+}
 
 
 class _StrictStore(WrapperStore[Store]):
@@ -44,16 +53,19 @@ class StoredArray:
         *,
         chunks: Sequence[int] | None = None,
         dims: Sequence[str] | None = None,
-        compress: bool = False,
+        compress: bool | Literal["runs"] = False,
         attributes: Mapping[str, Any] | None = None,
     ) -> "StoredArray":
-        """Write the metadata alone. Text takes ``dtype=str``. Without `chunks` there is one chunk."""
+        """Write the metadata alone. Text takes ``dtype=str``. Without `chunks` there is one chunk.
+
+        Compression by "runs" is Zstandard, which `write_encoded` can be given ready made.
+        """
         zarr.create_array(
             location.zarr_store(),
             shape=tuple(shape),
             dtype=dtype,  # type: ignore[arg-type]
             chunks=tuple(max(1, size) for size in (shape if chunks is None else chunks)),
-            compressors=[BloscCodec(cname="lz4", clevel=3), Crc32cCodec()] if compress else [Crc32cCodec()],
+            compressors=[*_COMPRESSORS[compress], Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attributes or {}),
             # A task may run twice.
@@ -66,7 +78,12 @@ class StoredArray:
         """Create and fill an array. The options are those of `create`."""
         is_text = values.dtype.kind in "OTU"
         array = cls.create(location, values.shape, str if is_text else values.dtype, **options)
-        array.write((), values.astype(np.dtypes.StringDType()) if is_text else values)
+        if is_text or options.get("chunks") or not values.size:
+            array.write((), values.astype(np.dtypes.StringDType()) if is_text else values)
+        else:
+            array.write_chunk(
+                (0,) * values.ndim, values, values.shape, compress=options.get("compress", False)
+            )
         return array
 
     def open(self, *, writable: bool = False) -> Any:
@@ -83,6 +100,31 @@ class StoredArray:
     def write(self, region: Region, values: NDArray[Any]) -> None:
         """Fill a region. No two tasks may write to one chunk."""
         self.open(writable=True)[region] = values
+
+    def write_chunk(
+        self, index: Sequence[int], values: NDArray[Any], chunks: Sequence[int], *, compress: bool | str
+    ) -> None:
+        """Fill one chunk with numbers of the array's type, several times faster than `write`."""
+        values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+        if lacking := [
+            (0, size - part)
+            for size, part in zip(chunks, values.shape, strict=False)
+            if tuple(chunks) != values.shape
+        ]:
+            values = np.pad(values, lacking)
+        encode = {
+            False: lambda plain: plain.reshape(-1).view(np.uint8),
+            True: _BLOSC.encode,
+            "runs": numcodecs.Zstd(1).encode,
+        }[compress]
+        self.write_encoded(index, encode(values))
+
+    def write_encoded(self, index: Sequence[int], content: Any) -> None:
+        (self.location / "/".join(["c", *map(str, index)])).write_bytes(with_checksum(content))
+
+    def rows(self) -> "StoredRows":
+        """A faster reader, for an array that is complete."""
+        return StoredRows(self, ChunkFiles.of(self.location, self.open(), may_lack_chunks=False))
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         """A range along the first axis."""
@@ -117,6 +159,18 @@ class StoredArray:
 
     def _damage(self, key: str, fault: str) -> DamagedStoreError:
         return DamagedStoreError(f"{self.location / key} {fault}")
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    array: StoredArray
+    files: ChunkFiles | None
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        if self.files:
+            with suppress(FileNotFoundError, *_DECODING_ERRORS):
+                return self.files.read(start, stop)
+        return self.array.read(start, stop)
 
 
 def _writing_every_chunk(array: Any) -> Any:

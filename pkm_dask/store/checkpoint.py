@@ -48,7 +48,11 @@ class CheckpointStore:
             "values": {key: value for key, value in snapshot.values.items() if key not in arrays},
             "arrays": list(arrays),
             "state": state
-            and {"generation": generation_of(state), "fields": state.fields, "n_blocks": len(state.parts)},
+            and {
+                "generation": generation_of(state),
+                "fields": state.fields,
+                "n_blocks": len(state.origin or ()),
+            },
         }
         write_header(place, "checkpoint", header, consolidate=False)
         self._generations[name] = generation_of(state)
@@ -63,7 +67,7 @@ class CheckpointStore:
         header = read_header(place, "checkpoint")
         arrays = {key: StoredArray(place / key).read_region() for key in header["arrays"]}
         shelved = header["state"]
-        state = State.on_shelf(shelved["fields"], self.shelf.slots(**shelved)) if shelved else None
+        state = State(tuple(shelved["fields"]), self.shelf.slots(**shelved)) if shelved else None
         return Snapshot(header["run"], header["values"] | arrays, state)
 
     def discard(self, name: str) -> None:
@@ -76,7 +80,7 @@ class CheckpointStore:
     def clear(self) -> None:
         for name in self._names():
             self.discard(name)
-        self.shelf.keep_only(None)
+        self.shelf.keep_only()
 
     def _names(self) -> list[str]:
         return [name for name in self.location.children() if name.isdigit()]

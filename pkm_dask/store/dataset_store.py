@@ -159,7 +159,7 @@ def read_dataset(location: Location) -> tuple[Dataset, Origin]:
     def names(array: str) -> tuple[str, ...]:
         return tuple(StoredArray(location / array).read_region().tolist())
 
-    rows: dict[str, Any] = {name: StoredArray(location / name) for name in header["row_arrays"]}
+    rows: dict[str, Any] = {name: StoredArray(location / name).rows() for name in header["row_arrays"]}
     dataset = Dataset(
         **rows,
         **{name: header[name] for name in _PLAIN_FIELDS},

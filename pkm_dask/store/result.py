@@ -10,6 +10,7 @@ from pkm_dask.engine.blocks import Scaling
 from pkm_dask.engine.layout import Layout
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.one_hot import one_hot_frame
 from pkm_dask.store.arrays import Region, StoredArray
 from pkm_dask.store.dataset import Grid
 from pkm_dask.store.header import read_header, write_header
@@ -48,12 +49,21 @@ class ResultWriter:
 
     location: Location
     layout: Layout
-    names: tuple[str, ...]
-    """The arrays that have an entry for each row."""
+    dtypes: Mapping[str, Any]
+    """Of the arrays that have an entry for each row."""
+    n_clusters: int = 0
+    is_one_hot: bool = False
 
     @classmethod
     def create(
-        cls, location: Location, layout: Layout, grid: Grid | None, dtypes: Mapping[str, Any], n_clusters: int
+        cls,
+        location: Location,
+        layout: Layout,
+        grid: Grid | None,
+        dtypes: Mapping[str, Any],
+        n_clusters: int,
+        *,
+        is_one_hot: bool = False,
     ) -> "ResultWriter":
         """`dtypes` names the row arrays. The one called ``sample`` holds the ids."""
         dims = grid.dims if grid else ("sample",)
@@ -70,29 +80,58 @@ class ResultWriter:
         for name, dtype in dtypes.items():
             shape, chunks, axes = layout.shape, layout.chunks, dims
             if name == "probabilities":
-                width = min(n_clusters, max(1, _MAX_CHUNK_ENTRIES // math.prod(chunks)))
+                width = _width(layout, n_clusters)
                 shape, chunks, axes = (*shape, n_clusters), (*chunks, width), (*dims, "cluster")
             StoredArray.create(
-                location / name, shape, dtype, chunks=chunks, dims=axes, compress=True, attributes=attributes
+                location / name,
+                shape,
+                dtype,
+                chunks=chunks,
+                dims=axes,
+                compress="runs" if is_one_hot and name == "probabilities" else True,
+                attributes=attributes,
             )
         for name, coordinate in coords.items():
             StoredArray.save(
                 location / name, coordinate.values, dims=coordinate.dims, attributes=coordinate.attributes
             )
-        return cls(location, layout, tuple(dtypes))
+        return cls(location, layout, dtypes, n_clusters, is_one_hot)
 
     def write_block(self, block: int, values_of: Callable[..., Array]) -> None:
         """It is called with an array's name, and for the probabilities with a slice of the clusters too."""
-        region = self.layout.regions[block]
-        for name in self.names:
-            array = StoredArray(self.location / name).open(writable=True)
-            if name != "probabilities":
-                array[region] = values_of(name).reshape(_extent(region))
-                continue
-            # A few clusters at a time, so that a large K needs no block-by-K temporary.
-            for start in range(0, array.shape[-1], array.chunks[-1]):
-                columns = slice(start, min(start + array.chunks[-1], array.shape[-1]))
-                array[(*region, columns)] = values_of(name, columns).reshape(*_extent(region), -1)
+        region, chunks = self.layout.region(block), self.layout.chunks
+        index, extent = (
+            [part.start // size for part, size in zip(region, chunks, strict=True)],
+            _extent(region),
+        )
+        for name, dtype in self.dtypes.items():
+            array = StoredArray(self.location / name)
+            if dtype is str:
+                array.write(region, values_of(name).reshape(extent))
+            elif name != "probabilities":
+                array.write_chunk(
+                    index, values_of(name).astype(dtype, copy=False).reshape(extent), chunks, compress=True
+                )
+            else:
+                self._write_probabilities(array, index, extent, values_of)
+
+    def _write_probabilities(
+        self, array: StoredArray, index: list[int], extent: tuple[int, ...], values_of: Callable[..., Array]
+    ) -> None:
+        """A few clusters at a time, so that a large K needs no block-by-K temporary."""
+        chunks, dtype, labels = self.layout.chunks, self.dtypes["probabilities"], values_of("labels")
+        width = _width(self.layout, self.n_clusters)
+        is_one_hot = self.is_one_hot and labels.min() >= 0
+        for column, first in enumerate(range(0, self.n_clusters, width)):
+            if is_one_hot:
+                array.write_encoded(
+                    [*index, column], one_hot_frame(labels, first, (math.prod(chunks), width), dtype)
+                )
+            else:
+                values = values_of("probabilities", slice(first, first + width)).reshape(*extent, -1)
+                array.write_chunk(
+                    [*index, column], values, (*chunks, width), compress="runs" if self.is_one_hot else True
+                )
 
     def finish(
         self, arrays: Mapping[str, Array], preview: Preview | None, attributes: Mapping[str, Any]
@@ -112,6 +151,10 @@ class ResultWriter:
             (group / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
         shape = {"row_shape": list(self.layout.shape), "block_rows": self.layout.block_rows}
         write_header(self.location, "result", {**attributes, **shape})
+
+
+def _width(layout: Layout, n_clusters: int) -> int:
+    return min(n_clusters, max(1, _MAX_CHUNK_ENTRIES // math.prod(layout.chunks)))
 
 
 def _extent(region: Region) -> tuple[int, ...]:

@@ -59,7 +59,7 @@ class ZarrShelf:
     def slots(self, generation: str, fields: Sequence[str], n_blocks: int) -> list[ZarrSlot]:
         return [ZarrSlot(self.location / generation, tuple(fields), index) for index in range(n_blocks)]
 
-    def keep_only(self, state: State | None) -> None:
-        for name in self._generations - {generation_of(state), *self.pinned}:
+    def keep_only(self, *states: State | None) -> None:
+        for name in self._generations - {*map(generation_of, states), *self.pinned}:
             (self.location / name).remove()
             self._generations.remove(name)

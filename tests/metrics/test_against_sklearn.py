@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from sklearn import metrics
 
-from pkm_dask.jobs.labelling import score
+from pkm_dask.jobs.labelling import label_rows, recorder_of, score
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.sample import preview_of, silhouette
 from pkm_dask.solvers.model import Model
@@ -35,7 +35,12 @@ def test_blockwise_sse_and_davies_bouldin(seed, k, block_rows, dtype):
     X = blobs(300, 3, spread=2, seed=seed, dtype=dtype)[0]
     # These centres are not the means of their rows, and the last has no rows.
     centers = np.vstack([X[:k], [[1e3] * 3]])
-    scores = score(sweeper_of(X, block_rows), Dataset(None, 300, (), dtype), Model(centers))
+    sweeper, model, recorder = (
+        sweeper_of(X, block_rows),
+        Model(centers),
+        recorder_of(Dataset(None, 300, (), dtype)),
+    )
+    scores = score(sweeper, model, label_rows(sweeper, model, recorder=recorder))
     distances = squared_distances(X, centers)
     assert scores.sse == pytest.approx(distances.min(axis=1).sum(), rel=1e-12)
     expected = metrics.davies_bouldin_score(X.astype(float), distances.argmin(axis=1))

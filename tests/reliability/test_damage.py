@@ -203,5 +203,5 @@ def test_a_checkpoint_of_format_1_opens_whole():
     store = CheckpointStore(Location.of(Path(__file__).parents[1] / "fixtures/checkpoint_v1"))
     snapshot = store.load(store.newest_first()[0])
     assert (snapshot.values["phase"], snapshot.values["iteration"]) == ("soft", 2)
-    P = np.concatenate([slot.load(None)["probabilities"] for slot in snapshot.state.parts])
+    P = np.concatenate([slot.load(None)["probabilities"] for slot in snapshot.state.origin])
     np.testing.assert_allclose((np.arange(24) % 3 + 1) @ P, snapshot.values["sizes"][:, 0])

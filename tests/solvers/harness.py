@@ -9,6 +9,7 @@ from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, fit
 from pkm_dask.solvers.keeper import Keeper
@@ -74,7 +75,13 @@ def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
     block_rows = layout_for(Dataset(None, len(X), ("",) * X.shape[1], X.dtype.name), settings).block_rows
     sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, shelf=shelf)
-    solution = fit(sweeper, settings, centers=centers, listener=events.append, keeper=keeper)
+
+    def last_pass(solution, is_check):
+        return (
+            label_rows(sweeper, solution.model, is_check=True).partition(solution.model) if is_check else None
+        )
+
+    solution = fit(sweeper, settings, last_pass, centers=centers, listener=events.append, keeper=keeper)
     nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
     return Run(solution, events, labels, float(distances.sum() if weights is None else weights @ distances))

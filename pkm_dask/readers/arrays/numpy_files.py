@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from pkm_dask.engine.buffers import reusable
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Variable
@@ -39,9 +40,9 @@ class _NpyCells:
                 "Save the array with a numeric or string dtype."
             )
         shape, region = (self.shape[::-1], region[::-1]) if self.is_fortran else (self.shape, region)
-        values = np.empty([part.stop - part.start for part in region], self.dtype)
+        values = reusable(tuple(part.stop - part.start for part in region), self.dtype)
         content = self._unpacked
-        with reading(content.file, "a .npy array"), content.open() as stream:
+        with reading(content.file, "a .npy array"), content.open(exact=True) as stream:
             if values.size:
                 self._fill(
                     stream, np.atleast_1d(values), self.offset, shape or (1,), region or (slice(0, 1),)
@@ -63,7 +64,7 @@ class _NpyCells:
 
 
 def _variable(name: str, content: Content) -> Variable:
-    with reading(content.file, "a .npy array"), content.open() as stream:
+    with reading(content.file, "a .npy array"), content.open(exact=True) as stream:
         read_header = (
             npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         )

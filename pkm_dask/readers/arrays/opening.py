@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _MOST_BAND_BYTES = 64 << 20
 _LEAST_CHUNK_BYTES = 16 << 10
 _FEW_CHUNKS = 256
+_LEAST_BANDS = 4
+_SMALL_CELLS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
     rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable))
     dataset = _with_coordinates(container, variable, rows)
     access = _access(variable, rows, dataset.chunk_rows)
+    if variable.is_ranged and axis == 1 and dataset.chunk_rows * rows.width > _SMALL_CELLS:
+        dataset = replace(dataset, chunk_rows=1)
     run = run_here if access == "copy here" else run
     origin = Origin(dataset.feature_names, id=dataset.id_name)
     outcome = Outcome(
@@ -139,7 +143,12 @@ def _access(variable: Variable, rows: ArrayRows, chunk_rows: int) -> Access:
     chunk_cells = math.prod(variable.chunks)
     is_huge = max(chunk_rows * rows.width, chunk_cells) * variable.dtype.itemsize > _MOST_BAND_BYTES
     is_tiny = chunk_cells * variable.dtype.itemsize < _LEAST_CHUNK_BYTES
-    return "copy" if is_huge or (is_tiny and variable.size > _FEW_CHUNKS * chunk_cells) else "in place"
+    is_ranged = variable.is_ranged and rows.feature_axis == 1
+    if (is_huge and not is_ranged) or (is_tiny and variable.size > _FEW_CHUNKS * chunk_cells):
+        return "copy"
+    # To feed the workers, blocks would have to split these chunks, and each would fetch all of one.
+    is_coarse = variable.size < _LEAST_BANDS * chunk_rows * rows.width and variable.size > _SMALL_CELLS
+    return "copy here" if is_coarse and not is_ranged else "in place"
 
 
 def _one_per_row(other: Variable, variable: Variable, rows: ArrayRows, role: str, notes: Notes) -> RowReader:

@@ -46,6 +46,8 @@ class Variable:
     chunks: tuple[int, ...] | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     """Plain Python values."""
+    is_ranged: bool = False
+    """Whether part of a chunk costs only its own bytes."""
 
     @classmethod
     def loaded(cls, name: str, values: Any, **more: Any) -> "Variable":

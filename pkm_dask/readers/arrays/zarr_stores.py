@@ -4,7 +4,7 @@ import base64
 import math
 import struct
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pkm_dask.readers.arrays.variable import Cells, Variable, plain_attributes
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 from pkm_dask.store.arrays import Region
+from pkm_dask.store.chunks import ChunkFiles
 from pkm_dask.store.location import Location
 
 _XARRAY_DIMS = "_ARRAY_DIMENSIONS"
@@ -26,9 +27,12 @@ class _ZarrCells:
     store: Location
     path: str
     zarr_format: Any
+    files: ChunkFiles | None
 
     def read(self, region: Region) -> NDArray[Any]:
         with reading(self.store, "Zarr"):
+            if self.files and region[1:] == tuple(slice(0, size) for size in self.files.shape[1:]):
+                return self.files.read(region[0].start, region[0].stop)
             store = self.store.zarr_store(read_only=True)
             array = zarr.open_array(store, path=self.path, mode="r", zarr_format=self.zarr_format)
             if "pickle" in str(array.metadata.to_dict().get("filters")) + str(array.compressors).lower():
@@ -51,7 +55,9 @@ def zarr_variables(content: Content) -> list[Variable]:
 
 
 def _variable(location: Location, name: str, array: Any) -> Variable:
-    return zarr_variable(name, array, _ZarrCells(location, array.path, array.metadata.zarr_format))
+    files = ChunkFiles.of(location / array.path if array.path else location, array, may_lack_chunks=True)
+    variable = zarr_variable(name, array, _ZarrCells(location, array.path, array.metadata.zarr_format, files))
+    return replace(variable, is_ranged=bool(files and files.is_ranged and array.ndim == 2))
 
 
 def zarr_variable(name: str, array: Any, cells: Cells) -> Variable:

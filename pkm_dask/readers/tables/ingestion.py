@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pkm_dask.engine.executor import Executor, add_in_order, run_here
+from pkm_dask.engine.executor import Executor, add_as_tree, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
@@ -71,7 +71,7 @@ def _write_rows(
         return written if written.n_rows else None, _Report(tally, converter.dtype, [])
     parts, reports = write_parts(partial(_write_file, plan, options), files, store / PARTS, executor.run)
     report = _Report(
-        add_in_order([report.tally for report in reports]),
+        add_as_tree([report.tally for report in reports]),
         compute_type(*{report.dtype for report in reports}),
         [warning for report in reports for warning in report.warnings],
     )

@@ -1,0 +1,127 @@
+"""What one task of a sweep does: it takes a run of consecutive blocks, one after another."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, Generic
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Scaling, Slot, Source, refuse_worst_value
+from pkm_dask.engine.executor import S, T, T_co, add_as_tree
+from pkm_dask.kernels.blas import single_threaded_blas
+from pkm_dask.kernels.compile import Array, frozen
+
+Kernel = Callable[[Block], T]
+"""A pure function of a block. Its other parameters are bound by name, with ``partial``."""
+
+_MAX_RUN_BYTES = 2**28
+_RUNS_PER_THREAD = 4
+
+
+def run_length(n_blocks: int, nbytes: int, n_threads: int) -> int:
+    """A power of two, so that a task can add up its own summaries. It has no effect on the bits."""
+    n_runs = max(_RUNS_PER_THREAD * n_threads, nbytes / _MAX_RUN_BYTES)
+    return 2 ** max(int(n_blocks / n_runs).bit_length() - 1, 0)
+
+
+@dataclass(frozen=True)
+class Advanced(Generic[T_co]):
+    """What a kernel that changes the state returns."""
+
+    state: Arrays
+    summary: T_co
+
+
+@dataclass(frozen=True)
+class AdvancedRun(Generic[T_co]):
+    states: list[Arrays]
+    summary: T_co
+
+
+sizeof.register(AdvancedRun)(
+    lambda run: sum(sizeof(dict(state)) for state in run.states) + sizeof(run.summary)
+)
+RunState = AdvancedRun[object] | Sequence[Slot] | None
+
+
+def _made_ahead(sources: Sequence[Source]) -> Iterator[Block]:
+    """The next block is read while the caller works on this one."""
+    with ThreadPoolExecutor(1, "pkm-read") as reader:
+        coming = reader.submit(sources[0].make)
+        for source in sources[1:]:
+            block = coming.result()
+            coming = reader.submit(source.make)
+            yield block
+            del block
+        yield coming.result()
+
+
+def blocks_of(
+    run: Sequence[Block] | Sequence[Source],
+    scaling: Scaling | None,
+    state: RunState = None,
+    **lazy_parts: Array,
+) -> Iterator[Block]:
+    sources: Sequence[Any] = [replace(run[0], **lazy_parts)] if lazy_parts else run  # type: ignore[type-var]
+    blocks = (
+        sources
+        if isinstance(sources[0], Block)
+        else [sources[0].make()]
+        if len(sources) == 1
+        else _made_ahead(sources)
+    )
+    for place, block in enumerate(blocks):
+        arrays = (
+            {}
+            if state is None
+            else state.states[place]
+            if isinstance(state, AdvancedRun)
+            else state[place].load(len(block.values))
+        )
+        joint = {name: frozen(values) for name, values in {**block.state, **arrays}.items()}
+        yield replace(block.scaled(scaling), state=joint)
+        # Let go of its buffer before the next but one is read.
+        del block
+
+
+def sweep_run(combine: Callable[[Iterable[Any]], T], kernel: Kernel[Any], **inputs: Any) -> T:
+    """`inputs` are those of `blocks_of`."""
+    with single_threaded_blas():
+        return combine(map(kernel, blocks_of(**inputs)))
+
+
+def keep_states(results: Iterable[Advanced[S]], slots: Sequence[Slot] | None = None) -> AdvancedRun[S]:
+    """Each block's state goes to its slot as soon as it is made, or else stays in the result."""
+    states: list[Arrays] = []
+
+    def summaries() -> Iterator[S]:
+        for place, result in enumerate(results):
+            (slots[place].save if slots else states.append)(result.state)
+            yield result.summary
+
+    return AdvancedRun(states, add_as_tree(summaries()))
+
+
+def shelve_run(slots: Sequence[Slot], state: AdvancedRun[object]) -> None:
+    for slot, arrays in zip(slots, state.states, strict=True):
+        slot.save(arrays)
+
+
+def join_subsets(first: int, size: int, runs: Sequence[AdvancedRun[object]]) -> list[Block]:
+    """Blocks from number `first` on, each of the subsets of `size` blocks."""
+    states = [state for run in runs for state in run.states]
+    return [
+        Block.of_subsets(first + at // size, states[at : at + size]) for at in range(0, len(states), size)
+    ]
+
+
+def first_fault(**inputs: Any) -> BadValueError | None:
+    try:
+        for block in blocks_of(**inputs):
+            if not np.isfinite(block.X).all():
+                refuse_worst_value(block)
+    except BadValueError as error:
+        return error
+    return None

@@ -1,0 +1,97 @@
+"""A step on a sparse P: each row chooses among the centres on its list."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkm_dask.kernels import lanes as v
+from pkm_dask.kernels.compile import Array, inlined, loop
+from pkm_dask.kernels.tiles import aligned_zeros, padded_copy
+from pkm_dask.kernels.vertex import UNASSIGNED, Moves, Totals, add_row
+
+# Below this many rows, the factors of rows that all move at once would overshoot.
+_LEAST_COUNT = 8
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The centres of one step, and the factors on a squared distance for joining and for staying."""
+
+    centers: Array
+    factors: Array
+    """(K, 2)."""
+
+    @classmethod
+    def plain(cls, centers: Array) -> "Offer":
+        return cls(centers, np.ones((len(centers), 2)))
+
+    @classmethod
+    def allowing_for_shifts(cls, centers: Array, counts: Array) -> "Offer":
+        """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J."""
+        counts = np.maximum(counts, _LEAST_COUNT)
+        return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]))
+
+
+@inlined
+def _measure_four(X: Array, i: int, anchors: Array, lists: Array, first: int, distances: Array) -> None:
+    n_features, depth = X.shape[1], anchors.shape[1]
+    starts = (
+        lists[i, first] * depth,
+        lists[i, first + 1] * depth,
+        lists[i, first + 2] * depth,
+        lists[i, first + 3] * depth,
+    )
+    a = b = c = d = v.fill(X, 0)
+    for f in range(0, depth, v.width(X)):
+        x = v.load_first(X, i * n_features + f, n_features - f)
+        v.prefetch(X, (i + 4) * n_features + f)
+        p, q = v.subtract(x, v.load(anchors, starts[0] + f)), v.subtract(x, v.load(anchors, starts[1] + f))
+        r, s = v.subtract(x, v.load(anchors, starts[2] + f)), v.subtract(x, v.load(anchors, starts[3] + f))
+        a, b = v.add_product(a, p, p), v.add_product(b, q, q)
+        c, d = v.add_product(c, r, r), v.add_product(d, s, s)
+    v.put_totals(distances, first, a, b, c, d)
+
+
+@loop
+def _choose(
+    X: Array, weights: Array, lists: Array, labels: Array, gaps: Array, offer: tuple[Array, Array, Array],
+    distances: Array, totals: Totals,
+) -> tuple[float, int]:  # fmt: skip
+    centers, anchors, factors = offer
+    errors, n_moved = v.fill(centers, 0), 0
+    for i in range(len(X)):
+        for first in range(0, lists.shape[1], 4):
+            _measure_four(X, i, anchors, lists, first, distances)
+        own = labels[i]
+        chosen, least, following = lists[i, 0], np.inf, np.inf
+        for place in range(lists.shape[1]):
+            j = lists[i, np.uintp(place)]
+            cost = distances[np.uintp(place)] * factors[np.uintp(j), np.uintp(j == own)]
+            following = min(following, max(cost, least) if j != chosen else following)
+            chosen, least = j if cost < least else chosen, min(cost, least)
+        if len(gaps):
+            gaps[i] = np.sqrt(following / least) - 1
+        if chosen != own:
+            if own != UNASSIGNED:
+                errors = add_row(X, i, -weights[i], centers, own, totals, errors)
+            errors = add_row(X, i, weights[i], centers, chosen, totals, errors)
+            labels[i] = chosen
+            n_moved += weights[i] > 0
+    return v.total(errors), n_moved
+
+
+def choose_among(
+    X: Array, weights: Array, lists: Array, labels: Array, offer: Offer, gaps: Array | None = None
+) -> Moves:
+    """Update `labels` in place. `gaps` receives how much farther each row's next centre is, as a share."""
+    n_clusters, n_features = offer.centers.shape
+    step = v.FLOATS * 4 // X.itemsize
+    anchors = aligned_zeros(np.empty(0, X.dtype), n_clusters, -(-n_features // step) * step)
+    anchors[:, :n_features] = offer.centers
+    centers, sizes = padded_copy(offer.centers), np.zeros((n_clusters, 2))
+    pulls = aligned_zeros(np.empty(0), *centers.shape)
+    error, n_moved = _choose(
+        X, weights, lists, labels, np.empty(0, np.float32) if gaps is None else gaps,
+        (centers, anchors, np.array(offer.factors, order="C")), np.empty(lists.shape[1], X.dtype), (pulls, sizes),
+    )  # fmt: skip
+    return Moves(pulls[:, :n_features], sizes, error, n_moved, len(X))

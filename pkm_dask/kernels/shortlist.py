@@ -1,0 +1,152 @@
+"""Each row's few nearest centres: the entries of P that may still become positive.
+
+The lanes run across centres, and each keeps the best centre that passed through it. So the nearest is always
+found, but of two others in one lane only the nearer. All is in float32, from the centres' median and in units
+of their spread: a list need not be exact, since no label is final until it has been checked against every
+centre.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.kernels import lanes as v
+from pkm_dask.kernels.compile import Array, frozen, inlined, loop
+from pkm_dask.kernels.tiles import aligned_zeros
+
+LIST_LENGTH = 8
+PANEL = 2 * v.FLOATS
+"""The centres that are scored at once."""
+_ROWS_AT_ONCE = 6
+_GROUP_ENTRIES = 2**15
+_SLAB_ROWS = 1536
+_FAR, _NEVER = 1e15, 1e37
+_LIKE = np.empty(0, np.float32)
+
+
+@dataclass(frozen=True)
+class Panels:
+    """The centres in the form that the loop needs."""
+
+    origin: Array
+    scale: float
+    factors: Array
+    """(panels, (D + 2) x PANEL): the centres' numbers, |c|^2, and then -2 c for each feature."""
+    starts: Array
+    """The first panel of each group, and last their count."""
+
+    @classmethod
+    def of(cls, centers: Array) -> "Panels":
+        origin = np.median(centers, axis=0)
+        scale = (
+            float(np.median(np.abs(centers - origin).max(axis=1)))
+            or float(np.abs(centers - origin).max())
+            or 1.0
+        )
+        size = max(_GROUP_ENTRIES // (centers.shape[1] * PANEL), 1) * PANEL
+        groups = [np.arange(start, min(start + size, len(centers))) for start in range(0, len(centers), size)]
+        return cls(origin, scale, *_packed(np.clip((centers - origin) / scale, -_FAR, _FAR), groups))
+
+
+def _packed(points: Array, groups: list[Array]) -> tuple[Array, Array]:
+    padded = [np.pad(group, (0, -len(group) % PANEL), constant_values=-1) for group in groups]
+    members = np.concatenate(padded)
+    table = np.column_stack([np.arange(len(points)), np.square(points).sum(axis=1), -2 * points]).astype(
+        "f4"
+    )[members]
+    table[members < 0] = 0
+    table[members < 0, 1] = np.inf
+    factors = table.reshape(-1, PANEL, table.shape[1]).transpose(0, 2, 1).reshape(len(members) // PANEL, -1)
+    return factors, np.cumsum([0, *(len(group) // PANEL for group in padded)])
+
+
+@loop
+def _normalise(X: Array, origin: Array, factor: float, out: Array) -> None:
+    for i in range(len(X)):
+        for f in range(X.shape[1]):
+            out[i, f] = min(max((X[i, f] - origin[f]) * factor, -_FAR), _FAR)
+
+
+@inlined
+def _add_products(sums: Any, slab: Array, at: int, factors: Any) -> Any:
+    x = v.fill(slab, slab.flat[np.uintp(at)])
+    return v.add_product(sums[0], x, factors[0]), v.add_product(sums[1], x, factors[1])
+
+
+@inlined
+def _keep_better(best: Array, row: int, scores: Any, numbers: Any) -> None:
+    for half in range(2):
+        at = row * 2 * PANEL + half * v.FLOATS
+        kept = v.load(best, at)
+        v.store(best, at + PANEL, v.where_less(scores[half], kept, numbers[half], v.load(best, at + PANEL)))
+        v.store(best, at, v.where_less(scores[half], kept, scores[half], kept))
+
+
+@loop
+def _score(slab: Array, rows: Array, factors: Array, best: Array) -> None:
+    """Six rows against two vectors of centres at a time.
+
+    Each row of `best` is its scores, then their centres.
+    """
+    n_features, last = slab.shape[1], len(rows) - 1
+    for r in range(0, len(rows), _ROWS_AT_ONCE):
+        i = rows[r], rows[min(r + 1, last)], rows[min(r + 2, last)]
+        j = rows[min(r + 3, last)], rows[min(r + 4, last)], rows[min(r + 5, last)]
+        for panel in range(len(factors)):
+            at = panel * factors.shape[1]
+            a = b = c = d = e = g = v.load(factors, at + PANEL), v.load(factors, at + PANEL + v.FLOATS)
+            for f in range(n_features):
+                place = at + (f + 2) * PANEL
+                column = v.load(factors, place), v.load(factors, place + v.FLOATS)
+                a = _add_products(a, slab, i[0] * n_features + f, column)
+                b = _add_products(b, slab, i[1] * n_features + f, column)
+                c = _add_products(c, slab, i[2] * n_features + f, column)
+                d = _add_products(d, slab, j[0] * n_features + f, column)
+                e = _add_products(e, slab, j[1] * n_features + f, column)
+                g = _add_products(g, slab, j[2] * n_features + f, column)
+            numbers = v.load(factors, at), v.load(factors, at + v.FLOATS)
+            _keep_better(best, i[0], a, numbers)
+            _keep_better(best, i[1], b, numbers)
+            _keep_better(best, i[2], c, numbers)
+            _keep_better(best, j[0], d, numbers)
+            _keep_better(best, j[1], e, numbers)
+            _keep_better(best, j[2], g, numbers)
+
+
+@loop
+def _take_best(best: Array, lists: Array) -> None:
+    """List each row's best centres in order, and clear `best`. With too few, the first is repeated."""
+    never = v.fill(best, 2 * _NEVER)
+    for i in range(len(lists)):
+        at = i * 2 * PANEL
+        v.store(best, at, v.tagged(v.load(best, at), 0))
+        v.store(best, at + v.FLOATS, v.tagged(v.load(best, at + v.FLOATS), v.FLOATS))
+    for place in range(lists.shape[1]):
+        for i in range(len(lists)):
+            at = i * 2 * PANEL
+            low, high = v.load(best, at), v.load(best, at + v.FLOATS)
+            key = v.least(v.where_less(low, high, low, high))
+            found = np.int32(best[i, np.uintp(PANEL + v.tag_of(key))])
+            lists[i, place] = found if key < _NEVER or place == 0 else lists[i, 0]
+            v.store(best, at, v.where_less(v.fill(best, key), low, low, never))
+            v.store(best, at + v.FLOATS, v.where_less(v.fill(best, key), high, high, never))
+    for i in range(len(lists)):
+        v.store(best, i * 2 * PANEL, never)
+        v.store(best, i * 2 * PANEL + v.FLOATS, never)
+
+
+def shortlists(X: Array, panels: Panels, length: int = LIST_LENGTH) -> Array:
+    """(rows, length), the nearest first."""
+    lists, size = np.empty((len(X), length), np.int32), min(len(X), _SLAB_ROWS)
+    slab, best = np.empty((size, X.shape[1]), np.float32), aligned_zeros(_LIKE, size, 2 * PANEL)
+    factors = aligned_zeros(_LIKE, *panels.factors.shape)
+    factors[:], best[:, :PANEL] = panels.factors, 2 * _NEVER
+    origin = np.array(panels.origin)
+    for start in range(0, len(X), _SLAB_ROWS):
+        rows = frozen(X[start : start + _SLAB_ROWS])
+        _normalise(rows, origin, 1 / panels.scale, slab)
+        for first, end in zip(panels.starts, panels.starts[1:], strict=False):
+            _score(slab, np.arange(len(rows)), factors[first:end], best)
+        _take_best(best, lists[start : start + _SLAB_ROWS])
+    return lists

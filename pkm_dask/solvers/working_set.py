@@ -1,0 +1,176 @@
+"""The entries of P that can still change, and the cheap sweeps that descend on them alone.
+
+Along the columns, they are each row's few nearest centres. Along the rows, they are those near a boundary.
+Where even these are many, a weighted draw stands for them: it only has to estimate how the exact sums will
+change.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Block, Blocks
+from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.first_pass import assign
+from pkm_dask.kernels.listed import Offer, choose_among
+from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.shortlist import LIST_LENGTH, Panels, shortlists
+from pkm_dask.kernels.vertex import UNASSIGNED, Moves
+from pkm_dask.solvers.progress import Problem, Purpose
+
+# With fewer, the noise of the draw outweighs what a round gains.
+_ROWS_PER_CLUSTER = 4096
+_USUAL_BYTES = 2**26
+_NEAR_SHARE = 0.2
+_FEW_CLUSTERS = 32
+_NO_GAP = 1e30
+_MOMENTUM = 0.85
+_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 7, 30
+_SECONDS_AN_ENTRY = 1e-10
+
+
+def working_rows(n_rows: int, row_bytes: int, n_clusters: int) -> int:
+    """From the shape alone, so that the bits do not depend on the cluster.
+
+    A large share is not worth a copy.
+    """
+    wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(n_rows // 16, _USUAL_BYTES // (row_bytes + 48)))
+    return wanted if 4 * wanted <= n_rows else n_rows
+
+
+def _list_length(n_clusters: int) -> int:
+    return LIST_LENGTH if n_clusters > 16 else LIST_LENGTH // 2
+
+
+def state_bytes(n_clusters: int) -> dict[str, int]:
+    return {"labels": 4, "lists": 4 * _list_length(n_clusters)}
+
+
+def bytes_a_row(blocks: Blocks, n_clusters: int) -> float:
+    """The memory of the working set, spread over all the rows."""
+    size = working_rows(blocks.n_rows, blocks.row_bytes, n_clusters)
+    copied = blocks.row_bytes + 8 if size < blocks.n_rows else 0
+    return (sum(state_bytes(n_clusters).values()) + copied) * size / blocks.n_rows
+
+
+def _price_all(block: Block, *, centers: Array, panels: Panels, gaps: Array | None = None) -> Advanced[Moves]:
+    lists = frozen(shortlists(block.X, panels, _list_length(len(centers))))
+    labels = np.full(len(lists), UNASSIGNED, np.int32)
+    moves = choose_among(block.X, block.weights, lists, labels, Offer.plain(centers), gaps)
+    return Advanced({"labels": labels, "lists": lists}, moves)
+
+
+def _draw_near(gaps: Array, size: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """About `size` of the rows with the least gaps, and the chance of each. The very least are certain."""
+    probe = np.sort(gaps[:: max(len(gaps) // 2048, 1)])
+    share = min(max(_NEAR_SHARE, size / len(gaps)), 1)
+    near = np.maximum(probe[: max(int(share * len(probe)), 1)], np.finfo(np.float32).tiny).astype(np.float64)
+    # The rows that are expected if those up to each of `near` are certain, and the others go by 1 / gap.
+    expected = (np.arange(len(near)) + near * np.cumsum(1 / near[::-1])[::-1]) * len(gaps) / len(probe)
+    certain = near[min(np.searchsorted(expected, size), len(near) - 1)]
+    rows = np.flatnonzero(gaps <= near[-1])
+    chances = certain / np.maximum(gaps[rows], certain)
+    chances *= min(1.1 * size / max(chances.sum(), 1), 1)
+    drawn = rng.random(len(rows)) < chances
+    return rows[drawn], chances[drawn]
+
+
+def _price_and_draw(
+    block: Block, *, centers: Array, panels: Panels, share: float, seed: int, turn: int
+) -> Advanced[Moves]:
+    X, weights = block.X, block.weights
+    if len(centers) <= _FEW_CLUSTERS:
+        (labels, upper, lower), moves = assign(X, weights, centers)
+        with np.errstate(all="ignore"):
+            gaps = lower / upper - 1
+    else:
+        gaps = np.empty(len(X), np.float32)
+        priced = _price_all(block, centers=centers, panels=panels, gaps=gaps)
+        labels, moves = priced.state["labels"], priced.summary
+    gaps = np.where((weights > 0) & (gaps < _NO_GAP), gaps, _NO_GAP)
+    rows, chances = (
+        _draw_near(gaps, share * len(X), block.rng(seed, Purpose.WORKING_SET, turn))
+        if len(X)
+        else (np.empty(0, int), np.empty(0))
+    )
+    chosen = frozen(X[rows])
+    lists = (
+        shortlists(chosen, panels, _list_length(len(centers)))
+        if len(centers) <= _FEW_CLUSTERS
+        else priced.state["lists"][rows]
+    )
+    return Advanced(
+        {"rows": chosen, "weights": weights[rows] / chances, "labels": labels[rows], "lists": lists}, moves
+    )
+
+
+def _step(block: Block, *, offer: Offer) -> Advanced[Moves]:
+    lists, labels = block.state["lists"], block.state["labels"].copy()
+    return Advanced(
+        {"labels": labels, "lists": lists}, choose_among(block.X, block.weights, lists, labels, offer)
+    )
+
+
+def _descend(
+    sweeper: Sweeper, state: State | None, *, start: Partition, n_steps: int, least_gain: float
+) -> Partition:
+    """Neither momentum nor moving all rows at once need lower J, so the best partition is the one returned."""
+    best = now = start
+    before, sizes = start.means, state_bytes(len(start.centers))
+    for _ in range(n_steps):
+        centers, before = now.means + _MOMENTUM * (now.means - before), now.means
+        step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.sizes[:, 1]))
+        state, moves = sweeper.advance("descend", step, state, sizes)
+        sweeper.forget_all_but(state)
+        now, was_best = now.after(moves, centers), now is best
+        gain = best.objective - now.objective
+        if gain > 0:
+            best = now
+        else:
+            before = now.means
+        if gain <= least_gain and (gain >= -least_gain or not was_best):
+            break
+    return best
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    sweeper: Sweeper
+    state: State | None
+    priced: Partition
+    """Of all the rows."""
+    has_all_rows: bool
+
+    @classmethod
+    def price(cls, problem: Problem, centers: Array, turn: int) -> "WorkingSet":
+        """A full sweep: every row goes to its nearest centre, and the working set is chosen."""
+        sweeper, blocks, panels = problem.sweeper, problem.sweeper.blocks, Panels.of(centers)
+        size, sizes = working_rows(blocks.n_rows, blocks.row_bytes, len(centers)), state_bytes(len(centers))
+        if size == blocks.n_rows:
+            state, moves = sweeper.advance(
+                "assign", partial(_price_all, centers=centers, panels=panels), None, sizes
+            )
+            return cls(sweeper, state, Partition.counted(centers, moves), True)
+        draw = partial(
+            _price_and_draw,
+            centers=centers,
+            panels=panels,
+            share=size / blocks.n_rows,
+            seed=problem.settings.seed,
+            turn=turn,
+        )
+        subset, moves = sweeper.subset("assign", draw, size, sizes)
+        return cls(subset, None, Partition.counted(centers, moves), False)
+
+    def descend(self, tol: float) -> Partition:
+        """Its J is exact only if the set has all the rows."""
+        blocks, (n_clusters, n_features) = self.sweeper.blocks, self.priced.centers.shape
+        n_steps = _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME
+        # A step on few rows is so cheap that a far smaller gain repays it.
+        least_gain = tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
+        descend = partial(_descend, start=self.priced, n_steps=n_steps, least_gain=least_gain)
+        seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
+        return self.sweeper.repeat("descend", descend, self.state, seconds)
