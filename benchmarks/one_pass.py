@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from pkm_dask.kernels.compile import frozen
 from pkm_dask.kernels.first_pass import assign
-from pkm_dask.kernels.vertex import follow_rows
+from pkm_dask.kernels.partition import Partition
 
 SHAPES = [(2, 5), (2, 100), (2, 1024), (8, 5), (16, 26), (32, 100), (64, 16), (64, 1024), (178, 5), (784, 10),
           (1200, 5), (1200, 38), (1200, 1024)]  # fmt: skip
@@ -30,7 +30,7 @@ def nanoseconds_a_row(n_features: int, k: int, dtype: str, repeats: int) -> list
 
     def ours() -> np.ndarray:
         start = centers.astype(float)
-        return follow_rows(start, np.zeros((k, 2)), 0.0, assign(X, weights, start)[1])[0]
+        return Partition.counted(start, assign(X, weights, start)[1]).means
 
     def theirs() -> np.ndarray:
         means, labels = np.zeros_like(centers), np.empty(n_rows, np.int32)

@@ -1,6 +1,8 @@
 """The ``pkm`` command. Nothing heavy is imported until a subcommand runs."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import signal
@@ -40,6 +42,8 @@ def main() -> None:
     # A batch scheduler stops a job with SIGTERM, which deserves the same checkpoint as Ctrl-C.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    # Collecting the libraries' objects one by one would hold up the exit by half a second.
+    atexit.register(gc.freeze)
     debugging = bool(os.environ.get("PKM_DEBUG"))
     if not debugging:
         # A failure reaches the user once, in words. Dask would also log tracebacks, even as it shuts down.

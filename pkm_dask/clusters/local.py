@@ -15,6 +15,8 @@ from distributed import LocalCluster
 from pkm_dask.clusters.remote import WORKER_DASHBOARD
 from pkm_dask.clusters.spec import LOOPBACK, Local
 
+_PRELOAD = "pkm_dask.clusters.preload"
+
 
 @contextmanager
 def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
@@ -28,6 +30,9 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
         "distributed.worker.profile.interval": "100ms",
         # At fifty health checks a second, the scheduler takes a twentieth of a core from the workers.
         "distributed.admin.tick.interval": "250ms",
+        # Dask has malloc return every page at once, and fetching them again for each block is slow.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
     }
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:
@@ -42,6 +47,7 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
                 dashboard_address=spec.dashboard,
                 worker_dashboard_address=WORKER_DASHBOARD,
                 silence_logs=logging.CRITICAL,
+                preload=[] if in_process else [_PRELOAD],
             )
             stack.callback(_restore_environment, environment)
             stack.enter_context(cluster)

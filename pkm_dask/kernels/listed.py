@@ -92,6 +92,7 @@ def choose_among(
     pulls = aligned_zeros(np.empty(0), *centers.shape)
     error, n_moved = _choose(
         X, weights, lists, labels, np.empty(0, np.float32) if gaps is None else gaps,
-        (centers, anchors, np.array(offer.factors, order="C")), np.empty(lists.shape[1], X.dtype), (pulls, sizes),
+        (centers, anchors, np.array(offer.factors, order="C")),
+        np.empty(lists.shape[1], X.dtype), (pulls, sizes),
     )  # fmt: skip
     return Moves(pulls[:, :n_features], sizes, error, n_moved, len(X))

@@ -8,6 +8,9 @@ import numpy as np
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.vertex import Moves
 
+MOMENTUM = 0.9
+"""Centres creep the same way for many steps, so each step also repeats this share of the one before."""
+
 
 @dataclass(frozen=True)
 class Partition:

@@ -14,7 +14,8 @@ from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.hartigan import move_single_rows
 from pkm_dask.kernels.nearest import nearest_centers
-from pkm_dask.kernels.vertex import drift_between, follow_rows, reassign
+from pkm_dask.kernels.partition import MOMENTUM, Partition
+from pkm_dask.kernels.vertex import drift_between, reassign
 
 _ROUGH_TOL = 1e-3
 _TRIAL_TOL = 2e-4
@@ -99,16 +100,20 @@ class Search:
 
     def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
         assignment, moves = assign(self.X, self.weights, centers)
-        sizes, objective, before = np.zeros((len(centers), 2)), 0.0, centers
+        self._charge(3 * len(self.X) // 2, len(centers))
+        now = Partition.counted(centers, moves)
+        before = now.means
         for step in range(_MAX_STEPS):
-            if step:
-                moves = reassign(self.X, self.weights, centers, drift_between(before, centers), assignment)
+            # The first steps are long, and say little about the way ahead.
+            centers = now.means + MOMENTUM * (step > 1) * (now.means - before)
+            moves = reassign(self.X, self.weights, centers, drift_between(now.centers, centers), assignment)
             self._charge(moves.n_measured + moves.n_moved // 2, len(centers))
-            before, previous = centers, objective
-            centers, sizes, objective = follow_rows(centers, sizes, objective, moves)
-            if moves.n_moved == 0 or (step > 0 and previous - objective <= tol * objective):
+            last, now = now, now.after(moves, centers)
+            gain = last.objective - now.objective
+            if moves.n_moved == 0 or 0 <= gain <= tol * now.objective:
                 break
-        return Candidate(centers, objective), assignment.labels
+            before = last.means if gain > 0 else now.means
+        return Candidate(now.means, now.objective), assignment.labels
 
     def _find_strays(self, centers: Array, count: int, boldness: int) -> Array:
         """Of many far rows, those that would lower J most as centres.

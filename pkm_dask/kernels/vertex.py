@@ -155,12 +155,3 @@ def reassign(X: Array, weights: Array, centers: Array, drift: Array, assignment:
     method = choose_method(centers)
     counts = _reassign(X, weights, padded_copy(centers), method, np.array(drift), assignment, (pulls, sizes))
     return Moves(pulls[:, : X.shape[1]], sizes, *counts)
-
-
-def follow_rows(centers: Array, sizes: Array, objective: float, moves: Moves) -> tuple[Array, Array, float]:
-    """Put each centre at the mean of its rows again. Returns the new centres, sizes and J."""
-    sizes = sizes + moves.sizes
-    filled = (sizes[:, 1] > 0) & (sizes[:, 0] > 0)
-    sizes[sizes[:, 1] == 0, 0] = 0
-    shifts = moves.pulls * (filled / np.where(filled, sizes[:, 0], 1))[:, None]
-    return centers + shifts, sizes, max(objective + moves.error - float((shifts * moves.pulls).sum()), 0.0)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from pkm_dask.engine.executor import Executor
 from pkm_dask.events import Listener
-from pkm_dask.readers.arrays.ingestion import ingest_arrays
+from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.files import fingerprint, input_files
 from pkm_dask.readers.inputs import open_file
@@ -51,8 +51,7 @@ def _read(
 
         outcome = ingest_tables(first, files, options, store, executor)
     else:
-        is_in_place = first.access == "in place" and len(files) == 1 and not must_copy
-        outcome = first.outcome if is_in_place else ingest_arrays(first, files, options, store, executor)
+        outcome = read_arrays(first, files, options, store, executor, must_copy)
         warn_of_doubts(outcome, options)
     outcome.announce(files[0].name if len(files) == 1 else f"{len(files):,} files", listener)
     return outcome.dataset

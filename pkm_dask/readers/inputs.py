@@ -31,7 +31,7 @@ def open_file(file: Location, options: ReadOptions, run: Run) -> "OpenArray | Ta
 
             return open_arff(content, options)
         case "parquet":
-            from pkm_dask.readers.tables.typed import open_parquet
+            from pkm_dask.readers.tables.parquet import open_parquet
 
             return open_parquet(content.unpacked())
         case "excel":

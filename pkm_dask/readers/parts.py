@@ -1,20 +1,19 @@
 """Read many files at once: each task writes a part, and the parts are then joined in file order."""
 
-import bisect
 import itertools
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from pkm_dask.engine.executor import Run
+from pkm_dask.engine.executor import Run, T, groups_of
 from pkm_dask.errors import InputError
 from pkm_dask.readers.writer import MIXED_FILES, ClassNumbering, RowWriter, Written
+from pkm_dask.store.appending import RowAppender, Target
+from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import RowReader
+from pkm_dask.store.joined import Joined
 from pkm_dask.store.location import Location
 
 PARTS = "parts"
@@ -26,47 +25,47 @@ WriteFile = Callable[[Location, RowWriter], Any]
 """Appends a file's rows to the writer, and returns a small report."""
 
 
-@dataclass(frozen=True)
-class _Joined:
-    parts: tuple[RowReader, ...]
-    starts: tuple[int, ...]
-    """The first row of each part, and last the number of rows."""
-    translations: tuple[NDArray[np.int32], ...] | None = None
-    dtype: str | None = None
+def _share(n_files: int) -> int:
+    return -(-n_files // _MOST_PARTS)
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        pieces = []
-        for index in range(
-            bisect.bisect_right(self.starts, start) - 1, bisect.bisect_left(self.starts, stop)
-        ):
-            first, end = self.starts[index : index + 2]
-            values = self.parts[index].read(max(start, first) - first, min(stop, end) - first)
-            pieces.append(values if self.translations is None else self.translations[index][values])
-        return np.concatenate(pieces, dtype=self.dtype)
+
+def _map_some(function: Callable[[Location], T], files: Sequence[Location]) -> list[T]:
+    return list(map(function, files))
+
+
+def map_files(name: str, function: Callable[[Location], T], files: Sequence[Location], run: Run) -> list[T]:
+    found = run(name, [partial(_map_some, function, some) for some in groups_of(_share(len(files)), files)])
+    return list(itertools.chain.from_iterable(found))
 
 
 def _write_part(
-    write_file: WriteFile, files: Sequence[Location], folder: Location
-) -> tuple[Written, list[Any]]:
+    write_file: WriteFile, files: Sequence[Location], folder: Location, target: Target | None, start: int
+) -> tuple[Written, list[Any], list[tuple[int, StoredArray]]]:
     # A task may run twice, so each run has a place of its own. float64 holds the values of any file.
-    writer = RowWriter(folder / uuid.uuid4().hex, "float64")
+    place = folder / uuid.uuid4().hex
+    features = RowAppender(target, start, place) if target else None
+    writer = RowWriter(place, None if target else "float64", features)
     reports = [write_file(file, writer) for file in files]
-    return writer.close(), reports
+    return writer.close(), reports, features.edges if features else []
 
 
 def write_parts(
-    write_file: WriteFile, files: Sequence[Location], folder: Location, run: Run
+    write_file: WriteFile, files: Sequence[Location], folder: Location, run: Run, target: Target | None = None
 ) -> tuple[list[Written], list[Any]]:
-    """The parts that have rows, and the report of each file."""
-    size = -(-len(files) // _MOST_PARTS)
-    calls = [
-        partial(_write_part, write_file, files[start : start + size], folder)
-        for start in range(0, len(files), size)
-    ]
+    """The parts that have rows, and the report of each file.
+
+    With a `target`, the features go straight there.
+    """
+    size, calls = _share(len(files)), []
+    for first in range(0, len(files), size):
+        start = target.starts[first] if target else 0
+        calls.append(partial(_write_part, write_file, files[first : first + size], folder, target, start))
     results = run("read-files", calls)
-    return [part for part, _ in results if part.n_rows], [
-        report for _, reports in results for report in reports
-    ]
+    if target:
+        chunks = itertools.groupby((edge for _, _, edges in results for edge in edges), itemgetter(0))
+        run("stitch", [partial(target.stitch, start, [edge for _, edge in edges]) for start, edges in chunks])
+    reports = [report for _, some, _ in results for report in some]
+    return [part for part, _, _ in results if part.n_rows], reports
 
 
 def join(parts: Sequence[Written], dtype: str) -> Written:
@@ -77,7 +76,7 @@ def join(parts: Sequence[Written], dtype: str) -> Written:
     numbering = ClassNumbering()
     translations = tuple(numbering.translation(part.class_names) for part in parts)
     arrays: dict[str, RowReader] = {
-        name: _Joined(
+        name: Joined(
             tuple(part.arrays[name] for part in parts),
             starts,
             translations if name == "classes" else None,

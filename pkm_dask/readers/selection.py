@@ -183,5 +183,7 @@ def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Da
 def warn_of_doubts(outcome: Outcome, options: ReadOptions) -> None:
     dataset = outcome.dataset
     if dataset.grid is None:
-        first_rows = dataset.features.read(0, min(dataset.n_rows, 100)).astype(np.float64)
+        first_rows = dataset.features.read(
+            0, min(dataset.n_rows, 100, 2**22 // len(dataset.feature_names) + 4)
+        ).astype(np.float64)
         outcome.notes.warnings += doubts_about(dataset.feature_names, first_rows, options)

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.dataset import Dataset, RowReader
-from pkm_dask.store.dataset_store import ROW_ARRAYS, RowAppender
+from pkm_dask.store.dataset_store import ROW_ARRAYS
 from pkm_dask.store.location import Location
 
 MIXED_FILES = "The files differ in their labels, weights or ids. Use a glob that matches files of one kind."
@@ -70,11 +71,14 @@ class Written:
 
 
 class RowWriter:
-    def __init__(self, location: Location, dtype: str | None = None) -> None:
-        """Without `dtype`, the features keep the type of the first batch."""
+    def __init__(
+        self, location: Location, dtype: str | None = None, features: RowAppender | None = None
+    ) -> None:
+        """Without `dtype`, the features keep the type of the first batch. `features` sends them elsewhere."""
         self._location = location
         self._dtype = dtype
-        self._appenders: dict[str, RowAppender] = {}
+        self._appenders: dict[str, RowAppender] = {"features": features} if features else {}
+        self._elsewhere = set(self._appenders)
         self._classes = ClassNumbering()
         self._n_rows = 0
         self._has_text_ids: bool | None = None
@@ -92,10 +96,11 @@ class RowWriter:
             elif name == "features" and self._dtype:
                 values = values.astype(self._dtype, copy=False)
             if name not in self._appenders:
-                self._appenders[name] = RowAppender(self._location / name, values)
+                self._appenders[name] = RowAppender(Target.create(self._location / name, values))
             self._appenders[name].append(values)
         self._n_rows += len(rows.features)
 
     def close(self) -> Written:
         arrays: dict[str, RowReader] = {name: appender.close() for name, appender in self._appenders.items()}
+        arrays = {name: array for name, array in arrays.items() if name not in self._elsewhere}
         return Written(arrays, self._n_rows, self._classes.names, bool(self._has_text_ids))

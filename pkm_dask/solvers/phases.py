@@ -7,7 +7,7 @@ from pkm_dask.solvers.active_set import ActiveSet
 from pkm_dask.solvers.batched import Soft
 from pkm_dask.solvers.fuzzy import Fuzzy
 from pkm_dask.solvers.progress import Problem, Progress
-from pkm_dask.solvers.sampled import search_sample
+from pkm_dask.solvers.sampled import regroups_on_all_rows, search_sample
 from pkm_dask.solvers.vertex import Confirm, Vertex
 
 PHASES: dict[str, type[Progress]] = {kind.phase: kind for kind in (Soft, ActiveSet, Fuzzy, Vertex, Confirm)}
@@ -22,7 +22,9 @@ def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> 
         return ActiveSet.start(problem, centers)
     if settings.solver == "fcm":
         return Fuzzy.start(problem, centers)
-    return Soft.start(problem) if centers is None else Vertex.start(centers)
+    if centers is None:
+        return Soft.start(problem)
+    return Vertex.start(centers, regroups=settings.init == "sample" and regroups_on_all_rows(problem))
 
 
 def is_finished(problem: Problem, progress: Progress) -> bool:
@@ -43,4 +45,10 @@ def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progres
         return Vertex.start(ended.centers, ended.iteration)
     listener(Stage("relocate"))
     centers = search_sample(problem, ended.centers)
-    return Confirm.start(centers, ended.iteration, kept_centers=ended.centers, kept_objective=ended.objective)
+    return Confirm.start(
+        centers,
+        ended.iteration,
+        kept_centers=ended.centers,
+        kept_objective=ended.objective,
+        regroups=regroups_on_all_rows(problem),
+    )

@@ -22,6 +22,8 @@ class Purpose(IntEnum):
     SAMPLE = 1
     SEARCH = 2
     WORKING_SET = 3
+    TREE = 4
+    SPLIT = 5
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The sampled start and relocation: draw a weighted sample, and search it in several tasks at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,21 +8,43 @@ import numpy as np
 from pkm_dask.engine.blocks import Arrays, Block, Blocks
 from pkm_dask.engine.executor import add_as_tree
 from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments, moments_of, squared_lengths
 from pkm_dask.kernels.search import Candidate, Search, row_cost
 from pkm_dask.solvers.progress import Problem, Purpose
+from pkm_dask.solvers.tree import grow_tree
+from pkm_dask.solvers.vertex import Vertex
 
 _ROWS_PER_CLUSTER = 400
 _MAX_SAMPLE_BYTES = 2**26
 _N_SEARCHES = (4, 64)
 _LEAST_EFFORT = 2.5e8
-_EFFORT_IN_PASSES = 6
+_EFFORT_IN_PASSES = 4
 _EFFORT_IN_SAMPLE_PASSES = (60, 300)
 _JUDGING_TOL = 5e-5
+_FEW_CLUSTERS = 128
+_DEAR_PASS = 2e7
+_ROWS_FOR_A_TREE, _ROWS_TO_REGROUP = 48, 128
+_MOST_ROUNDS = 12
+
+
+def needs_tree(n_rows: int, blocks: Blocks, n_clusters: int) -> bool:
+    """Whether the searches, which make hundreds of passes over their sample, would take too long."""
+    cost = row_cost(len(blocks.feature_names), n_clusters, blocks.dtype.itemsize)
+    return n_clusters > _FEW_CLUSTERS and _search_sizes(n_rows, blocks, n_clusters)[0] * cost > _DEAR_PASS
 
 
 def sample_sizes(n_rows: int, blocks: Blocks, n_clusters: int) -> tuple[int, int]:
+    """The rows that the start cannot do without, and those to draw."""
+    if not needs_tree(n_rows, blocks, n_clusters):
+        return _search_sizes(n_rows, blocks, n_clusters)
+    size = _ROWS_TO_REGROUP * n_clusters
+    size = size if 2 * size <= n_rows else min(_ROWS_FOR_A_TREE * n_clusters, n_rows)
+    return size // 2, size
+
+
+def _search_sizes(n_rows: int, blocks: Blocks, n_clusters: int) -> tuple[int, int]:
     """The rows that a search sees, and the rows that judge between the searches.
 
     A few hundred a cluster, or more where they are cheap; all rows if that is nearly all.
@@ -89,12 +111,32 @@ def _search(plan: _Plan, index: int, centers: Array | None, blocks: list[Block])
     return Search(sample.X, sample.weights, rng, is_whole=False).descend(found.centers, _JUDGING_TOL)
 
 
+def regroups_on_all_rows(problem: Problem) -> bool:
+    """A sample that is large enough to relocate on would be most of the rows."""
+    n_rows, n_clusters = problem.moments.n_weighted, problem.settings.n_clusters
+    is_tree = needs_tree(n_rows, problem.sweeper.blocks, n_clusters)
+    return bool(problem.settings.relocate) and is_tree and n_rows < 2 * _ROWS_TO_REGROUP * n_clusters
+
+
+def _from_tree(problem: Problem, sample: Sweeper) -> Array:
+    settings = problem.settings
+    progress = Vertex.start(
+        grow_tree(sample, problem.moments, settings.n_clusters, settings.seed), regroups=True
+    )
+    if settings.relocate and not regroups_on_all_rows(problem):
+        while progress.regroups and not progress.is_over and progress.iteration < _MOST_ROUNDS:
+            progress = progress.step(replace(problem, sweeper=sample))
+    return progress.centers
+
+
 def search_sample(problem: Problem, centers: Array | None = None) -> Array:
     """The best centres that the searches find. The first goes on from `centers`; the others start afresh."""
     settings, moments, blocks = problem.settings, problem.moments, problem.sweeper.blocks
-    size, judging = sample_sizes(moments.n_weighted, blocks, settings.n_clusters)
-    draw = partial(_draw, size=judging, moments=moments, seed=settings.seed)
-    sample = problem.sample or problem.sweeper.subset("sample", draw, judging, {})[0]
+    size, drawn = sample_sizes(moments.n_weighted, blocks, settings.n_clusters)
+    draw = partial(_draw, size=drawn, moments=moments, seed=settings.seed)
+    sample = problem.sample or problem.sweeper.subset("sample", draw, drawn, {})[0]
+    if needs_tree(moments.n_weighted, blocks, settings.n_clusters):
+        return _from_tree(problem, sample)
     # A better start saves passes over all the rows, so more rows justify longer searches, and then more.
     wanted = _EFFORT_IN_PASSES * moments.n_weighted / size
     passes = np.clip(wanted / _N_SEARCHES[0], *_EFFORT_IN_SAMPLE_PASSES)

@@ -14,7 +14,7 @@ from pkm_dask.kernels.summary import Additive
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import plan, working_set
 from pkm_dask.solvers.progress import Problem, Purpose
-from pkm_dask.solvers.sampled import draw_rows, sample_sizes
+from pkm_dask.solvers.sampled import draw_rows, needs_tree, sample_sizes
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,14 @@ def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | Non
         )
         sample, surveyed = sweeper.subset("survey", draw, size, {})
         moments = surveyed.moments
-        sample = sample if moments.mass and _is_fair(surveyed, size / blocks.n_rows, needed) else None
+        is_same_start = needs_tree(moments.n_weighted, blocks, n_clusters) == needs_tree(
+            blocks.n_rows, blocks, n_clusters
+        )
+        sample = (
+            sample
+            if is_same_start and moments.mass and _is_fair(surveyed, size / blocks.n_rows, needed)
+            else None
+        )
     else:
         moments = sweeper.summarize("survey", _moments)
     if moments.n_rows == 0:

@@ -16,13 +16,14 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.kernels.vertex import Moves
-from pkm_dask.solvers.progress import Outcome, Problem, Progress
+from pkm_dask.solvers.progress import Outcome, Problem, Progress, Purpose
 from pkm_dask.solvers.refill import refill, rounding_of
-from pkm_dask.solvers.working_set import WorkingSet
+from pkm_dask.solvers.working_set import WorkingSet, working_rows
 
 _FEW_ROWS = 2**15
 _STEPS_IN_A_ROUND = 5
 _PATIENCE = 2
+SLK = 0.2
 # After a larger gain on some of the rows, the others are unlikely to pass the check.
 _HOPEFUL_GAIN = 20
 
@@ -52,6 +53,8 @@ class Vertex(Progress):
     """Rounds whose working set did not lower J. After a few, only Lloyd's steps remain."""
     is_trial: bool = False
     """Whether `centers` come from a working set, so that a full sweep has yet to confirm them."""
+    regroups: bool = False
+    """Whether the next round also merges and splits clusters."""
     moved: int | None = None
 
     @classmethod
@@ -59,9 +62,8 @@ class Vertex(Progress):
         return cls(centers=centers, means=centers, iteration=iteration, masses=np.zeros(len(centers)), **more)
 
     def step(self, problem: Problem) -> Self:
-        is_plain = (
-            problem.moments.n_rows <= _FEW_ROWS or self.n_failures >= _PATIENCE or len(self.centers) == 1
-        )
+        is_small = problem.moments.n_rows <= _FEW_ROWS and not (self.regroups or self.is_trial)
+        is_plain = is_small or self.n_failures >= _PATIENCE or len(self.centers) == 1
         return self._lloyds_step(problem) if is_plain else self._round(problem)
 
     def checked(self, problem: Problem, found: Partition) -> Self:
@@ -107,25 +109,26 @@ class Vertex(Progress):
         centers = refill(problem, priced.means, priced.sizes[:, 1] == 0)
         if not (_is_precise(priced) and np.array_equal(centers, priced.means)):
             return self._at(priced, centers=centers, n_failures=self.n_failures + (not _is_precise(priced)))
-        found = working.descend(problem.settings.tol)
+        regroups = self.regroups and working.has_all_rows
+        descent = working.descend(
+            problem.settings.tol, [problem.settings.seed, Purpose.SPLIT, self.iteration] if regroups else None
+        )
+        found, before = descent.best, self.objective if np.isfinite(self.objective) else priced.objective
         if not working.has_all_rows:
             known, gain = priced, (priced.objective - found.objective) / _HOPEFUL_GAIN
         elif found.objective > self.objective:
             return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
         else:
-            known, gain = (
-                found,
-                (self.objective if np.isfinite(self.objective) else priced.objective) - found.objective,
-            )
-        is_over = bool(gain < slack * found.objective and found.sizes[:, 1].all())
-        n_failures = self.n_failures + (found is priced)
+            known, gain = found, before - found.objective
+        regroups = descent.gain > slack * found.objective / 4
         return self._at(
             known,
-            centers=found.means,
+            centers=found.means if descent.regrouped is None else descent.regrouped,
             moved=found.n_moved,
             is_trial=True,
-            is_over=is_over,
-            n_failures=n_failures,
+            is_over=bool(gain < slack * found.objective and found.sizes[:, 1].all() and not regroups),
+            n_failures=self.n_failures + (found is priced and not regroups),
+            regroups=bool(regroups),
         )
 
     def _at(self, partition: Partition, **changes: Any) -> Self:
@@ -139,8 +142,14 @@ class Vertex(Progress):
 
 
 def _slack(problem: Problem) -> float:
-    """The share of J that a round must gain."""
-    return _STEPS_IN_A_ROUND * problem.settings.tol
+    """The share of J that a round must gain: `tol` for each of Lloyd's steps that it is worth.
+
+    With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
+    """
+    blocks, settings = problem.sweeper.blocks, problem.settings
+    if working_rows(blocks.n_rows, blocks.row_bytes, settings.n_clusters) < blocks.n_rows:
+        return _STEPS_IN_A_ROUND * settings.tol
+    return max(_STEPS_IN_A_ROUND, 1e5 * settings.n_clusters / blocks.n_rows * SLK) * settings.tol
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,8 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.listed import Offer, choose_among
-from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.partition import MOMENTUM, Partition
+from pkm_dask.kernels.regroup import Halves, Planes, regroup, sums_beyond
 from pkm_dask.kernels.shortlist import LIST_LENGTH, Panels, shortlists
 from pkm_dask.kernels.vertex import UNASSIGNED, Moves
 from pkm_dask.solvers.progress import Problem, Purpose
@@ -27,8 +28,9 @@ _USUAL_BYTES = 2**26
 _NEAR_SHARE = 0.2
 _FEW_CLUSTERS = 32
 _NO_GAP = 1e30
-_MOMENTUM = 0.85
-_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 7, 30
+_SPLIT_STEPS = 4
+BOLD = 1.0
+_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 6, 30
 _SECONDS_AN_ENTRY = 1e-10
 
 
@@ -114,26 +116,57 @@ def _step(block: Block, *, offer: Offer) -> Advanced[Moves]:
     )
 
 
+def _sums_beyond(block: Block, *, planes: Planes) -> Moves:
+    return sums_beyond(block.X, block.weights, block.state["labels"], planes)
+
+
+@dataclass(frozen=True)
+class Descent:
+    best: Partition
+    regrouped: Array | None = None
+    """Centres after merges and splits, if any were asked for and found."""
+    gain: float = 0.0
+    """The fall in J that those are sure of."""
+
+
 def _descend(
-    sweeper: Sweeper, state: State | None, *, start: Partition, n_steps: int, least_gain: float
-) -> Partition:
+    sweeper: Sweeper,
+    state: State | None,
+    *,
+    start: Partition,
+    n_steps: int,
+    least_gain: float,
+    split_seed: list[int] | None,
+) -> Descent:
     """Neither momentum nor moving all rows at once need lower J, so the best partition is the one returned."""
     best = now = start
     before, sizes = start.means, state_bytes(len(start.centers))
     for _ in range(n_steps):
-        centers, before = now.means + _MOMENTUM * (now.means - before), now.means
+        centers, before = now.means + MOMENTUM * (now.means - before), now.means
         step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.sizes[:, 1]))
         state, moves = sweeper.advance("descend", step, state, sizes)
         sweeper.forget_all_but(state)
         now, was_best = now.after(moves, centers), now is best
         gain = best.objective - now.objective
-        if gain > 0:
+        if gain > 0 and moves.n_moved:
             best = now
         else:
             before = now.means
         if gain <= least_gain and (gain >= -least_gain or not was_best):
             break
-    return best
+    if split_seed is None:
+        return Descent(best)
+    planes = Planes(
+        now.means,
+        np.random.default_rng(split_seed).standard_normal(now.means.shape),
+        np.zeros(len(now.means)),
+    )
+    for _ in range(_SPLIT_STEPS):
+        halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
+        planes = halves.planes(now.means)
+    centers, gain = regroup(now, halves, BOLD)
+    gain -= now.objective - best.objective
+    return Descent(best, centers, gain) if gain > 0 else Descent(best)
 
 
 @dataclass(frozen=True)
@@ -165,12 +198,14 @@ class WorkingSet:
         subset, moves = sweeper.subset("assign", draw, size, sizes)
         return cls(subset, None, Partition.counted(centers, moves), False)
 
-    def descend(self, tol: float) -> Partition:
+    def descend(self, tol: float, split_seed: list[int] | None = None) -> Descent:
         """Its J is exact only if the set has all the rows."""
         blocks, (n_clusters, n_features) = self.sweeper.blocks, self.priced.centers.shape
         n_steps = _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME
         # A step on few rows is so cheap that a far smaller gain repays it.
         least_gain = tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
-        descend = partial(_descend, start=self.priced, n_steps=n_steps, least_gain=least_gain)
+        descend = partial(
+            _descend, start=self.priced, n_steps=n_steps, least_gain=least_gain, split_seed=split_seed
+        )
         seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
         return self.sweeper.repeat("descend", descend, self.state, seconds)

@@ -5,21 +5,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pkm_dask.engine.executor import Executor
+from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Coordinate, Dataset, Grid, RowReader
 from pkm_dask.store.header import read_header, write_header
+from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
 
-CHUNK_BYTES = 2 << 20
-MAX_CHUNK_ROWS = 16384
 TASK_BYTES = 32 << 20
 ROW_ARRAYS = ("features", "weights", "classes", "ids")
 _PLAIN_FIELDS = ("n_rows", "dtype", "has_names", "chunk_rows", "id_name", "drops_missing")
-# The length that an array is given until its stream of rows ends.
-_OPEN_ENDED = 1 << 48
 
 
 @dataclass(frozen=True)
@@ -32,60 +29,10 @@ class Origin:
     id: str | None = None
 
 
-def rows_per_chunk(row_bytes: int) -> int:
-    return min(MAX_CHUNK_ROWS, 1 << max(0, (CHUNK_BYTES // row_bytes).bit_length() - 1))
-
-
-def _create_like(location: Location, sample: NDArray[Any], n_rows: int) -> StoredArray:
-    """An array for rows like the sample's. The features alone are not compressed, as sweeps read them."""
-    is_matrix = sample.ndim == 2
-    chunk_rows = rows_per_chunk(sample.shape[1] * sample.itemsize) if is_matrix else MAX_CHUNK_ROWS
-    return StoredArray.create(
-        location,
-        (n_rows, *sample.shape[1:]),
-        str if sample.dtype.kind in "OTU" else sample.dtype.newbyteorder("="),
-        chunks=(chunk_rows, *sample.shape[1:]),
-        dims=("sample", "feature")[: sample.ndim],
-        compress=not is_matrix,
-    )
-
-
-class RowAppender:
-    """Writes a stream of rows of unknown length to one array, in whole chunks."""
-
-    def __init__(self, location: Location, sample: NDArray[Any]) -> None:
-        self._stored = _create_like(location, sample, _OPEN_ENDED)
-        self._array = self._stored.open(writable=True)
-        self._pending = sample[:0]
-        self._written = 0
-
-    def append(self, rows: NDArray[Any]) -> None:
-        chunk_rows = self._array.chunks[0]
-        if len(self._pending):
-            lacking = chunk_rows - len(self._pending)
-            self._pending, rows = np.concatenate([self._pending, rows[:lacking]]), rows[lacking:]
-            if len(self._pending) < chunk_rows:
-                return
-            self._write(self._pending)
-        whole = len(rows) - len(rows) % chunk_rows
-        self._write(rows[:whole])
-        self._pending = rows[whole:].copy()
-
-    def close(self) -> StoredArray:
-        self._write(self._pending)
-        # Zarr's own resize would visit every chunk of the open-ended shape.
-        document = self._stored.location / "zarr.json"
-        document.write_json({**document.read_json(), "shape": [self._written, *self._array.shape[1:]]})
-        return self._stored
-
-    def _write(self, rows: NDArray[Any]) -> None:
-        if len(rows):
-            self._array[self._written : self._written + len(rows)] = rows
-            self._written += len(rows)
-
-
-def _copy_rows(source: RowReader, target: StoredArray, start: int, stop: int) -> None:
-    target.write((slice(start, stop),), source.read(start, stop))
+def _copy_rows(source: RowReader, target: Target, start: int, stop: int) -> None:
+    appender = RowAppender(target, start)
+    appender.append(source.read(start, stop))
+    appender.close()
 
 
 def write_dataset(
@@ -94,17 +41,23 @@ def write_dataset(
     """Copy any data set into a new store, on the workers. `scratch` is removed once its rows are copied."""
     calls = []
     for name in ROW_ARRAYS:
-        if (source := getattr(dataset, name)) is None:
+        if (source := getattr(dataset, name)) is None or source == StoredArray(location / name):
             continue
         sample = source.read(0, 1)
-        target = _create_like(location / name, sample, dataset.n_rows)
-        chunk_rows = target.open().chunks[0]
+        target = Target.create(location / name, sample, [dataset.n_rows])
+        chunk_rows = target.chunk_rows
         row_bytes = max(sample.nbytes, 64)
         # Tasks that share one long chunk of the source would each decode all of it.
         task_bytes = min(max(TASK_BYTES, dataset.chunk_rows * row_bytes), 4 * TASK_BYTES)
         step = chunk_rows * max(1, task_bytes // (chunk_rows * row_bytes))
         calls += [
-            partial(_copy_rows, source, target, start, min(start + step, dataset.n_rows))
+            partial(
+                _copy_rows,
+                narrowed(source, start, start + step),
+                target,
+                start,
+                min(start + step, dataset.n_rows),
+            )
             for start in range(0, dataset.n_rows, step)
         ]
     executor.run("ingest", calls)

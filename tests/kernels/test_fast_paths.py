@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from pkm_dask.kernels import first_pass, nearest, tiles, vertex
 from pkm_dask.kernels.compile import frozen
+from pkm_dask.kernels.partition import Partition
 from tests.support import squared_distances
 
 
@@ -61,12 +62,12 @@ def test_bounds_and_updated_sums_follow_the_plain_step(method, case):
     X, centers, rng = case
     weights = frozen(rng.integers(0, 3, len(X)).astype(float))
     assignment, moves = first_pass.assign(X, weights, centers)
-    sizes, objective = np.zeros((len(centers), 2)), 0.0
+    partition = Partition.counted(centers, moves)
     precision = 1e-5 if X.dtype == "float32" else 1e-8
     for _ in range(6):
         labels = squared_distances(X, centers).argmin(axis=1)
         np.testing.assert_array_equal(assignment.labels, labels)
-        means, sizes, objective = vertex.follow_rows(centers, sizes, objective, moves)
+        means, sizes, objective = partition.means, partition.sizes, partition.objective
         np.testing.assert_array_equal(sizes[:, 0], np.bincount(labels, weights, len(centers)))
         for j in np.flatnonzero(sizes[:, 0]):
             expected = np.average(X[labels == j].astype(float), axis=0, weights=weights[labels == j])
@@ -74,7 +75,7 @@ def test_bounds_and_updated_sums_follow_the_plain_step(method, case):
         errors = weights * np.square(X - means[labels]).sum(axis=1)
         assert objective == pytest.approx(errors.sum(), rel=precision, abs=precision * 50 * X.shape[1])
         moves = vertex.reassign(X, weights, means, vertex.drift_between(centers, means), assignment)
-        centers = means
+        centers, partition = means, partition.after(moves, means)
 
 
 def test_settled_rows_are_skipped():

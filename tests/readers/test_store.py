@@ -8,7 +8,7 @@ import xarray as xr
 
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.readers.api import ingest
-from pkm_dask.store.dataset_store import RowAppender, rows_per_chunk
+from pkm_dask.store.appending import RowAppender, Target, rows_per_chunk
 from pkm_dask.store.location import Location
 
 TABLE = "id,junk,x,y,w,k\na,0,1.5,7,2,u\nb,0,?,8,1,v\nc,0,3.5,7,0,u\n"
@@ -78,9 +78,9 @@ def test_chunks_have_a_power_of_two_rows(row_bytes, rows):
 
 
 def test_batches_of_any_size_fill_whole_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("pkm_dask.store.dataset_store.MAX_CHUNK_ROWS", 8)
+    monkeypatch.setattr("pkm_dask.store.appending.MAX_CHUNK_ROWS", 8)
     values = np.arange(106.0).reshape(53, 2)
-    appender = RowAppender(Location.of(tmp_path / "a"), values)
+    appender = RowAppender(Target.create(Location.of(tmp_path / "a"), values))
     for batch in np.split(values, [3, 3, 5, 8, 24, 27, 50]):
         appender.append(batch)
     np.testing.assert_array_equal(appender.close().read_region(), values)

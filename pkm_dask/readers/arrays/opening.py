@@ -70,9 +70,9 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
     file = content.file
     container = Container(file, _variables(content))
     variable = container.data(options)
-    if variable.dtype.names and len(variable.shape) == 1:
+    if variable.dtype.names and len(variable.shape) == 1 and variable.size:
         return _table_of_records(content, variable)
-    if not variable.is_numeric or not variable.shape:
+    if not (variable.is_numeric or (variable.dtype.names and not variable.size)) or not variable.shape:
         kind = "Python objects or text" if variable.dtype.hasobject else variable.dtype
         raise InputError(f"{variable} in {file} holds {kind}, not rows of real numbers.")
     if not variable.size:
@@ -190,4 +190,6 @@ def _table_of_records(content: Content, variable: Variable) -> "Table":
                 )
             yield batch
 
-    return typed_table(content.file, scan, f"records {variable}")
+    return typed_table(
+        content.file, next(scan(1, None)).schema, variable.size, scan, f"records {variable}", {}
+    )

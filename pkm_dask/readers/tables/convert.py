@@ -100,6 +100,8 @@ class Converter:
     def _numbers(self, batch: Batch) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         """The numeric columns as a matrix with NaN for each gap or word, and where the words are."""
         kind = pa.float32() if self.dtype == "float32" and self._plan.origin.weights is None else pa.float64()
+        if batch.numbers is not None:
+            return self._unmarked(batch.numbers.astype(kind.to_pandas_dtype(), copy=False)), None
         columns = [batch.columns[self._positions[name]] for name in self._plan.numeric]
         n_rows = len(columns[0])
         if not n_rows:
@@ -115,9 +117,12 @@ class Converter:
                 columns[index] = pa.array(column)
         columns = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
         values = pa.record_batch(columns, names=self._plan.numeric).to_tensor(null_to_nan=True).to_numpy()
-        if self._marked_values:
-            values = np.where(np.isin(values, np.array(self._marked_values, values.dtype)), np.nan, values)
-        return values, is_word
+        return self._unmarked(values), is_word
+
+    def _unmarked(self, values: NDArray[Any]) -> NDArray[Any]:
+        if not self._marked_values:
+            return values
+        return np.where(np.isin(values, np.array(self._marked_values, values.dtype)), np.nan, values)
 
     def _check(self, batch: Batch, values: NDArray[Any], is_word: NDArray[np.bool_] | None) -> None:
         is_fault = np.isinf(values) if self._options.missing == "drop" else ~np.isfinite(values)

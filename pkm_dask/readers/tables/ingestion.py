@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from pkm_dask.engine.executor import Executor, add_as_tree, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.opening import OpenArray
@@ -12,12 +14,15 @@ from pkm_dask.readers.columns import counted
 from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
-from pkm_dask.readers.parts import PARTS, join, write_parts
+from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
+from pkm_dask.readers.selection import warn_of_doubts
 from pkm_dask.readers.tables.convert import Converter, Tally
 from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.plan import Plan, doubts_about_plan, make_plan
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.writer import RowWriter, Written
+from pkm_dask.store.appending import Target
+from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import finish_dataset, write_dataset
 from pkm_dask.store.location import Location
@@ -36,10 +41,21 @@ def _open_like_first(file: Location, plan: Plan, options: ReadOptions) -> OpenAr
     """Whether a row of numbers is a header is a guess, and it must not differ between the files."""
     table = open_file(file, options, run_here)
     if isinstance(table, Table) and table.has_names != plan.has_names:
-        repeats_names = [cells[0] for cells in table.sample if cells] == list(plan.origin.columns)
+        repeats_names = table.n_rows is None and [cells[0] for cells in table.sample if cells] == list(
+            plan.origin.columns
+        )
         if repeats_names or (table.has_names and all(map(is_number, table.names))):
             return open_file(file, replace(options, header=plan.has_names), run_here)
     return table
+
+
+def _count(plan: Plan, options: ReadOptions, file: Location) -> tuple[int, str] | None:
+    """The rows and their type, if the file states them."""
+    try:
+        table = _open_like_first(file, plan, options)
+    except NoRowsError:
+        return 0, "float32"
+    return (table.n_rows, plan.dtype_of(table)) if isinstance(table, Table) and table.n_rows else None
 
 
 def _write_file(plan: Plan, options: ReadOptions, file: Location, writer: RowWriter) -> _Report:
@@ -69,7 +85,16 @@ def _write_rows(
         tally = converter.write(writer, min(_MOST_THREADS, os.cpu_count() or 1))
         written = writer.close()
         return written if written.n_rows else None, _Report(tally, converter.dtype, [])
-    parts, reports = write_parts(partial(_write_file, plan, options), files, store / PARTS, executor.run)
+    write_file, target, counts = partial(_write_file, plan, options), None, []
+    if first.n_rows:
+        counts = map_files("count-rows", partial(_count, plan, options), files, executor.run)
+    if counts and all(counts):
+        # Each file's place is known, so its features are written only once.
+        sample = np.empty(
+            (0, len(plan.features)), compute_type(*{dtype for _, dtype in filter(None, counts)})
+        )
+        target = Target.create(store / "features", sample, [n_rows for n_rows, _ in filter(None, counts)])
+    parts, reports = write_parts(write_file, files, store / PARTS, executor.run, target)
     report = _Report(
         add_as_tree([report.tally for report in reports]),
         compute_type(*{report.dtype for report in reports}),
@@ -92,7 +117,7 @@ def ingest_tables(
     if written is None:
         raise NoRowsError(f"{first.file} has no rows.")
     dataset = Dataset(
-        **written.fields(),
+        **{"features": StoredArray(store / "features"), **written.fields()},
         feature_names=plan.features,
         dtype=report.dtype,
         has_names=plan.has_names,
@@ -103,7 +128,9 @@ def ingest_tables(
         dataset = finish_dataset(dataset, plan.origin, store)
     else:
         dataset = write_dataset(dataset, plan.origin, store, executor, scratch=store / PARTS)
-    return Outcome(dataset, plan.origin, _notes(first, plan, report, options))
+    outcome = Outcome(dataset, plan.origin, _notes(first, plan, report, options))
+    warn_of_doubts(outcome, options)
+    return outcome
 
 
 def _notes(first: Table, plan: Plan, report: _Report, options: ReadOptions) -> Notes:

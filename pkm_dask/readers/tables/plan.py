@@ -4,10 +4,8 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pkm_dask.errors import InputError
-from pkm_dask.readers.columns import ID_NAME, Roles, doubts_about, listing, match_features
+from pkm_dask.readers.columns import ID_NAME, Roles, listing, match_features
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.fields import NUMERIC, Field, type_of
 from pkm_dask.readers.tables.numbers import Spelling, detect_spelling, is_number, is_word, marks_of
@@ -48,7 +46,10 @@ class Plan:
 
     def spelling_of(self, table: Table, options: ReadOptions) -> Spelling:
         positions = self.positions_in(table)
-        cells = {name: table.sample[positions[name]] for name in self.numeric}
+        spelled = [
+            name for name in self.numeric if not (table.n_rows and table.declared[positions[name]] in NUMERIC)
+        ]
+        cells = {name: table.sample[positions[name]] for name in spelled}
         return detect_spelling(cells, options, table.separator, str(table.file), self.spelling)
 
     def dtype_of(self, table: Table) -> str:
@@ -65,14 +66,15 @@ def _kind_of(cells: Sequence[str], marks: frozenset[str]) -> str:
     return "float64" if len(numbers) >= len(words) or len(set(numbers)) > len(set(words)) else "text"
 
 
+def _cells_of(table: Table, names: Collection[str]) -> dict[str, Sequence[str]]:
+    chosen = set(names)
+    return {name: table.sample[index] for index, name in enumerate(table.names) if name in chosen}
+
+
 def _find_id(table: Table, kinds: dict[str, str]) -> str | None:
     """The written index, or else a column of text without repeats."""
-    cells = dict(zip(table.names, table.sample, strict=True))
-    unique = [
-        name
-        for name, kind in kinds.items()
-        if kind in ("text", "dates") and all(cells[name]) and len(set(cells[name])) == len(cells[name])
-    ]
+    cells = _cells_of(table, [name for name, kind in kinds.items() if kind in ("text", "dates")])
+    unique = [name for name, sample in cells.items() if all(sample) and len(set(sample)) == len(sample)]
     index = [table.names[table.index_column]] if table.index_column is not None else []
     ranked = [*filter(ID_NAME.fullmatch, unique), *(name for name in index if name in kinds), *unique]
     return next(iter(ranked), None)
@@ -130,9 +132,8 @@ def _without_vectors(options: ReadOptions, names: Sequence[str]) -> ReadOptions:
 
 
 def doubts_about_plan(plan: Plan, table: Table, options: ReadOptions) -> list[str]:
-    cells = dict(zip(table.names, table.sample, strict=True))
-    values = [[plan.spelling.parse(cell) for cell in cells[name][:100]] for name in plan.features[:2000]]
-    doubts = doubts_about(plan.features[:2000], np.array(values, np.float64).T, options)
+    cells = _cells_of(table, [*plan.watched, *(name for name, why in plan.left_out.items() if why == "text")])
+    doubts = []
     for name, reason in plan.left_out.items():
         is_declared_text = reason == "text" and name not in plan.watched and options.features is None
         if is_declared_text and _kind_of(cells[name], marks_of(options)) in NUMERIC:

@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from pkm_dask.readers.outcome import Notes
 from pkm_dask.readers.tables.numbers import Spelling
@@ -32,6 +34,8 @@ class Batch:
     """Where a row of the batch is in the file, such as "line 12". It may be slow."""
     skipped: Counter[str] = field(default_factory=Counter)
     """How many rows of each kind were passed over."""
+    numbers: NDArray[Any] | None = None
+    """The numeric columns as a matrix, in place of their entries in `columns`."""
 
 
 @dataclass(frozen=True)
@@ -49,3 +53,5 @@ class Table:
     index_column: int | None = None
     """The row index that pandas or R wrote."""
     separator: str | None = None
+    n_rows: int | None = None
+    """Only a typed table knows, and its numbers have no spelling."""
