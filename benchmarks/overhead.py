@@ -18,6 +18,7 @@ from harness import Targets, print_table, timed
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Event, Iteration, Listener, ignore
 from pkm_dask.jobs.fit import FitJob, run_fit
@@ -25,13 +26,13 @@ from pkm_dask.kernels.vertex import Moves
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
 
 
-def _do_nothing(block: Any, state: Any = None, *, centers: np.ndarray) -> tuple[dict, Moves]:
-    return {}, Moves(np.zeros_like(centers), np.zeros((len(centers), 2)), 0.0, 0, 0)
+def _do_nothing(block: Any, *, centers: np.ndarray) -> Advanced[Moves]:
+    return Advanced({}, Moves(np.zeros_like(centers), np.zeros((len(centers), 2)), 0.0, 0, 0))
 
 
 def scheduler(client: Any, folder: Path, targets: Targets) -> None:
     """Sweeps whose kernel does nothing but take centres and return a summary of the real size."""
-    counts, centers, wall, cpu = [2, 16, 128, 512], np.zeros((100, 64)), [], []
+    counts, centers, wall, cpu = [8, 128, 10_000], np.zeros((100, 64)), [], []
     for n_blocks in counts:
         blocks = Blocks.of(
             Layout((n_blocks,), 1).spans, [np.zeros((1, 1))] * n_blocks, None, ["f"], "float64"
@@ -40,7 +41,7 @@ def scheduler(client: Any, folder: Path, targets: Targets) -> None:
         sweeper.keep_blocks(0)
         for _ in range(5):
             before = sum(psutil.Process().cpu_times()[:2])
-            sweep = partial(sweeper.advance, "idle", _do_nothing, state, {}, centers=centers)
+            sweep = partial(sweeper.advance, "idle", partial(_do_nothing, centers=centers), state, {})
             seconds, (state, _) = timed(sweep)
             runs.append((seconds, sum(psutil.Process().cpu_times()[:2]) - before))
         for series, value in zip((wall, cpu), 1000 * np.median(runs, axis=0), strict=True):
@@ -49,8 +50,9 @@ def scheduler(client: Any, folder: Path, targets: Targets) -> None:
         ["blocks", "a sweep, ms", "driver and scheduler, CPU ms"],
         zip(counts, np.round(wall), np.round(cpu), strict=True),
     )
-    summary = _do_nothing(None, centers=centers)[1]
-    print(f"\nEach block costs the driver and the scheduler {np.polyfit(counts, cpu, 1)[0]:.2f} ms.")
+    summary = _do_nothing(None, centers=centers).summary
+    print(f"\nEach task costs the driver and the scheduler {cpu[0] / counts[0]:.2f} ms.")
+    targets.at_most(f"each of {counts[-1]:,} blocks, CPU ms", cpu[-1] / counts[-1], 0.25)
     seconds = timed(lambda: sum([summary] * 1000, summary))[0]
     print(f"Adding two summaries takes {seconds * 1000:.0f} µs.")
 
@@ -68,7 +70,7 @@ def checkpoints(client: Any, folder: Path, targets: Targets) -> None:
     """A checkpoint at every iteration against none, which gives the cost of one above the noise."""
     np.save(folder / "rows.npy", np.random.default_rng(0).random((2**21, 16), "f4"))
     rows = []
-    for name, init in {"P of 512 MiB": "random", "labels and bounds": "sample"}.items():
+    for name, init in {"P of 512 MiB": "random", "centres alone": "sample"}.items():
         settings = Settings(64, init=init, relocate=False, max_iter=6)
         _fit(client, folder / "rows.npy", Settings(64, init=init, relocate=False, max_iter=1), 1e9)
         never, always = (

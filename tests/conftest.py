@@ -56,7 +56,10 @@ def client():
 
 @pytest.fixture
 def s3(monkeypatch):
-    """An empty s3://bucket on loopback. The environment holds its address and dummy keys."""
+    """An empty s3://bucket on loopback. The environment holds its address and dummy keys.
+
+    Its `sent` lists the bytes that the server has sent of the objects under ``input``.
+    """
     import s3fs
     from moto.server import ThreadedMotoServer
 
@@ -64,6 +67,14 @@ def s3(monkeypatch):
         monkeypatch.delenv(name)
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
+    app, sent = server._server.app, []
+
+    def counting(environ, start_response):
+        body = b"".join(app(environ, start_response))
+        sent.append(len(body) * ("/input" in environ["PATH_INFO"]))
+        return [body]
+
+    server._server.app = counting
     environment = {
         "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
         "ACCESS_KEY_ID": "dummy-key-id",
@@ -78,6 +89,7 @@ def s3(monkeypatch):
     s3fs.S3FileSystem.clear_instance_cache()
     filesystem = s3fs.S3FileSystem(use_listings_cache=False)
     filesystem.call_s3("create_bucket", Bucket="bucket")
+    filesystem.sent = sent
     yield filesystem
     for key in filesystem.find("bucket"):
         filesystem.rm_file(key)

@@ -54,7 +54,7 @@ def _measure_four(X: Array, i: int, anchors: Array, lists: Array, first: int, di
 
 @loop
 def _choose(
-    X: Array, weights: Array, lists: Array, labels: Array, gaps: Array, offer: tuple[Array, Array, Array],
+    X: Array, weights: Array, lists: Array, labels: Array, offer: tuple[Array, Array, Array],
     distances: Array, totals: Totals,
 ) -> tuple[float, int]:  # fmt: skip
     centers, anchors, factors = offer
@@ -63,14 +63,11 @@ def _choose(
         for first in range(0, lists.shape[1], 4):
             _measure_four(X, i, anchors, lists, first, distances)
         own = labels[i]
-        chosen, least, following = lists[i, 0], np.inf, np.inf
+        chosen, least = lists[i, 0], np.inf
         for place in range(lists.shape[1]):
             j = lists[i, np.uintp(place)]
             cost = distances[np.uintp(place)] * factors[np.uintp(j), np.uintp(j == own)]
-            following = min(following, max(cost, least) if j != chosen else following)
             chosen, least = j if cost < least else chosen, min(cost, least)
-        if len(gaps):
-            gaps[i] = np.sqrt(following / least) - 1
         if chosen != own:
             if own != UNASSIGNED:
                 errors = add_row(X, i, -weights[i], centers, own, totals, errors)
@@ -80,10 +77,8 @@ def _choose(
     return v.total(errors), n_moved
 
 
-def choose_among(
-    X: Array, weights: Array, lists: Array, labels: Array, offer: Offer, gaps: Array | None = None
-) -> Moves:
-    """Update `labels` in place. `gaps` receives how much farther each row's next centre is, as a share."""
+def choose_among(X: Array, weights: Array, lists: Array, labels: Array, offer: Offer) -> Moves:
+    """Update `labels` in place."""
     n_clusters, n_features = offer.centers.shape
     step = v.FLOATS * 4 // X.itemsize
     anchors = aligned_zeros(np.empty(0, X.dtype), n_clusters, -(-n_features // step) * step)
@@ -91,7 +86,7 @@ def choose_among(
     centers, sizes = padded_copy(offer.centers), np.zeros((n_clusters, 2))
     pulls = aligned_zeros(np.empty(0), *centers.shape)
     error, n_moved = _choose(
-        X, weights, lists, labels, np.empty(0, np.float32) if gaps is None else gaps,
+        X, weights, lists, labels,
         (centers, anchors, np.array(offer.factors, order="C")),
         np.empty(lists.shape[1], X.dtype), (pulls, sizes),
     )  # fmt: skip

@@ -74,11 +74,8 @@ class Halves:
         return Planes(means, normals, np.einsum("jf,jf->j", normals, self.beyond + self.within) / 2)
 
 
-def regroup(whole: Partition, halves: Halves, boldness: float) -> tuple[Array, float]:
-    """New centres, and the fall in J that they are sure of.
-
-    A merge may cost `boldness` times its split's gain.
-    """
+def regroup(whole: Partition, halves: Halves) -> tuple[Array, float]:
+    """New centres, and the fall in J that they are sure of."""
     centers, masses = whole.means.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
     own, lists = np.arange(len(centers)), shortlists(frozen(centers), Panels.of(centers), 2)
     partners = np.where(lists[:, 0] == own, lists[:, 1], lists[:, 0])
@@ -91,7 +88,7 @@ def regroup(whole: Partition, halves: Halves, boldness: float) -> tuple[Array, f
             continue
         is_taken[[j, other]] = True
         split = next((each for each in splits if not is_taken[each]), None)
-        if split is None or not costs[j] < boldness * halves.gains[split]:
+        if split is None or not costs[j] < halves.gains[split]:
             break
         is_taken[split], gain = True, gain + halves.gains[split] - costs[j]
         centers[other] += (centers[j] - centers[other]) * masses[j] / joint[j]

@@ -20,7 +20,8 @@ _ROWS_PER_CLUSTER = 400
 _MAX_SAMPLE_BYTES = 2**26
 _N_SEARCHES = (4, 64)
 _LEAST_EFFORT = 2.5e8
-_EFFORT_IN_PASSES = 4
+_EFFORT_IN_PASSES = 3
+_SAMPLES_FOR_A_SEARCH = 80
 _EFFORT_IN_SAMPLE_PASSES = (60, 300)
 _JUDGING_TOL = 5e-5
 _FEW_CLUSTERS = 128
@@ -138,14 +139,16 @@ def search_sample(problem: Problem, centers: Array | None = None) -> Array:
     if needs_tree(moments.n_weighted, blocks, settings.n_clusters):
         return _from_tree(problem, sample)
     # A better start saves passes over all the rows, so more rows justify longer searches, and then more.
-    wanted = _EFFORT_IN_PASSES * moments.n_weighted / size
-    passes = np.clip(wanted / _N_SEARCHES[0], *_EFFORT_IN_SAMPLE_PASSES)
+    samples = moments.n_weighted / size
+    passes = np.clip(_EFFORT_IN_PASSES * samples, *_EFFORT_IN_SAMPLE_PASSES)
     effort = max(
         _LEAST_EFFORT, passes * size * row_cost(len(moments.mean), settings.n_clusters, blocks.dtype.itemsize)
     )
     relocates = settings.relocate and settings.n_clusters > 1
     plan = _Plan(settings.n_clusters, settings.seed, size, effort if relocates else None, moments.n_weighted)
-    count = int(np.clip(wanted / passes // 2 * 2, *_N_SEARCHES)) if relocates else _N_SEARCHES[0]
+    count = (
+        int(np.clip(samples / _SAMPLES_FOR_A_SEARCH // 2 * 2, *_N_SEARCHES)) if relocates else _N_SEARCHES[0]
+    )
     searches = [partial(_search, plan, index, None if index else centers) for index in range(count)]
     best: Candidate = sample.executor.merge("search", sample.with_all("search", searches))
     return best.centers

@@ -21,9 +21,8 @@ from pkm_dask.solvers.refill import refill, rounding_of
 from pkm_dask.solvers.working_set import WorkingSet, working_rows
 
 _FEW_ROWS = 2**15
-_STEPS_IN_A_ROUND = 5
+_STEPS_FOR_SOME_ROWS, _STEPS_FOR_ALL_ROWS, _NOISE_STEPS = 5, 25, 2e4
 _PATIENCE = 2
-SLK = 0.2
 # After a larger gain on some of the rows, the others are unlikely to pass the check.
 _HOPEFUL_GAIN = 20
 
@@ -85,8 +84,9 @@ class Vertex(Progress):
         )
 
     def outcome(self, problem: Problem) -> Outcome:
+        is_estimate = self.is_trial and not _has_all_rows(problem)
         centers = self.centers if self.is_over or not self.is_trial else self.means
-        return Outcome(centers, self.objective, needs_check=self.is_trial and self.is_over)
+        return Outcome(centers, self.objective, needs_check=is_estimate and self.is_over)
 
     def _lloyds_step(self, problem: Problem) -> Self:
         state, moves = problem.sweeper.advance(
@@ -147,9 +147,14 @@ def _slack(problem: Problem) -> float:
     With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
     """
     blocks, settings = problem.sweeper.blocks, problem.settings
-    if working_rows(blocks.n_rows, blocks.row_bytes, settings.n_clusters) < blocks.n_rows:
-        return _STEPS_IN_A_ROUND * settings.tol
-    return max(_STEPS_IN_A_ROUND, 1e5 * settings.n_clusters / blocks.n_rows * SLK) * settings.tol
+    if not _has_all_rows(problem):
+        return _STEPS_FOR_SOME_ROWS * settings.tol
+    return max(_STEPS_FOR_ALL_ROWS, _NOISE_STEPS * settings.n_clusters / blocks.n_rows) * settings.tol
+
+
+def _has_all_rows(problem: Problem) -> bool:
+    blocks = problem.sweeper.blocks
+    return working_rows(blocks.n_rows, blocks.row_bytes, problem.settings.n_clusters) == blocks.n_rows
 
 
 @dataclass(frozen=True, kw_only=True)

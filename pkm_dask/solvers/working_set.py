@@ -26,10 +26,8 @@ from pkm_dask.solvers.progress import Problem, Purpose
 _ROWS_PER_CLUSTER = 4096
 _USUAL_BYTES = 2**26
 _NEAR_SHARE = 0.2
-_FEW_CLUSTERS = 32
 _NO_GAP = 1e30
 _SPLIT_STEPS = 4
-BOLD = 1.0
 _STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 6, 30
 _SECONDS_AN_ENTRY = 1e-10
 
@@ -58,10 +56,10 @@ def bytes_a_row(blocks: Blocks, n_clusters: int) -> float:
     return (sum(state_bytes(n_clusters).values()) + copied) * size / blocks.n_rows
 
 
-def _price_all(block: Block, *, centers: Array, panels: Panels, gaps: Array | None = None) -> Advanced[Moves]:
+def _price_all(block: Block, *, centers: Array, panels: Panels) -> Advanced[Moves]:
     lists = frozen(shortlists(block.X, panels, _list_length(len(centers))))
     labels = np.full(len(lists), UNASSIGNED, np.int32)
-    moves = choose_among(block.X, block.weights, lists, labels, Offer.plain(centers), gaps)
+    moves = choose_among(block.X, block.weights, lists, labels, Offer.plain(centers))
     return Advanced({"labels": labels, "lists": lists}, moves)
 
 
@@ -84,14 +82,9 @@ def _price_and_draw(
     block: Block, *, centers: Array, panels: Panels, share: float, seed: int, turn: int
 ) -> Advanced[Moves]:
     X, weights = block.X, block.weights
-    if len(centers) <= _FEW_CLUSTERS:
-        (labels, upper, lower), moves = assign(X, weights, centers)
-        with np.errstate(all="ignore"):
-            gaps = lower / upper - 1
-    else:
-        gaps = np.empty(len(X), np.float32)
-        priced = _price_all(block, centers=centers, panels=panels, gaps=gaps)
-        labels, moves = priced.state["labels"], priced.summary
+    (labels, upper, lower), moves = assign(X, weights, centers)
+    with np.errstate(all="ignore"):
+        gaps = lower / upper - 1
     gaps = np.where((weights > 0) & (gaps < _NO_GAP), gaps, _NO_GAP)
     rows, chances = (
         _draw_near(gaps, share * len(X), block.rng(seed, Purpose.WORKING_SET, turn))
@@ -99,11 +92,7 @@ def _price_and_draw(
         else (np.empty(0, int), np.empty(0))
     )
     chosen = frozen(X[rows])
-    lists = (
-        shortlists(chosen, panels, _list_length(len(centers)))
-        if len(centers) <= _FEW_CLUSTERS
-        else priced.state["lists"][rows]
-    )
+    lists = shortlists(chosen, panels, _list_length(len(centers)))
     return Advanced(
         {"rows": chosen, "weights": weights[rows] / chances, "labels": labels[rows], "lists": lists}, moves
     )
@@ -164,7 +153,7 @@ def _descend(
     for _ in range(_SPLIT_STEPS):
         halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
         planes = halves.planes(now.means)
-    centers, gain = regroup(now, halves, BOLD)
+    centers, gain = regroup(now, halves)
     gain -= now.objective - best.objective
     return Descent(best, centers, gain) if gain > 0 else Descent(best)
 

@@ -30,6 +30,8 @@ def test_plain_xarray_opens_the_result(run, table):
     np.testing.assert_allclose(result.margin, distances[:, 1] - distances[:, 0])
     assert summary["sse"] == result.attrs["sse"] == pytest.approx(distances[:, 0].sum(), rel=1e-12)
     assert (summary["n_samples"], summary["n_features"], summary["n_iter"]) == (300, 4, len(result.objective))
+    assert (summary["passes_read"], summary["bytes_read"]) == (1, X.nbytes)
+    assert result.attrs["bytes_passed"] == summary["n_passes"] * X.nbytes > summary["n_iter"] * X.nbytes
     assert (summary["converged"], summary["resumed"]) == (True, False)
     assert summary["metrics"]["ari"] == pytest.approx(metrics.adjusted_rand_score(members, result.labels))
     assert {name: result.attrs[name] for name in ("format_version", "seed", "init", "block_rows")} == {

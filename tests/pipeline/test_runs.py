@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 from pkm_dask.errors import DamagedStoreError, InputError, OutputBusyError
-from pkm_dask.events import Iteration, Stage
+from pkm_dask.events import Connected, Iteration, Stage
 from tests.pipeline.conftest import steps_done
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "pipeline_v1"
@@ -226,3 +226,10 @@ def test_a_record_holds_no_credentials(project):
     (record,) = project.records()
     assert record["settings"]["input"] == "nowhere://127.0.0.1/rows.csv"
     assert "hunter" not in json.dumps(record)
+
+
+def test_ingest_and_fit_share_one_cluster(project):
+    connected = []
+    project.run(lambda event: isinstance(event, Connected) and connected.append(event))
+    assert len(connected) == 1
+    assert not (project.out / ".pkm-dask").exists()

@@ -55,6 +55,7 @@ class Run:
     events: list
     labels: np.ndarray
     sse: float
+    reads: int
 
     @property
     def centers(self):
@@ -82,6 +83,9 @@ def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper
         )
 
     solution = fit(sweeper, settings, last_pass, centers=centers, listener=events.append, keeper=keeper)
+    reads = sweeper.meter.reads
     nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
-    return Run(solution, events, labels, float(distances.sum() if weights is None else weights @ distances))
+    return Run(
+        solution, events, labels, float(distances.sum() if weights is None else weights @ distances), reads
+    )

@@ -1,0 +1,87 @@
+"""The kernels of the sparse P, against the definitions."""
+
+import numcodecs
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pkm_dask.kernels.compile import frozen
+from pkm_dask.kernels.first_pass import assign
+from pkm_dask.kernels.listed import Offer, choose_among
+from pkm_dask.kernels.one_hot import one_hot_frame
+from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.regroup import Halves, Planes, regroup, sums_beyond
+from pkm_dask.kernels.shortlist import PANEL, Panels, shortlists
+from tests.support import blobs, squared_distances
+
+
+@st.composite
+def cases(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    n_features, scale = draw(st.sampled_from([1, 2, 7, 16, 50])), draw(st.sampled_from([1e-9, 1, 1e9]))
+    X = (rng.normal(size=(draw(st.integers(1, 60)), n_features)) + 100) * scale
+    centers = (rng.normal(size=(draw(st.sampled_from([1, 3, 16, 33, 150])), n_features)) + 100) * scale
+    return frozen(X.astype(draw(st.sampled_from("fd")))), centers, rng
+
+
+def objective(X, weights, labels):
+    members = (labels == j for j in np.unique(labels))
+    return sum(
+        weights[m] @ np.square(X[m] - np.average(X[m].astype(float), 0, weights[m])).sum(axis=1)
+        for m in members
+    )
+
+
+@given(cases())
+def test_a_list_starts_with_the_nearest_and_goes_outwards(case):
+    X, centers, _ = case
+    distances, lists = squared_distances(X, centers), shortlists(X, Panels.of(centers))
+    listed, slack = np.take_along_axis(distances, lists, 1)[:, : len(centers)], 1e-5 * distances.max()
+    np.testing.assert_allclose(listed[:, 0], distances.min(axis=1), atol=slack, rtol=0)
+    assert (np.diff(listed) >= -slack).all()
+    if len(centers) <= PANEL:
+        np.testing.assert_allclose(listed, np.sort(distances)[:, :8], atol=slack, rtol=0)
+
+
+@given(cases())
+def test_steps_on_lists_keep_the_sums_of_their_labels(case):
+    X, centers, rng = case
+    weights, labels = frozen(rng.uniform(1, 2, len(X))), np.full(len(X), -1, np.int32)
+    lists = frozen(rng.integers(len(centers), size=(len(X), 8), dtype=np.int32))
+    now = Partition.counted(centers, choose_among(X, weights, lists, labels, Offer.plain(centers)))
+    distances = squared_distances(X, centers)
+    np.testing.assert_allclose(
+        distances[range(len(X)), labels], np.take_along_axis(distances, lists, 1).min(axis=1), rtol=1e-2
+    )
+    for _ in range(3):
+        ahead = now.means + 0.5 * (now.means - now.centers)
+        now = now.after(
+            choose_among(X, weights, lists, labels, Offer.allowing_for_shifts(ahead, now.sizes[:, 1])), ahead
+        )
+        assert now.objective == pytest.approx(objective(X, weights, labels), abs=1e-9 * distances.sum())
+
+
+def test_regrouping_moves_a_spare_centre_and_knows_its_gain():
+    X = frozen(blobs(300, 2, 1, spread=0)[0] + np.array([[0, 0], [50, 0], [50, 30]]).repeat(100, axis=0))
+    weights, centers = frozen(np.ones(300)), np.array([[-1.0, 0], [1, 0], [50, 15]])
+    (labels, _, _), moves = assign(X, weights, centers)
+    whole = Partition.counted(centers, moves)
+    halves = Halves.of(
+        whole, sums_beyond(X, weights, frozen(labels), Planes(whole.means, np.ones((3, 2)), np.zeros(3)))
+    )
+    found, gain = regroup(whole, halves)
+    assert whole.objective - gain == pytest.approx(objective(X, weights, np.arange(300) // 100))
+    assert squared_distances(X, found).min(axis=1).sum() == pytest.approx(whole.objective - gain)
+
+
+@given(
+    st.lists(st.integers(0, 9), max_size=30),
+    st.integers(0, 8),
+    st.sampled_from([1, 4, 40_000]),
+    st.sampled_from("fd"),
+)
+def test_zstandard_decodes_a_one_hot_frame(labels, first, width, dtype):
+    expected = np.array([*labels, -1, -1])[:, None] == np.arange(first, first + width)
+    frame = one_hot_frame(np.array(labels, np.int32), first, expected.shape, dtype)
+    assert bytes(numcodecs.Zstd().decode(frame)) == expected.astype(dtype).tobytes()
