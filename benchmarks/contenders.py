@@ -1,12 +1,14 @@
 """Each library with its default settings, as a function from rows, k and a seed to centres."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from harness import timed
 from numpy.typing import NDArray
 
 Fit = Callable[[Any, int, int], NDArray[Any]]
@@ -63,6 +65,18 @@ def contender(name: str) -> Fit:
 def warm_up(fit: Fit, dtype: Any, wrap: Callable[[Any], Any] = lambda rows: rows) -> None:
     """Load, or compile, whatever a first call needs."""
     fit(wrap(np.random.default_rng(0).random((400, 8)).astype(dtype)), 4, 0)
+
+
+def within(limit: float, fit: Fit, *arguments: Any) -> tuple[float, NDArray[Any] | None]:
+    """The seconds, and the centres unless the limit came first. Closing the cluster then ends the fit."""
+    ended, failures = [], []
+    threading.excepthook = lambda failure: failures.append(failure.exc_type.__name__)
+    fitting = threading.Thread(target=lambda: ended.append(timed(fit, *arguments)), daemon=True)
+    fitting.start()
+    fitting.join(limit)
+    if failures:
+        raise RuntimeError(f"failed with {failures[0]}")
+    return ended[0] if ended else (limit, None)
 
 
 def true_sse(X: NDArray[Any], centers: NDArray[Any]) -> float:

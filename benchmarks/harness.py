@@ -1,6 +1,7 @@
 """What the benchmarks share. Nothing heavy is imported here, so that a new process starts clean."""
 
 import multiprocessing
+import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,12 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result
+
+
+def spread(values: Sequence[float], form: str) -> str:
+    """The median, and the range if there is one."""
+    middle, low, high = (format(each(values), form) for each in (statistics.median, min, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def print_row(*cells: Any) -> None:

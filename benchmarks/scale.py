@@ -6,25 +6,16 @@ It needs 20 GiB of free disk.
 """
 
 import argparse
-import json
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 import zarr
+from commands import LIMITED, PKM, Run, fit
 from harness import Targets, print_row, print_table, timed
-
-PKM = [sys.executable, "-m", "pkm_dask"]
-LIMITED = ("--workers", 2, "--memory-limit", "1GiB")
-MIB = 2**20
 
 
 def write_blobs(path: Path, n_rows: int, n_features: int, n_clusters: int, spread: float = 1.0) -> Path:
@@ -43,56 +34,13 @@ def write_blobs(path: Path, n_rows: int, n_features: int, n_clusters: int, sprea
     return path
 
 
-@dataclass
-class Run:
-    seconds: float
-    driver_mib: float
-    worker_mib: float
-    n_worker_processes: int
-    summary: dict
-
-
-def peak_bytes(process: psutil.Process) -> int:
-    """The kernel's high-water mark where there is one, so that no peak falls between two looks."""
-    status = Path(f"/proc/{process.pid}/status")
-    if not status.exists():
-        return process.memory_info().rss
-    return 1024 * sum(
-        int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")
-    )
-
-
-def fit(source: Path, k: int, *flags: object) -> Run:
-    output, peaks, start = source.with_name("out.zarr"), Counter(), time.perf_counter()
-    command = [*PKM, "fit", *map(str, (source, "-k", k, "-o", output, *flags)), "--json"]
-    with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile("w+") as progress:
-        driver = psutil.Popen(command, stdout=printed, stderr=progress)
-        while driver.poll() is None:
-            with suppress(psutil.Error, OSError):
-                for process in (
-                    driver,
-                    *(child for child in driver.children() if "spawn_main" in str(child.cmdline())),
-                ):
-                    peaks[process.pid] = max(peaks[process.pid], peak_bytes(process))
-            time.sleep(0.25)
-        seconds = time.perf_counter() - start
-        if driver.returncode:
-            progress.seek(0)
-            raise SystemExit(progress.read())
-        printed.seek(0)
-        summary = json.load(printed)
-    shutil.rmtree(output)
-    driver_peak = peaks.pop(driver.pid)
-    return Run(seconds, driver_peak / MIB, max(peaks.values()) / MIB, len(peaks), summary)
-
-
 def limited_fit(name: str, targets: Targets, source: Path, k: int, *flags: object) -> Run:
     run = fit(source, k, *LIMITED, *flags)
     shutil.rmtree(source)
     print_row(
         name, f"{run.seconds:.0f}", run.summary["n_iter"], f"{run.driver_mib:.0f}", f"{run.worker_mib:.0f}"
     )
-    targets.at_most(f"{name}: driver, MiB", run.driver_mib, 600)
+    targets.at_most(f"{name}: driver, MiB", run.driver_mib, 400)
     targets.at_most(f"{name}: worker restarts", run.n_worker_processes - 2, 0)
     return run
 

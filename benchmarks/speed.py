@@ -1,19 +1,19 @@
 """Time and error of a whole fit on four large workloads, in memory and on a two-worker cluster.
 
-    python benchmarks/speed.py WORKLOADS [--only NAME ...] [--peers NAME ...] [--plot FILE.png]
+    python benchmarks/speed.py WORKLOADS [--only NAME ...] [--peers NAME ...] [--seeds N] [--plot FILE.png]
 
-WORKLOADS holds eeg.npy, patches.npy, wide.npy and blobs.npy, which docs/performance.md describes.
+benchmarks/workloads.py makes WORKLOADS. Each figure is the median over the seeds, with its range.
 """
 
 import argparse
 import os
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
-from contenders import contender, local_client, true_sse, warm_up
-from harness import Targets, in_new_process, print_row, print_table, timed
+from contenders import contender, local_client, true_sse, warm_up, within
+from harness import Targets, in_new_process, print_row, print_table, spread, timed
+from workloads import find
 
 # The number of clusters, and the speed-up over scikit-learn that we aim for.
 WORKLOADS = {"eeg": (16, 8), "patches": (128, 8), "wide": (10, 3), "blobs": (100, 8)}
@@ -23,19 +23,19 @@ Outcome = tuple[float, float | None]
 """Seconds, and the SSE if the fit ended within the limit."""
 
 
-def in_memory(name: str, path: Path, k: int) -> Outcome:
+def in_memory(name: str, path: Path, k: int, seed: int) -> Outcome:
     fit, X = contender(name), np.load(path)
     warm_up(fit, X.dtype)
-    seconds, centers = timed(fit, X, k, 0)
+    seconds, centers = timed(fit, X, k, seed)
     return seconds, true_sse(X, centers)
 
 
-def on_cluster(name: str, path: Path, k: int, limit: float) -> Outcome:
+def on_cluster(name: str, path: Path, k: int, seed: int, limit: float) -> Outcome:
     """The rows are in the workers' memory, in eight chunks, before the clock starts."""
     import dask.array
     from distributed import wait
 
-    fit, X, ended = contender(name), np.load(path, mmap_mode="r"), []
+    fit, X = contender(name), np.load(path, mmap_mode="r")
     with local_client(2):
         warm_up(fit, X.dtype, lambda rows: dask.array.from_array(rows, (100, -1)))
         parts = [dask.delayed(_load_part)(path, part) for part in range(8)]
@@ -44,18 +44,18 @@ def on_cluster(name: str, path: Path, k: int, limit: float) -> Outcome:
             list(map(dask.array.from_delayed, parts, shapes, [X.dtype] * 8))
         ).persist()
         wait(rows)
-        fitting = threading.Thread(target=lambda: ended.append(timed(fit, rows, k, 0)), daemon=True)
-        fitting.start()
-        fitting.join(limit)
-        if not fitting.is_alive() and not ended:
-            raise RuntimeError(f"{name} failed")
-        # Closing the cluster under an unfinished fit makes it fail, which is no news.
-        threading.excepthook = lambda _: None
-    return (ended[0][0], true_sse(X, ended[0][1])) if ended else (limit, None)
+        seconds, centers = within(limit, fit, rows, k, seed)
+    return seconds, None if centers is None else true_sse(X, centers)
 
 
 def _load_part(path: Path, part: int) -> np.ndarray:
     return np.array(np.array_split(np.load(path, mmap_mode="r"), 8)[part])
+
+
+def run(name: str, path: Path, k: int, seed: int, limit: float) -> Outcome:
+    if name in (ON_CLUSTER, "dask-ml"):
+        return in_new_process(on_cluster, name.partition(",")[0], path, k, seed, limit)
+    return in_new_process(in_memory, name, path, k, seed)
 
 
 def excess(outcome: Outcome, ours: Outcome) -> float:
@@ -97,26 +97,27 @@ def main() -> int:
     parser.add_argument(
         "--limit", type=float, default=3600, help="stop a fit on the cluster after these seconds"
     )
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", type=Path)
     arguments, targets, results = parser.parse_args(), Targets(), {}
 
     print(f"{os.cpu_count()} cores")
     print_table(["workload", "contender", "seconds", "SSE above pkm-dask"])
     for workload in arguments.only:
-        (k, speed_up), path = WORKLOADS[workload], arguments.workloads / f"{workload}.npy"
+        (k, speed_up), path = WORKLOADS[workload], find(arguments.workloads, workload)
         outcomes = results[workload] = {}
         for name in ["pkm-dask", ON_CLUSTER, *arguments.peers]:
-            if name in (ON_CLUSTER, "dask-ml"):
-                outcomes[name] = in_new_process(on_cluster, name.partition(",")[0], path, k, arguments.limit)
+            runs = [
+                run(name, path, k, seed, arguments.limit)
+                for seed in range(1 if name == "dask-ml" else arguments.seeds)
+            ]
+            times, errors = zip(*runs, strict=True)
+            outcomes[name] = np.median(times), None if None in errors else np.median(errors)
+            if None in errors:
+                print_row(workload, name, f"over {arguments.limit:g}", "unfinished")
             else:
-                outcomes[name] = in_new_process(in_memory, name, path, k)
-            seconds, sse = outcomes[name]
-            cells = (
-                (f"over {seconds:g}", "unfinished")
-                if sse is None
-                else (f"{seconds:.2f}", f"{excess(outcomes[name], outcomes['pkm-dask']):+.3f}%")
-            )
-            print_row(workload, name, *cells)
+                above = [excess(each, outcomes["pkm-dask"]) for each in runs]
+                print_row(workload, name, spread(times, ".2f"), spread(above, "+.3f") + "%")
         for peer, ours, factor, slack in [
             ("scikit-learn", "pkm-dask", speed_up, 0.1),
             ("dask-ml", ON_CLUSTER, 10, 0),

@@ -15,7 +15,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import WrapperStore
 
 from pkm_dask.errors import DamagedStoreError
-from pkm_dask.store.chunks import ChunkFiles, with_checksum
+from pkm_dask.store.chunks import ChunkFiles, checksum_of
 from pkm_dask.store.location import Location
 
 Region = tuple[slice, ...]
@@ -120,7 +120,7 @@ class StoredArray:
         self.write_encoded(index, encode(values))
 
     def write_encoded(self, index: Sequence[int], content: Any) -> None:
-        (self.location / "/".join(["c", *map(str, index)])).write_bytes(with_checksum(content))
+        (self.location / "/".join(["c", *map(str, index)])).write_bytes(content, checksum_of(content))
 
     def rows(self) -> "StoredRows":
         """A faster reader, for an array that is complete."""

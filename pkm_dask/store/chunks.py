@@ -21,11 +21,7 @@ _COMPRESSORS = ("zstd", "blosc", "gzip", "zlib", "lz4")
 _CHECKSUM_BYTES = 4
 
 
-def with_checksum(content: Any) -> bytes:
-    return bytes(content) + _checksum(content)
-
-
-def _checksum(content: Any) -> bytes:
+def checksum_of(content: Any) -> bytes:
     return int(CRC32C.checksum(np.frombuffer(content, np.uint8))).to_bytes(_CHECKSUM_BYTES, "little")
 
 
@@ -124,14 +120,14 @@ class ChunkFiles:
                 if (
                     file.readinto(out.data) != len(out)
                     or not is_whole
-                    or (self.has_checksum and file.read() != _checksum(out))
+                    or (self.has_checksum and file.read() != checksum_of(out))
                 ):
                     raise ValueError(f"{place} is cut short or corrupt")
             return
         content = memoryview(place.read_bytes() if content is None else content)
         if self.has_checksum:
             content, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
-            if checksum != _checksum(content):
+            if checksum != checksum_of(content):
                 raise ValueError(f"{place} fails its checksum")
         if self.compressor:
             content = numcodecs.get_codec({"id": self.compressor}).decode(content)

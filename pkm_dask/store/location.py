@@ -95,15 +95,16 @@ class Location:
     def read_bytes(self) -> bytes:
         return Path(self.url).read_bytes() if self.is_local else self.filesystem.cat_file(self.url)
 
-    def write_bytes(self, content: bytes) -> None:
-        """Write all or nothing."""
+    def write_bytes(self, *pieces: Any) -> None:
+        """Write all or nothing. Each piece is bytes, or a buffer of them."""
         if not self.is_local:
-            self.filesystem.pipe_file(self.url, content)
+            self.filesystem.pipe_file(self.url, b"".join(pieces))
             return
         partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(content)
+            with partial.open("wb") as file:
+                file.writelines(pieces)
             partial.replace(self.url)
         finally:
             partial.unlink(missing_ok=True)

@@ -222,3 +222,12 @@ def test_quoted_cells_may_straddle_blocks(read_text, small_blocks):
     found = read_text(text.replace("\n", "\r\n"))
     assert found.rows == [[n + 0.5] for n in range(300)]
     assert found.whole("ids")[299] == 'row 299\n7,"7"'
+
+
+def test_a_separator_within_the_first_name_alone_is_not_the_separator(read_text):
+    assert read_text("w;7;w 0.5 2\nww 1.5 4\nww 2.5 6\nww 0 0\n").rows == [
+        [0.5, 2],
+        [1.5, 4],
+        [2.5, 6],
+        [0, 0],
+    ]

@@ -242,7 +242,7 @@ def _best_separator(base: Dialect, lines: Sequence[str], first_line: int, option
 def _blanks_are_better(blanks: _Trial, other: _Trial) -> bool:
     if not other.rows:
         return blanks.regularity >= 0.8
-    if other.regularity < 0.5 and blanks.regularity == 1 and len(blanks.above) < len(other.above):
+    if other.regularity < 0.5 and blanks.regularity == 1 and len(blanks.above) <= len(other.above):
         return True
     cells = [cell for row in blanks.rows for cell in row.cells]
     if other.dialect.separator == "\t":

@@ -1,0 +1,66 @@
+"""The whole command in a process of its own, with the memory and the reading of its processes."""
+
+import json
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+PKM = [sys.executable, "-m", "pkm_dask"]
+LIMITED = ("--workers", 2, "--memory-limit", "1GiB")
+MIB = 2**20
+
+
+@dataclass
+class Run:
+    seconds: float
+    driver_mib: float
+    worker_mib: float
+    n_worker_processes: int
+    summary: dict
+    bytes_read: int
+    """By the workers, as the operating system counts them."""
+
+
+def peak_bytes(process: psutil.Process) -> int:
+    """The kernel's high-water mark where there is one, so that no peak falls between two looks."""
+    status = Path(f"/proc/{process.pid}/status")
+    if not status.exists():
+        return process.memory_info().rss
+    return 1024 * sum(
+        int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")
+    )
+
+
+def fit(source: Path, k: int, *flags: object) -> Run:
+    output, peaks, start = source.with_name("out.zarr"), Counter(), time.perf_counter()
+    read = Counter()
+    command = [*PKM, "fit", *map(str, (source, "-k", k, "-o", output, *flags)), "--json"]
+    with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile("w+") as progress:
+        driver = psutil.Popen(command, stdout=printed, stderr=progress)
+        while driver.poll() is None:
+            with suppress(psutil.Error, OSError):
+                for process in (
+                    driver,
+                    *(child for child in driver.children() if "spawn_main" in str(child.cmdline())),
+                ):
+                    peaks[process.pid] = max(peaks[process.pid], peak_bytes(process))
+                    read[process.pid] = getattr(process.io_counters(), "read_chars", 0)
+            time.sleep(0.25)
+        seconds = time.perf_counter() - start
+        if driver.returncode:
+            progress.seek(0)
+            raise SystemExit(progress.read())
+        printed.seek(0)
+        summary = json.load(printed)
+    shutil.rmtree(output)
+    driver_peak = peaks.pop(driver.pid)
+    return Run(
+        seconds, driver_peak / MIB, max(peaks.values()) / MIB, len(peaks), summary, sum(map(read.get, peaks))
+    )

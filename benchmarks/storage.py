@@ -1,0 +1,141 @@
+"""Data that outgrows memory: the whole command, beside one read of the data and two streaming peers.
+
+    python benchmarks/storage.py WORKLOADS [--only NAME ...] [--seeds N] [--peers NAME ...]
+
+Every contender has 2 GiB in all: two workers of 1 GiB, or one process.
+"""
+
+import argparse
+import resource
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from commands import LIMITED, fit
+from contenders import contender, local_client, true_sse, within
+from harness import Targets, in_new_process, print_row, print_table, spread, timed
+from workloads import WORKLOADS, find
+
+NAMES = ["eeg_large", "sorted", "embeddings"]
+_BATCH_ROWS = 4096
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(file for file in path.rglob("*") if file.is_file())
+
+
+def read_once(path: Path) -> None:
+    """The stored bytes, on two threads, into reused buffers."""
+
+    def read(files: list[Path]) -> None:
+        buffer = bytearray(2**22)
+        for file in files:
+            with file.open("rb", buffering=0) as stream:
+                while stream.readinto(buffer):
+                    pass
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(read, (_files(path)[::2], _files(path)[1::2])))
+
+
+def _vectors(file: Path) -> np.ndarray:
+    import pyarrow.parquet
+
+    column = pyarrow.parquet.read_table(file)["embedding"].combine_chunks()
+    return column.flatten().to_numpy().reshape(len(column), -1)
+
+
+def bands(path: Path) -> Iterator[np.ndarray]:
+    import zarr
+
+    if path.suffix != ".zarr":
+        return map(_vectors, _files(path))
+    array = zarr.open_array(path)
+    return (array.blocks[number] for number in range(array.cdata_shape[0]))
+
+
+def minibatch(path: Path, k: int, limit: float) -> tuple[float, np.ndarray]:
+    """One epoch of ``partial_fit`` in the stored order, and a second pass for the labels.
+
+    Nothing is written.
+    """
+    from sklearn.cluster import MiniBatchKMeans
+
+    def train_and_label() -> np.ndarray:
+        model = MiniBatchKMeans(k, random_state=0, compute_labels=False)
+        for band in bands(path):
+            for start in range(0, len(band), _BATCH_ROWS):
+                model.partial_fit(band[start : start + _BATCH_ROWS])
+        for band in bands(path):
+            model.predict(band)
+        return model.cluster_centers_
+
+    outcome = timed(train_and_label)
+    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2**21
+    return outcome
+
+
+def dask_ml(path: Path, k: int, limit: float) -> tuple[float, np.ndarray | None]:
+    import dask.array
+
+    if path.suffix == ".zarr":
+        rows = dask.array.from_zarr(str(path))
+    else:
+        shape = _vectors(_files(path)[0]).shape
+        rows = dask.array.concatenate(
+            [dask.array.from_delayed(dask.delayed(_vectors)(file), shape, "f4") for file in _files(path)]
+        )
+    with local_client(2, memory_limit="1GiB"):
+        return within(limit, contender("dask-ml"), rows, k, 0)
+
+
+PEERS = {"minibatch": minibatch, "dask-ml": dask_ml}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--limit", type=float, default=300, help="stop dask-ml after these seconds")
+    arguments, targets = parser.parse_args(), Targets()
+    print_table(["workload", "contender", "seconds", "reads", "SSE above pkm-dask"])
+    for name in arguments.only:
+        path, k = find(arguments.workloads, name), WORKLOADS[name].k
+        size = sum(file.stat().st_size for file in _files(path))
+        read_once(path)
+        print_row(name, "one read", f"{timed(read_once, path)[0]:.1f}", 1, "")
+        runs = [fit(path, k, *LIMITED, "--seed", seed) for seed in range(arguments.seeds)]
+        sse, reads = np.median([run.summary["sse"] for run in runs]), [run.bytes_read / size for run in runs]
+        errors = [100 * (run.summary["sse"] / sse - 1) for run in runs]
+        print_row(
+            name,
+            "pkm fit",
+            spread([run.seconds for run in runs], ".1f"),
+            spread(reads, ".1f"),
+            spread(errors, "+.3f") + "%",
+        )
+        targets.at_most(f"{name}: driver, MiB", max(run.driver_mib for run in runs), 400)
+        targets.at_most(f"{name}: worker restarts", max(run.n_worker_processes for run in runs) - 2, 0)
+        if path.suffix == ".zarr":
+            targets.at_most(f"{name}: reads", max(reads), 5)
+        for peer in arguments.peers:
+            try:
+                seconds, centers = in_new_process(PEERS[peer], path, k, arguments.limit)
+            except RuntimeError as error:
+                print_row(name, peer, error, "", "")
+                continue
+            error = (
+                "unfinished"
+                if centers is None
+                else f"{100 * (sum(true_sse(band, centers) for band in bands(path)) / sse - 1):+.2f}%"
+            )
+            print_row(name, peer, f"{seconds:.1f}", "", error)
+    return targets.report()
+
+
+if __name__ == "__main__":
+    sys.exit(main())
