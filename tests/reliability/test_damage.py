@@ -205,3 +205,15 @@ def test_a_checkpoint_of_format_1_opens_whole():
     assert (snapshot.values["phase"], snapshot.values["iteration"]) == ("soft", 2)
     P = np.concatenate([slot.load(None)["probabilities"] for slot in snapshot.state.origin])
     np.testing.assert_allclose((np.arange(24) % 3 + 1) @ P, snapshot.values["sizes"][:, 0])
+
+
+@pytest.mark.parametrize("stop_at", [1, 2])
+def test_a_fit_on_a_working_set_of_rows_resumes_to_the_same_bits(fit, stop_at):
+    fit.source = fit.folder / "rows.npy"
+    np.save(fit.source, np.random.default_rng(0).normal(size=(60_000, 3)) * [3, 2, 1])
+    settings = {"init": "sample", "relocate": False, "block_rows": 20_000}
+    fit(every=3600, **settings)
+    expected = stored_files(fit.output)
+    fit(stop_at=stop_at, **settings)
+    assert fit(**settings)["resumed"]
+    assert stored_files(fit.output) == expected
