@@ -13,7 +13,7 @@ import numpy as np
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.hartigan import move_single_rows
-from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.nearest import Nearest, nearest_centers
 from pkm_dask.kernels.partition import MOMENTUM, Partition
 from pkm_dask.kernels.vertex import drift_between, reassign
 
@@ -49,6 +49,7 @@ class Search:
         """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
         self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
         self.effort, self.budget = 0.0, np.inf
+        self._measured: tuple[Array, Nearest] | None = None
 
     def seed(self, n_clusters: int) -> Array:
         """Draw rows by their squared distance from the centres so far, in batches once those are many."""
@@ -120,18 +121,17 @@ class Search:
 
         A small group with no centre adds little to its cluster's error, so splitting overlooks it.
         """
-        distances = nearest_centers(self.X, centers).squared_distances
+        distances = self._nearest(centers).squared_distances
         remoteness = np.square(distances / max(distances.max(), 1e-300))
         rows = self.X[self._draw(self.weights * remoteness, len(centers))].astype(np.float64)
         nearest, to_rows, _ = nearest_centers(self.X, rows)
-        self._charge(2 * len(self.X), len(centers))
+        self._charge(len(self.X), len(centers))
         gains = np.bincount(nearest, self.weights * np.maximum(distances - to_rows, 0), len(rows))
         return rows[np.argsort(-self._blur(gains, boldness), kind="stable")[:count]]
 
     def _split_clusters(self, centers: Array, count: int, boldness: int) -> Array:
         """New centres in the clusters of highest error. The more tries have failed, the more is chance."""
-        labels, distances, _ = nearest_centers(self.X, centers)
-        self._charge(len(self.X), len(centers))
+        labels, distances, _ = self._nearest(centers)
         errors = self.weights * distances
         cluster_errors = np.bincount(labels, errors, len(centers))
         chosen = np.argsort(-self._blur(cluster_errors, boldness), kind="stable")[:count]
@@ -159,6 +159,13 @@ class Search:
             distances = np.where(kept, np.square(centers - centers[j]).sum(axis=1), np.inf)
             utility[distances.argmin()] = np.inf
         return centers[kept]
+
+    def _nearest(self, centers: Array) -> Nearest:
+        """Most tries fail, and the next then starts from the same centres."""
+        if self._measured is None or self._measured[0] is not centers:
+            self._measured = centers, nearest_centers(self.X, centers)
+            self._charge(len(self.X), len(centers))
+        return self._measured[1]
 
     def _blur(self, scores: Array, boldness: int) -> Array:
         return scores * np.exp(0.15 * boldness * self.rng.standard_normal(len(scores)))

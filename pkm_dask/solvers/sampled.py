@@ -54,7 +54,8 @@ def _search_sizes(n_rows: int, blocks: Blocks, n_clusters: int) -> tuple[int, in
     wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(2**15, 2**23 // n_features))
     fitting = max(_MAX_SAMPLE_BYTES // (n_features * blocks.dtype.itemsize + 64), 8 * n_clusters)
     searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
-    return searched, max(searched, min(fitting, n_rows // 16))
+    judging = min(fitting, n_rows // 16)
+    return searched, judging if judging >= 4 * searched else searched
 
 
 def draw_rows(
