@@ -26,7 +26,8 @@ from pkm_dask.solvers.progress import Problem, Purpose
 _ROWS_PER_CLUSTER = 4096
 _USUAL_BYTES = 2**26
 _NEAR_SHARE = 0.2
-_NO_GAP = 1e30
+# A row whose next centre is this much farther than its own stays where it is for a round.
+_SAFE_GAP = 0.5
 _SPLIT_STEPS = 4
 _STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 6, 30
 _SECONDS_AN_ENTRY = 1e-10
@@ -71,7 +72,7 @@ def _draw_near(gaps: Array, size: float, rng: np.random.Generator) -> tuple[Arra
     # The rows that are expected if those up to each of `near` are certain, and the others go by 1 / gap.
     expected = (np.arange(len(near)) + near * np.cumsum(1 / near[::-1])[::-1]) * len(gaps) / len(probe)
     certain = near[min(np.searchsorted(expected, size), len(near) - 1)]
-    rows = np.flatnonzero(gaps <= near[-1])
+    rows = np.flatnonzero((gaps <= near[-1]) & (gaps < _SAFE_GAP))
     chances = certain / np.maximum(gaps[rows], certain)
     chances *= min(1.1 * size / max(chances.sum(), 1), 1)
     drawn = rng.random(len(rows)) < chances
@@ -85,7 +86,7 @@ def _price_and_draw(
     (labels, upper, lower), moves = assign(X, weights, centers)
     with np.errstate(all="ignore"):
         gaps = lower / upper - 1
-    gaps = np.where((weights > 0) & (gaps < _NO_GAP), gaps, _NO_GAP)
+    gaps = np.where((weights > 0) & (gaps < _SAFE_GAP), gaps, _SAFE_GAP)
     rows, chances = (
         _draw_near(gaps, share * len(X), block.rng(seed, Purpose.WORKING_SET, turn))
         if len(X)
