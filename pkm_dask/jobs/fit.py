@@ -157,7 +157,7 @@ def _fit_one(
 def _fit_range(
     job: FitJob, session: Session, dataset: Dataset, identity: str
 ) -> tuple[_Fitted, list[dict[str, Any]], dict[str, Any]]:
-    """The best fit with its rows written, a line of scores for each k, and what there is to say of the run."""
+    """The best fit with its rows written, a line of scores for each k, and the facts of the run."""
     table, best, highest, resumed, sweepers = [], None, -np.inf, False, []
     for k in job.ks:
         session.listener(Notice(f"k = {k}"))

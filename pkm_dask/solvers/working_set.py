@@ -128,7 +128,7 @@ def _descend(
     least_gain: float,
     split_seed: list[int] | None,
 ) -> Descent:
-    """Neither momentum nor moving all rows at once need lower J, so the best partition is the one returned."""
+    """Neither momentum nor moving all rows at once need lower J, so the best partition is returned."""
     best = now = start
     before, sizes = start.means, state_bytes(len(start.centers))
     for _ in range(n_steps):

@@ -66,7 +66,7 @@ class RowAppender:
     """One stream of rows, from row `start` on."""
 
     def __init__(self, target: Target, start: int = 0, edge_folder: Location | None = None) -> None:
-        """Parts of chunks that other streams share go to `edge_folder`, and are listed in `edges` by chunk."""
+        """Parts of chunks that other streams share go to `edge_folder`, and `edges` lists them by chunk."""
         self._target, self._position, self._edge_folder = target, start, edge_folder
         self._pending: list[NDArray[Any]] = []
         self.edges: list[tuple[int, StoredArray]] = []
