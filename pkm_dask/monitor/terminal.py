@@ -19,6 +19,7 @@ _STAGES = {
     "start": "starting",
     "sample": "solving a sample",
     "relocate": "searching for better centres",
+    "descend": "measuring every row",
     "write": "writing the result",
 }
 

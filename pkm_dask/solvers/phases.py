@@ -18,6 +18,7 @@ def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> 
     listener(Stage("sample" if settings.init == "sample" else "start"))
     if settings.init == "sample":
         centers = search_sample(problem)
+        listener(Stage("descend"))
     if settings.solver in PAPER_SOLVERS:
         return ActiveSet.start(problem, centers)
     if settings.solver == "fcm":
@@ -45,6 +46,7 @@ def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progres
         return Vertex.start(ended.centers, ended.iteration)
     listener(Stage("relocate"))
     centers = search_sample(problem, ended.centers)
+    listener(Stage("descend"))
     return Confirm.start(
         centers,
         ended.iteration,
