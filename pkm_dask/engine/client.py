@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, cast
 
+from dask.sizeof import sizeof
 from distributed import Client, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
@@ -36,6 +37,7 @@ _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
 _POLL_SECONDS = 0.5
 _MERGE_FAN_IN = 16
+_GATHERED_BYTES = 2**22
 
 
 def worker_name() -> str:
@@ -101,6 +103,9 @@ class ClientExecutor(Executor):
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
         report, self._report = self._report, None
+        return self._wait_for(handles, report)
+
+    def _wait_for(self, handles: Sequence[Handle[T]], report: Callable[[], None] | None) -> list[T]:
         with self._explaining_losses():
             waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
             while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
@@ -118,7 +123,15 @@ class ClientExecutor(Executor):
         while len(summaries) > _MERGE_FAN_IN:
             sums = [Task(add_as_tree, {"summaries": group}) for group in groups_of(_MERGE_FAN_IN, summaries)]
             summaries = self.map(f"{name}-merge", sums, priority=1)
-        return add_as_tree(self.gather(summaries))
+        return add_as_tree(self._few_at_a_time(summaries))
+
+    def _few_at_a_time(self, handles: Sequence[Handle[S]]) -> Iterator[S]:
+        """The first shows how large they are."""
+        report, self._report = self._report, None
+        (first,) = self._wait_for(handles[:1], report)
+        yield first
+        for group in groups_of(max(_GATHERED_BYTES // sizeof(first), 1), handles[1:]):
+            yield from self._wait_for(group, report)
 
     def spare_memory(self) -> int:
         workers = self.workers().values()

@@ -12,6 +12,7 @@ from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Scaling, Slot, 
 from pkm_dask.engine.executor import S, T, T_co, add_as_tree
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.summary import Additive
 
 Kernel = Callable[[Block], T]
 """A pure function of a block. Its other parameters are bound by name, with ``partial``."""
@@ -43,6 +44,7 @@ class AdvancedRun(Generic[T_co]):
 sizeof.register(AdvancedRun)(
     lambda run: sum(sizeof(dict(state)) for state in run.states) + sizeof(run.summary)
 )
+sizeof.register(Additive)(lambda summary: sizeof(list(vars(summary).values())))
 RunState = AdvancedRun[object] | Sequence[Slot] | None
 
 

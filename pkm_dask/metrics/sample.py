@@ -43,7 +43,7 @@ def preview_of(rows: Array, centers: Array) -> Preview | None:
     with single_threaded_blas():
         axes = _leading_axes(centered)
         points = centered @ axes
-        explained = np.square(points).sum(axis=0) / (np.square(centered).sum() or 1.0)
+        explained = np.square(points).sum(axis=0) / (np.einsum("if,if->", centered, centered) or 1.0)
         return Preview(points, nearest_centers(rows, centers).labels, (centers - mean) @ axes, explained)
 
 
