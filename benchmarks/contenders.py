@@ -12,6 +12,9 @@ from harness import timed
 from numpy.typing import NDArray
 
 Fit = Callable[[Any, int, int], NDArray[Any]]
+EFFORTS = {"fast": "pkm-dask, fast", "default": "pkm-dask", "best": "pkm-dask, best"}
+TRAIN_ONLY = ("superkmeans", "lance")
+"""They return centres and no labels."""
 
 
 def _estimator(kind: Any, **options: Any) -> Fit:
@@ -33,14 +36,37 @@ def _faiss(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
     return model.centroids
 
 
+def _superkmeans(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
+    from superkmeans import SuperKMeans
+
+    return SuperKMeans(k, X.shape[1], seed=seed).train(X.astype("f4", copy=False))
+
+
+def _lance(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
+    """It takes no seed."""
+    from lance.util import KMeans
+
+    model = KMeans(k)
+    model.fit(X.astype("f4", copy=False))
+    return model.centroids.to_numpy_ndarray()
+
+
 def contender(name: str) -> Fit:
     """Only the named library is imported."""
     warnings.simplefilter("ignore")
     match name:
-        case "pkm-dask":
+        case "pkm-dask" | "pkm-dask, fast" | "pkm-dask, best":
             from pkm_dask import PKMeans
 
-            return _estimator(PKMeans)
+            return _estimator(PKMeans, effort=name.partition(", ")[2] or "default")
+        case "intelex":
+            from sklearnex.cluster import KMeans
+
+            return _estimator(KMeans)
+        case "superkmeans":
+            return _superkmeans
+        case "lance":
+            return _lance
         case "scikit-learn" | "scikit-learn-x10":
             from sklearn.cluster import KMeans
 
@@ -68,7 +94,7 @@ def warm_up(fit: Fit, dtype: Any, wrap: Callable[[Any], Any] = lambda rows: rows
 
 
 def within(limit: float, fit: Fit, *arguments: Any) -> tuple[float, NDArray[Any] | None]:
-    """The seconds, and the centres unless the limit came first. Closing the cluster then ends the fit."""
+    """The seconds, and the centres unless the limit came first. The fit then ends with its process."""
     ended, failures = [], []
     threading.excepthook = lambda failure: failures.append(failure.exc_type.__name__)
     fitting = threading.Thread(target=lambda: ended.append(timed(fit, *arguments)), daemon=True)
@@ -77,6 +103,15 @@ def within(limit: float, fit: Fit, *arguments: Any) -> tuple[float, NDArray[Any]
     if failures:
         raise RuntimeError(f"failed with {failures[0]}")
     return ended[0] if ended else (limit, None)
+
+
+def labelling_seconds(X: NDArray[Any], centers: NDArray[Any]) -> float:
+    """One exact labelling by pkm-dask's own `predict`, which is faster than a matrix product."""
+    from pkm_dask import PKMeans
+
+    model = PKMeans(len(centers), init=centers, max_iter=1).fit(centers)
+    model.predict(X[:1000])
+    return min(timed(model.predict, X)[0] for _ in range(2))
 
 
 def true_sse(X: NDArray[Any], centers: NDArray[Any]) -> float:

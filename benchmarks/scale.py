@@ -34,12 +34,16 @@ def write_blobs(path: Path, n_rows: int, n_features: int, n_clusters: int, sprea
     return path
 
 
-def limited_fit(name: str, targets: Targets, source: Path, k: int, *flags: object) -> Run:
-    run = fit(source, k, *LIMITED, *flags)
-    shutil.rmtree(source)
+def show(name: str, run: Run) -> None:
     print_row(
         name, f"{run.seconds:.0f}", run.summary["n_iter"], f"{run.driver_mib:.0f}", f"{run.worker_mib:.0f}"
     )
+
+
+def limited_fit(name: str, targets: Targets, source: Path, k: int, *flags: object) -> Run:
+    run = fit(source, k, *LIMITED, *flags)
+    shutil.rmtree(source)
+    show(name, run)
     targets.at_most(f"{name}: driver, MiB", run.driver_mib, 400)
     targets.at_most(f"{name}: worker restarts", run.n_worker_processes - 2, 0)
     return run
@@ -66,9 +70,15 @@ def soft(folder: Path, targets: Targets) -> None:
 
 
 def many_clusters(folder: Path, targets: Targets) -> None:
-    limited_fit(
-        "250,000 x 2, K = 6,000", targets, write_blobs(folder / "rows.zarr", 250_000, 2, 6000, 300), 6000
-    )
+    flat = write_blobs(folder / "rows.zarr", 250_000, 2, 6000, 300)
+    limited_fit("250,000 x 2, K = 6,000", targets, flat, 6000)
+    source = write_blobs(folder / "rows.zarr", 2_000_000, 64, 4096, spread=0.5)
+    few, many = (fit(source, k, *LIMITED) for k in (1024, 16384))
+    shutil.rmtree(source)
+    for k, run in {1024: few, 16384: many}.items():
+        show(f"2,000,000 x 64, K = {k:,}", run)
+    targets.at_most("K = 16,384: worker restarts", many.n_worker_processes - 2, 0)
+    targets.at_most("sixteen times the clusters, labelling included: time", many.seconds / few.seconds, 6)
 
 
 def two_workers(folder: Path, targets: Targets) -> None:
@@ -78,13 +88,7 @@ def two_workers(folder: Path, targets: Targets) -> None:
     )
     shutil.rmtree(source)
     for name, run in {"one worker": one, "two workers": two}.items():
-        cells = (
-            f"{run.seconds:.0f}",
-            run.summary["n_iter"],
-            f"{run.driver_mib:.0f}",
-            f"{run.worker_mib:.0f}",
-        )
-        print_row(f"1 GiB in memory, K = 512, {name}", *cells)
+        show(f"1 GiB in memory, K = 512, {name}", run)
     targets.at_least(
         f"two workers against one (plain products: {core_scaling():.2f})", one.seconds / two.seconds, 1.7
     )

@@ -1,13 +1,15 @@
 """What to fit. This module imports nothing heavy, since the command's help needs it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from pkm_dask.errors import InputError
 
 Solver = Literal["batched", "fmsagp", "msagp", "agp", "fcm"]
+EffortName = Literal["fast", "default", "best"]
 PAPER_SOLVERS = ("agp", "msagp", "fmsagp")
 STARTS = ("auto", "random", "sample")
 DEFAULT_TOL = 2e-5
@@ -55,6 +57,12 @@ class Settings:
     step_size: float = DEFAULT_STEP_SIZE
     m: float = DEFAULT_FUZZINESS
     block_rows: int | None = None
+    effort: EffortName = "default"
+
+    @classmethod
+    def stored_in(cls, attributes: Mapping[str, Any]) -> "Settings":
+        """A setting that is newer than the store has its default."""
+        return cls(**{part.name: attributes[part.name] for part in fields(cls) if part.name in attributes})
 
     def __post_init__(self) -> None:
         require_whole("The number of clusters (k, n_clusters)", self.n_clusters, 1)
@@ -69,6 +77,10 @@ class Settings:
             raise InputError(
                 f"There is no solver {self.solver!r}. Choose from {', '.join(get_args(Solver))}."
             )
+        if not isinstance(self.effort, str) or self.effort not in get_args(EffortName):
+            raise InputError(
+                f"There is no effort {self.effort!r}. Choose from {', '.join(get_args(EffortName))}."
+            )
         if self.solver == "fcm" and self.relocate:
             raise InputError(
                 "Relocation lowers the k-means error, which fcm does not minimise. Leave it unset."
@@ -79,6 +91,7 @@ class Settings:
         is_idle = {
             "The step size": self.solver != "agp" and self.step_size != DEFAULT_STEP_SIZE,
             "The fuzziness m": self.solver != "fcm" and self.m != DEFAULT_FUZZINESS,
+            "The effort": self.solver != "batched" and self.effort != "default",
             "tol": self.solver in PAPER_SOLVERS and self.tol not in (0, DEFAULT_TOL),
         }
         return [

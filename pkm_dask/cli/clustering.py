@@ -13,6 +13,7 @@ from pkm_dask.settings import (
     DEFAULT_STEP_SIZE,
     DEFAULT_TOL,
     ClusterOptions,
+    EffortName,
     Settings,
     Solver,
     parse_k,
@@ -46,6 +47,10 @@ def fit(
         str, typer.Option("-k", metavar="K", help="The number of clusters, or a range such as 2:12.")
     ],
     output: Annotated[str, output_option("The Zarr store to write.")],
+    effort: Annotated[
+        EffortName,
+        typer.Option(metavar="LEVEL", help="fast, default or best: from the least time to the least error."),
+    ] = "default",
     standardize: Annotated[
         bool,
         typer.Option(
@@ -96,7 +101,7 @@ def fit(
     """Cluster the rows of INPUT. If interrupted, the same command resumes."""
     first_k, last_k = parse_k(k)
     settings = Settings(
-        first_k, solver, init, relocate, standardize, tol, max_iter, seed, step_size, m, block_rows
+        first_k, solver, init, relocate, standardize, tol, max_iter, seed, step_size, m, block_rows, effort
     )
     with watching() as listener:
         from pkm_dask.jobs.fit import FitJob, run_fit

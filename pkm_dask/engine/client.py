@@ -7,8 +7,9 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any, cast
+from dataclasses import dataclass, is_dataclass
+from functools import cached_property, partial
+from typing import Any, Generic, cast
 
 from dask.sizeof import sizeof
 from distributed import Client, KilledWorker, get_worker
@@ -37,7 +38,7 @@ _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
 _POLL_SECONDS = 0.5
 _MERGE_FAN_IN = 16
-_GATHERED_BYTES = 2**22
+_GATHERED_BYTES, _SHARED_BYTES = 2**22, 2**20
 
 
 def worker_name() -> str:
@@ -133,6 +134,12 @@ class ClientExecutor(Executor):
         for group in groups_of(max(_GATHERED_BYTES // sizeof(first), 1), handles[1:]):
             yield from self._wait_for(group, report)
 
+    def share(self, function: Callable[..., T]) -> Callable[..., T] | Handle[Callable[..., T]]:
+        """A worker keeps a task's own arguments as long as its result, so each would hold a copy."""
+        if (nbytes := _bytes_within(function)) < _SHARED_BYTES:
+            return function
+        return self.map("share", [Task(partial(_Sized, function, nbytes))], priority=1)[0]
+
     def spare_memory(self) -> int:
         workers = self.workers().values()
         limits = (worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers)
@@ -140,6 +147,9 @@ class ClientExecutor(Executor):
 
     def n_threads(self) -> int:
         return sum(worker["nthreads"] for worker in self.workers().values())
+
+    def n_processes(self) -> int:
+        return len(self.workers())
 
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker, once there is at least one."""
@@ -197,6 +207,26 @@ class ClientExecutor(Executor):
             raise ClusterError(
                 "The connection to the Dask scheduler was lost. Bring it back and run the same command again."
             ) from None
+
+
+@dataclass(frozen=True)
+class _Sized(Generic[T]):
+    function: Callable[..., T]
+    nbytes: int
+
+    def __call__(self, *arguments: object) -> T:
+        return self.function(*arguments)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+
+def _bytes_within(value: object) -> int:
+    if isinstance(value, partial):
+        return sum(map(_bytes_within, value.keywords.values()))
+    return (
+        sum(map(_bytes_within, vars(value).values())) if is_dataclass(value) else getattr(value, "nbytes", 0)
+    )
 
 
 def _is_network_failure(error: OSError) -> bool:

@@ -96,6 +96,14 @@ class Executor(ABC):
     def n_threads(self) -> int:
         """How many tasks can run at once."""
 
+    def share(self, function: Callable[..., T]) -> "Callable[..., T] | Handle[Callable[..., T]]":
+        """A task's input, for a function that many tasks need and that may have large arrays bound to it."""
+        return function
+
+    def n_processes(self) -> int:
+        """How many tasks can run Python at once."""
+        return 1
+
     def run(self, name: str, functions: Sequence[Callable[[], T]]) -> list[T]:
         return self.gather(self.map(name, [Task(function) for function in functions]))
 

@@ -12,6 +12,8 @@ _MIN_BLOCK_ENTRIES = 2**18
 _WANTED_BLOCKS = 8
 # Labels, bounds, and the temporaries of the last pass.
 _BOOKKEEPING_BYTES = 32
+LEAST_ROWS_PER_CLUSTER = 4
+"""In a block. With fewer, its K x D summary would cost more than its rows."""
 
 
 def _power_of_two_below(value: float) -> int:
@@ -32,6 +34,13 @@ def choose_block_rows(
     rows = _power_of_two_below(
         min(max(n_rows / _WANTED_BLOCKS, 2 * worthwhile), 1.5 * _MAX_BLOCK_BYTES / row_bytes)
     )
+    if not soft_bytes:
+        rows = max(
+            rows,
+            _power_of_two_below(
+                min(2 * LEAST_ROWS_PER_CLUSTER * n_clusters - 1, _MAX_CHUNK_BYTES / row_bytes)
+            ),
+        )
     if chunk_rows <= rows:
         return rows // chunk_rows * chunk_rows
     # Each part of a split chunk decodes all of it, so split only for memory or to feed the workers.

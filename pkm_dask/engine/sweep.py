@@ -2,6 +2,7 @@
 
 import itertools
 import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from typing import Any, Protocol
 from pkm_dask.engine import runs
 from pkm_dask.engine.blocks import BadValueError, Block, Blocks, Scaling, ShelvedSource, Slot, Source
 from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
+from pkm_dask.engine.layout import LEAST_ROWS_PER_CLUSTER
 from pkm_dask.engine.runs import Advanced, AdvancedRun, Kernel
 from pkm_dask.events import Listener, Reading, ignore
 from pkm_dask.kernels.blas import single_threaded_blas
@@ -67,6 +69,8 @@ class Sweeper:
         self.run_length = 1 if self._is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
         self._held: Sequence[Handle[list[Block]]] = ()
         self._shelved: State | None = None
+        # The rows of a subset stay on the shelf for as long as its sweeper is in use.
+        self._family = weakref.WeakSet([self])
 
     def keep_blocks(self, state_row_bytes: float) -> None:
         """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them."""
@@ -115,7 +119,12 @@ class Sweeper:
         ), summary
 
     def subset(
-        self, name: str, kernel: Kernel[Advanced[S]], n_rows: int, row_bytes: Mapping[str, int]
+        self,
+        name: str,
+        kernel: Kernel[Advanced[S]],
+        n_rows: int,
+        row_bytes: Mapping[str, int],
+        n_clusters: int,
     ) -> tuple["Sweeper", S]:
         """A sweep that picks about `n_rows` rows, and a sweeper over those.
 
@@ -128,7 +137,8 @@ class Sweeper:
             name, kernel, None, {field: share * size for field, size in sizes.items()}
         )
         # Like the blocks themselves, this cut depends on the shape alone.
-        size = 2 ** max(int(len(blocks) * _SUBSET_BLOCK_BYTES / max(blocks.nbytes, 1)).bit_length() - 1, 0)
+        block_bytes = max(_SUBSET_BLOCK_BYTES, 2 * LEAST_ROWS_PER_CLUSTER * n_clusters * blocks.row_bytes)
+        size = 2 ** max(int(len(blocks) * block_bytes / max(blocks.nbytes, 1)).bit_length() - 1, 0)
         slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
         subset = Sweeper(
             self.executor,
@@ -139,6 +149,8 @@ class Sweeper:
             self._spare - blocks.nbytes * bool(state.held),
             state if state.origin else None,
         )
+        subset._family = self._family
+        self._family.add(subset)
         if state.held:
             subset.run_length = max(subset.run_length, self.run_length // size)
             batches = groups_of(subset.run_length * size // self.run_length, state.held)
@@ -195,7 +207,7 @@ class Sweeper:
     def forget_all_but(self, state: State | None) -> None:
         """Clear older states off the shelf."""
         if self.shelf:
-            self.shelf.keep_only(state, self._shelved)
+            self.shelf.keep_only(state, *(sweeper._shelved for sweeper in self._family))
 
     def _sweep(
         self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
@@ -208,8 +220,9 @@ class Sweeper:
     ) -> list[Handle[T]]:
         states = state.held if state and state.held else self._by_run(state.origin if state else None)
         inputs = [{"run": run} for run in self._held] or self._inputs()
+        common = {"kernel": self.executor.share(kernel), "scaling": self.scaling}
         tasks = [
-            Task(partial(runs.sweep_run, combine, kernel), {**run, "state": part, "scaling": self.scaling})
+            Task(partial(runs.sweep_run, combine), {**run, "state": part, **common})
             for run, part, combine in zip(inputs, states, combiners, strict=False)
         ]
         self.meter.reads += not self._held

@@ -7,7 +7,7 @@ import numpy as np
 
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.base import Clusterer
-from pkm_dask.settings import DEFAULT_STEP_SIZE
+from pkm_dask.settings import DEFAULT_STEP_SIZE, EffortName
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -20,6 +20,8 @@ class PKMeans(Clusterer):
     Parameters
     ----------
     n_clusters : int
+    effort : {"fast", "default", "best"}
+        "fast" trains on a sample. "best" searches some twenty times as long. All label every row exactly.
     solver : {"batched", "fmsagp", "msagp", "agp"}
         The last three are the paper's, and take about n_samples * (n_clusters - 1) iterations.
     init : {"auto", "random", "sample"}, array of shape (n_clusters, n_features) or callable
@@ -67,6 +69,7 @@ class PKMeans(Clusterer):
         Only if X named its features.
     """
 
+    effort: EffortName = "default"
     solver: Literal["batched", "fmsagp", "msagp", "agp"] = "batched"
     relocate: bool | Literal["auto"] = "auto"
     step_size: float = DEFAULT_STEP_SIZE
@@ -83,4 +86,9 @@ class PKMeans(Clusterer):
         if not (isinstance(self.relocate, bool | np.bool_) or str(self.relocate) == "auto"):
             raise InputError(f"relocate must be 'auto', True or False, not {self.relocate!r}.")
         relocate = None if isinstance(self.relocate, str) else bool(self.relocate)
-        return {"solver": self.solver, "relocate": relocate, "step_size": self.step_size}
+        return {
+            "solver": self.solver,
+            "relocate": relocate,
+            "step_size": self.step_size,
+            "effort": self.effort,
+        }

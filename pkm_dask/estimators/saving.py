@@ -1,6 +1,6 @@
 """A fitted estimator as a result store, and back."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ def _grid_of(template: Any) -> Grid:
 def load_result(result: Result) -> Fitted:
     attributes, model = result.attributes, Model.load(result)
     converged = attributes.get("converged", True)
-    settings = Settings(**{part.name: attributes[part.name] for part in fields(Settings)})
+    settings = Settings.stored_in(attributes)
     labels = soft = None
     if "labels" in result:
         if len(result.layout.regions) == 1:

@@ -139,6 +139,8 @@ def _fit_one(
     keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
     sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf, session.listener)
     staging, passes = Staging(session.workspace.staged, dataset, layout, job.probabilities), list[Labelled]()
+    if k == job.ks[0]:
+        staging.advise(job.ks[-1], session.listener)
 
     def last_pass(solution: Solution, is_check: bool) -> Partition | None:
         if len(job.ks) == 1:
@@ -151,7 +153,8 @@ def _fit_one(
         return passes[0].partition(solution.model)
 
     solution = fit(sweeper, settings, last_pass, centers=centers, listener=session.listener, keeper=keeper)
-    return _Fitted(solution, score(sweeper, solution.model, passes[0]), staging, sweeper)
+    scores = score(sweeper, solution.model, passes[0], staging.written if len(job.ks) == 1 else None)
+    return _Fitted(solution, scores, staging, sweeper)
 
 
 def _fit_range(

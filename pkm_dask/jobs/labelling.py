@@ -132,14 +132,23 @@ def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Record
     return _Recorder(dataset.classes, len(dataset.class_names), ids, dataset.n_rows, writer)
 
 
-def score(sweeper: Sweeper, model: Model, labelled: Labelled) -> Scores:
+def _labels_again(block: Block, *, model: Model, written: ResultWriter | None) -> Array:
+    """With many clusters, reading them back is far cheaper than finding them."""
+    if written is None:
+        return Measures(model, block).nearest.labels
+    labels = written.read_back("labels", block.index)
+    return labels[labels >= 0]
+
+
+def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWriter | None = None) -> Scores:
     details, counts, centers = labelled.details, labelled.counts, model.scaled_centers
     assert details is not None
     # A run that stops on `tol` leaves each centre a little off the mean of its rows.
     means = centers + details.spreads.offsets / np.maximum(counts, 1)[:, None]
     sums = details.spreads.about_means(counts) if sweeper.blocks.nbytes > _WORTH_SAVING_A_PASS else None
     if sums is None:
-        sums = sweeper.summarize("spread", partial(spread_sums, centers=centers, means=means))
+        labels_of = partial(_labels_again, model=model, written=written)
+        sums = sweeper.summarize("spread", partial(spread_sums, labels_of=labels_of, means=means))
     spreads = sums / np.maximum(counts, 1)
     metrics = {"dbi": davies_bouldin(means, spreads, counts)}
     metrics |= {} if details.contingency is None else agreement(details.contingency)

@@ -1,6 +1,6 @@
 """Label new rows with the centres of an earlier result."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def run_predict(
     with open_session(source, claimed, "result", cluster, listener, protected=[result.location]) as session:
         dataset, _ = session.open_input(source, read)
         dataset = as_model_expects(dataset, wanted, listener)
-        settings = {part.name: result.attributes[part.name] for part in fields(Settings)}
+        settings = asdict(Settings.stored_in(result.attributes))
         layout = layout_for(dataset, model.sizing())
         provenance = {
             "input": without_secrets(source),
@@ -56,6 +56,7 @@ def run_predict(
         staged = session.workspace.staged
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.scaling)
         staging = Staging(staged, dataset, layout, probabilities and not as_table)
+        staging.advise(len(model.centers), listener)
         staging.write(sweeper, model, np.empty(0), settings | provenance)
         summary = summary_of(Result.open(staged)) | {"output": str(target)} | reads_of([sweeper])
         if as_table:

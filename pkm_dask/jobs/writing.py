@@ -8,6 +8,7 @@ import numpy as np
 
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.events import Listener, Notice
 from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
 from pkm_dask.kernels.compile import Array
 from pkm_dask.metrics.sample import preview_of
@@ -15,7 +16,9 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
-from pkm_dask.store.result import ResultWriter
+from pkm_dask.store.result import ResultWriter, probability_chunks
+
+_MANY_FILES = 5000
 
 
 def model_arrays(model: Model, feature_names: tuple[str, ...], history: Array) -> dict[str, Array]:
@@ -48,6 +51,20 @@ class Staging:
     layout: Layout
     probabilities: bool = True
 
+    @property
+    def written(self) -> ResultWriter:
+        return ResultWriter(self.location, self.layout, {})
+
+    def advise(self, n_clusters: int, listener: Listener) -> None:
+        """Before the work begins, so that it is cheap to stop and take the advice."""
+        if self.probabilities and (count := probability_chunks(self.layout, n_clusters)) >= _MANY_FILES:
+            listener(
+                Notice(
+                    f"The probabilities will take {count:,} files. If the labels are enough, give "
+                    "--no-probabilities (in a pipeline, probabilities: false)."
+                )
+            )
+
     def write_rows(
         self, sweeper: Sweeper, model: Model, soft_state: State | None = None, is_check: bool = False
     ) -> Labelled:
@@ -74,7 +91,7 @@ class Staging:
 
     def finish(self, model: Model, scores: Scores, history: Array, attributes: Mapping[str, Any]) -> None:
         """`attributes` holds the settings and the outcome of the fit. The scores are added to it here."""
-        dataset, writer = self.dataset, ResultWriter(self.location, self.layout, {})
+        dataset, writer = self.dataset, self.written
         arrays = model_arrays(model, dataset.feature_names, history)
         arrays |= {
             "cluster_size": scores.counts,
@@ -95,4 +112,5 @@ class Staging:
         writer.finish(arrays, preview_of(scores.sample, model.scaled_centers), {**attributes, **described})
 
     def write(self, sweeper: Sweeper, model: Model, history: Array, attributes: Mapping[str, Any]) -> None:
-        self.finish(model, score(sweeper, model, self.write_rows(sweeper, model)), history, attributes)
+        scores = score(sweeper, model, self.write_rows(sweeper, model), self.written)
+        self.finish(model, scores, history, attributes)

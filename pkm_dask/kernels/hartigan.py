@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pkm_dask.kernels.compile import Array, frozen, loop
-from pkm_dask.kernels.nearest import nearest_centers, squared_distance
+from pkm_dask.kernels.compile import Array, kernel, loop
+from pkm_dask.kernels.nearest import Nearest, measure_into, squared_distance
+from pkm_dask.kernels.tiles import choose_method
 
 _MAX_ROUNDS = 20
 
@@ -34,21 +35,54 @@ def _try_rows(X: Array, weights: Array, rows: Array, labels: Array, centers: Arr
     return gain
 
 
-def move_single_rows(X: Array, weights: Array, labels: Array, centers: Array) -> tuple[float, int]:
-    """Update `labels` and `centers` (their means) in place. Returns the fall in J and the rows tried."""
-    masses = np.bincount(labels, weights, len(centers))
-    nearest = nearest_centers(X, centers)
-    first, second = nearest.squared_distances, nearest.squared_distances + nearest.margins
-    # Rows within reach of a move: leaving would save more than the cheapest possible arrival costs.
-    # The slack takes in rows that the first moves bring within reach.
-    leaving = masses[labels] / np.maximum(masses[labels] - weights, 1e-6 * masses[labels])
-    typical = np.quantile(masses[masses > 0], 0.1)
-    reach = first * leaving * (1 + 2 * weights / masses[labels]) > second * typical / (typical + weights)
-    rows = frozen(np.flatnonzero(reach | (nearest.labels != labels)))
-    gain, n_tried = 0.0, 0
-    for _ in range(_MAX_ROUNDS):
-        round_gain = _try_rows(X, weights, rows, labels, centers, masses)
-        gain, n_tried = gain + round_gain, n_tried + len(rows)
-        if round_gain <= 0.05 * gain:
+@loop
+def _within_reach(
+    weights: Array, labels: Array, nearest: Nearest, masses: Array, light: float, rows: Array
+) -> int:
+    """List the rows for which leaving would save more than joining a `light` cluster would cost."""
+    count = 0
+    for i in range(len(labels)):
+        weight, mass, first = weights[i], masses[labels[i]], nearest.squared_distances[i]
+        # The slack takes in rows that the first moves bring within reach.
+        saving = first * (mass + 2 * weight) / max(mass - weight, 1e-6 * mass)
+        rows[count] = i
+        count += nearest.labels[i] != labels[i] or saving > (first + nearest.margins[i]) * light / (
+            light + weight
+        )
+    return count
+
+
+@kernel
+def _settle(
+    X: Array, weights: Array, labels: Array, centers: Array, masses: Array, method: int, light: float,
+    least_gain: float, most_passes: int,
+) -> tuple[float, int, int]:  # fmt: skip
+    nearest = Nearest(np.empty(len(X), np.int32), np.empty(len(X)), np.empty(len(X)))
+    rows, total, n_passes, n_tried = np.empty(len(X), np.intp), 0.0, 0, 0
+    while n_passes < most_passes:
+        measure_into(X, centers, method, nearest)
+        count, gain = _within_reach(weights, labels, nearest, masses, light, rows), 0.0
+        for _ in range(_MAX_ROUNDS):
+            round_gain = _try_rows(X, weights, rows[:count], labels, centers, masses)
+            gain, n_tried = gain + round_gain, n_tried + count
+            if round_gain <= 0.05 * gain:
+                break
+        total, n_passes = total + gain, n_passes + 1
+        if gain <= least_gain:
             break
-    return gain, n_tried
+    return total, n_passes, n_tried
+
+
+def move_single_rows(
+    X: Array, weights: Array, labels: Array, centers: Array, least_gain: float, most_passes: int
+) -> tuple[float, int, int]:
+    """Update `labels` and `centers` (their means) in place, until a pass gains little.
+
+    Returns the fall in J, the passes, and the rows that were tried.
+    """
+    masses = np.bincount(labels, weights, len(centers))
+    filled = np.sort(masses[masses > 0])
+    light = filled[len(filled) // 10]
+    return _settle(
+        X, weights, labels, centers, masses, choose_method(centers), light, least_gain, most_passes
+    )

@@ -1,6 +1,7 @@
 """A step on a sparse P: each row chooses among the centres on its list."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Offer:
     centers: Array
     factors: Array
     """(K, 2)."""
+    _prepared: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
     @classmethod
     def plain(cls, centers: Array) -> "Offer":
@@ -30,6 +32,20 @@ class Offer:
         """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J."""
         counts = np.maximum(counts, _LEAST_COUNT)
         return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]))
+
+    def prepared(self, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+        """Padded centres in float64 and in the rows' type, and the factors. Blocks share them."""
+        if not self._prepared:
+            n_clusters, n_features = self.centers.shape
+            step = v.FLOATS * 4 // dtype.itemsize
+            anchors = aligned_zeros(np.empty(0, dtype), n_clusters, -(-n_features // step) * step)
+            anchors[:, :n_features] = self.centers
+            self._prepared.append((padded_copy(self.centers), anchors, np.array(self.factors, order="C")))
+        return self._prepared[0]
+
+    def __getstate__(self) -> dict[str, object]:
+        """Another processor may need other padding."""
+        return {**vars(self), "_prepared": []}
 
 
 @inlined
@@ -79,15 +95,9 @@ def _choose(
 
 def choose_among(X: Array, weights: Array, lists: Array, labels: Array, offer: Offer) -> Moves:
     """Update `labels` in place."""
-    n_clusters, n_features = offer.centers.shape
-    step = v.FLOATS * 4 // X.itemsize
-    anchors = aligned_zeros(np.empty(0, X.dtype), n_clusters, -(-n_features // step) * step)
-    anchors[:, :n_features] = offer.centers
-    centers, sizes = padded_copy(offer.centers), np.zeros((n_clusters, 2))
-    pulls = aligned_zeros(np.empty(0), *centers.shape)
+    prepared = offer.prepared(X.dtype)
+    pulls, sizes = aligned_zeros(np.empty(0), *prepared[0].shape), np.zeros((len(offer.centers), 2))
     error, n_moved = _choose(
-        X, weights, lists, labels,
-        (centers, anchors, np.array(offer.factors, order="C")),
-        np.empty(lists.shape[1], X.dtype), (pulls, sizes),
-    )  # fmt: skip
-    return Moves(pulls[:, :n_features], sizes, error, n_moved, len(X))
+        X, weights, lists, labels, prepared, np.empty(lists.shape[1], X.dtype), (pulls, sizes)
+    )
+    return Moves(pulls[:, : X.shape[1]], sizes, error, n_moved, len(X))

@@ -9,6 +9,8 @@ from pkm_dask.kernels.compile import Array, frozen, loop
 from pkm_dask.kernels.nearest import squared_distance
 from pkm_dask.kernels.tiles import aligned_zeros, padded_copy
 
+_MEANS_IN_CACHE = 64
+
 
 @loop
 def _add_offsets(X: Array, labels: Array, factors: Array, centers: Array, sums: Array) -> None:
@@ -43,3 +45,21 @@ def distance_sums(X: Array, labels: Array, centers: Array) -> Array:
     sums = np.zeros(len(centers))
     _add_distances(X, labels, frozen(centers), sums)
     return sums
+
+
+@loop
+def _raise_ratios(means: Array, spreads: Array, worst: Array) -> None:
+    for start in range(0, len(means), _MEANS_IN_CACHE):
+        for i in range(start, len(means)):
+            for j in range(start, min(start + _MEANS_IN_CACHE, i)):
+                square = squared_distance(means, i, means, j)
+                if square > 0:
+                    ratio = (spreads[i] + spreads[j]) ** 2 / square
+                    worst[i], worst[j] = max(worst[i], ratio), max(worst[j], ratio)
+
+
+def worst_overlaps(means: Array, spreads: Array) -> Array:
+    """For each cluster, the largest sum of its spread and another's, over the distance between them."""
+    worst = np.zeros(len(means))
+    _raise_ratios(frozen(means), frozen(spreads), worst)
+    return np.sqrt(worst)

@@ -104,7 +104,7 @@ def _record(X: Array, rows: Array, centers: Array, tile: Tile, result: Nearest) 
 
 
 @kernel
-def _measure(X: Array, centers: Array, method: int, result: Nearest) -> None:
+def measure_into(X: Array, centers: Array, method: int, result: Nearest) -> None:
     tile = new_tile(X, centers, method)
     for start in range(0, len(X), len(tile.first)):
         rows = np.arange(start, min(start + len(tile.first), len(X)))
@@ -115,5 +115,5 @@ def _measure(X: Array, centers: Array, method: int, result: Nearest) -> None:
 
 def nearest_centers(X: Array, centers: Array) -> Nearest:
     result = Nearest(np.empty(len(X), np.int32), np.empty(len(X)), np.empty(len(X)))
-    _measure(frozen(X), np.array(centers, np.float64, order="C"), choose_method(centers), result)
+    measure_into(frozen(X), np.array(centers, np.float64, order="C"), choose_method(centers), result)
     return result

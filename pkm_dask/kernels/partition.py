@@ -1,10 +1,10 @@
 """What the driver knows of a partition: its sums, measured from some point for each cluster."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pkm_dask.caching import computed_once
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.vertex import Moves
 
@@ -30,17 +30,17 @@ class Partition:
         """`moves` brought every row in."""
         return cls(centers, moves.pulls, moves.sizes, moves.error)
 
-    @cached_property
+    @computed_once
     def _shifts(self) -> Array:
         filled = (self.sizes > 0).all(axis=1)
         return self.pulls * (filled / np.where(filled, self.sizes[:, 0], 1))[:, None]
 
-    @cached_property
+    @computed_once
     def means(self) -> Array:
         """An empty cluster stays where it is."""
         return self.centers + self._shifts
 
-    @cached_property
+    @computed_once
     def objective(self) -> float:
         """J: the error about the means."""
         return max(self.error - float(np.einsum("jf,jf->", self._shifts, self.pulls)), 0.0)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, frozen, loop
+from pkm_dask.kernels.catalog import Catalog
+from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.partition import Partition
-from pkm_dask.kernels.shortlist import Panels, shortlists
 from pkm_dask.kernels.tiles import padded_copy
 from pkm_dask.kernels.vertex import Moves, Totals, add_row
 
@@ -74,10 +74,10 @@ class Halves:
         return Planes(means, normals, np.einsum("jf,jf->j", normals, self.beyond + self.within) / 2)
 
 
-def regroup(whole: Partition, halves: Halves) -> tuple[Array, float]:
-    """New centres, and the fall in J that they are sure of."""
+def regroup(whole: Partition, halves: Halves, catalog: Catalog) -> tuple[Array, float]:
+    """New centres, and the fall in J that they are sure of. The catalog is that of the means."""
     centers, masses = whole.means.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
-    own, lists = np.arange(len(centers)), shortlists(frozen(centers), Panels.of(centers), 2)
+    own, lists = np.arange(len(centers)), catalog.lists(centers, 2)
     partners = np.where(lists[:, 0] == own, lists[:, 1], lists[:, 0])
     joint = np.maximum(masses + masses[partners], np.finfo(float).tiny)
     costs = masses * masses[partners] / joint * np.square(centers - centers[partners]).sum(axis=1)

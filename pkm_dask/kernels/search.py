@@ -22,6 +22,7 @@ _TRIAL_TOL = 2e-4
 _FINE_TOL = 1e-6
 _MAX_STEPS = 300
 _CALL_COST = 60_000
+_CHEAP_PASS = 2 * _CALL_COST
 _PATIENCE = 8
 # The last polish may go this far past the budget.
 _OVERDRAFT = 1.5
@@ -40,6 +41,11 @@ class Candidate:
     def __add__(self, other: "Candidate") -> "Candidate":
         """Merging keeps the better."""
         return other if other.objective < self.objective else self
+
+
+def is_mostly_calls(n_rows: int, n_features: int, n_clusters: int, itemsize: int) -> bool:
+    """Whether a search spends most of its time in Python, where threads only hinder each other."""
+    return n_rows * row_cost(n_features, n_clusters, itemsize) <= _CHEAP_PASS
 
 
 class Search:
@@ -69,15 +75,18 @@ class Search:
     def polish(self, centers: Array, tol: float = _FINE_TOL) -> Candidate:
         if not self.is_whole:
             return self.descend(centers, max(tol, 0.1 * _TRIAL_TOL))
-        candidate, labels = self._descend(centers, tol)
-        centers, objective = candidate.centers.copy(), candidate.objective
-        for _ in range(_MAX_STEPS):
-            gain, n_tried = move_single_rows(self.X, self.weights, labels, centers)
-            self._charge(2 * len(self.X) + 5 * n_tried, len(centers))
-            objective -= gain
-            if gain <= tol * objective or self.effort > _OVERDRAFT * self.budget:
-                break
-        return Candidate(centers, objective)
+        return self._move_single_rows(*self._descend(centers, tol), tol)
+
+    def repair(self, centers: Array, tol: float) -> Candidate:
+        """Like `polish`, for centres of which few are out of place. On few rows, single moves do it all."""
+        if not self.is_whole or not is_mostly_calls(
+            len(self.X), self.X.shape[1], len(centers), self.X.itemsize
+        ):
+            return self.polish(centers, tol)
+        assignment, moves = assign(self.X, self.weights, centers)
+        self._charge(len(self.X), len(centers))
+        start = Partition.counted(centers, moves)
+        return self._move_single_rows(Candidate(start.means, start.objective), assignment.labels, tol)
 
     def relocate(self, centers: Array, budget: float) -> Candidate:
         """Try moves until several in a row have failed or the budget of effort is spent."""
@@ -85,11 +94,9 @@ class Search:
         best = self.polish(centers, _TRIAL_TOL)
         n_clusters = len(centers)
         widest = max(min(n_clusters, 4), n_clusters // 10)
-        count, n_failed, ways_to_add = widest, 0, itertools.cycle((self._split_clusters, self._find_strays))
+        count, n_failed, splits = widest, 0, itertools.cycle((True, False))
         while self.effort < budget and n_failed < _PATIENCE and best.objective > 0:
-            added = next(ways_to_add)(best.centers, count, n_failed)
-            crowded = self.descend(np.concatenate([best.centers, added]), _ROUGH_TOL)
-            trial = self.polish(self._remove_centers(crowded.centers, count, n_failed), _TRIAL_TOL)
+            trial = self.polish(self.breathe(best.centers, count, n_failed, next(splits)), _TRIAL_TOL)
             if trial.objective < best.objective * (1 - _TRIAL_TOL):
                 n_failed = 0
             elif count > 4:
@@ -98,6 +105,18 @@ class Search:
                 count, n_failed = int(self.rng.integers(1, min(widest, 4) + 1)), n_failed + 1
             best += trial
         return self.polish(best.centers)
+
+    def breathe(self, centers: Array, count: int, boldness: int, splits: bool) -> Array:
+        """Add `count` centres, by splitting clusters or else on far rows, descend, and remove as many."""
+        added = (self._split_clusters if splits else self._find_strays)(centers, count, boldness)
+        crowded = self.descend(np.concatenate([centers, added]), _ROUGH_TOL)
+        return self._remove_centers(crowded.centers, count, boldness)
+
+    def jump(self, centers: Array) -> Array:
+        """Move any one centre to a row that is drawn by its squared distance from the others."""
+        others = np.delete(centers, self.rng.integers(len(centers)), axis=0)
+        row = self._draw(self.weights * self._nearest(others).squared_distances, 1)
+        return np.concatenate([others, self.X[row]])
 
     def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
         assignment, moves = assign(self.X, self.weights, centers)
@@ -115,6 +134,18 @@ class Search:
                 break
             before = last.means if gain > 0 else now.means
         return Candidate(now.means, now.objective), assignment.labels
+
+    def _move_single_rows(self, start: Candidate, labels: Array, tol: float) -> Candidate:
+        centers, pass_cost = start.centers.copy(), 3 * len(self.X) * self._row_cost(len(start.centers))
+        most_passes = int(min(max((_OVERDRAFT * self.budget - self.effort) / pass_cost, 1), _MAX_STEPS))
+        gain, n_passes, n_tried = move_single_rows(
+            self.X, self.weights, labels, centers, float(tol * start.objective), most_passes
+        )
+        self._charge(2 * len(self.X) * n_passes + 5 * n_tried, len(centers))
+        return Candidate(centers, max(start.objective - gain, 0.0))
+
+    def _row_cost(self, n_clusters: int) -> float:
+        return row_cost(self.X.shape[1], n_clusters, self.X.itemsize)
 
     def _find_strays(self, centers: Array, count: int, boldness: int) -> Array:
         """Of many far rows, those that would lower J most as centres.
@@ -176,6 +207,4 @@ class Search:
         return np.minimum(drawn, len(scores) - 1)
 
     def _charge(self, n_rows: int, n_clusters: int) -> None:
-        self.effort += (
-            _CALL_COST + 2 * len(self.X) + n_rows * row_cost(self.X.shape[1], n_clusters, self.X.itemsize)
-        )
+        self.effort += _CALL_COST + 2 * len(self.X) + n_rows * self._row_cost(n_clusters)

@@ -6,13 +6,13 @@ of their spread: a list need not be exact, since no label is final until it has 
 centre.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, frozen, inlined, loop
+from pkm_dask.kernels.compile import Array, frozen, inlined, kernel, loop
 from pkm_dask.kernels.tiles import aligned_zeros
 
 LIST_LENGTH = 8
@@ -21,13 +21,14 @@ PANEL = 2 * v.FLOATS
 _ROWS_AT_ONCE = 6
 _GROUP_ENTRIES = 2**15
 _SLAB_ROWS = 1536
+_CENTERS_FOR_A_FRAME = 64
 _FAR, _NEVER = 1e15, 1e37
 _LIKE = np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)
 class Panels:
-    """The centres in the form that the loop needs."""
+    """The centres in the form that this processor's loop needs, so they are never sent to another."""
 
     origin: Array
     scale: float
@@ -35,30 +36,53 @@ class Panels:
     """(panels, (D + 2) x PANEL): the centres' numbers, |c|^2, and then -2 c for each feature."""
     starts: Array
     """The first panel of each group, and last their count."""
+    guide: "Panels | None" = None
+    """A point for each group. With these, a row sees only the `n_probes` groups that are nearest."""
+    n_probes: int = 0
 
     @classmethod
     def of(cls, centers: Array) -> "Panels":
-        origin = np.median(centers, axis=0)
-        scale = (
-            float(np.median(np.abs(centers - origin).max(axis=1)))
-            or float(np.abs(centers - origin).max())
-            or 1.0
+        return cls._packed(centers, *_frame_of(centers))
+
+    @classmethod
+    def guided(cls, centers: Array, groups: Array, guides: Array, n_probes: int) -> "Panels":
+        """`groups` has each centre's. None is empty."""
+        frame = _frame_of(centers)
+        return replace(
+            cls._packed(centers, *frame, groups), guide=cls._packed(guides, *frame), n_probes=n_probes
         )
-        size = max(_GROUP_ENTRIES // (centers.shape[1] * PANEL), 1) * PANEL
-        groups = [np.arange(start, min(start + size, len(centers))) for start in range(0, len(centers), size)]
-        return cls(origin, scale, *_packed(np.clip((centers - origin) / scale, -_FAR, _FAR), groups))
+
+    @classmethod
+    def _packed(cls, centers: Array, origin: Array, scale: float, groups: Array | None = None) -> "Panels":
+        n_clusters, n_features = centers.shape
+        if groups is None:
+            groups = np.arange(n_clusters) // (max(_GROUP_ENTRIES // (n_features * PANEL), 1) * PANEL)
+        starts = np.cumsum([0, *-(-np.bincount(groups) // PANEL)])
+        points = np.empty(centers.shape, np.float32)
+        _normalise(frozen(centers), origin, 1 / scale, points)
+        factors = aligned_zeros(_LIKE, starts[-1], (n_features + 2) * PANEL)
+        factors[:, PANEL : 2 * PANEL] = np.inf
+        _pack(points, groups.astype(np.intp), starts * PANEL, factors)
+        return cls(origin, scale, factors, starts)
 
 
-def _packed(points: Array, groups: list[Array]) -> tuple[Array, Array]:
-    padded = [np.pad(group, (0, -len(group) % PANEL), constant_values=-1) for group in groups]
-    members = np.concatenate(padded)
-    table = np.column_stack([np.arange(len(points)), np.square(points).sum(axis=1), -2 * points]).astype(
-        "f4"
-    )[members]
-    table[members < 0] = 0
-    table[members < 0, 1] = np.inf
-    factors = table.reshape(-1, PANEL, table.shape[1]).transpose(0, 2, 1).reshape(len(members) // PANEL, -1)
-    return factors, np.cumsum([0, *(len(group) // PANEL for group in padded)])
+def _frame_of(centers: Array) -> tuple[Array, float]:
+    some = centers[:: -(-len(centers) // _CENTERS_FOR_A_FRAME)]
+    origin = np.median(some, axis=0)
+    return origin, float(np.median(np.abs(some - origin).max(axis=1)) or np.abs(centers - origin).max() or 1)
+
+
+@loop
+def _pack(points: Array, groups: Array, places: Array, factors: Array) -> None:
+    """`places` holds the next free lane of each group."""
+    for j in range(len(points)):
+        panel, lane = divmod(places[groups[j]], PANEL)
+        places[groups[j]] += 1
+        norm = 0.0
+        for f in range(points.shape[1]):
+            factors[panel, (f + 2) * PANEL + lane] = -2 * points[j, f]
+            norm += np.float64(points[j, f]) ** 2
+        factors[panel, lane], factors[panel, PANEL + lane] = j, norm
 
 
 @loop
@@ -136,17 +160,38 @@ def _take_best(best: Array, lists: Array) -> None:
         v.store(best, i * 2 * PANEL + v.FLOATS, never)
 
 
+@kernel
+def _score_groups(slab: Array, factors: Array, starts: Array, probes: Array, best: Array) -> None:
+    """Each row against the groups that it probes; against all, if `probes` has no columns."""
+    n_rows, n_probes = probes.shape
+    ends, rows = np.zeros(len(starts), np.intp), np.arange(n_rows * max(n_probes, 1))
+    for group in probes.flat:
+        ends[group + 1] += 1
+    for group in range(1, len(ends)):
+        ends[group] += ends[group - 1]
+    for i in range(n_rows):
+        for group in probes[i]:
+            rows[ends[group]] = i
+            ends[group] += 1
+    for group in range(len(starts) - 1):
+        some = rows[ends[group - 1] if group else 0 : ends[group]] if n_probes else rows[:]
+        _score(slab, some, factors[starts[group] : starts[group + 1]], best)
+
+
+def _list_slab(slab: Array, panels: Panels, best: Array, lists: Array) -> None:
+    probes = np.empty((len(lists), panels.n_probes), np.int32)
+    if panels.guide:
+        _list_slab(slab, panels.guide, best, probes)
+    _score_groups(slab, panels.factors, panels.starts, probes, best)
+    _take_best(best, lists)
+
+
 def shortlists(X: Array, panels: Panels, length: int = LIST_LENGTH) -> Array:
     """(rows, length), the nearest first."""
     lists, size = np.empty((len(X), length), np.int32), min(len(X), _SLAB_ROWS)
     slab, best = np.empty((size, X.shape[1]), np.float32), aligned_zeros(_LIKE, size, 2 * PANEL)
-    factors = aligned_zeros(_LIKE, *panels.factors.shape)
-    factors[:], best[:, :PANEL] = panels.factors, 2 * _NEVER
-    origin = np.array(panels.origin)
+    best[:, :PANEL] = 2 * _NEVER
     for start in range(0, len(X), _SLAB_ROWS):
-        rows = frozen(X[start : start + _SLAB_ROWS])
-        _normalise(rows, origin, 1 / panels.scale, slab)
-        for first, end in zip(panels.starts, panels.starts[1:], strict=False):
-            _score(slab, np.arange(len(rows)), factors[first:end], best)
-        _take_best(best, lists[start : start + _SLAB_ROWS])
+        _normalise(frozen(X[start : start + _SLAB_ROWS]), panels.origin, 1 / panels.scale, slab)
+        _list_slab(slab, panels, best, lists[start : start + _SLAB_ROWS])
     return lists

@@ -1,16 +1,15 @@
 """The measures that need no classes. SSE is weighted; for the others every row counts once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.members import distance_sums, offset_sums
-from pkm_dask.kernels.nearest import Nearest, nearest_centers
+from pkm_dask.kernels.members import distance_sums, offset_sums, worst_overlaps
+from pkm_dask.kernels.nearest import Nearest
 from pkm_dask.kernels.summary import Additive
-
-_CENTERS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -47,23 +46,12 @@ class Spreads(Additive):
         return self.distances - (shifts * self.directions).sum(axis=1) + rest * (1 - 1 / shifts.shape[1])
 
 
-def spread_sums(block: Block, *, centers: Array, means: Array) -> Array:
+def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Array) -> Array:
     """For each cluster, the sum of its rows' distances from their mean."""
-    return distance_sums(block.X, nearest_centers(block.X, centers).labels, means)
+    return distance_sums(block.X, labels_of(block), means)
 
 
 def davies_bouldin(means: Array, spreads: Array, counts: Array) -> float | None:
     """The standard definition. It needs two clusters that have rows."""
-    from scipy.spatial.distance import cdist
-
     means, spreads = means[counts > 0], spreads[counts > 0]
-    if len(means) < 2:
-        return None
-    worst = np.empty(len(means))
-    for start in range(0, len(means), _CENTERS_AT_ONCE):
-        some = slice(start, start + _CENTERS_AT_ONCE)
-        distances = cdist(means[some], means)
-        worst[some] = ((spreads[some, None] + spreads) / np.where(distances > 0, distances, np.inf)).max(
-            axis=1
-        )
-    return float(worst.mean())
+    return float(worst_overlaps(means, spreads).mean()) if len(means) > 1 else None

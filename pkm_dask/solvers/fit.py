@@ -10,14 +10,16 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
 from pkm_dask.events import Listener, NotConverged, Notice, Stage, ignore
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.matching import order_of
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import phases, plan
 from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.numbering import order_of, standard_order
+from pkm_dask.solvers.numbering import standard_order
 from pkm_dask.solvers.progress import Outcome, Problem, Progress
+from pkm_dask.solvers.searching import Searching
 from pkm_dask.solvers.survey import survey
 
 _MANY_ITERATIONS = 5000
@@ -77,13 +79,14 @@ def fit(
     else:
         # The interrupted run counted its survey.
         progress, sweeper.meter.passes = restored, passes
-    problem = replace(problem, sample=None)
 
     def record(after: Progress) -> Progress:
         if after.iteration > len(history):
             event = after.event()
             history.append(event.objective)
             listener(event)
+        elif isinstance(after, Searching) and after.turn > 1:
+            listener(Stage(f"searching a sample: step {after.turn}, objective about {after.objective:.6g}"))
         return after
 
     try:
@@ -91,6 +94,7 @@ def fit(
             is_last = phases.is_finished(problem, progress)
             if progress is not restored:
                 progress = keeper.after_step(sweeper, progress, history, is_last=is_last)
+            problem = phases.supplied_for(progress, problem)
             if not is_last:
                 progress = record(
                     phases.next_phase(problem, progress, listener)

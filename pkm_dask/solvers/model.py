@@ -1,11 +1,11 @@
 """Fitted centres, and what they say about a block of rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from pkm_dask.caching import computed_once
 from pkm_dask.engine.blocks import Block, Scaling, refuse_worst_value
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.fuzzy import distances_to, memberships_of
@@ -47,14 +47,14 @@ class Measures:
     block: Block
     """Already scaled. Its state, if it has one, is the P of a run that stopped short of a vertex."""
 
-    @cached_property
+    @computed_once
     def nearest(self) -> Nearest:
         result = nearest_centers(self.block.X, self.model.scaled_centers)
         if not np.isfinite(result.squared_distances).all():
             refuse_worst_value(self.block)
         return result
 
-    @cached_property
+    @computed_once
     def labels(self) -> Array:
         return self.block.with_gaps(self.nearest.labels, -1)
 
@@ -76,7 +76,7 @@ class Measures:
                 values = nearest.margins if name == "margin" else block.weights
         return block.with_gaps(values, np.nan)
 
-    @cached_property
+    @computed_once
     def _soft(self) -> Array | None:
         if self.model.m is not None:
             return memberships_of(self.block.X, self.model.scaled_centers, self.model.m)

@@ -1,5 +1,7 @@
 """Which phase a fit begins with, and which follows each. The solvers do not know of each other."""
 
+from dataclasses import replace
+
 from pkm_dask.events import Listener, Stage
 from pkm_dask.kernels.compile import Array
 from pkm_dask.settings import PAPER_SOLVERS
@@ -7,29 +9,52 @@ from pkm_dask.solvers.active_set import ActiveSet
 from pkm_dask.solvers.batched import Soft
 from pkm_dask.solvers.fuzzy import Fuzzy
 from pkm_dask.solvers.progress import Problem, Progress
-from pkm_dask.solvers.sampled import regroups_on_all_rows, search_sample
+from pkm_dask.solvers.sample import SampleSize, draw_sample
+from pkm_dask.solvers.searching import Branching, Breeding, Searching, start_search
 from pkm_dask.solvers.vertex import Confirm, Vertex
 
-PHASES: dict[str, type[Progress]] = {kind.phase: kind for kind in (Soft, ActiveSet, Fuzzy, Vertex, Confirm)}
+PHASES: dict[str, type[Progress]] = {
+    kind.phase: kind for kind in (Breeding, Branching, Soft, ActiveSet, Fuzzy, Vertex, Confirm)
+}
 
 
 def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> Progress:
-    settings = problem.settings
-    listener(Stage("sample" if settings.init == "sample" else "start"))
-    if settings.init == "sample":
-        centers = search_sample(problem)
-        listener(Stage("descend"))
-    if settings.solver in PAPER_SOLVERS:
+    is_sampled = problem.settings.init == "sample"
+    listener(Stage("sample" if is_sampled else "start"))
+    return start_search(problem) if is_sampled else _descent(problem, centers)
+
+
+def _descent(problem: Problem, centers: Array | None, regroups: bool = False) -> Progress:
+    if problem.settings.solver in PAPER_SOLVERS:
         return ActiveSet.start(problem, centers)
-    if settings.solver == "fcm":
+    if problem.settings.solver == "fcm":
         return Fuzzy.start(problem, centers)
-    if centers is None:
-        return Soft.start(problem)
-    return Vertex.start(centers, regroups=settings.init == "sample" and regroups_on_all_rows(problem))
+    return Soft.start(problem) if centers is None else Vertex.start(centers, regroups=regroups)
+
+
+def supplied_for(progress: Progress, problem: Problem) -> Problem:
+    """The problem, with a sample only while the phase needs one."""
+    if not isinstance(progress, Searching) or progress.is_over:
+        return replace(problem, sample=None)
+    if problem.sample:
+        return problem
+    meter = problem.sweeper.meter
+    passes, sample = meter.passes, draw_sample(problem)
+    if progress.turn:
+        # The interrupted run counted this pass.
+        meter.passes = passes
+    return replace(problem, sample=sample)
 
 
 def is_finished(problem: Problem, progress: Progress) -> bool:
     settings = problem.settings
+    if isinstance(progress, Searching):
+        is_enough = (
+            not problem.effort.descends
+            and progress.kept_centers is None
+            and progress.objective < float("inf")
+        )
+        return progress.is_over and is_enough
     # A sampled start has relocated already.
     relocates = settings.relocate and settings.init != "sample" and settings.n_clusters > 1
     is_last = isinstance(progress, Confirm) or not (isinstance(progress, Soft) or relocates)
@@ -44,13 +69,19 @@ def has_converged(progress: Progress) -> bool:
 def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progress:
     if isinstance(ended, Soft):
         return Vertex.start(ended.centers, ended.iteration)
-    listener(Stage("relocate"))
-    centers = search_sample(problem, ended.centers)
+    if not isinstance(ended, Searching):
+        listener(Stage("relocate"))
+        return start_search(problem, ended)
     listener(Stage("descend"))
+    size = SampleSize.of_problem(problem)
+    is_left_to_do = not size.is_for_regrouping or problem.effort.n_generations > 0
+    regroups = bool(problem.settings.relocate) and size.is_for_tree and is_left_to_do
+    if ended.kept_centers is None:
+        return _descent(problem, ended.centers, regroups)
     return Confirm.start(
-        centers,
+        ended.centers,
         ended.iteration,
-        kept_centers=ended.centers,
-        kept_objective=ended.objective,
-        regroups=regroups_on_all_rows(problem),
+        kept_centers=ended.kept_centers,
+        kept_objective=ended.kept_objective,
+        regroups=regroups,
     )

@@ -18,13 +18,14 @@ _DEFAULT_MAX_ITER = 1000
 def decide(settings: Settings, n_rows: int, n_features: int) -> Settings:
     """Replace each automatic setting by its value. The paper's solvers keep no limit on iterations."""
     init, relocate, is_paper = settings.init, settings.relocate, settings.solver in PAPER_SOLVERS
+    effort = settings.effort if settings.solver == "batched" else "default"
     if init == "auto":
         is_small = n_rows * settings.n_clusters <= _SMALL_P and n_rows * n_features <= _SMALL_X
-        init = "random" if is_paper or is_small else "sample"
+        init = "random" if is_paper or (is_small and effort != "fast") else "sample"
     if relocate is None:
         relocate = settings.solver == "batched" and init in STARTS
     max_iter = settings.max_iter or (None if is_paper else _DEFAULT_MAX_ITER)
-    return replace(settings, init=init, relocate=relocate, max_iter=max_iter)
+    return replace(settings, init=init, relocate=relocate, max_iter=max_iter, effort=effort)
 
 
 def soft_bytes(settings: Settings, itemsize: int) -> int:

@@ -13,6 +13,7 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.effort import EFFORTS, Effort
 
 
 class Purpose(IntEnum):
@@ -24,6 +25,7 @@ class Purpose(IntEnum):
     WORKING_SET = 3
     TREE = 4
     SPLIT = 5
+    CATALOG = 6
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,15 @@ class Problem:
     """With `init`, `relocate` and `max_iter` decided."""
     moments: Moments
     sample: Sweeper | None = None
-    """A weighted sample, if the survey drew one."""
+    """A weighted sample, from the survey until the search is over."""
+
+    @property
+    def effort(self) -> Effort:
+        return EFFORTS[self.settings.effort]
+
+    @property
+    def tol(self) -> float:
+        return self.settings.tol * self.effort.tol_factor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +74,7 @@ class Progress(ABC):
         """What the fit comes to if it ends here."""
         return Outcome(self.centers, self.objective)
 
-    def checked(self, problem: Problem, found: Partition) -> Self:
+    def checked(self, problem: Problem, found: Partition) -> "Progress":
         """Once it is over, the last pass has `found` this. It may show that there is more to do."""
         return self
 

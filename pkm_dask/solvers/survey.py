@@ -14,7 +14,7 @@ from pkm_dask.kernels.summary import Additive
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import plan, working_set
 from pkm_dask.solvers.progress import Problem, Purpose
-from pkm_dask.solvers.sampled import draw_rows, needs_tree, sample_sizes
+from pkm_dask.solvers.sample import SampleSize, draw_rows
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,14 @@ def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | Non
     sweeper.keep_blocks(state_bytes)
     sample = None
     if settings.init == "sample":
-        needed, size = sample_sizes(blocks.n_rows, blocks, n_clusters)
-        draw = partial(
-            _survey_and_draw, share=size / blocks.n_rows, seed=settings.seed, standardize=settings.standardize
-        )
-        sample, surveyed = sweeper.subset("survey", draw, size, {})
+        size = SampleSize.of(blocks.n_rows, blocks, settings)
+        share = size.drawn / blocks.n_rows
+        draw = partial(_survey_and_draw, share=share, seed=settings.seed, standardize=settings.standardize)
+        sample, surveyed = sweeper.subset("survey", draw, size.drawn, {}, n_clusters)
         moments = surveyed.moments
-        is_same_start = needs_tree(moments.n_weighted, blocks, n_clusters) == needs_tree(
-            blocks.n_rows, blocks, n_clusters
-        )
-        sample = (
-            sample
-            if is_same_start and moments.mass and _is_fair(surveyed, size / blocks.n_rows, needed)
-            else None
-        )
+        is_same_start = SampleSize.of(moments.n_weighted, blocks, settings).is_for_tree == size.is_for_tree
+        if not (is_same_start and moments.mass and _is_fair(surveyed, share, size.needed)):
+            sample = None
     else:
         moments = sweeper.summarize("survey", _moments)
     if moments.n_rows == 0:

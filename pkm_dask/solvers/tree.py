@@ -11,25 +11,15 @@ from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array, frozen
-from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.nearest import nearest_centers
-from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.rough import rough_centers
 from pkm_dask.solvers.progress import Purpose
 
 _ROWS_PER_REGION = 256
 _TOP_STEPS, _LEAF_STEPS = 10, 5
 _TASK_BYTES = 2**26
 _MOST_TASKS = 32
-
-
-def _cluster(X: Array, weights: Array, count: int, n_steps: int, rng: np.random.Generator) -> Array:
-    """From rows drawn by weight. In many dimensions, k-means++ would spend centres on lone far rows."""
-    waits = rng.exponential(size=len(X)) / weights
-    centers = X[np.resize(np.argsort(waits, kind="stable"), count)].astype(np.float64)
-    for _ in range(n_steps):
-        centers = Partition.counted(centers, assign(X, weights, centers)[1]).means
-    return centers
 
 
 def _thin(block: Block, *, share: float, seed: int) -> Arrays:
@@ -40,7 +30,7 @@ def _thin(block: Block, *, share: float, seed: int) -> Arrays:
 def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
     sample = Block.of_subsets(0, [part for run in runs for part in run])
     with single_threaded_blas():
-        return _cluster(
+        return rough_centers(
             sample.X, sample.weights, count, _TOP_STEPS, np.random.default_rng([seed, Purpose.TREE])
         )
 
@@ -90,7 +80,7 @@ def _leaves(counts: dict[int, int], seed: int, runs: list[list[Arrays]]) -> dict
                 frozen(np.concatenate([part[name][part["region"] == region] for part in parts]))
                 for name in ("rows", "weights")
             )
-            found[region] = _cluster(
+            found[region] = rough_centers(
                 X, weights, count, _LEAF_STEPS, np.random.default_rng([seed, Purpose.TREE, region + 1])
             )
     return found

@@ -16,7 +16,7 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.kernels.vertex import Moves
-from pkm_dask.solvers.progress import Outcome, Problem, Progress, Purpose
+from pkm_dask.solvers.progress import Outcome, Problem, Progress
 from pkm_dask.solvers.refill import refill, rounding_of
 from pkm_dask.solvers.working_set import WorkingSet, working_rows
 
@@ -65,8 +65,10 @@ class Vertex(Progress):
         is_plain = is_small or self.n_failures >= _PATIENCE or len(self.centers) == 1
         return self._lloyds_step(problem) if is_plain else self._round(problem)
 
-    def checked(self, problem: Problem, found: Partition) -> Self:
-        slack = _slack(problem)
+    def checked(self, problem: Problem, found: Partition) -> Progress:
+        return self.checked_within(_slack(problem), found)
+
+    def checked_within(self, slack: float, found: Partition) -> Self:
         if found.error > self.objective * (1 + slack / 10):
             return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
         masses, objective = found.sizes[:, 0], min(found.error, self.objective)
@@ -95,7 +97,7 @@ class Vertex(Progress):
         found, moved = Partition.counted(self.centers, moves), moves.n_moved if self.state else None
         centers = refill(problem, found.means, found.sizes[:, 1] == 0)
         is_still = (np.abs(centers - self.centers).max(axis=1) <= rounding_of(centers)).all()
-        is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.settings.tol * found.objective
+        is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.tol * found.objective
         is_over = bool(is_still or (is_slow and _is_precise(found) and np.array_equal(centers, found.means)))
         return self._at(
             found, centers=centers, moved=moved, is_over=is_over, state=None if is_over else state
@@ -106,13 +108,13 @@ class Vertex(Progress):
         priced = working.priced
         if self.is_trial and not working.has_all_rows and priced.objective > self.objective:
             return self._taken_back(is_over=priced.objective < self.objective * (1 + slack))
-        centers = refill(problem, priced.means, priced.sizes[:, 1] == 0)
+        # A refill measures every row against every centre. Regrouping puts an empty one to use for less.
+        is_empty = priced.sizes[:, 1] == 0
+        centers = refill(problem, priced.means, is_empty & (not working.is_probed))
         if not (_is_precise(priced) and np.array_equal(centers, priced.means)):
             return self._at(priced, centers=centers, n_failures=self.n_failures + (not _is_precise(priced)))
-        regroups = self.regroups and working.has_all_rows
-        descent = working.descend(
-            problem.settings.tol, [problem.settings.seed, Purpose.SPLIT, self.iteration] if regroups else None
-        )
+        regroups = working.has_all_rows and (self.regroups or (working.is_probed and is_empty.any()))
+        descent = working.descend(problem, self.iteration if regroups else None)
         found, before = descent.best, self.objective if np.isfinite(self.objective) else priced.objective
         if not working.has_all_rows:
             known, gain = priced, (priced.objective - found.objective) / _HOPEFUL_GAIN
@@ -120,7 +122,7 @@ class Vertex(Progress):
             return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
         else:
             known, gain = found, before - found.objective
-        regroups = descent.gain > slack * found.objective / 4
+        regroups = self.regroups and descent.gain > slack * found.objective / 4
         return self._at(
             known,
             centers=found.means if descent.regrouped is None else descent.regrouped,
@@ -148,8 +150,8 @@ def _slack(problem: Problem) -> float:
     """
     blocks, settings = problem.sweeper.blocks, problem.settings
     if not _has_all_rows(problem):
-        return _STEPS_FOR_SOME_ROWS * settings.tol
-    return max(_STEPS_FOR_ALL_ROWS, _NOISE_STEPS * settings.n_clusters / blocks.n_rows) * settings.tol
+        return _STEPS_FOR_SOME_ROWS * problem.tol
+    return max(_STEPS_FOR_ALL_ROWS, _NOISE_STEPS * settings.n_clusters / blocks.n_rows) * problem.tol
 
 
 def _has_all_rows(problem: Problem) -> bool:

@@ -13,33 +13,35 @@ import numpy as np
 from pkm_dask.engine.blocks import Block, Blocks
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.kernels.catalog import Catalog
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.listed import Offer, choose_among
 from pkm_dask.kernels.partition import MOMENTUM, Partition
 from pkm_dask.kernels.regroup import Halves, Planes, regroup, sums_beyond
-from pkm_dask.kernels.shortlist import LIST_LENGTH, Panels, shortlists
+from pkm_dask.kernels.shortlist import LIST_LENGTH
 from pkm_dask.kernels.vertex import UNASSIGNED, Moves
+from pkm_dask.solvers.effort import Effort
 from pkm_dask.solvers.progress import Problem, Purpose
 
 # With fewer, the noise of the draw outweighs what a round gains.
 _ROWS_PER_CLUSTER = 4096
 _USUAL_BYTES = 2**26
+_MOST_CLUSTERS = 4096
 _NEAR_SHARE = 0.2
 # A row whose next centre is this much farther than its own stays where it is for a round.
 _SAFE_GAP = 0.5
-_SPLIT_STEPS = 4
-_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 6, 30
+_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 10, 30
 _SECONDS_AN_ENTRY = 1e-10
 
 
 def working_rows(n_rows: int, row_bytes: int, n_clusters: int) -> int:
     """From the shape alone, so that the bits do not depend on the cluster.
 
-    A large share is not worth a copy.
+    A large share is not worth a copy. To choose rows takes an exact pass, which many clusters make too dear.
     """
     wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(n_rows // 16, _USUAL_BYTES // (row_bytes + 48)))
-    return wanted if 4 * wanted <= n_rows else n_rows
+    return wanted if 4 * wanted <= n_rows and n_clusters <= _MOST_CLUSTERS else n_rows
 
 
 def _list_length(n_clusters: int) -> int:
@@ -57,10 +59,10 @@ def bytes_a_row(blocks: Blocks, n_clusters: int) -> float:
     return (sum(state_bytes(n_clusters).values()) + copied) * size / blocks.n_rows
 
 
-def _price_all(block: Block, *, centers: Array, panels: Panels) -> Advanced[Moves]:
-    lists = frozen(shortlists(block.X, panels, _list_length(len(centers))))
+def _price_all(block: Block, *, catalog: Catalog, offer: Offer) -> Advanced[Moves]:
+    lists = frozen(catalog.lists(block.X, _list_length(len(offer.centers))))
     labels = np.full(len(lists), UNASSIGNED, np.int32)
-    moves = choose_among(block.X, block.weights, lists, labels, Offer.plain(centers))
+    moves = choose_among(block.X, block.weights, lists, labels, offer)
     return Advanced({"labels": labels, "lists": lists}, moves)
 
 
@@ -79,11 +81,9 @@ def _draw_near(gaps: Array, size: float, rng: np.random.Generator) -> tuple[Arra
     return rows[drawn], chances[drawn]
 
 
-def _price_and_draw(
-    block: Block, *, centers: Array, panels: Panels, share: float, seed: int, turn: int
-) -> Advanced[Moves]:
+def _price_and_draw(block: Block, *, catalog: Catalog, share: float, seed: int, turn: int) -> Advanced[Moves]:
     X, weights = block.X, block.weights
-    (labels, upper, lower), moves = assign(X, weights, centers)
+    (labels, upper, lower), moves = assign(X, weights, catalog.centers)
     with np.errstate(all="ignore"):
         gaps = lower / upper - 1
     gaps = np.where((weights > 0) & (gaps < _SAFE_GAP), gaps, _SAFE_GAP)
@@ -93,7 +93,7 @@ def _price_and_draw(
         else (np.empty(0, int), np.empty(0))
     )
     chosen = frozen(X[rows])
-    lists = shortlists(chosen, panels, _list_length(len(centers)))
+    lists = catalog.lists(chosen, _list_length(len(catalog.centers)))
     return Advanced(
         {"rows": chosen, "weights": weights[rows] / chances, "labels": labels[rows], "lists": lists}, moves
     )
@@ -127,6 +127,7 @@ def _descend(
     n_steps: int,
     least_gain: float,
     split_seed: list[int] | None,
+    effort: Effort,
 ) -> Descent:
     """Neither momentum nor moving all rows at once need lower J, so the best partition is returned."""
     best = now = start
@@ -146,15 +147,12 @@ def _descend(
             break
     if split_seed is None:
         return Descent(best)
-    planes = Planes(
-        now.means,
-        np.random.default_rng(split_seed).standard_normal(now.means.shape),
-        np.zeros(len(now.means)),
-    )
-    for _ in range(_SPLIT_STEPS):
+    rng = np.random.default_rng(split_seed)
+    planes = Planes(now.means, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
+    for _ in range(effort.split_steps):
         halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
         planes = halves.planes(now.means)
-    centers, gain = regroup(now, halves)
+    centers, gain = regroup(now, halves, Catalog.of(now.means, effort.most_probes, rng))
     gain -= now.objective - best.objective
     return Descent(best, centers, gain) if gain > 0 else Descent(best)
 
@@ -166,36 +164,40 @@ class WorkingSet:
     priced: Partition
     """Of all the rows."""
     has_all_rows: bool
+    is_probed: bool = False
+    """Whether the rows saw only some of the centres."""
 
     @classmethod
     def price(cls, problem: Problem, centers: Array, turn: int) -> "WorkingSet":
         """A full sweep: every row goes to its nearest centre, and the working set is chosen."""
-        sweeper, blocks, panels = problem.sweeper, problem.sweeper.blocks, Panels.of(centers)
+        sweeper, blocks, seed = problem.sweeper, problem.sweeper.blocks, problem.settings.seed
+        catalog = Catalog.of(
+            centers, problem.effort.most_probes, np.random.default_rng([seed, Purpose.CATALOG, turn])
+        )
         size, sizes = working_rows(blocks.n_rows, blocks.row_bytes, len(centers)), state_bytes(len(centers))
         if size == blocks.n_rows:
             state, moves = sweeper.advance(
-                "assign", partial(_price_all, centers=centers, panels=panels), None, sizes
+                "assign", partial(_price_all, catalog=catalog, offer=Offer.plain(centers)), None, sizes
             )
-            return cls(sweeper, state, Partition.counted(centers, moves), True)
-        draw = partial(
-            _price_and_draw,
-            centers=centers,
-            panels=panels,
-            share=size / blocks.n_rows,
-            seed=problem.settings.seed,
-            turn=turn,
-        )
-        subset, moves = sweeper.subset("assign", draw, size, sizes)
+            return cls(sweeper, state, Partition.counted(centers, moves), True, catalog.n_probes > 0)
+        draw = partial(_price_and_draw, catalog=catalog, share=size / blocks.n_rows, seed=seed, turn=turn)
+        subset, moves = sweeper.subset("assign", draw, size, sizes, len(centers))
         return cls(subset, None, Partition.counted(centers, moves), False)
 
-    def descend(self, tol: float, split_seed: list[int] | None = None) -> Descent:
-        """Its J is exact only if the set has all the rows."""
+    def descend(self, problem: Problem, split_turn: int | None = None) -> Descent:
+        """Its J is exact only if the set has all the rows. With a `split_turn`, it regroups at the end."""
         blocks, (n_clusters, n_features) = self.sweeper.blocks, self.priced.centers.shape
-        n_steps = _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME
+        affordable = int(problem.effort.list_sweeps * max(problem.moments.n_rows / blocks.n_rows, 1))
+        n_steps = min(affordable, _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME)
         # A step on few rows is so cheap that a far smaller gain repays it.
-        least_gain = tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
+        least_gain = problem.tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
         descend = partial(
-            _descend, start=self.priced, n_steps=n_steps, least_gain=least_gain, split_seed=split_seed
+            _descend,
+            start=self.priced,
+            n_steps=n_steps,
+            least_gain=least_gain,
+            split_seed=None if split_turn is None else [problem.settings.seed, Purpose.SPLIT, split_turn],
+            effort=problem.effort,
         )
         seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
         return self.sweeper.repeat("descend", descend, self.state, seconds)

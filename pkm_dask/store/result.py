@@ -115,6 +115,9 @@ class ResultWriter:
             else:
                 self._write_probabilities(array, index, extent, values_of)
 
+    def read_back(self, name: str, block: int) -> Array:
+        return StoredArray(self.location / name).read_region(self.layout.region(block)).ravel()
+
     def _write_probabilities(
         self, array: StoredArray, index: list[int], extent: tuple[int, ...], values_of: Callable[..., Array]
     ) -> None:
@@ -151,6 +154,10 @@ class ResultWriter:
             (group / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
         shape = {"row_shape": list(self.layout.shape), "block_rows": self.layout.block_rows}
         write_header(self.location, "result", {**attributes, **shape})
+
+
+def probability_chunks(layout: Layout, n_clusters: int) -> int:
+    return len(layout.spans) * -(-n_clusters // _width(layout, n_clusters))
 
 
 def _width(layout: Layout, n_clusters: int) -> int:

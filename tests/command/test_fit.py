@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ import zarr
 from sklearn import metrics
 
 from pkm_dask import PKMeans
+from pkm_dask.jobs.fit import FitJob, run_fit
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.settings import ClusterOptions, Settings
 from tests.support import blobs, pkm, pkm_json, squared_distances, write_table
 
 FIT = ("fit", "data.csv", "-k", 3, "--label", "kind", "-o", "out.zarr")
@@ -174,3 +178,30 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "dask", "zarr", "numba", "pydantic", "sklearn"}
+
+
+def test_the_effort_is_that_of_the_estimator_and_is_stored(run, table):
+    run(*FIT, "--effort", "fast")
+    loaded, fitted = PKMeans.load("out.zarr"), PKMeans(3, effort="fast", random_state=0).fit(table[0])
+    assert (loaded.effort, loaded.n_iter_) == ("fast", 1)
+    np.testing.assert_array_equal(loaded.cluster_centers_, fitted.cluster_centers_)
+    with pytest.raises(ValueError, match=r"no effort 'fastest'\. Choose from fast, default, best"):
+        PKMeans(3, effort="fastest").fit(table[0])
+
+
+def test_many_clusters_are_scored_from_the_written_labels_and_get_advice(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("pkm_dask.jobs.writing._MANY_FILES", 4)
+    X = blobs(1000)[0]
+    X[::7, 0] = np.nan
+    np.save(tmp_path / "rows.npy", X)
+    job = FitJob(
+        str(tmp_path / "rows.npy"), str(tmp_path / "out.zarr"), Settings(150, effort="fast", block_rows=250),
+        read=ReadOptions(missing="drop"), cluster=ClusterOptions(scheduler=client.scheduler.address),
+    )  # fmt: skip
+    for probabilities in (True, False):
+        events = []
+        summary = run_fit(replace(job, probabilities=probabilities), events.append)
+        assert ("take 4 files" in str(events)) == ("--no-probabilities" in str(events)) == probabilities
+    labels = zarr.open_array(tmp_path / "out.zarr" / "labels")[:]
+    expected = metrics.davies_bouldin_score(X[labels >= 0], labels[labels >= 0])
+    assert summary["metrics"]["dbi"] == pytest.approx(expected)

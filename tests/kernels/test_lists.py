@@ -1,11 +1,14 @@
 """The kernels of the sparse P, against the definitions."""
 
+import pickle
+
 import numcodecs
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pkm_dask.kernels.catalog import Catalog
 from pkm_dask.kernels.compile import frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.listed import Offer, choose_among
@@ -44,6 +47,27 @@ def test_a_list_starts_with_the_nearest_and_goes_outwards(case):
         np.testing.assert_allclose(listed, np.sort(distances)[:, :8], atol=slack, rtol=0)
 
 
+@pytest.mark.parametrize(("n_features", "most_probes", "n_probes"), [(2, 16, range(3, 6)), (30, 6, [6])])
+def test_a_row_gets_the_nearest_centre_of_its_nearest_groups(n_features, most_probes, n_probes):
+    rng = np.random.default_rng(0)
+    X, centers = rng.normal(size=(2000, n_features)), rng.normal(size=(700, n_features))
+    catalog = Catalog.of(centers, most_probes, rng)
+    assert catalog.n_probes in n_probes
+    probed = squared_distances(X, catalog.guides).argsort(axis=1)[:, : catalog.n_probes]
+    distances = squared_distances(X, centers)
+    seen = np.where((probed[..., None] == catalog.groups).any(axis=1), distances, np.inf)
+    found = distances[range(len(X)), catalog.lists(X, 8)[:, 0]]
+    assert np.isclose(found, seen.min(axis=1), atol=1e-4).mean() > 0.998
+
+
+def test_what_suits_one_processor_is_not_sent_to_another():
+    X = frozen(np.random.default_rng(0).normal(size=(50, 3)))
+    catalog, offer = Catalog(X[:9]), Offer.plain(X[:9])
+    sent = pickle.dumps((catalog, offer))
+    choose_among(X, frozen(np.ones(50)), frozen(catalog.lists(X, 4)), np.full(50, -1, np.int32), offer)
+    assert len(pickle.dumps((catalog, offer))) == len(sent)
+
+
 @given(cases())
 def test_steps_on_lists_keep_the_sums_of_their_labels(case):
     X, centers, rng = case
@@ -70,7 +94,7 @@ def test_regrouping_moves_a_spare_centre_and_knows_its_gain():
     halves = Halves.of(
         whole, sums_beyond(X, weights, frozen(labels), Planes(whole.means, np.ones((3, 2)), np.zeros(3)))
     )
-    found, gain = regroup(whole, halves)
+    found, gain = regroup(whole, halves, Catalog(whole.means))
     assert whole.objective - gain == pytest.approx(objective(X, weights, np.arange(300) // 100))
     assert squared_distances(X, found).min(axis=1).sum() == pytest.approx(whole.objective - gain)
 

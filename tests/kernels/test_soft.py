@@ -71,7 +71,7 @@ def test_single_row_moves_go_on_where_lloyd_ends():
     X = frozen(np.random.default_rng(0).normal(size=(120, 60)))
     run = solve(X, 12, centers=X[:12], tol=0)
     labels, centers = run.labels.copy(), run.centers.copy()
-    gain, _ = move_single_rows(X, frozen(np.ones(120)), labels, centers)
+    gain, *_ = move_single_rows(X, frozen(np.ones(120)), labels, centers, 0.0, 1)
     np.testing.assert_allclose(centers, [X[labels == j].mean(axis=0) for j in range(12)], atol=1e-12)
     assert np.square(X - centers[labels]).sum() == pytest.approx(run.sse - gain)
     assert gain > 0.01 * run.sse

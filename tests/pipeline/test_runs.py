@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray
 
+from pkm_dask import PKMeans
 from pkm_dask.errors import DamagedStoreError, InputError, OutputBusyError
 from pkm_dask.events import Connected, Iteration, Stage
 from tests.pipeline.conftest import steps_done
@@ -233,3 +234,10 @@ def test_ingest_and_fit_share_one_cluster(project):
     project.run(lambda event: isinstance(event, Connected) and connected.append(event))
     assert len(connected) == 1
     assert not (project.out / ".pkm-dask").exists()
+
+
+def test_another_effort_is_another_fit(project):
+    project.run()
+    project.configure(fit={"k": 3, "effort": "fast"})
+    assert "fit" in steps_done(project.run())
+    assert PKMeans.load(project.out / "result.zarr").effort == "fast"

@@ -56,6 +56,7 @@ class Run:
     labels: np.ndarray
     sse: float
     reads: int
+    passes: int
 
     @property
     def centers(self):
@@ -83,9 +84,14 @@ def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper
         )
 
     solution = fit(sweeper, settings, last_pass, centers=centers, listener=events.append, keeper=keeper)
-    reads = sweeper.meter.reads
+    reads, passes = sweeper.meter.reads, sweeper.meter.passes
     nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
     return Run(
-        solution, events, labels, float(distances.sum() if weights is None else weights @ distances), reads
+        solution,
+        events,
+        labels,
+        float(distances.sum() if weights is None else weights @ distances),
+        reads,
+        passes,
     )

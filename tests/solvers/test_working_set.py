@@ -66,8 +66,8 @@ def test_a_few_heavy_blocks_get_a_sample_of_their_own():
 
 
 @pytest.mark.parametrize("n_features", [2, 24])
-def test_a_tree_and_regrouping_find_many_clear_clusters(n_features, monkeypatch):
-    monkeypatch.setattr("pkm_dask.solvers.sampled._DEAR_PASS", 0)
+@pytest.mark.usefixtures("trees")
+def test_a_tree_and_regrouping_find_many_clear_clusters(n_features):
     X, members = blobs(40_000, n_features, 200, spread=2000 if n_features == 2 else 5, dtype="float32")
     alone, relocated = (solve(X, 200, init="sample", relocate=relocate) for relocate in (False, True))
     assert adjusted_rand_score(members, relocated.labels) > 0.995

@@ -1,0 +1,45 @@
+"""Error against time, a panel for each workload."""
+
+from pathlib import Path
+
+from contenders import EFFORTS
+
+Outcome = tuple[float, float | None]
+"""Seconds, and the SSE if the fit ended within the limit."""
+
+
+def excess(outcome: Outcome, ours: Outcome) -> float:
+    return 100 * (outcome[1] / ours[1] - 1)
+
+
+def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 9), layout="constrained")
+    for axes, (workload, outcomes) in zip(figure.subplots(3, 2).flat, results.items(), strict=False):
+        points = {
+            name: (outcome[0], excess(outcome, outcomes[EFFORTS["default"]]))
+            for name, outcome in outcomes.items()
+            if outcome[1] is not None
+        }
+        ours = [points[name] for name in EFFORTS.values() if name in points]
+        axes.plot(*zip(*ours, strict=True), "o-", color="black", label="pkm-dask: fast, default, best")
+        for index, name in enumerate(name for name in outcomes if name not in EFFORTS.values()):
+            if name in points:
+                axes.plot(
+                    *points[name], "o" if name.startswith("pkm") else "s", color=f"C{index}", label=name
+                )
+            else:
+                axes.axvline(outcomes[name][0] * (1 + index / 25), color=f"C{index}", linestyle=":")
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set(title=workload, xscale="log", xlabel="seconds", ylabel="SSE above the default, %")
+        low, high = axes.get_ylim()
+        ticks = [tick for tick in (-2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50) if low <= tick <= high]
+        axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.grid(alpha=0.3)
+    legend = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    legend = {label: line for label, line in legend.items() if not label.startswith("_")}
+    title = "A dotted line is a fit that was stopped unfinished."
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False, title=title)
+    figure.savefig(path, dpi=90)

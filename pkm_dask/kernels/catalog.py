@@ -1,0 +1,66 @@
+"""Many centres, sorted into about sqrt(K) groups, so that a row need look only into the nearest few."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkm_dask.caching import computed_once
+from pkm_dask.kernels.blas import single_threaded_blas
+from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.rough import rough_centers
+from pkm_dask.kernels.shortlist import Panels, shortlists
+
+_LEAST_GROUP_SIZE = 48
+_GROUPING_STEPS = 6
+_N_TRIALS, _N_NEIGHBOURS, _RECALL = 256, 4, 0.99
+_LARGEST_USEFUL_SHARE = 0.5
+_LEAST_CLUSTERS = 256
+
+
+@dataclass(frozen=True)
+class Catalog:
+    centers: Array
+    groups: Array | None = None
+    """Each centre's. Without them, every row sees every centre."""
+    guides: Array | None = None
+    """The middle of each group."""
+    n_probes: int = 0
+
+    @classmethod
+    def of(cls, centers: Array, most_probes: int | None, rng: np.random.Generator) -> "Catalog":
+        if most_probes is None or len(centers) < _LEAST_CLUSTERS:
+            return cls(centers)
+        points, count = frozen(centers), round(len(centers) / max(len(centers) ** 0.5, _LEAST_GROUP_SIZE))
+        with single_threaded_blas():
+            guides = rough_centers(points, frozen(np.ones(len(points))), count, _GROUPING_STEPS, rng)
+            # Neighbouring groups then lie in different lanes, where neither hides the other.
+            guides = guides[np.argsort(guides[:, guides.var(axis=0).argmax()], kind="stable")]
+            used, groups = np.unique(nearest_centers(points, guides).labels, return_inverse=True)
+        n_probes = _probes_needed(centers, groups, guides[used], most_probes)
+        if n_probes > _LARGEST_USEFUL_SHARE * len(used):
+            return cls(centers)
+        return cls(centers, groups, guides[used], n_probes)
+
+    def lists(self, X: Array, length: int) -> Array:
+        return shortlists(X, self._panels, length)
+
+    @computed_once
+    def _panels(self) -> Panels:
+        if self.groups is None or self.guides is None:
+            return Panels.of(self.centers)
+        return Panels.guided(self.centers, self.groups, self.guides, self.n_probes)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_panels"}
+
+
+def _probes_needed(centers: Array, groups: Array, guides: Array, most: int) -> int:
+    """Enough for the centres to find their own neighbours. With few features, that is three or four."""
+    if most <= 3:
+        return most
+    trials = frozen(centers[:: max(len(centers) // _N_TRIALS, 1)])
+    wanted = groups[shortlists(trials, Panels.of(centers), 1 + _N_NEIGHBOURS)[:, 1:]]
+    probed = shortlists(trials, Panels.of(guides), most)
+    recalls = np.logical_or.accumulate(wanted[..., None] == probed[:, None], axis=2).mean(axis=(0, 1))
+    return int(np.clip(np.searchsorted(recalls, _RECALL) + 1, 3, most))

@@ -1,0 +1,94 @@
+"""What each ``--effort`` means. Budgets are counted work, so the bits do not depend on the clock."""
+
+from dataclasses import dataclass
+
+from pkm_dask.settings import EffortName
+
+
+@dataclass(frozen=True)
+class Effort:
+    tol_factor: float
+    most_probes: int | None
+    """The groups of centres that a row is priced against. None is all."""
+    rows_per_cluster: int
+    """In the sample of a search."""
+    cheap_rows: int
+    """The least rows of that sample, if they have at most 256 features."""
+    searches: tuple[int, int]
+    """The fewest, and the most on large data."""
+    sample_passes: tuple[int, int]
+    """The budget of each search, likewise."""
+    least_work: float
+    """In the units of `row_cost`."""
+    judged_share: float
+    """Of all the rows, those that judge between the searches."""
+    n_generations: int
+    tree_clusters: int
+    dear_pass: float
+    """With more clusters than the first, and a dearer pass over the sample, the start is a tree."""
+    tree_rows: tuple[int, int]
+    """For each cluster: the rows to grow a tree from, and those to regroup on."""
+    tree_rounds: int
+    list_sweeps: int
+    """The most that a round's cheap steps add up to, in sweeps of all the rows."""
+    split_steps: int
+    descends: bool
+    """Whether all the rows are used even if a sample has given good centres."""
+
+
+EFFORTS: dict[EffortName, Effort] = {
+    "fast": Effort(
+        tol_factor=50,
+        most_probes=3,
+        rows_per_cluster=256,
+        cheap_rows=2**11,
+        searches=(2, 2),
+        sample_passes=(15, 15),
+        least_work=1e7,
+        judged_share=0,
+        n_generations=0,
+        tree_clusters=32,
+        dear_pass=1e6,
+        tree_rows=(24, 384),
+        tree_rounds=4,
+        list_sweeps=2,
+        split_steps=2,
+        descends=False,
+    ),
+    "default": Effort(
+        tol_factor=1,
+        most_probes=16,
+        rows_per_cluster=400,
+        cheap_rows=2**15,
+        searches=(4, 64),
+        sample_passes=(60, 160),
+        least_work=2.5e8,
+        judged_share=1 / 16,
+        n_generations=0,
+        tree_clusters=128,
+        dear_pass=2e7,
+        tree_rows=(48, 128),
+        tree_rounds=12,
+        list_sweeps=10,
+        split_steps=4,
+        descends=True,
+    ),
+    "best": Effort(
+        tol_factor=0.05,
+        most_probes=None,
+        rows_per_cluster=400,
+        cheap_rows=2**15,
+        searches=(8, 64),
+        sample_passes=(60, 160),
+        least_work=2.5e8,
+        judged_share=1,
+        n_generations=7,
+        tree_clusters=128,
+        dear_pass=2e7,
+        tree_rows=(48, 512),
+        tree_rounds=48,
+        list_sweeps=10,
+        split_steps=4,
+        descends=True,
+    ),
+}

@@ -1,0 +1,86 @@
+"""The weighted sample that the start and the relocation work on: its size, and how it is drawn."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Arrays, Block, Blocks
+from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.moments import Moments, squared_lengths
+from pkm_dask.kernels.search import row_cost
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.effort import EFFORTS
+from pkm_dask.solvers.progress import Problem, Purpose
+
+_MAX_SEARCHED_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class SampleSize:
+    needed: int
+    """The rows that a search sees, or that a tree cannot do without."""
+    drawn: int
+    is_for_tree: bool
+    """Whether the searches, which make hundreds of passes over their sample, would take too long."""
+    is_for_regrouping: bool = False
+    """Not if a sample that is large enough for that would be most of the rows."""
+
+    @classmethod
+    def of(cls, n_rows: int, blocks: Blocks, settings: Settings) -> "SampleSize":
+        """A few hundred rows a cluster, or more where they are cheap; all rows if that is nearly all."""
+        effort, n_clusters, n_features = (
+            EFFORTS[settings.effort],
+            settings.n_clusters,
+            len(blocks.feature_names),
+        )
+        wanted = max(effort.rows_per_cluster * n_clusters, effort.cheap_rows * 256 // max(n_features, 256))
+        fitting = max(_MAX_SEARCHED_BYTES // (n_features * blocks.dtype.itemsize + 64), 8 * n_clusters)
+        searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+        cost = searched * row_cost(n_features, n_clusters, blocks.dtype.itemsize)
+        if n_clusters > effort.tree_clusters and cost > effort.dear_pass:
+            to_grow, to_regroup = (n_clusters * each for each in effort.tree_rows)
+            size = to_regroup if 2 * to_regroup <= n_rows else min(to_grow, n_rows)
+            return cls(size // 2, size, True, 2 * to_regroup <= n_rows)
+        judging = min(fitting, int(n_rows * effort.judged_share))
+        is_worthwhile = judging >= 4 * searched or effort.n_generations
+        return cls(searched, max(judging, searched) if is_worthwhile else searched, False)
+
+    @classmethod
+    def of_problem(cls, problem: Problem) -> "SampleSize":
+        return cls.of(problem.moments.n_weighted, problem.sweeper.blocks, problem.settings)
+
+
+def draw_rows(
+    X: Array,
+    weights: Array,
+    size: float,
+    moments: Moments,
+    rng: np.random.Generator,
+    units: Array | None = None,
+) -> Arrays:
+    """Half by weight and half by squared distance from the mean, so that small far clusters are in it.
+
+    `size` is for all the rows that `moments` describe, of which these may be some.
+    """
+    if size >= moments.n_weighted:
+        return {"rows": X[weights > 0], "weights": weights[weights > 0]}
+    units = np.ones(X.shape[1]) if units is None else units
+    spread = np.sqrt((moments.scatter / units**2).sum() / moments.mass) or 1.0
+    chances = squared_lengths(X, moments.mean, 1 / (units * spread))
+    chances += 1
+    chances *= weights * (size / moments.mass / 2)
+    drawn = np.flatnonzero(rng.random(len(X)) < chances)
+    return {"rows": X[drawn], "weights": weights[drawn] / np.minimum(chances[drawn], 1)}
+
+
+def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[int]:
+    return Advanced(draw_rows(block.X, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
+
+
+def draw_sample(problem: Problem) -> Sweeper:
+    size = SampleSize.of_problem(problem).drawn
+    draw = partial(_draw, size=size, moments=problem.moments, seed=problem.settings.seed)
+    return problem.sweeper.subset("sample", draw, size, {}, problem.settings.n_clusters)[0]

@@ -1,0 +1,208 @@
+"""The phases that look for good centres on the sample, for the start or for relocation.
+
+Their steps are not iterations, since the J of a sample is only an estimate. But each may be checkpointed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from pkm_dask.engine.blocks import Arrays, Block
+from pkm_dask.engine.executor import add_as_tree, groups_of
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.events import Iteration
+from pkm_dask.kernels.breeding import Population, breed
+from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.moments import moments_of
+from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.search import Candidate, Search, is_mostly_calls, row_cost
+from pkm_dask.solvers.progress import Outcome, Problem, Progress, Purpose
+from pkm_dask.solvers.sample import SampleSize, draw_rows
+from pkm_dask.solvers.tree import grow_tree
+from pkm_dask.solvers.vertex import Vertex
+
+_WORK_IN_PASSES = 3
+_SAMPLES_FOR_A_SEARCH = 40
+_JUDGING_TOL = 5e-5
+_ISOLATED_GENERATIONS, _BARREN_GENERATIONS = 6, 5
+# Centres from a sample are a few percent from the best at worst, unless the sample was unlucky.
+_STEPS_FOR_A_SAMPLE = 40
+_Searcher = Callable[[list[Block]], Population]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searching(Progress):
+    turn: int = 0
+    kept_centers: Array | None = None
+    """For relocation: where the descent had ended."""
+    kept_objective: float = np.inf
+
+    def event(self) -> Iteration:
+        raise NotImplementedError("A search makes no iterations.")
+
+    def outcome(self, problem: Problem) -> Outcome:
+        return Outcome(self.centers, self.objective, needs_check=True)
+
+    def checked(self, problem: Problem, found: Partition) -> Progress:
+        return Vertex.start(self.centers, is_over=True).checked_within(
+            _STEPS_FOR_A_SAMPLE * problem.tol, found
+        )
+
+
+def start_search(problem: Problem, ended: Progress | None = None) -> Searching:
+    common: dict[str, Any] = {}
+    if ended:
+        common = {
+            "iteration": ended.iteration,
+            "kept_centers": ended.centers,
+            "kept_objective": ended.objective,
+        }
+    nothing = np.empty((0, len(problem.moments.mean)))
+    if SampleSize.of_problem(problem).is_for_tree:
+        return Branching.start(nothing, **common)
+    return Breeding(centers=nothing, members=nothing, objectives=np.empty(0), **common)
+
+
+def _sample_of(problem: Problem) -> Sweeper:
+    assert problem.sample is not None
+    return problem.sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Branching(Searching, Vertex):
+    """A tree, and then rounds that regroup its clusters, if the sample is large enough for that."""
+
+    phase = "tree"
+
+    def step(self, problem: Problem) -> Self:
+        sample, settings = _sample_of(problem), problem.settings
+        if self.turn == 0:
+            centers = grow_tree(sample, problem.moments, settings.n_clusters, settings.seed)
+            regroups = bool(settings.relocate) and SampleSize.of_problem(problem).is_for_regrouping
+            return self.but(
+                centers=centers,
+                means=centers,
+                masses=np.zeros(len(centers)),
+                regroups=regroups,
+                is_over=not regroups,
+                turn=1,
+            )
+        after = Vertex.step(self.but(iteration=self.turn), replace(problem, sweeper=sample))
+        is_handed_on = problem.effort.descends and not after.regroups
+        is_over = after.is_over or is_handed_on or self.turn == problem.effort.tree_rounds
+        return after.but(iteration=self.iteration, turn=self.turn + 1, is_over=is_over, state=None)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    n_clusters: int
+    seed: int
+    size: int
+    budget: float | None
+    """None means to descend without relocating."""
+    n_weighted: int
+
+    def search_on(self, parts: list[Arrays], rng: np.random.Generator) -> Search:
+        """Each task joins the sample itself. If it were joined once, Dask would run them all where it was."""
+        sample = Block.of_subsets(0, parts)
+        return Search(sample.X, sample.weights, rng, is_whole=len(sample.X) == self.n_weighted)
+
+
+def _parts(blocks: list[Block]) -> list[Arrays]:
+    return [{"rows": block.X, "weights": block.weights} for block in blocks]
+
+
+def _search(plan: _Plan, index: int, centers: Array | None, blocks: list[Block]) -> Population:
+    rng, parts = np.random.default_rng([plan.seed, Purpose.SEARCH, index]), _parts(blocks)
+    if is_thinned := sum(len(block.X) for block in blocks) > 1.5 * plan.size:
+        moments = add_as_tree(moments_of(block.X, block.weights) for block in blocks)
+        parts = [draw_rows(block.X, block.weights, plan.size, moments, rng) for block in blocks]
+    search = plan.search_on(parts, rng)
+    start = search.seed(plan.n_clusters) if centers is None else centers
+    found = search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
+    if is_thinned:
+        # A search flatters its own rows, by more than good local minima differ.
+        found = plan.search_on(_parts(blocks), rng).descend(found.centers, _JUDGING_TOL)
+    return Population((found,), search.effort)
+
+
+def _breed(plan: _Plan, turn: int, index: int, parents: Population, blocks: list[Block]) -> Population:
+    """At first each task keeps to one line. Mixed too early, all would fall into one local minimum."""
+    search = plan.search_on(_parts(blocks), np.random.default_rng([plan.seed, Purpose.SEARCH, index, turn]))
+    if turn > 1:
+        return breed(search, parents, plan.budget or 0)
+    founder = Population((parents.members[index % len(parents.members)],))
+    return Population(breed(search, founder, _ISOLATED_GENERATIONS * (plan.budget or 0)).members[:1])
+
+
+def _in_turn(searches: list[_Searcher], blocks: list[Block]) -> list[Population]:
+    return [search(blocks) for search in searches]
+
+
+def _run(searches: list[_Searcher], sample: Sweeper, plan: _Plan) -> Population:
+    executor, blocks = sample.executor, sample.blocks
+    is_light = is_mostly_calls(plan.size, len(blocks.feature_names), plan.n_clusters, blocks.dtype.itemsize)
+    batches = groups_of(-(-len(searches) // executor.n_processes()) if is_light else 1, searches)
+    handles = sample.with_all("search", [partial(_in_turn, batch) for batch in batches])
+    return add_as_tree([found for batch in executor.gather(handles) for found in batch])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Breeding(Searching):
+    """Independent searches, and then, if the effort allows, generations that cross what they found."""
+
+    phase = "search"
+
+    members: Array
+    """(solutions, K, D), the best first."""
+    objectives: Array
+    budget: float = 0.0
+    """Of each task of a generation: what a search took on average."""
+    n_barren: int = 0
+
+    def step(self, problem: Problem) -> Self:
+        sample, (plan, count) = _sample_of(problem), _plan(problem)
+        if self.turn == 0:
+            starts = [self.kept_centers, *[None] * (count - 1)]
+            tasks: list[_Searcher] = [
+                partial(_search, plan, index, start) for index, start in enumerate(starts)
+            ]
+        else:
+            parents = Population(tuple(map(Candidate, self.members, self.objectives.tolist())))
+            tasks = [
+                partial(_breed, replace(plan, budget=self.budget), self.turn, index, parents)
+                for index in range(count)
+            ]
+        found = _run(tasks, sample, plan)
+        best = found.members[0]
+        n_barren = 0 if best.objective < self.objective * (1 - 1e-6) else self.n_barren + 1
+        return self.but(
+            centers=best.centers,
+            objective=float(best.objective),
+            members=np.array([member.centers for member in found.members]),
+            objectives=np.array([member.objective for member in found.members]),
+            budget=self.budget or found.effort / count,
+            n_barren=n_barren,
+            turn=self.turn + 1,
+            is_over=plan.budget is None
+            or self.turn == problem.effort.n_generations
+            or n_barren == _BARREN_GENERATIONS,
+        )
+
+
+def _plan(problem: Problem) -> tuple[_Plan, int]:
+    """The plan of each search, and their number."""
+    settings, effort, n_weighted = problem.settings, problem.effort, problem.moments.n_weighted
+    size = SampleSize.of_problem(problem).needed
+    plan = _Plan(settings.n_clusters, settings.seed, size, None, n_weighted)
+    if not settings.relocate or settings.n_clusters == 1:
+        return plan, effort.searches[0]
+    # A better start saves passes over all the rows, so more rows justify longer searches, and then more.
+    samples = n_weighted / size
+    passes = np.clip(_WORK_IN_PASSES * samples, *effort.sample_passes)
+    cost = row_cost(len(problem.moments.mean), settings.n_clusters, problem.sweeper.blocks.dtype.itemsize)
+    count = int(np.clip(samples / _SAMPLES_FOR_A_SEARCH // 2 * 2, *effort.searches))
+    return replace(plan, budget=max(effort.least_work, passes * size * cost)), count
