@@ -10,10 +10,8 @@ class Effort:
     tol_factor: float
     most_probes: int | None
     """The groups of centres that a row is priced against. None is all."""
-    rows_per_cluster: int
-    """In the sample of a search."""
     cheap_rows: int
-    """The least rows of that sample, if they have at most 256 features."""
+    """The least rows in the sample of a search, if they have at most 256 features."""
     searches: tuple[int, int]
     """The fewest, and the most on large data."""
     sample_passes: tuple[int, int]
@@ -40,10 +38,9 @@ EFFORTS: dict[EffortName, Effort] = {
     "fast": Effort(
         tol_factor=50,
         most_probes=3,
-        rows_per_cluster=256,
         cheap_rows=2**11,
         searches=(2, 2),
-        sample_passes=(15, 15),
+        sample_passes=(8, 8),
         least_work=1e7,
         judged_share=0,
         n_generations=0,
@@ -58,7 +55,6 @@ EFFORTS: dict[EffortName, Effort] = {
     "default": Effort(
         tol_factor=1,
         most_probes=16,
-        rows_per_cluster=400,
         cheap_rows=2**15,
         searches=(4, 64),
         sample_passes=(60, 160),
@@ -76,7 +72,6 @@ EFFORTS: dict[EffortName, Effort] = {
     "best": Effort(
         tol_factor=0.05,
         most_probes=None,
-        rows_per_cluster=400,
         cheap_rows=2**15,
         searches=(8, 64),
         sample_passes=(60, 160),

@@ -8,13 +8,15 @@ import numpy as np
 from pkm_dask.engine.blocks import Arrays, Block, Blocks
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.moments import Moments, squared_lengths
+from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.moments import Moments, moments_of, squared_lengths
 from pkm_dask.kernels.search import row_cost
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.effort import EFFORTS
 from pkm_dask.solvers.progress import Problem, Purpose
 
+_ROWS_PER_CLUSTER = 400
+_ROWS_IN_A_GLIMPSE, _LEAST_SCATTER_SHARE = 6, 0.9
 _MAX_SEARCHED_BYTES = 2**26
 
 
@@ -36,7 +38,7 @@ class SampleSize:
             settings.n_clusters,
             len(blocks.feature_names),
         )
-        wanted = max(effort.rows_per_cluster * n_clusters, effort.cheap_rows * 256 // max(n_features, 256))
+        wanted = max(_ROWS_PER_CLUSTER * n_clusters, effort.cheap_rows * 256 // max(n_features, 256))
         fitting = max(_MAX_SEARCHED_BYTES // (n_features * blocks.dtype.itemsize + 64), 8 * n_clusters)
         searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
         cost = searched * row_cost(n_features, n_clusters, blocks.dtype.itemsize)
@@ -74,6 +76,22 @@ def draw_rows(
     chances *= weights * (size / moments.mass / 2)
     drawn = np.flatnonzero(rng.random(len(X)) < chances)
     return {"rows": X[drawn], "weights": weights[drawn] / np.minimum(chances[drawn], 1)}
+
+
+def glimpse(
+    block: Block, size: float, moments: Moments, rng: np.random.Generator
+) -> tuple[Array, Array, Moments]:
+    """A few rows to draw from, which saves measuring them all. All, if the few lack the block's scatter.
+
+    A far group that they had missed would show in that.
+    """
+    X, weights, count = block.X, block.weights, int(_ROWS_IN_A_GLIMPSE * size)
+    if 0 < count < moments.n_weighted / 8:
+        rows = np.sort(rng.choice(len(X), count, replace=False))
+        some = frozen(X[rows]), frozen(weights[rows] * (len(X) / count))
+        if (seen := moments_of(*some)).total_scatter > _LEAST_SCATTER_SHARE * moments.total_scatter:
+            return *some, seen
+    return X, weights, moments
 
 
 def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[int]:

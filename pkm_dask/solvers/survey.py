@@ -13,8 +13,9 @@ from pkm_dask.kernels.moments import Moments, moments_of
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import plan, working_set
+from pkm_dask.solvers.effort import EFFORTS
 from pkm_dask.solvers.progress import Problem, Purpose
-from pkm_dask.solvers.sample import SampleSize, draw_rows
+from pkm_dask.solvers.sample import SampleSize, draw_rows, glimpse
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,14 @@ def _moments(block: Block) -> Moments:
     return moments
 
 
-def _survey_and_draw(block: Block, *, share: float, seed: int, standardize: bool) -> Advanced[_Surveyed]:
+def _survey_and_draw(block: Block, *, share: float, settings: Settings) -> Advanced[_Surveyed]:
     """The block draws its quota by its own moments, since nobody knows the others' yet."""
     moments, n_rows = _moments(block), len(block.X if block.kept is None else block.kept)
-    units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if standardize else None
-    drawn = draw_rows(block.X, block.weights, share * n_rows, moments, block.rng(seed, Purpose.SAMPLE), units)
+    size, rng = share * n_rows, block.rng(settings.seed, Purpose.SAMPLE)
+    is_hurried = not (EFFORTS[settings.effort].descends or settings.standardize)
+    X, weights, seen = glimpse(block, size, moments, rng) if is_hurried else (block.X, block.weights, moments)
+    units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if settings.standardize else None
+    drawn = draw_rows(X, weights, size, seen, rng, units)
     return Advanced(drawn, _Surveyed(moments, [(n_rows, moments.n_weighted, moments.mass)]))
 
 
@@ -58,7 +62,7 @@ def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | Non
     if settings.init == "sample":
         size = SampleSize.of(blocks.n_rows, blocks, settings)
         share = size.drawn / blocks.n_rows
-        draw = partial(_survey_and_draw, share=share, seed=settings.seed, standardize=settings.standardize)
+        draw = partial(_survey_and_draw, share=share, settings=settings)
         sample, surveyed = sweeper.subset("survey", draw, size.drawn, {}, n_clusters)
         moments = surveyed.moments
         is_same_start = SampleSize.of(moments.n_weighted, blocks, settings).is_for_tree == size.is_for_tree

@@ -67,7 +67,7 @@ def test_fast_reads_twice_and_comes_near_a_full_descent(k):
 
 
 def test_fast_keeps_a_small_far_cluster():
-    X = np.concatenate([CLOUD, np.full((3, 3), 1e4, "f4")])
+    X = np.concatenate([*[CLOUD] * 4, np.full((1, 3), 1e4, "f4")])
     assert (solve(X, 4, effort="fast").centers == 1e4).all(axis=1).sum() == 1
 
 
