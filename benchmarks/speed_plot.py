@@ -15,8 +15,10 @@ def excess(outcome: Outcome, ours: Outcome) -> float:
 def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((9, 9), layout="constrained")
-    for axes, (workload, outcomes) in zip(figure.subplots(3, 2).flat, results.items(), strict=False):
+    n_rows = -(-len(results) // 2)
+    figure = Figure((9, 0.8 + 2.7 * n_rows), layout="constrained")
+    for place, (workload, outcomes) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(n_rows, 2, place)
         points = {
             name: (outcome[0], excess(outcome, outcomes[EFFORTS["default"]]))
             for name, outcome in outcomes.items()
@@ -33,7 +35,8 @@ def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
                 axes.axvline(outcomes[name][0] * (1 + index / 25), color=f"C{index}", linestyle=":")
         axes.set_yscale("symlog", linthresh=1)
         axes.set(title=workload, xscale="log", xlabel="seconds", ylabel="SSE above the default, %")
-        low, high = axes.get_ylim()
+        errors = [error for _, error in points.values()]
+        low, high = axes.set_ylim(1.2 * min(errors) - 0.15, 1.5 * max(errors) + 0.1)
         ticks = [tick for tick in (-2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50) if low <= tick <= high]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.xaxis.set_major_formatter("{x:g}")
