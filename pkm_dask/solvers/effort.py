@@ -1,6 +1,6 @@
 """What each ``--effort`` means. Budgets are counted work, so the bits do not depend on the clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pkm_dask.settings import EffortName
 
@@ -34,6 +34,23 @@ class Effort:
     """Whether all the rows are used even if a sample has given good centres."""
 
 
+_DEFAULT = Effort(
+    tol_factor=1,
+    most_probes=16,
+    cheap_rows=2**15,
+    searches=(4, 64),
+    sample_passes=(60, 160),
+    least_work=2.5e8,
+    judged_share=1 / 16,
+    n_generations=0,
+    tree_clusters=128,
+    dear_pass=2e7,
+    tree_rows=(48, 128),
+    tree_rounds=12,
+    list_sweeps=10,
+    split_steps=4,
+    descends=True,
+)
 EFFORTS: dict[EffortName, Effort] = {
     "fast": Effort(
         tol_factor=50,
@@ -52,38 +69,15 @@ EFFORTS: dict[EffortName, Effort] = {
         split_steps=2,
         descends=False,
     ),
-    "default": Effort(
-        tol_factor=1,
-        most_probes=16,
-        cheap_rows=2**15,
-        searches=(4, 64),
-        sample_passes=(60, 160),
-        least_work=2.5e8,
-        judged_share=1 / 16,
-        n_generations=0,
-        tree_clusters=128,
-        dear_pass=2e7,
-        tree_rows=(48, 128),
-        tree_rounds=12,
-        list_sweeps=10,
-        split_steps=4,
-        descends=True,
-    ),
-    "best": Effort(
+    "default": _DEFAULT,
+    "best": replace(
+        _DEFAULT,
         tol_factor=0.05,
         most_probes=None,
-        cheap_rows=2**15,
         searches=(8, 64),
-        sample_passes=(60, 160),
-        least_work=2.5e8,
         judged_share=1,
         n_generations=7,
-        tree_clusters=128,
-        dear_pass=2e7,
         tree_rows=(48, 512),
         tree_rounds=48,
-        list_sweeps=10,
-        split_steps=4,
-        descends=True,
     ),
 }
