@@ -85,7 +85,9 @@ class Block:
     @classmethod
     def of_subsets(cls, index: int, subsets: Sequence[Arrays]) -> "Block":
         """Each has ``rows`` and ``weights``. Its other arrays become the state."""
-        joined = {name: np.concatenate([subset[name] for subset in subsets]) for name in subsets[0]}
+        joined = dict(subsets[0])
+        if len(subsets) > 1:
+            joined = {name: np.concatenate([subset[name] for subset in subsets]) for name in joined}
         return cls(index, 0, joined.pop("rows"), joined.pop("weights"), None, joined)
 
     def scaled(self, scaling: Scaling | None) -> "Block":

@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
+
+from pkm_dask.caching import fields_only
 
 _MAX_BLOCK_BYTES = 2**25
 _MAX_CHUNK_BYTES = 2**27
@@ -12,12 +14,16 @@ _MIN_BLOCK_ENTRIES = 2**18
 _WANTED_BLOCKS = 8
 # Labels, bounds, and the temporaries of the last pass.
 _BOOKKEEPING_BYTES = 32
-LEAST_ROWS_PER_CLUSTER = 4
-"""In a block. With fewer, its K x D summary would cost more than its rows."""
+_LEAST_ROWS_PER_CLUSTER = 4
 
 
-def _power_of_two_below(value: float) -> int:
+def power_of_two_below(value: float) -> int:
     return 2 ** max(int(value).bit_length() - 1, 0)
+
+
+def rows_to_outweigh_summary(n_clusters: int) -> int:
+    """In a smaller block, the K x D summary would cost more than the rows. This allows for rounding down."""
+    return 2 * _LEAST_ROWS_PER_CLUSTER * n_clusters - 1
 
 
 def choose_block_rows(
@@ -31,15 +37,13 @@ def choose_block_rows(
     worthwhile = _MIN_BLOCK_ENTRIES / (n_features + n_clusters / 8)
     if n_rows <= 2 * worthwhile and n_rows * row_bytes <= _MAX_BLOCK_BYTES:
         return max(n_rows, 1)
-    rows = _power_of_two_below(
+    rows = power_of_two_below(
         min(max(n_rows / _WANTED_BLOCKS, 2 * worthwhile), 1.5 * _MAX_BLOCK_BYTES / row_bytes)
     )
     if not soft_bytes:
         rows = max(
             rows,
-            _power_of_two_below(
-                min(2 * LEAST_ROWS_PER_CLUSTER * n_clusters - 1, _MAX_CHUNK_BYTES / row_bytes)
-            ),
+            power_of_two_below(min(rows_to_outweigh_summary(n_clusters), _MAX_CHUNK_BYTES / row_bytes)),
         )
     if chunk_rows <= rows:
         return rows // chunk_rows * chunk_rows
@@ -91,9 +95,8 @@ class Layout:
             region.insert(0, slice(place * chunk, min((place + 1) * chunk, size)))
         return tuple(region)
 
-    def __getstate__(self) -> dict[str, object]:
-        """Every task that writes gets a copy, which the lists of all blocks would weigh down."""
-        return {part.name: getattr(self, part.name) for part in fields(self)}
+    # Every task that writes gets a copy, which the lists of all blocks would weigh down.
+    __getstate__ = fields_only
 
     @cached_property
     def spans(self) -> list[tuple[int, int]]:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from pkm_dask.engine import runs
 from pkm_dask.engine.blocks import BadValueError, Block, Blocks, Scaling, ShelvedSource, Slot, Source
 from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
-from pkm_dask.engine.layout import LEAST_ROWS_PER_CLUSTER
+from pkm_dask.engine.layout import power_of_two_below
 from pkm_dask.engine.runs import Advanced, AdvancedRun, Kernel
 from pkm_dask.events import Listener, Reading, ignore
 from pkm_dask.kernels.blas import single_threaded_blas
@@ -124,11 +124,12 @@ class Sweeper:
         kernel: Kernel[Advanced[S]],
         n_rows: int,
         row_bytes: Mapping[str, int],
-        n_clusters: int,
+        block_rows: int,
     ) -> tuple["Sweeper", S]:
         """A sweep that picks about `n_rows` rows, and a sweeper over those.
 
         The kernel's state holds the chosen ``rows`` and ``weights``, and the arrays that `row_bytes` names.
+        Blocks are joined until they have about `block_rows`, or more where rows are small.
         """
         blocks = replace(self.blocks, n_rows=n_rows, is_weighted=True)
         sizes = {"rows": blocks.row_bytes - 8, "weights": 8, **row_bytes}
@@ -136,9 +137,8 @@ class Sweeper:
         state, summary = self.advance(
             name, kernel, None, {field: share * size for field, size in sizes.items()}
         )
-        # Like the blocks themselves, this cut depends on the shape alone.
-        block_bytes = max(_SUBSET_BLOCK_BYTES, 2 * LEAST_ROWS_PER_CLUSTER * n_clusters * blocks.row_bytes)
-        size = 2 ** max(int(len(blocks) * block_bytes / max(blocks.nbytes, 1)).bit_length() - 1, 0)
+        block_bytes = max(_SUBSET_BLOCK_BYTES, block_rows * blocks.row_bytes)
+        size = power_of_two_below(len(blocks) * block_bytes / max(blocks.nbytes, 1))
         slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
         subset = Sweeper(
             self.executor,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pkm_dask.caching import computed_once
+from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.nearest import nearest_centers
@@ -51,8 +51,8 @@ class Catalog:
             return Panels.of(self.centers)
         return Panels.guided(self.centers, self.groups, self.guides, self.n_probes)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_panels"}
+    # Another processor may need panels of another width.
+    __getstate__ = fields_only
 
 
 def _probes_needed(centers: Array, groups: Array, guides: Array, most: int) -> int:

@@ -1,10 +1,11 @@
 """A step on a sparse P: each row chooses among the centres on its list."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, inlined, loop
 from pkm_dask.kernels.tiles import aligned_zeros, padded_copy
@@ -21,31 +22,30 @@ class Offer:
     centers: Array
     factors: Array
     """(K, 2)."""
-    _prepared: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    dtype: np.dtype[Any]
+    """Of the rows."""
 
     @classmethod
-    def plain(cls, centers: Array) -> "Offer":
-        return cls(centers, np.ones((len(centers), 2)))
+    def plain(cls, centers: Array, dtype: np.dtype[Any]) -> "Offer":
+        return cls(centers, np.ones((len(centers), 2)), dtype)
 
     @classmethod
-    def allowing_for_shifts(cls, centers: Array, counts: Array) -> "Offer":
+    def allowing_for_shifts(cls, centers: Array, counts: Array, dtype: np.dtype[Any]) -> "Offer":
         """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J."""
         counts = np.maximum(counts, _LEAST_COUNT)
-        return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]))
+        return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]), dtype)
 
-    def prepared(self, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+    @computed_once
+    def prepared(self) -> tuple[Array, Array, Array]:
         """Padded centres in float64 and in the rows' type, and the factors. Blocks share them."""
-        if not self._prepared:
-            n_clusters, n_features = self.centers.shape
-            step = v.FLOATS * 4 // dtype.itemsize
-            anchors = aligned_zeros(np.empty(0, dtype), n_clusters, -(-n_features // step) * step)
-            anchors[:, :n_features] = self.centers
-            self._prepared.append((padded_copy(self.centers), anchors, np.array(self.factors, order="C")))
-        return self._prepared[0]
+        n_clusters, n_features = self.centers.shape
+        step = v.FLOATS * 4 // self.dtype.itemsize
+        anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, -(-n_features // step) * step)
+        anchors[:, :n_features] = self.centers
+        return padded_copy(self.centers), anchors, np.array(self.factors, order="C")
 
-    def __getstate__(self) -> dict[str, object]:
-        """Another processor may need other padding."""
-        return {**vars(self), "_prepared": []}
+    # Another processor may need other padding.
+    __getstate__ = fields_only
 
 
 @inlined
@@ -95,7 +95,7 @@ def _choose(
 
 def choose_among(X: Array, weights: Array, lists: Array, labels: Array, offer: Offer) -> Moves:
     """Update `labels` in place."""
-    prepared = offer.prepared(X.dtype)
+    prepared = offer.prepared
     pulls, sizes = aligned_zeros(np.empty(0), *prepared[0].shape), np.zeros((len(offer.centers), 2))
     error, n_moved = _choose(
         X, weights, lists, labels, prepared, np.empty(lists.shape[1], X.dtype), (pulls, sizes)

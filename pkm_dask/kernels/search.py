@@ -64,9 +64,8 @@ class Search:
         while len(centers) < n_clusters:
             count = min(1 + len(centers) // 16, n_clusters - len(centers))
             added = self.X[self._draw(self.weights * distances, count)]
-            distances = np.minimum(distances, nearest_centers(self.X, added).squared_distances)
+            distances = np.minimum(distances, self._measure(added).squared_distances)
             centers = np.concatenate([centers, added])
-            self._charge(len(self.X), count)
         return centers
 
     def descend(self, centers: Array, tol: float) -> Candidate:
@@ -115,7 +114,7 @@ class Search:
     def jump(self, centers: Array) -> Array:
         """Move any one centre to a row that is drawn by its squared distance from the others."""
         others = np.delete(centers, self.rng.integers(len(centers)), axis=0)
-        row = self._draw(self.weights * self._nearest(others).squared_distances, 1)
+        row = self._draw(self.weights * self._measure(others).squared_distances, 1)
         return np.concatenate([others, self.X[row]])
 
     def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
@@ -155,8 +154,7 @@ class Search:
         distances = self._nearest(centers).squared_distances
         remoteness = np.square(distances / max(distances.max(), 1e-300))
         rows = self.X[self._draw(self.weights * remoteness, len(centers))].astype(np.float64)
-        nearest, to_rows, _ = nearest_centers(self.X, rows)
-        self._charge(len(self.X), len(centers))
+        nearest, to_rows, _ = self._measure(rows)
         gains = np.bincount(nearest, self.weights * np.maximum(distances - to_rows, 0), len(rows))
         return rows[np.argsort(-self._blur(gains, boldness), kind="stable")[:count]]
 
@@ -179,8 +177,7 @@ class Search:
 
     def _remove_centers(self, centers: Array, count: int, boldness: int) -> Array:
         """Remove those whose rows would lose least by going to their next centre."""
-        labels, _, margins = nearest_centers(self.X, centers)
-        self._charge(len(self.X), len(centers))
+        labels, _, margins = self._measure(centers)
         utility = self._blur(np.bincount(labels, self.weights * margins, len(centers)), boldness)
         kept = np.ones(len(centers), bool)
         for _ in range(count):
@@ -194,9 +191,12 @@ class Search:
     def _nearest(self, centers: Array) -> Nearest:
         """Most tries fail, and the next then starts from the same centres."""
         if self._measured is None or self._measured[0] is not centers:
-            self._measured = centers, nearest_centers(self.X, centers)
-            self._charge(len(self.X), len(centers))
+            self._measured = centers, self._measure(centers)
         return self._measured[1]
+
+    def _measure(self, centers: Array) -> Nearest:
+        self._charge(len(self.X), len(centers))
+        return nearest_centers(self.X, centers)
 
     def _blur(self, scores: Array, boldness: int) -> Array:
         return scores * np.exp(0.15 * boldness * self.rng.standard_normal(len(scores)))

@@ -30,6 +30,8 @@ class Effort:
     list_sweeps: int
     """The most that a round's cheap steps add up to, in sweeps of all the rows."""
     split_steps: int
+    always_regroups: bool
+    """Whether to regroup on all the rows even if that has been done on a sample."""
     descends: bool
     """Whether all the rows are used even if a sample has given good centres."""
 
@@ -49,6 +51,7 @@ _DEFAULT = Effort(
     tree_rounds=12,
     list_sweeps=10,
     split_steps=4,
+    always_regroups=False,
     descends=True,
 )
 EFFORTS: dict[EffortName, Effort] = {
@@ -67,6 +70,7 @@ EFFORTS: dict[EffortName, Effort] = {
         tree_rounds=4,
         list_sweeps=2,
         split_steps=2,
+        always_regroups=False,
         descends=False,
     ),
     "default": _DEFAULT,
@@ -79,5 +83,6 @@ EFFORTS: dict[EffortName, Effort] = {
         n_generations=7,
         tree_rows=(48, 512),
         tree_rounds=48,
+        always_regroups=True,
     ),
 }

@@ -8,7 +8,7 @@ import numpy as np
 from pkm_dask.engine.blocks import Scaling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
-from pkm_dask.events import Listener, NotConverged, Notice, Stage, ignore
+from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.matching import order_of
 from pkm_dask.kernels.moments import Moments
@@ -81,12 +81,11 @@ def fit(
         progress, sweeper.meter.passes = restored, passes
 
     def record(after: Progress) -> Progress:
-        if after.iteration > len(history):
+        if after.iteration > len(history) or (isinstance(after, Searching) and after.turn > 1):
             event = after.event()
-            history.append(event.objective)
+            if isinstance(event, Iteration):
+                history.append(event.objective)
             listener(event)
-        elif isinstance(after, Searching) and after.turn > 1:
-            listener(Stage(f"searching a sample: step {after.turn}, objective about {after.objective:.6g}"))
         return after
 
     try:

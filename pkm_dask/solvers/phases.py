@@ -49,11 +49,7 @@ def supplied_for(progress: Progress, problem: Problem) -> Problem:
 def is_finished(problem: Problem, progress: Progress) -> bool:
     settings = problem.settings
     if isinstance(progress, Searching):
-        is_enough = (
-            not problem.effort.descends
-            and progress.kept_centers is None
-            and progress.objective < float("inf")
-        )
+        is_enough = not problem.effort.descends and progress.kept_centers is None and progress.has_descended
         return progress.is_over and is_enough
     # A sampled start has relocated already.
     relocates = settings.relocate and settings.init != "sample" and settings.n_clusters > 1
@@ -74,7 +70,7 @@ def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progres
         return start_search(problem, ended)
     listener(Stage("descend"))
     size = SampleSize.of_problem(problem)
-    is_left_to_do = not size.is_for_regrouping or problem.effort.n_generations > 0
+    is_left_to_do = not size.is_for_regrouping or problem.effort.always_regroups
     regroups = bool(problem.settings.relocate) and size.is_for_tree and is_left_to_do
     if ended.kept_centers is None:
         return _descent(problem, ended.centers, regroups)

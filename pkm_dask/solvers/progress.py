@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.events import Iteration
+from pkm_dask.events import Event
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.partition import Partition
@@ -67,8 +67,8 @@ class Progress(ABC):
         """It need not be an iteration."""
 
     @abstractmethod
-    def event(self) -> Iteration:
-        """Describes the iteration that led here."""
+    def event(self) -> Event:
+        """Describes the step that led here."""
 
     def outcome(self, problem: Problem) -> "Outcome":
         """What the fit comes to if it ends here."""

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from pkm_dask.engine.blocks import Arrays, Block, Blocks
+from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.compile import Array, frozen
@@ -49,6 +51,14 @@ class SampleSize:
         judging = min(fitting, int(n_rows * effort.judged_share))
         is_worthwhile = judging >= 4 * searched or effort.n_generations
         return cls(searched, max(judging, searched) if is_worthwhile else searched, False)
+
+    def block_rows(self, executor: Executor, n_clusters: int) -> int:
+        """A search joins the blocks, so their cut does not reach its bits.
+
+        Threads can share one copy. On a cluster, Dask would run every search where that copy was.
+        """
+        is_shared = not self.is_for_tree and executor.n_processes() == 1
+        return 2 * self.drawn if is_shared else rows_to_outweigh_summary(n_clusters)
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "SampleSize":
@@ -99,6 +109,7 @@ def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[i
 
 
 def draw_sample(problem: Problem) -> Sweeper:
-    size = SampleSize.of_problem(problem).drawn
-    draw = partial(_draw, size=size, moments=problem.moments, seed=problem.settings.seed)
-    return problem.sweeper.subset("sample", draw, size, {}, problem.settings.n_clusters)[0]
+    size, sweeper = SampleSize.of_problem(problem), problem.sweeper
+    draw = partial(_draw, size=size.drawn, moments=problem.moments, seed=problem.settings.seed)
+    block_rows = size.block_rows(sweeper.executor, problem.settings.n_clusters)
+    return sweeper.subset("sample", draw, size.drawn, {}, block_rows)[0]

@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Arrays, Block
+from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.executor import add_as_tree, groups_of
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Iteration
+from pkm_dask.events import Event, Stage
 from pkm_dask.kernels.breeding import Population, breed
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import moments_of
@@ -30,7 +30,7 @@ _JUDGING_TOL = 5e-5
 _ISOLATED_GENERATIONS, _BARREN_GENERATIONS = 6, 5
 # Centres from a sample are a few percent from the best at worst, unless the sample was unlucky.
 _STEPS_FOR_A_SAMPLE = 40
-_Searcher = Callable[[list[Block]], Population]
+_Searcher = Callable[[Block], Population]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +40,13 @@ class Searching(Progress):
     """For relocation: where the descent had ended."""
     kept_objective: float = np.inf
 
-    def event(self) -> Iteration:
-        raise NotImplementedError("A search makes no iterations.")
+    @property
+    def has_descended(self) -> bool:
+        """A tree that was not regrouped has not, and its J is unknown."""
+        return self.objective < np.inf
+
+    def event(self) -> Event:
+        return Stage(f"searching a sample: step {self.turn}, objective about {self.objective:.6g}")
 
     def outcome(self, problem: Problem) -> Outcome:
         return Outcome(self.centers, self.objective, needs_check=True)
@@ -63,7 +68,7 @@ def start_search(problem: Problem, ended: Progress | None = None) -> Searching:
     nothing = np.empty((0, len(problem.moments.mean)))
     if SampleSize.of_problem(problem).is_for_tree:
         return Branching.start(nothing, **common)
-    return Breeding(centers=nothing, members=nothing, objectives=np.empty(0), **common)
+    return Breeding(centers=nothing, rivals=nothing, rival_objectives=np.empty(0), **common)
 
 
 def _sample_of(problem: Problem) -> Sweeper:
@@ -105,33 +110,27 @@ class _Plan:
     """None means to descend without relocating."""
     n_weighted: int
 
-    def search_on(self, parts: list[Arrays], rng: np.random.Generator) -> Search:
-        """Each task joins the sample itself. If it were joined once, Dask would run them all where it was."""
-        sample = Block.of_subsets(0, parts)
-        return Search(sample.X, sample.weights, rng, is_whole=len(sample.X) == self.n_weighted)
+    def search_on(self, X: Array, weights: Array, rng: np.random.Generator) -> Search:
+        return Search(X, weights, rng, is_whole=len(X) == self.n_weighted)
 
 
-def _parts(blocks: list[Block]) -> list[Arrays]:
-    return [{"rows": block.X, "weights": block.weights} for block in blocks]
-
-
-def _search(plan: _Plan, index: int, centers: Array | None, blocks: list[Block]) -> Population:
-    rng, parts = np.random.default_rng([plan.seed, Purpose.SEARCH, index]), _parts(blocks)
-    if is_thinned := sum(len(block.X) for block in blocks) > 1.5 * plan.size:
-        moments = add_as_tree(moments_of(block.X, block.weights) for block in blocks)
-        parts = [draw_rows(block.X, block.weights, plan.size, moments, rng) for block in blocks]
-    search = plan.search_on(parts, rng)
+def _search(plan: _Plan, index: int, centers: Array | None, sample: Block) -> Population:
+    rng, X, weights = np.random.default_rng([plan.seed, Purpose.SEARCH, index]), sample.X, sample.weights
+    if is_thinned := len(X) > 1.5 * plan.size:
+        X, weights = draw_rows(X, weights, plan.size, moments_of(X, weights), rng).values()
+    search = plan.search_on(X, weights, rng)
     start = search.seed(plan.n_clusters) if centers is None else centers
     found = search.descend(start, 1e-4) if plan.budget is None else search.relocate(start, plan.budget)
     if is_thinned:
         # A search flatters its own rows, by more than good local minima differ.
-        found = plan.search_on(_parts(blocks), rng).descend(found.centers, _JUDGING_TOL)
+        found = plan.search_on(sample.X, sample.weights, rng).descend(found.centers, _JUDGING_TOL)
     return Population((found,), search.effort)
 
 
-def _breed(plan: _Plan, turn: int, index: int, parents: Population, blocks: list[Block]) -> Population:
+def _breed(plan: _Plan, turn: int, index: int, parents: Population, sample: Block) -> Population:
     """At first each task keeps to one line. Mixed too early, all would fall into one local minimum."""
-    search = plan.search_on(_parts(blocks), np.random.default_rng([plan.seed, Purpose.SEARCH, index, turn]))
+    rng = np.random.default_rng([plan.seed, Purpose.SEARCH, index, turn])
+    search = plan.search_on(sample.X, sample.weights, rng)
     if turn > 1:
         return breed(search, parents, plan.budget or 0)
     founder = Population((parents.members[index % len(parents.members)],))
@@ -139,7 +138,8 @@ def _breed(plan: _Plan, turn: int, index: int, parents: Population, blocks: list
 
 
 def _in_turn(searches: list[_Searcher], blocks: list[Block]) -> list[Population]:
-    return [search(blocks) for search in searches]
+    sample = Block.of_subsets(0, [{"rows": block.X, "weights": block.weights} for block in blocks])
+    return [search(sample) for search in searches]
 
 
 def _run(searches: list[_Searcher], sample: Sweeper, plan: _Plan) -> Population:
@@ -156,9 +156,9 @@ class Breeding(Searching):
 
     phase = "search"
 
-    members: Array
-    """(solutions, K, D), the best first."""
-    objectives: Array
+    rivals: Array
+    """(solutions, K, D): the rest of the population, the best first."""
+    rival_objectives: Array
     budget: float = 0.0
     """Of each task of a generation: what a search took on average."""
     n_barren: int = 0
@@ -171,19 +171,20 @@ class Breeding(Searching):
                 partial(_search, plan, index, start) for index, start in enumerate(starts)
             ]
         else:
-            parents = Population(tuple(map(Candidate, self.members, self.objectives.tolist())))
+            rivals = map(Candidate, self.rivals, self.rival_objectives.tolist())
+            parents = Population((Candidate(self.centers, self.objective), *rivals))
             tasks = [
                 partial(_breed, replace(plan, budget=self.budget), self.turn, index, parents)
                 for index in range(count)
             ]
         found = _run(tasks, sample, plan)
-        best = found.members[0]
+        best, *others = found.members
         n_barren = 0 if best.objective < self.objective * (1 - 1e-6) else self.n_barren + 1
         return self.but(
             centers=best.centers,
             objective=float(best.objective),
-            members=np.array([member.centers for member in found.members]),
-            objectives=np.array([member.objective for member in found.members]),
+            rivals=np.array([other.centers for other in others]),
+            rival_objectives=np.array([other.objective for other in others]),
             budget=self.budget or found.effort / count,
             n_barren=n_barren,
             turn=self.turn + 1,

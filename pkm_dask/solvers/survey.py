@@ -63,7 +63,9 @@ def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | Non
         size = SampleSize.of(blocks.n_rows, blocks, settings)
         share = size.drawn / blocks.n_rows
         draw = partial(_survey_and_draw, share=share, settings=settings)
-        sample, surveyed = sweeper.subset("survey", draw, size.drawn, {}, n_clusters)
+        sample, surveyed = sweeper.subset(
+            "survey", draw, size.drawn, {}, size.block_rows(sweeper.executor, n_clusters)
+        )
         moments = surveyed.moments
         is_same_start = SampleSize.of(moments.n_weighted, blocks, settings).is_for_tree == size.is_for_tree
         if not (is_same_start and moments.mass and _is_fair(surveyed, share, size.needed)):

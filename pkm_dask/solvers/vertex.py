@@ -11,7 +11,7 @@ import numpy as np
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import Advanced
-from pkm_dask.events import Iteration
+from pkm_dask.events import Event, Iteration
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.partition import Partition
@@ -80,7 +80,7 @@ class Vertex(Progress):
             return checked
         return checked.but(centers=found.means, is_over=False)
 
-    def event(self) -> Iteration:
+    def event(self) -> Event:
         return Iteration(
             self.phase, self.iteration, self.objective, tuple(self.masses.tolist()), moved=self.moved
         )
@@ -168,8 +168,8 @@ class Confirm(Vertex):
     kept_centers: Array
     kept_objective: float
 
-    def event(self) -> Iteration:
-        return replace(super().event(), objective=min(self.objective, self.kept_objective))
+    def event(self) -> Event:
+        return Vertex.event(self.but(objective=min(self.objective, self.kept_objective)))
 
     def outcome(self, problem: Problem) -> Outcome:
         if self.kept_objective <= self.objective:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pkm_dask.engine.blocks import Block, Blocks
+from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.catalog import Catalog
@@ -134,7 +135,7 @@ def _descend(
     before, sizes = start.means, state_bytes(len(start.centers))
     for _ in range(n_steps):
         centers, before = now.means + MOMENTUM * (now.means - before), now.means
-        step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.sizes[:, 1]))
+        step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.sizes[:, 1], sweeper.blocks.dtype))
         state, moves = sweeper.advance("descend", step, state, sizes)
         sweeper.forget_all_but(state)
         now, was_best = now.after(moves, centers), now is best
@@ -177,11 +178,14 @@ class WorkingSet:
         size, sizes = working_rows(blocks.n_rows, blocks.row_bytes, len(centers)), state_bytes(len(centers))
         if size == blocks.n_rows:
             state, moves = sweeper.advance(
-                "assign", partial(_price_all, catalog=catalog, offer=Offer.plain(centers)), None, sizes
+                "assign",
+                partial(_price_all, catalog=catalog, offer=Offer.plain(centers, blocks.dtype)),
+                None,
+                sizes,
             )
             return cls(sweeper, state, Partition.counted(centers, moves), True, catalog.n_probes > 0)
         draw = partial(_price_and_draw, catalog=catalog, share=size / blocks.n_rows, seed=seed, turn=turn)
-        subset, moves = sweeper.subset("assign", draw, size, sizes, len(centers))
+        subset, moves = sweeper.subset("assign", draw, size, sizes, rows_to_outweigh_summary(len(centers)))
         return cls(subset, None, Partition.counted(centers, moves), False)
 
     def descend(self, problem: Problem, split_turn: int | None = None) -> Descent:

@@ -62,7 +62,7 @@ def test_a_row_gets_the_nearest_centre_of_its_nearest_groups(n_features, most_pr
 
 def test_what_suits_one_processor_is_not_sent_to_another():
     X = frozen(np.random.default_rng(0).normal(size=(50, 3)))
-    catalog, offer = Catalog(X[:9]), Offer.plain(X[:9])
+    catalog, offer = Catalog(X[:9]), Offer.plain(X[:9], X.dtype)
     sent = pickle.dumps((catalog, offer))
     choose_among(X, frozen(np.ones(50)), frozen(catalog.lists(X, 4)), np.full(50, -1, np.int32), offer)
     assert len(pickle.dumps((catalog, offer))) == len(sent)
@@ -73,7 +73,7 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
     X, centers, rng = case
     weights, labels = frozen(rng.uniform(1, 2, len(X))), np.full(len(X), -1, np.int32)
     lists = frozen(rng.integers(len(centers), size=(len(X), 8), dtype=np.int32))
-    now = Partition.counted(centers, choose_among(X, weights, lists, labels, Offer.plain(centers)))
+    now = Partition.counted(centers, choose_among(X, weights, lists, labels, Offer.plain(centers, X.dtype)))
     distances = squared_distances(X, centers)
     np.testing.assert_allclose(
         distances[range(len(X)), labels], np.take_along_axis(distances, lists, 1).min(axis=1), rtol=1e-2
@@ -81,7 +81,10 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
     for _ in range(3):
         ahead = now.means + 0.5 * (now.means - now.centers)
         now = now.after(
-            choose_among(X, weights, lists, labels, Offer.allowing_for_shifts(ahead, now.sizes[:, 1])), ahead
+            choose_among(
+                X, weights, lists, labels, Offer.allowing_for_shifts(ahead, now.sizes[:, 1], X.dtype)
+            ),
+            ahead,
         )
         assert now.objective == pytest.approx(objective(X, weights, labels), abs=1e-9 * distances.sum())
 
