@@ -56,7 +56,7 @@ def page_html() -> str:
             _curve(history, "objective", "Objective"),
             step,
             soft,
-            _curve(history, "moved", "Rows moved"),
+            _curve(history, "moved", "Moves"),
             bars,
         ]
     )

@@ -55,7 +55,7 @@ def describe(event: Event) -> str | None:
         case Iteration():
             line = f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}"
             if event.moved is not None:
-                return f"{line}, {event.moved:,} moved"
+                return f"{line}, {event.moved:,} moves"
             return f"{line}, {event.soft_share:.0%} soft" if event.soft_share else line
     return None
 

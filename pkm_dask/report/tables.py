@@ -56,10 +56,10 @@ def provenance(result: Result) -> dict[str, str]:
 
 
 def clusters(result: Result, sizes: Array, contingency: Any) -> ClusterTable:
-    shown = largest(sizes, _MOST_ROWS)
+    shown, decimals = largest(sizes, _MOST_ROWS), max(len(str(len(sizes))) - 1, 1)
     columns = {
         "Rows": [f"{size:,}" for size in sizes[shown]],
-        "Share": [f"{share:.1%}" for share in sizes[shown] / max(sizes.sum(), 1)],
+        "Share": [f"{share:.{decimals}%}" for share in sizes[shown] / max(sizes.sum(), 1)],
     }
     caption = ""
     if "cluster_spread" in result:

@@ -125,6 +125,7 @@ def test_thousands_of_clusters_classes_and_iterations_make_a_small_page(tmp_path
     html = report_of(result, tmp_path)
     assert "The 60 largest of 5,000 labels" in html
     assert "The 100 largest of 3,000 clusters" in html
+    assert "<td>0.0%</td>" not in html
     assert len(html) < 1_500_000
 
 
