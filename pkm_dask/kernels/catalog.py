@@ -1,6 +1,6 @@
 """Many centres, sorted into about sqrt(K) groups, so that a row need look only into the nearest few."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,21 @@ class Catalog:
 
     def lists(self, X: Array, length: int) -> Array:
         return shortlists(X, self._panels, length)
+
+    def neighbours(self) -> Array:
+        """The nearest other centre to each.
+
+        A centre hides every other in its own lane, so they are also laid out in a second order.
+        """
+        order = np.argsort(self.centers[:, self.centers.var(axis=0).argmax()], kind="stable")
+        groups = None if self.groups is None else self.groups[order]
+        resorted, own = replace(self, centers=self.centers[order], groups=groups), np.arange(len(order))
+        first, second = (
+            np.where(lists[:, 0] == own, lists[:, 1], lists[:, 0])
+            for lists in (self.lists(self.centers, 2), order[resorted.lists(self.centers, 2)])
+        )
+        gaps = [np.square(self.centers - self.centers[others]).sum(axis=1) for others in (first, second)]
+        return np.where(gaps[1] < gaps[0], second, first)
 
     @computed_once
     def _panels(self) -> Panels:

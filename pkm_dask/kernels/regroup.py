@@ -77,8 +77,7 @@ class Halves:
 def regroup(whole: Partition, halves: Halves, catalog: Catalog) -> tuple[Array, float]:
     """New centres, and the fall in J that they are sure of. The catalog is that of the means."""
     centers, masses = whole.means.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
-    own, lists = np.arange(len(centers)), catalog.lists(centers, 2)
-    partners = np.where(lists[:, 0] == own, lists[:, 1], lists[:, 0])
+    own, partners = np.arange(len(centers)), catalog.neighbours()
     joint = np.maximum(masses + masses[partners], np.finfo(float).tiny)
     costs = masses * masses[partners] / joint * np.square(centers - centers[partners]).sum(axis=1)
     is_taken, splits, gain = partners == own, iter(np.argsort(-halves.gains, kind="stable").tolist()), 0.0

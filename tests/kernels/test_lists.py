@@ -89,6 +89,12 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
         assert now.objective == pytest.approx(objective(X, weights, labels), abs=1e-9 * distances.sum())
 
 
+def test_a_centre_finds_its_neighbour_in_its_own_lane():
+    centers = np.random.default_rng(0).normal(0, 100, (128, 3))
+    centers[64:] = centers[:64] + 0.5
+    np.testing.assert_array_equal(Catalog(centers).neighbours(), (np.arange(128) + 64) % 128)
+
+
 def test_regrouping_moves_a_spare_centre_and_knows_its_gain():
     X = frozen(blobs(300, 2, 1, spread=0)[0] + np.array([[0, 0], [50, 0], [50, 30]]).repeat(100, axis=0))
     weights, centers = frozen(np.ones(300)), np.array([[-1.0, 0], [1, 0], [50, 15]])
