@@ -26,7 +26,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Iteration:
-    """The solver has taken a step."""
+    """The solver has taken a step. Where steps are very quick, only some are told."""
 
     phase: str
     number: int
@@ -39,6 +39,8 @@ class Iteration:
     """The share of rows that are not at a vertex."""
     moved: int | None = None
     """The number of rows that changed cluster, once rows have one."""
+    remaining: int | None = None
+    """For the paper's solvers: the constraints that must still become active to reach a vertex."""
 
 
 @dataclass(frozen=True)

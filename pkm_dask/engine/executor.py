@@ -142,6 +142,8 @@ def as_delayed(name: str, function: Callable[..., object], arguments: Mapping[st
 class ThreadExecutor(Executor):
     """Dask's threaded scheduler. A handle holds the result itself."""
 
+    round_seconds = 0.0005
+
     def map(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> list[Handle[T]]:
         calls = [task.split(handles_are_values=True) for task in tasks]
         if any(task.is_lazy for task in tasks):
@@ -172,6 +174,8 @@ class ThreadExecutor(Executor):
 
 class SerialExecutor(ThreadExecutor):
     """For sweeps within one task."""
+
+    round_seconds = 0.0
 
     def n_threads(self) -> int:
         return 1

@@ -54,6 +54,10 @@ class Meter:
     """How often they came from the input."""
 
 
+Sweeps = Callable[["Sweeper", State | None], tuple[State | None, T]]
+"""Makes many sweeps, and returns the last state, if that is still needed, with its result."""
+
+
 class Sweeper:
     """Runs sweeps over one input. Every block is scaled by `scaling` before a kernel sees it."""
 
@@ -106,8 +110,7 @@ class Sweeper:
         """A sweep that gives each block a new state, whose arrays take `row_bytes` for each row."""
         fields, lineage = tuple(row_bytes), 1 + (state.lineage if state else 0)
         too_large = self._state_bytes(sum(row_bytes.values())) > self._spare
-        too_old = self.executor.keeps_lineage and lineage > _MAX_LINEAGE
-        slots = self._new_slots(fields) if too_large or too_old else None
+        slots = self._new_slots(fields) if too_large or self._is_too_old(lineage) else None
         keepers = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
         with self._naming_bad_values():
             handles = self._sweep(name, keepers, kernel, state)
@@ -175,23 +178,36 @@ class Sweeper:
         }
         return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
 
+    def is_light(self, seconds: float) -> bool:
+        """Whether sweeps of this much work are quicker in one task than in rounds over all the threads."""
+        most_bytes = min(_MAX_TOGETHER_BYTES, max(self._spare, _SUBSET_BLOCK_BYTES))
+        saved = seconds * (1 - 1 / self._n_threads)
+        return saved < self.executor.round_seconds and self.blocks.nbytes <= most_bytes
+
     def repeat(
-        self, name: str, sweeps: Callable[["Sweeper", State | None], T], state: State | None, seconds: float
-    ) -> T:
+        self, name: str, sweeps: Sweeps[T], state: State | None, seconds: float
+    ) -> tuple[State | None, T]:
         """Run a function that makes many sweeps of about `seconds` of work each.
 
-        Where that is less than a round of the cluster costs, one task runs it all. The bits are the same.
+        If they are light, one task runs it all. The bits are the same.
         """
-        is_light = seconds * (1 - 1 / self._n_threads) < self.executor.round_seconds
-        if not (
-            is_light and self.blocks.nbytes <= min(_MAX_TOGETHER_BYTES, max(self._spare, _SUBSET_BLOCK_BYTES))
-        ):
+        if not self.is_light(seconds):
             return sweeps(self, state)
         alone = partial(_repeat_alone, sweeps, replace(self.blocks, sources=()))
-        ((result, passes),) = self.executor.gather(self.with_all(name, [alone], state))
+        (whole,) = self.with_all(name, [alone], state)
+        report = self.executor.map(f"{name}-summary", [Task(_report_of, {"repeated": whole})])
+        ((result, fields, passes),) = self.executor.gather(report)
         self.meter.passes += passes
         self.meter.reads += not self._held
-        return result
+        if not fields:
+            return None, result
+        parts = [
+            Task(partial(_run_of, first, self.run_length), {"repeated": whole})
+            for first in range(0, len(self.blocks), self.run_length)
+        ]
+        origin, lineage = (state.origin, state.lineage + 1) if state else (None, 1)
+        after = State(fields, origin, self.executor.map(f"{name}-state", parts), lineage)
+        return self.shelve(after) if self._is_too_old(lineage) else after, result
 
     def shelve(self, state: State) -> State:
         if not state.held or not (slots := self._new_slots(state.fields)):
@@ -246,6 +262,9 @@ class Sweeper:
             groups_of(self.run_length, slots) if slots else [None] * -(-len(self.blocks) // self.run_length)
         )
 
+    def _is_too_old(self, lineage: int) -> bool:
+        return self.executor.keeps_lineage and lineage > _MAX_LINEAGE
+
     def _new_slots(self, fields: Sequence[str]) -> Sequence[Slot] | None:
         return self.shelf.new_slots(fields, len(self.blocks)) if self.shelf else None
 
@@ -281,10 +300,22 @@ def _with_all(
         return function([block for run, state in pairs for block in runs.blocks_of(run, scaling, state)])
 
 
-def _repeat_alone(
-    sweeps: Callable[[Sweeper, State | None], T], shape: Blocks, blocks: list[Block]
-) -> tuple[T, int]:
+_Repeated = AdvancedRun[tuple[T, tuple[str, ...], int]]
+"""Every block's state, with the function's result, the state's fields and the count of passes."""
+
+
+def _repeat_alone(sweeps: Sweeps[T], shape: Blocks, blocks: list[Block]) -> _Repeated[T]:
     """Each block carries its state."""
     sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[ShelvedSource(0, ())] * len(blocks)))
-    sweeper._held = [Handle(run) for run in groups_of(sweeper.run_length, blocks)]
-    return sweeps(sweeper, None), sweeper.meter.passes
+    sweeper._held, sweeper.run_length = [Handle(blocks)], len(blocks)
+    state, result = sweeps(sweeper, None)
+    states = sweeper.executor.gather(state.held)[0].states if state else []
+    return AdvancedRun(states, (result, state.fields if state else (), sweeper.meter.passes))
+
+
+def _report_of(repeated: AdvancedRun[T]) -> T:
+    return repeated.summary
+
+
+def _run_of(first: int, length: int, repeated: AdvancedRun[object]) -> AdvancedRun[object]:
+    return AdvancedRun(repeated.states[first : first + length], None)

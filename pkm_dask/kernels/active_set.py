@@ -2,17 +2,19 @@
 
 The projection matrix Q is block diagonal, so eq. 30 is, for each row, the mean of the gradient over the row's
 free entries less the gradient. A pass finishes the step that the driver chose, finds the next direction, and
-sums both P and that direction. The driver then knows the centres after any step, and needs no second pass.
+sums that direction. The driver then knows the centres after any step, and needs no second pass.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pkm_dask.kernels.compile import Array, inlined, kernel
+from pkm_dask.kernels import lanes as v
+from pkm_dask.kernels.compile import Array, inlined, kernel, loop
 from pkm_dask.kernels.nearest import squared_distance
 from pkm_dask.kernels.soft import SoftSums
+from pkm_dask.kernels.tiles import padded_copy
 
 # Relative differences below this are rounding: between breakpoints, and between a row's gradients.
 TIE = 1e-12
@@ -30,34 +32,62 @@ class Iterate(NamedTuple):
 class Survey:
     """What the driver needs to choose a step."""
 
-    moving: SoftSums
-    """Over P: of all rows, or for `fmsagp` of the working set."""
-    settling: SoftSums
-    """Over the rows that left the working set in this pass, less those that came back."""
     rates: SoftSums
     """Over the direction."""
     max_step: float
     n_soft: int
+    n_remaining: int
     first_soft: tuple[int, int] | None
     """The block and position of the first soft row."""
+    sums: SoftSums | None = None
+    """Over P, if they were asked for."""
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
-            self.moving + other.moving,
-            self.settling + other.settling,
             self.rates + other.rates,
             min(self.max_step, other.max_step),
             self.n_soft + other.n_soft,
+            self.n_remaining + other.n_remaining,
             self.first_soft or other.first_soft,
+            self.sums and other.sums and self.sums + other.sums,
         )
 
 
 @inlined
-def _add_share(sums: Array, j: int, X: Array, i: int, mean: Array, share: float) -> None:
-    """The last column of `sums` is the mass."""
-    for f in range(X.shape[1]):
-        sums[j, f] += share * (X[i, f] - mean[f])
-    sums[j, X.shape[1]] += share
+def _copy_row(X: Array, i: int, mean: Array, row: Array, centered: Array) -> None:
+    """`centered` is x - mean, and then a 1 for the mass, since `mean` is followed by a -1."""
+    n_features = X.shape[1]
+    for f in range(0, len(row), v.width(row)):
+        x = v.load_doubles(X, i * n_features + f, n_features - f)
+        v.store(row, f, x)
+        v.store(centered, f, v.subtract(x, v.load(mean, f)))
+
+
+@inlined
+def _add_square(squares: Any, row: Array, centers: Array, j: int, f: int) -> Any:
+    difference = v.subtract(v.load(row, f), v.load(centers, j * len(row) + f))
+    return v.add_product(squares, difference, difference)
+
+
+@inlined
+def _find_gradients(row: Array, centers: Array, columns: Array, gradient: Array) -> None:
+    """Four columns at a time, which keeps the processor busy. All is padded, so no load needs a mask."""
+    last = len(columns) - 1
+    for at in range(0, len(columns), 4):
+        j = columns[at], columns[min(at + 1, last)], columns[min(at + 2, last)], columns[min(at + 3, last)]
+        a = b = c = d = v.fill(row, 0)
+        for f in range(0, len(row), v.width(row)):
+            a, b = _add_square(a, row, centers, j[0], f), _add_square(b, row, centers, j[1], f)
+            c, d = _add_square(c, row, centers, j[2], f), _add_square(d, row, centers, j[3], f)
+        gradient[j[0]], gradient[j[1]] = v.total(a), v.total(b)
+        gradient[j[2]], gradient[j[3]] = v.total(c), v.total(d)
+
+
+@inlined
+def _add_share(sums: Array, j: int, row: Array, share: float) -> None:
+    factor, first = v.fill(row, share), j * len(row)
+    for f in range(0, len(row), v.width(row)):
+        v.store(sums, first + f, v.add_product(v.load(sums, first + f), factor, v.load(row, f)))
 
 
 @inlined
@@ -109,28 +139,25 @@ def _project_row(P: Array, direction: Array, i: int, gradient: Array, free: Arra
     return max_step
 
 
-@kernel
+@loop
 def _iterate(
     X: Array,
     weights: Array,
-    mean: Array,
+    scratch: tuple[Array, Array, Array, Array, Array],
     centers: Array,
     iterate: Iterate,
     step: float,
     release: tuple[int, int],
     fast: bool,
-    sums: Array,
-) -> tuple[float, int, int]:
+    rates: Array,
+) -> tuple[float, int, int, int]:
     P, direction, free = iterate
-    moving, settling, rates = sums[0], sums[1], sums[2]
-    gradient = np.empty(len(centers))
-    max_step, n_soft, first_soft = np.inf, 0, NO_ROW
+    mean, row, centered, gradient, every = scratch
+    max_step, n_soft, n_remaining, first_soft = np.inf, 0, 0, NO_ROW
     for i in range(len(X)):
         at = i if fast else 0
-        if fast and free[i, 0] == 1:
-            if i != release[0]:
-                continue
-            _add_share(settling, free[i, 1], X, i, mean, -weights[i])
+        if fast and free[i, 0] == 1 and i != release[0]:
+            continue
         if not fast or free[i, 0] == 0:
             _list_free(P, direction, i, NO_ROW, free, at)
         _step_row(P, direction, i, step, free, at)
@@ -142,20 +169,17 @@ def _iterate(
                 P[i, :] = 0.0
                 P[i, free[at, 1]], free[at, 0] = 1.0, 1
         if fast and free[i, 0] == 1:
-            _add_share(settling, free[i, 1], X, i, mean, weights[i])
             continue
-        for position in range(free[at, 0] if fast else len(centers)):
-            j = free[at, position + 1] if fast else position
-            gradient[j] = squared_distance(X, i, centers, j)
+        _copy_row(X, i, mean, row, centered)
+        _find_gradients(row, centers, free[i, 1 : free[i, 0] + 1] if fast else every, gradient)
         max_step = min(max_step, _project_row(P, direction, i, gradient, free, at))
-        for position in range(1, free[at, 0] + 1):
-            j = free[at, position]
-            _add_share(moving, j, X, i, mean, weights[i] * P[i, j])
-            _add_share(rates, j, X, i, mean, weights[i] * direction[i, j])
         if free[at, 0] > 1:
-            n_soft += 1
+            for position in range(1, free[at, 0] + 1):
+                j = free[at, position]
+                _add_share(rates, j, centered, weights[i] * direction[i, j])
+            n_soft, n_remaining = n_soft + 1, n_remaining + free[at, 0] - 1
             first_soft = i if first_soft == NO_ROW else first_soft
-    return max_step, n_soft, first_soft
+    return max_step, n_soft, n_remaining, first_soft
 
 
 def start_from(P: Array, *, fast: bool) -> Iterate:
@@ -181,14 +205,16 @@ def iterate_block(
     fast = before.free.shape[1] > 0
     after = Iterate(*(np.array(part, order="C") for part in before))
     working = after if fast else after._replace(free=np.zeros((1, len(centers) + 1), np.int32))
-    sums = np.zeros((3, len(centers), X.shape[1] + 1))
-    max_step, n_soft, first = _iterate(
-        X, weights, np.array(mean), np.array(centers, order="C"), working, step, release, fast, sums
+    n_clusters, n_features = centers.shape
+    padded = padded_copy(np.zeros((2 * n_clusters + 3, n_features + 1)))
+    points, rates, (origin, row, centered) = padded[:n_clusters], padded[n_clusters:-3], padded[-3:]
+    points[:, :n_features], origin[:n_features], origin[n_features] = centers, mean, -1
+    scratch = origin, row, centered, np.empty(n_clusters), np.arange(n_clusters, dtype=np.int32)
+    max_step, n_soft, n_remaining, first = _iterate(
+        X, weights, scratch, points, working, step, release, fast, rates
     )
-    moving, settling, rates = (SoftSums(part[:, :-1], part[:, -1]) for part in sums)
-    return after, Survey(
-        moving, settling, rates, max_step, n_soft, None if first == NO_ROW else (block, first)
-    )
+    sums = SoftSums(rates[:, :n_features], rates[:, n_features])
+    return after, Survey(sums, max_step, n_soft, n_remaining, None if first == NO_ROW else (block, first))
 
 
 @dataclass(frozen=True, order=True)

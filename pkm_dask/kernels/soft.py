@@ -30,6 +30,11 @@ class SoftSums(Additive):
     def zero(cls, n_clusters: int, n_features: int) -> "SoftSums":
         return cls(np.zeros((n_clusters, n_features)), np.zeros(n_clusters))
 
+    def without_rounding(self, mass: float) -> "SoftSums":
+        """The mass of a cluster that has just emptied is the rounding of a subtraction."""
+        filled = self.masses > 1e-14 * mass
+        return SoftSums(self.sums * filled[:, None], self.masses * filled)
+
     def centers(self, moments: Moments, otherwise: Array) -> Array:
         """Eq. 7. A cluster without mass takes its centre from `otherwise`."""
         filled = self.masses[:, None] > 0
@@ -66,7 +71,7 @@ def random_probabilities(n_rows: int, n_clusters: int, dtype: DTypeLike, rng: np
 
 
 @loop
-def _normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
+def normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
     for i in range(len(X)):
         for f in range(X.shape[1]):
             out[i, f] = (X[i, f] - mean[f]) * factor
@@ -82,7 +87,7 @@ def slabs(
     for start in range(0, len(X), size):
         rows = slice(start, min(start + size, len(X)))
         slab = scratch[: rows.stop - start]
-        _normalise(X[rows], origin, 1 / spread, slab)
+        normalise(X[rows], origin, 1 / spread, slab)
         yield rows, slab
 
 

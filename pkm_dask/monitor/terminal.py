@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,6 +14,7 @@ from pkm_dask.events import Event, Iteration, Listener, Notice, Reading, Stage
 from pkm_dask.store.location import without_secrets
 
 _SECONDS_BETWEEN_LINES = 2.0
+_PACE_SECONDS = 20
 _STAGES = {
     "read": "reading the input",
     "survey": "loading and checking the rows",
@@ -35,12 +37,27 @@ class Status:
 
     def __init__(self) -> None:
         self.line = self._before = _STAGES["start"]
+        self._pace = deque[tuple[float, int]]()
 
     def update(self, event: Event) -> None:
         if isinstance(event, Stage | Iteration):
-            self.line = self._before = describe(event) or ""
+            self.line = self._before = f"{describe(event)}{self._time_left(event)}"
         elif isinstance(event, Reading):
             self.line = f"{self._before}; {describe(event)}"
+
+    def _time_left(self, event: Stage | Iteration) -> str:
+        """Until the first vertex, at the recent pace."""
+        if not (isinstance(event, Iteration) and event.remaining):
+            self._pace.clear()
+            return ""
+        now = time.monotonic()
+        self._pace.append((now, event.remaining))
+        while len(self._pace) > 2 and now - self._pace[1][0] > _PACE_SECONDS:
+            self._pace.popleft()
+        then, remaining = self._pace[0]
+        if now - then < 1 or remaining <= event.remaining:
+            return ""
+        return f", about {duration((now - then) * event.remaining / (remaining - event.remaining))} left"
 
 
 def describe(event: Event) -> str | None:
@@ -76,7 +93,7 @@ class _Lines:
             if time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
                 return
             self._printed = time.monotonic()
-        if line := self._status.line if isinstance(event, Reading) else describe(event):
+        if line := self._status.line if isinstance(event, Reading | Iteration) else describe(event):
             print(line, file=sys.stderr, flush=True)
 
 
@@ -110,6 +127,6 @@ def terminal_progress() -> Iterator[Listener]:
                 # Between passes, only the way to a vertex has a known length. Otherwise the bar pulses.
                 share = event.soft_share if isinstance(event, Iteration) and event.phase != "fuzzy" else 0
                 bar.tasks[task].total = 1 if share else None
-                bar.update(task, description=line, completed=1 - share if share else 0)
+                bar.update(task, description=status.line, completed=1 - share if share else 0)
 
         yield show

@@ -43,6 +43,7 @@ def _row_bytes(problem: Problem) -> dict[str, int]:
 @dataclass(frozen=True, kw_only=True)
 class Soft(Progress):
     phase = "soft"
+    is_prelude = True
 
     masses: Array
     length: float | None = None

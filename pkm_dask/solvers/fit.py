@@ -84,7 +84,7 @@ def fit(
         if after.iteration > len(history) or (isinstance(after, Searching) and after.turn > 1):
             event = after.event()
             if isinstance(event, Iteration):
-                history.append(event.objective)
+                history.extend([*after.earlier_objectives(), event.objective])
             listener(event)
         return after
 

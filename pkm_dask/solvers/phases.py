@@ -8,13 +8,14 @@ from pkm_dask.settings import PAPER_SOLVERS
 from pkm_dask.solvers.active_set import ActiveSet
 from pkm_dask.solvers.batched import Soft
 from pkm_dask.solvers.fuzzy import Fuzzy
+from pkm_dask.solvers.lazy import Lazy, is_worthwhile
 from pkm_dask.solvers.progress import Problem, Progress
 from pkm_dask.solvers.sample import SampleSize, draw_sample
 from pkm_dask.solvers.searching import Branching, Breeding, Searching, start_search
 from pkm_dask.solvers.vertex import Confirm, Vertex
 
 PHASES: dict[str, type[Progress]] = {
-    kind.phase: kind for kind in (Breeding, Branching, Soft, ActiveSet, Fuzzy, Vertex, Confirm)
+    kind.phase: kind for kind in (Breeding, Branching, Soft, Lazy, ActiveSet, Fuzzy, Vertex, Confirm)
 }
 
 
@@ -26,7 +27,8 @@ def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> 
 
 def _descent(problem: Problem, centers: Array | None, regroups: bool = False) -> Progress:
     if problem.settings.solver in PAPER_SOLVERS:
-        return ActiveSet.start(problem, centers)
+        is_lazy = centers is None and is_worthwhile(problem)
+        return Lazy.start(problem) if is_lazy else ActiveSet.start(problem, centers)
     if problem.settings.solver == "fcm":
         return Fuzzy.start(problem, centers)
     return Soft.start(problem) if centers is None else Vertex.start(centers, regroups=regroups)
@@ -53,18 +55,20 @@ def is_finished(problem: Problem, progress: Progress) -> bool:
         return progress.is_over and is_enough
     # A sampled start has relocated already.
     relocates = settings.relocate and settings.init != "sample" and settings.n_clusters > 1
-    is_last = isinstance(progress, Confirm) or not (isinstance(progress, Soft) or relocates)
+    is_last = isinstance(progress, Confirm) or not (progress.is_prelude or relocates)
     return (progress.is_over and is_last) or progress.iteration == settings.max_iter
 
 
 def has_converged(progress: Progress) -> bool:
     """Whether a local minimum has been reached, even if the search for a better one was cut short."""
-    return isinstance(progress, Confirm) or (progress.is_over and not isinstance(progress, Soft))
+    return isinstance(progress, Confirm) or (progress.is_over and not progress.is_prelude)
 
 
 def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progress:
     if isinstance(ended, Soft):
         return Vertex.start(ended.centers, ended.iteration)
+    if isinstance(ended, Lazy):
+        return ActiveSet.start(problem, ended.centers, ended.state).but(iteration=ended.iteration)
     if not isinstance(ended, Searching):
         listener(Stage("relocate"))
         return start_search(problem, ended)

@@ -54,6 +54,8 @@ class Progress(ABC):
     """
 
     phase: ClassVar[str]
+    is_prelude: ClassVar[bool] = False
+    """Whether it ends short of a local minimum, so that another phase must follow."""
 
     centers: Array
     """(K, D)."""
@@ -62,13 +64,22 @@ class Progress(ABC):
     state: State | None = None
     is_over: bool = False
 
+    @classmethod
+    def restored(cls, values: dict[str, Any], state: State | None) -> Self:
+        """From a checkpoint, which any release may have written."""
+        return cls(**values, state=state)
+
     @abstractmethod
     def step(self, problem: Problem) -> Self:
-        """It need not be an iteration."""
+        """It may be one iteration, several or none."""
 
     @abstractmethod
     def event(self) -> Event:
         """Describes the step that led here."""
+
+    def earlier_objectives(self) -> list[float]:
+        """J after each iteration of that step but the last."""
+        return []
 
     def outcome(self, problem: Problem) -> "Outcome":
         """What the fit comes to if it ends here."""

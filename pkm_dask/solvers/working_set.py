@@ -129,7 +129,7 @@ def _descend(
     least_gain: float,
     split_seed: list[int] | None,
     effort: Effort,
-) -> Descent:
+) -> tuple[None, Descent]:
     """Neither momentum nor moving all rows at once need lower J, so the best partition is returned."""
     best = now = start
     before, sizes = start.means, state_bytes(len(start.centers))
@@ -147,7 +147,7 @@ def _descend(
         if gain <= least_gain and (gain >= -least_gain or not was_best):
             break
     if split_seed is None:
-        return Descent(best)
+        return None, Descent(best)
     rng = np.random.default_rng(split_seed)
     planes = Planes(now.means, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
     for _ in range(effort.split_steps):
@@ -155,7 +155,7 @@ def _descend(
         planes = halves.planes(now.means)
     centers, gain = regroup(now, halves, Catalog.of(now.means, effort.most_probes, rng))
     gain -= now.objective - best.objective
-    return Descent(best, centers, gain) if gain > 0 else Descent(best)
+    return None, Descent(best, centers, gain) if gain > 0 else Descent(best)
 
 
 @dataclass(frozen=True)
@@ -204,4 +204,4 @@ class WorkingSet:
             effort=problem.effort,
         )
         seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
-        return self.sweeper.repeat("descend", descend, self.state, seconds)
+        return self.sweeper.repeat("descend", descend, self.state, seconds)[1]
