@@ -9,6 +9,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -95,12 +96,14 @@ def long_run(client: Any, folder: Path, targets: Targets) -> None:
     rows = []
 
     def look(event: Event) -> None:
-        if isinstance(event, Iteration) and event.number % 1000 == 0:
+        if isinstance(event, Iteration) and event.number >= 1000 * (len(rows) + 1):
             n_tasks = len(client.cluster.scheduler.tasks)
             rows.append([event.number, _resident_mib(), max(client.run(_resident_mib).values()), n_tasks])
 
-    settings = Settings(3, "fmsagp", max_iter=5000, block_rows=1500)
-    _fit(client, folder / "long.npy", settings, DEFAULT_CHECKPOINT_SECONDS, look)
+    settings = Settings(3, "msagp", max_iter=5000, block_rows=1500)
+    # Each iteration is then a round of the cluster, as it is on large data.
+    with mock.patch.object(ClientExecutor, "round_seconds", 0.0):
+        _fit(client, folder / "long.npy", settings, DEFAULT_CHECKPOINT_SECONDS, look)
     print_table(
         ["iteration", "driver and scheduler, MiB", "a worker, MiB", "tasks known"], np.round(rows).astype(int)
     )

@@ -17,6 +17,10 @@ class NotConverged(Notice):
     """The run stopped at its limit of iterations."""
 
 
+class Compiling(Notice):
+    """The run is the first on its machine, and so is slow to start."""
+
+
 @dataclass(frozen=True)
 class Stage:
     """A stretch of work without iterations has begun, such as reading the input."""

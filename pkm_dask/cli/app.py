@@ -46,6 +46,7 @@ _EXAMPLES: dict[Callable[..., None], list[str]] = {
     operations.report: ["pkm report result.zarr --image-shape 32x32 -o report.html"],
     operations.run: ["pkm run pipelines/demo.yaml --workers 2"],
     operations.schedule: ["pkm schedule pipelines/nightly.yaml --for systemd -o units"],
+    operations.compile: ["pkm compile"],
     paper.paper: ["pkm paper sets --experiment quality --quick -o figures"],
 }
 for command, examples in _EXAMPLES.items():

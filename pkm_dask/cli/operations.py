@@ -1,4 +1,4 @@
-"""The subcommands for reports, pipelines and their schedules."""
+"""The subcommands for reports, pipelines, schedules and images."""
 
 import json
 from typing import Annotated, Literal
@@ -83,3 +83,12 @@ def schedule(
         print(*save_files(files, output), sep="\n")
     else:
         print(*files.values(), sep="\n", end="")
+
+
+def compile() -> None:
+    """Compile all the kernels now, as for a container image, so that no run waits for them."""
+    with watching() as listener:
+        from pkm_dask.estimators.rehearsal import compile_kernels
+
+        compile_kernels(listener)
+    print("The kernels are compiled for this machine.")

@@ -38,6 +38,12 @@ def paper(
             min=1, metavar="N", help="The largest rows x (k - 1) for which the paper's solvers run."
         ),
     ] = None,
+    cell_minutes: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Leave a cell empty if its runs would take longer. By default 60."
+        ),
+    ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Few runs and low limits, as a trial.")] = False,
 ) -> None:
     """Repeat the five experiments of the Probabilistic K-Means paper on the sets in FOLDER."""
@@ -46,9 +52,11 @@ def paper(
         from pkm_dask.experiments.run import run_experiments
 
         effort = QUICK if quick else FULL
-        effort = replace(
-            effort, starts=starts or effort.starts, exact_limit=exact_limit or effort.exact_limit
-        )
+        effort = replace(effort, starts=starts or effort.starts)
+        if exact_limit:
+            effort = replace(effort, exact_limit=exact_limit, agp_constraints=max(exact_limit // 6, 500))
+        if cell_minutes:
+            effort = replace(effort, cell_seconds=60 * cell_minutes)
         tables = run_experiments(folder, output, experiment or (), sets or (), effort, listener)
     for name, table in tables.items():
         print(

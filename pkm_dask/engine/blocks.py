@@ -14,6 +14,8 @@ from pkm_dask.kernels.compile import Array, frozen
 
 Arrays = Mapping[str, Array]
 """A block's state: arrays with one entry for each of its rows."""
+RAGGED = "entry_"
+"""The names of a state's arrays start with this if they have any number of entries for a row."""
 
 
 class RowReader(Protocol):

@@ -1,5 +1,6 @@
 """Fit from each start, label the rows, and keep the best."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.estimators.backend import active_backend, held_layout, warn
 from pkm_dask.estimators.outputs import lazily, like
-from pkm_dask.events import Connected, Event, Listener, NotConverged, Notice
+from pkm_dask.events import Compiling, Connected, Event, Listener, NotConverged, Notice
 from pkm_dask.jobs.labelling import Labelled, label_rows
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.partition import Partition
@@ -82,6 +83,9 @@ def _fit_once(
     def listen(event: Event) -> None:
         if isinstance(event, NotConverged):
             doubts.append(event.text)
+        elif isinstance(event, Compiling):
+            # Not a Python warning, which some programs turn into an error.
+            logging.getLogger("pkm_dask").warning(event.text)
         else:
             # A warning comes at once, since it may be a reason not to wait for the end.
             (warn if isinstance(event, Notice) and event.warning else listener)(event)

@@ -1,5 +1,6 @@
 """The methods under comparison, and the limits on how long they may run."""
 
+import math
 import time
 import warnings
 from dataclasses import dataclass
@@ -18,15 +19,19 @@ class Effort:
     """For each method on each artificial layout."""
     repeats: int
     """For each method on each set."""
-    exact_limit: int
-    """The largest L(K - 1) for which the paper's solvers run."""
+    cell_seconds: float
+    """The longest that the runs of one of the paper's solvers on one set may take."""
+    agp_constraints: int
+    """The largest L(K - 1) for which `agp` runs."""
     agp_limit: int
     """The iterations after which `agp` is stopped."""
     fuzziness: tuple[float, ...]
+    exact_limit: float = math.inf
+    """The largest L(K - 1) for which the paper's solvers run."""
 
 
-FULL = Effort(100, 5, 12_000, 200_000, (1.05, 1.1, 1.3, 1.5, 2.0))
-QUICK = Effort(2, 1, 500, 1000, (1.3,))
+FULL = Effort(100, 5, 3600, 2000, 200_000, (1.05, 1.1, 1.3, 1.5, 2.0))
+QUICK = Effort(2, 1, 60, 500, 1000, (1.3,), 500)
 
 
 @dataclass(frozen=True)

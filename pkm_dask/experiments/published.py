@@ -19,6 +19,9 @@ SHAPES = {
     "epileptic": (11500, 178, 5),
 }
 
+# Two public files of the Yale-B faces, neither of which is the paper's.
+OTHER_FILES = ("yaleb_2000x600", "yaleb_ext_32x32")
+
 # The share of 1000 starts that recovered the artificial set.
 RECOVERED = {
     "fmsagp": 0.954,

@@ -33,7 +33,7 @@ class LabelledSet:
 
     @property
     def paper_name(self) -> str | None:
-        """None for a stand-in, whose figures must not be set beside the paper's."""
+        """None for another file, whose figures must not be set beside the paper's."""
         return self.name if published.SHAPES.get(self.name) == (*self.X.shape, self.k) else None
 
 
@@ -44,7 +44,7 @@ def find_sets(folder: Path, names: Sequence[str]) -> list[LabelledSet]:
         raise InputError(f"{folder} holds no NAME{_SUFFIX} file. Give the folder of the data sets.")
     if absent := [name for name in names if name not in files]:
         raise InputError(f"{folder} has no set {absent[0]!r}. It has {listing(files, 30)}.")
-    chosen = names or [name for name in published.SHAPES if name in files] or files
+    chosen = names or [name for name in (*published.SHAPES, *published.OTHER_FILES) if name in files] or files
     return [_read(name, files[name]) for name in dict.fromkeys(chosen)]
 
 

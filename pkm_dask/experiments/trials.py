@@ -1,14 +1,17 @@
 """The five experiments. Each yields the lines of its table."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.metrics import davies_bouldin_score
 
 from pkm_dask.experiments import published
 from pkm_dask.experiments.artificial import LAYOUTS, SIZES, is_recovered, make_layout
-from pkm_dask.experiments.methods import BATCHED, DEFAULT, FMSAGP, KMEANS, MSAGP, Effort, Method, agp, fcm
+from pkm_dask.experiments.methods import BATCHED, DEFAULT, FMSAGP, KMEANS, MSAGP, agp, fcm
+from pkm_dask.experiments.runs import Runs
 from pkm_dask.experiments.sets import LabelledSet
 from pkm_dask.metrics.agreement import agreement, contingency_of
 
@@ -17,21 +20,22 @@ CURVE = "curve"
 """The one entry of a line that is for the plot, not the table."""
 
 _PAPER_FUZZINESS = 1.3
-# A larger set would need minutes for each of the many agp runs.
-_AGP_SHARE = 6
-_LEAST_TIMED_SECONDS = 1.0
+ESTIMATE = "estimated_seconds"
+"""The only figure of a line whose runs were beyond the limits."""
+_LEVEL = 1e-3
+_HIGHER_IS_BETTER = {"sse": False, "dbi": False, "nmi": True, "ari": True}
 
 
-def robustness(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
+def robustness(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """How often a random start recovers the artificial clusters exactly."""
     for layout in LAYOUTS:
         X, labels = make_layout(layout, 0)
-        for method in (FMSAGP, BATCHED, DEFAULT, KMEANS, *map(fcm, effort.fuzziness)):
-            found = (method.fit(X, len(SIZES), seed)[0].labels_ for seed in range(effort.starts))
+        for method in (FMSAGP, BATCHED, DEFAULT, KMEANS, *map(fcm, runs.effort.fuzziness)):
+            found = (method.fit(X, len(SIZES), seed)[0].labels_ for seed in range(runs.effort.starts))
             yield {
                 "layout": layout,
                 "method": method.name,
-                "starts": effort.starts,
+                "starts": runs.effort.starts,
                 "recovered": np.mean([is_recovered(each, labels) for each in found]),
                 "paper_on_its_layout": published.RECOVERED.get(method.name),
             }
@@ -46,35 +50,45 @@ def _scores(data: LabelledSet, model: Any) -> dict[str, float]:
     return {"sse": sse, "dbi": dbi} | agreement(contingency_of(labels, data.classes, data.k, data.k))
 
 
-def _exact_or_stand_in(exact: Method, data: LabelledSet, effort: Effort) -> Method:
-    return exact if data.n_constraints <= effort.exact_limit else BATCHED
-
-
-def quality(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
+def quality(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """The mean of each measure over the repeats."""
     for data in sets:
-        methods = (_exact_or_stand_in(FMSAGP, data, effort), KMEANS, fcm(_PAPER_FUZZINESS), DEFAULT)
+        methods = (FMSAGP, KMEANS, fcm(_PAPER_FUZZINESS), DEFAULT)
         in_paper = (*published.SSE.get(data.paper_name or "", (None,) * 3), None)
         for method, paper_sse in zip(methods, in_paper, strict=True):
-            runs = [_scores(data, method.fit(data.X, data.k, seed)[0]) for seed in range(effort.repeats)]
-            means = {name: np.mean([run[name] for run in runs]) for name in runs[0]}
-            yield {
-                "set": data.name,
-                "method": method.name,
-                "runs": len(runs),
-                **means,
-                "paper_sse": paper_sse,
-            }
+            line = {"set": data.name, "method": method.name}
+            if seconds := runs.excess(method, data, runs.effort.repeats):
+                yield line | {ESTIMATE: seconds}
+                continue
+            scores = [_scores(data, runs.fit(method, data, seed)[0]) for seed in range(runs.effort.repeats)]
+            means = {name: np.mean([each[name] for each in scores]) for name in scores[0]}
+            yield line | {"runs": len(scores), **means, "paper_sse": paper_sse}
 
 
-def descent(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
+def comparison(table: pd.DataFrame) -> pd.DataFrame:
+    """From the table of `quality`: on how many sets one method is better, level or worse."""
+    lines = []
+    for first, second in itertools.product((FMSAGP, DEFAULT), (KMEANS, fcm(_PAPER_FUZZINESS))):
+        for measure, is_agreement in _HIGHER_IS_BETTER.items():
+            values = table.pivot(index="set", columns="method", values=measure)
+            ours, theirs = values[first.name], values[second.name]
+            lead = ours - theirs if is_agreement else 1 - ours / theirs
+            counts = {"better": lead > _LEVEL, "level": lead.abs() <= _LEVEL, "worse": lead < -_LEVEL}
+            names = {"method": first.name, "against": second.name, "measure": measure}
+            lines.append(names | {name: int(is_so.sum()) for name, is_so in counts.items()})
+    return pd.DataFrame(lines)
+
+
+def descent(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """Whether the longest feasible step ever raises the objective."""
     for data in sets:
-        method = _exact_or_stand_in(MSAGP, data, effort)
-        history = method.fit(data.X, data.k, 0)[0].objective_history_
+        if seconds := runs.excess(MSAGP, data):
+            yield {"set": data.name, "method": MSAGP.name, ESTIMATE: seconds}
+            continue
+        history = runs.fit(MSAGP, data)[0].objective_history_
         yield {
             "set": data.name,
-            "method": method.name,
+            "method": MSAGP.name,
             "iterations": len(history),
             "first": history[0],
             "last": history[-1],
@@ -83,15 +97,15 @@ def descent(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
         }
 
 
-def iterations(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
+def iterations(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """`msagp` against `agp` from the same start, and the range of `msagp` over further starts."""
     for data in sets:
-        if data.n_constraints > max(effort.exact_limit // _AGP_SHARE, 500):
+        if data.n_constraints > runs.effort.agp_constraints:
             continue
-        methods = (MSAGP, agp(0.1, effort.agp_limit), agp(0.01, effort.agp_limit))
+        methods = (MSAGP, agp(0.1, runs.effort.agp_limit), agp(0.01, runs.effort.agp_limit))
         in_paper = published.ITERATIONS.get(data.paper_name or "", ((None, None),) * 3)
         for method, (paper_count, paper_sse) in zip(methods, in_paper, strict=True):
-            n_runs = 4 * effort.repeats if method is MSAGP else 1
+            n_runs = 4 * runs.effort.repeats if method is MSAGP else 1
             models = [method.fit(data.X, data.k, seed)[0] for seed in range(n_runs)]
             counts, errors = [model.n_iter_ for model in models], [model.inertia_ for model in models]
             yield {
@@ -112,24 +126,15 @@ def iterations(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
             }
 
 
-def _timed(method: Method, data: LabelledSet, effort: Effort) -> tuple[Any, float]:
-    """The best of several runs, unless one is long enough to trust."""
-    method.fit(data.X[:20], 2, 0)  # Loads the compiled kernels.
-    times: list[float] = []
-    while len(times) < effort.repeats and sum(times) < _LEAST_TIMED_SECONDS:
-        model, seconds = method.fit(data.X, data.k, 0)
-        times.append(seconds)
-    return model, min(times)
-
-
-def speed(sets: Sequence[LabelledSet], effort: Effort) -> Iterator[Line]:
+def speed(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """The seconds from the same start."""
     for data in sets:
-        if data.n_constraints > effort.exact_limit:
-            continue
         in_paper = (*published.SECONDS.get(data.paper_name or "", (None, None)), None)
         for method, paper_seconds in zip((FMSAGP, MSAGP, BATCHED), in_paper, strict=True):
-            model, seconds = _timed(method, data, effort)
+            if estimate := runs.excess(method, data):
+                yield {"set": data.name, "method": method.name, ESTIMATE: estimate}
+                continue
+            model, seconds = runs.timed(method, data)
             yield {
                 "set": data.name,
                 "method": method.name,

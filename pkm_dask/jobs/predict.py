@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Listener, Stage
 from pkm_dask.jobs.export import check_table_output, is_table, write_table
@@ -55,6 +56,7 @@ def run_predict(
         listener(Stage("write"))
         staged = session.workspace.staged
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.scaling)
+        announce_compiling(sweeper, listener)
         staging = Staging(staged, dataset, layout, probabilities and not as_table)
         staging.advise(len(model.centers), listener)
         staging.write(sweeper, model, np.empty(0), settings | provenance)

@@ -1,24 +1,29 @@
 """The one way in which kernels are compiled: serial, without the GIL, and cached where that is possible."""
 
 import functools
+import gc
 import hashlib
 import os
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba as typed_numba
+import numpy as np
 from filelock import FileLock
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+from pkm_dask.kernels.linking import LinkOnly, Outermost
 
 # Its annotations leave out the options and the configuration that are used here.
 numba: Any = typed_numba
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_REORDER = {"reassoc", "contract", "nsz"}
+_compiled = set[np.dtype[Any]]()
 
 
 @functools.cache
@@ -39,8 +44,18 @@ def _cache_folder() -> Path | None:
     return None
 
 
-def _compile(function: F, **options: Any) -> F:
+def _dispatcher(function: F, **options: Any) -> Any:
     dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    if not numba.config.DISABLE_JIT:
+        # Numba would compile once more for each constant argument. LLVM finds the constants anyway.
+        resolve = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda kinds, named: resolve(
+            tuple(map(numba.types.unliteral, kinds)), named
+        )
+    return dispatcher
+
+
+def _cached(dispatcher: Any) -> Any:
     folder = _cache_folder()
     if folder is None or numba.config.DISABLE_JIT:
         return dispatcher
@@ -53,11 +68,23 @@ def _compile(function: F, **options: Any) -> F:
 
     def compile_in_turn(signature: Any) -> Any:
         # Processes that fill one cache at once can corrupt it. Those that wait then find the work done.
-        with numba.core.compiler_lock.global_compiler_lock, _cache_lock(folder):
+        with numba.core.compiler_lock.global_compiler_lock, _cache_lock(folder), _without_collecting():
             return compile_unguarded(signature)
 
     dispatcher.compile = compile_in_turn
     return dispatcher
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes so many objects that searching them for garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache
@@ -67,22 +94,46 @@ def _cache_lock(folder: Path) -> FileLock:
 
 def kernel(function: F) -> F:
     """Compile with arithmetic in the order written."""
-    return _compile(function, fastmath=False)
+    return _cached(_dispatcher(function, pipeline_class=Outermost))
 
 
 def loop(function: F) -> F:
     """Compile a kernel that allocates nothing, without the reference counts that dominate short calls."""
-    return _compile(function, fastmath=False, _nrt=False)
+    return _cached(_dispatcher(function, _nrt=False, pipeline_class=Outermost))
+
+
+def linked(function: F, **options: Any) -> F:
+    """A `kernel` that only other kernels call, which is far quicker to compile."""
+    return _dispatcher(function, no_cpython_wrapper=True, pipeline_class=LinkOnly, **options)
+
+
+def inner(function: F) -> F:
+    """A `linked` kernel that allocates nothing."""
+    return linked(function, _nrt=False)
 
 
 def inlined(function: F) -> F:
-    """A `loop` that is called for every row, and so is compiled into its callers. Python cannot call it."""
-    return _compile(function, fastmath=False, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+    """An `inner` loop that is called for every row, and so always becomes a part of its callers."""
+    return linked(function, _nrt=False, forceinline=True)
 
 
-def summing_loop(function: F) -> F:
-    """Like `loop`, but sums may be reordered. The order is still the same on every run."""
-    return _compile(function, fastmath=_REORDER, _nrt=False)
+def _mark(dtype: DTypeLike) -> Path | None:
+    """Numba's cache holds for one processor, and one version of Python and of itself."""
+    target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    build = hashlib.sha256(repr((target, sys.version_info[:2], numba.__version__)).encode()).hexdigest()[:12]
+    return folder / f"{np.dtype(dtype)}-{build}" if (folder := _cache_folder()) else None
+
+
+def mark_compiled(dtype: DTypeLike) -> None:
+    _compiled.add(np.dtype(dtype))
+    if mark := _mark(dtype):
+        with suppress(OSError):
+            mark.touch()
+
+
+def is_compiled(dtype: DTypeLike) -> bool:
+    """Whether the main kernels for this type of data are ready on this machine."""
+    return np.dtype(dtype) in _compiled or ((mark := _mark(dtype)) is not None and mark.exists())
 
 
 def frozen(array: Array) -> Array:

@@ -7,16 +7,17 @@ sums are merged in float64.
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, kernel, loop
-from pkm_dask.kernels.nearest import bracket
-from pkm_dask.kernels.tiles import Tile, aligned_zeros, choose_method, new_tile, rank_centers, take_roots
+from pkm_dask.kernels.compile import Array, inner, kernel, loop
+from pkm_dask.kernels.nearest import Loops, find_nearest, loops_for, new_tile
+from pkm_dask.kernels.tiles import Tile, aligned_zeros, list_rows, take_roots
 from pkm_dask.kernels.vertex import Assignment, Moves, reassign
 
 _CHECK_EVERY_ROWS = 512
 _MIN_RUN_ROWS = 64
+_FEW_ROWS = 512
 
 
-@loop
+@inner
 def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Array, sizes: Array) -> float:
     """Add w (x - anchor) to `run`. Returns the sum of w |x - anchor|^2."""
     n_features, step, stride = X.shape[1], v.width(X), run.shape[1]
@@ -43,7 +44,7 @@ def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Arra
     return v.total(errors)
 
 
-@loop
+@inner
 def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
     take_roots(tile, len(labels))
     winner, first, second = tile.winner, tile.first, tile.second
@@ -53,7 +54,7 @@ def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
         upper[r], lower[r] = first[r], second[r]
 
 
-@loop
+@inner
 def _end_runs(run: Array, pulls: Array, sizes: Array, merged: Array, min_rows: int) -> None:
     """Move each run of at least `min_rows` into `pulls`. `merged` counts the rows that are there."""
     for j in range(len(pulls)):
@@ -66,24 +67,15 @@ def _end_runs(run: Array, pulls: Array, sizes: Array, merged: Array, min_rows: i
 
 @kernel
 def _assign(
-    X: Array, weights: Array, centers: Array, method: int, assignment: Assignment, pulls: Array, sizes: Array
-) -> float:
-    tile, (labels, upper, lower) = new_tile(X, centers, method), assignment
-    anchors, run = (
-        aligned_zeros(X, len(centers), len(tile.origin)),
-        aligned_zeros(X, len(centers), len(tile.origin)),
-    )
-    for j in range(len(centers)):
-        for f in range(X.shape[1]):
-            anchors[j, f] = centers[j, f]
-    error, merged, indices = 0.0, np.zeros(len(centers)), np.empty(len(tile.first), np.intp)
-    for start in range(0, len(X), len(indices)):
-        stop = min(start + len(indices), len(X))
-        rows = indices[: stop - start]
-        for r in range(len(rows)):
-            rows[r] = start + r
-        rank_centers(X, rows, tile)
-        bracket(X, rows, centers, tile)
+    X: Array, weights: Array, centers: Array, loops: Loops, anchors: Array, run: Array,
+    assignment: Assignment, pulls: Array, sizes: Array, merged: Array,
+) -> float:  # fmt: skip
+    tile, (labels, upper, lower) = new_tile(loops.build, X, centers, loops.method), assignment
+    error = 0.0
+    for start in range(0, len(X), len(tile.rows)):
+        rows = tile.rows[: list_rows(tile, start, len(X))]
+        stop = start + len(rows)
+        find_nearest(loops.find, X, rows, centers, tile)
         _record(tile, labels[start:stop], upper[start:stop], lower[start:stop])
         error += _add_tile(X[start:stop], weights[start:stop], labels[start:stop], anchors, run, sizes)
         if stop % _CHECK_EVERY_ROWS == 0 or stop == len(X):
@@ -91,7 +83,7 @@ def _assign(
     return error
 
 
-@kernel
+@loop
 def _refer_to_centers(centers: Array, anchors: Array, pulls: Array, sizes: Array) -> float:
     """Restate `pulls`, taken about the rounded centres, about the exact ones. Returns the change of error."""
     change = 0.0
@@ -105,13 +97,35 @@ def _refer_to_centers(centers: Array, anchors: Array, pulls: Array, sizes: Array
 
 def assign(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves]:
     """X and weights are frozen."""
+    # On a few rows the general pass is as quick, which saves compiling this one.
+    if len(X) > _FEW_ROWS and (found := _assign_in_runs(X, weights, centers)):
+        return found
+    assignment = Assignment.blank(X)
+    return assignment, reassign(X, weights, centers, np.zeros((len(centers), 3)), assignment)
+
+
+def _assign_in_runs(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves] | None:
     assignment = Assignment(np.empty(len(X), np.int32), *np.empty((2, len(X)), X.dtype))
     pulls, sizes = np.zeros(centers.shape), np.zeros((len(centers), 2))
     centers = np.array(centers, order="C")
-    error = _assign(X, weights, centers, choose_method(centers), assignment, pulls, sizes)
+    both = aligned_zeros(X, 2 * len(centers), v.padded(X.shape[1], X.dtype))
+    anchors, run = both[: len(centers)], both[len(centers) :]
+    with np.errstate(over="ignore"):
+        anchors[:, : X.shape[1]] = centers
+    error = _assign(
+        X,
+        weights,
+        centers,
+        loops_for(X, centers),
+        anchors,
+        run,
+        assignment,
+        pulls,
+        sizes,
+        np.zeros(len(centers)),
+    )
     if not (1e-25 * max(sizes[:, 0].sum(), len(X)) < error < np.inf and np.isfinite(pulls).all()):
         # The squares may have left float32's range. The general pass adds in float64 throughout.
-        assignment = Assignment.blank(X)
-        return assignment, reassign(X, weights, centers, np.zeros((len(centers), 3)), assignment)
-    error += _refer_to_centers(centers, centers.astype(X.dtype), pulls, sizes)
+        return None
+    error += _refer_to_centers(centers, anchors, pulls, sizes)
     return assignment, Moves(pulls, sizes, error, int(sizes[:, 1].sum()), len(X))

@@ -1,14 +1,12 @@
-"""Fuzzy c-means memberships (eq. 4). They follow from the centres, so no sweep has to keep them."""
+"""A model's distances and fuzzy memberships (eq. 4), in float64. A stored model's must never change."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.nearest import squared_distance
-from pkm_dask.kernels.soft import SoftSums, slab_sums, slabs
-from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.soft import slabs
 
 
 @loop
@@ -23,20 +21,21 @@ def _complete_distances(
             products[i, j] = estimate if estimate > 1e-5 * norms else squared_distance(X, i, centers, j)
 
 
-def _distance_slabs(X: Array, centers: Array, mean: Array) -> Iterator[tuple[slice, Array, Array]]:
+def _distance_slabs(X: Array, centers: Array) -> Iterator[tuple[slice, Array]]:
+    mean = centers.mean(axis=0)
     centers = np.array(centers, np.float64, order="C")
     offsets = centers - mean
     center_norms = np.square(offsets).sum(axis=1)
-    for rows, slab in slabs(X, mean, 1.0, len(centers), np.float64):
+    for rows, slab in slabs(X, mean, len(centers)):
         distances = slab @ offsets.T
         _complete_distances(X[rows], centers, np.einsum("ij,ij->i", slab, slab), center_norms, distances)
-        yield rows, slab, distances
+        yield rows, distances
 
 
 def distances_to(X: Array, centers: Array) -> Array:
     """(rows, K) Euclidean distances, in the type of X."""
     result = np.empty((len(X), len(centers)), X.dtype)
-    for rows, _, squared in _distance_slabs(X, centers, centers.mean(axis=0)):
+    for rows, squared in _distance_slabs(X, centers):
         result[rows] = np.sqrt(squared)
     return result
 
@@ -52,28 +51,6 @@ def _memberships(distances: Array, m: float) -> Array:
 
 def memberships_of(X: Array, centers: Array, m: float) -> Array:
     result = np.empty((len(X), len(centers)), X.dtype)
-    for rows, _, distances in _distance_slabs(X, centers, centers.mean(axis=0)):
+    for rows, distances in _distance_slabs(X, centers):
         result[rows] = _memberships(distances, m)
     return result
-
-
-@dataclass(frozen=True)
-class FuzzyStep(Additive):
-    sums: SoftSums
-    """Weighted by u^m."""
-    objective: float
-    """Eq. 3, at the centres that were given."""
-    sizes: Array
-    """The sum of w u."""
-
-
-def fuzzy_step(X: Array, weights: Array, centers: Array, mean: Array, m: float) -> FuzzyStep:
-    total = FuzzyStep(SoftSums.zero(*centers.shape), 0.0, np.zeros(len(centers)))
-    for rows, slab, distances in _distance_slabs(X, centers, mean):
-        memberships = _memberships(distances, m)
-        powers = memberships**m
-        objective = float(np.einsum("i,ij,ij->", weights[rows], powers, distances))
-        total += FuzzyStep(
-            slab_sums(slab, 1.0, weights[rows], powers), objective, weights[rows] @ memberships
-        )
-    return total

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from pkm_dask.kernels.compile import Array, kernel, loop
-from pkm_dask.kernels.nearest import Nearest, measure_into, squared_distance
-from pkm_dask.kernels.tiles import choose_method
+from pkm_dask.kernels.compile import Array, inner, kernel
+from pkm_dask.kernels.nearest import Loops, Nearest, loops_for, measure_into, squared_distance
 
 _MAX_ROUNDS = 20
 
 
-@loop
+@inner
 def _try_rows(X: Array, weights: Array, rows: Array, labels: Array, centers: Array, masses: Array) -> float:
     """Returns the fall in J."""
     gain = 0.0
@@ -35,7 +34,7 @@ def _try_rows(X: Array, weights: Array, rows: Array, labels: Array, centers: Arr
     return gain
 
 
-@loop
+@inner
 def _within_reach(
     weights: Array, labels: Array, nearest: Nearest, masses: Array, light: float, rows: Array
 ) -> int:
@@ -54,13 +53,12 @@ def _within_reach(
 
 @kernel
 def _settle(
-    X: Array, weights: Array, labels: Array, centers: Array, masses: Array, method: int, light: float,
-    least_gain: float, most_passes: int,
+    X: Array, weights: Array, labels: Array, centers: Array, masses: Array, loops: Loops, light: float,
+    least_gain: float, most_passes: int, nearest: Nearest, rows: Array,
 ) -> tuple[float, int, int]:  # fmt: skip
-    nearest = Nearest(np.empty(len(X), np.int32), np.empty(len(X)), np.empty(len(X)))
-    rows, total, n_passes, n_tried = np.empty(len(X), np.intp), 0.0, 0, 0
+    total, n_passes, n_tried = 0.0, 0, 0
     while n_passes < most_passes:
-        measure_into(X, centers, method, nearest)
+        measure_into(X, centers, loops, nearest)
         count, gain = _within_reach(weights, labels, nearest, masses, light, rows), 0.0
         for _ in range(_MAX_ROUNDS):
             round_gain = _try_rows(X, weights, rows[:count], labels, centers, masses)
@@ -83,6 +81,7 @@ def move_single_rows(
     masses = np.bincount(labels, weights, len(centers))
     filled = np.sort(masses[masses > 0])
     light = filled[len(filled) // 10]
+    scratch = Nearest.blank(len(X)), np.empty(len(X), np.intp)
     return _settle(
-        X, weights, labels, centers, masses, choose_method(centers), light, least_gain, most_passes
+        X, weights, labels, centers, masses, loops_for(X, centers), light, least_gain, most_passes, *scratch
     )

@@ -1,7 +1,7 @@
 """Explicit SIMD for Numba, whose own vectoriser does not keep several running minima in registers.
 
 A value of type `Lanes` is a vector register of floats. LLVM maps it to any processor's instructions.
-Every function here can be called from kernels only. Positions count elements of the flattened array.
+The intrinsics can be called from kernels only. Positions count elements of the flattened array.
 """
 
 from collections.abc import Callable, Iterable
@@ -33,6 +33,12 @@ class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def padded(count: int, dtype: Any) -> int:
+    """The count, rounded up to whole vectors of this NumPy type."""
+    step = _BITS // (8 * dtype.itemsize)
+    return -(-count // step) * step
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
@@ -274,6 +280,16 @@ def add(typing: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def subtract(typing: Any, a: Any, b: Any) -> Any:
     return a(a, a), _lanewise(lambda builder, a, b: builder.fsub(a, b))
+
+
+@intrinsic
+def multiply(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _lanewise(lambda builder, a, b: builder.fmul(a, b))
+
+
+@intrinsic
+def divide(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _lanewise(lambda builder, a, b: builder.fdiv(a, b))
 
 
 @intrinsic

@@ -39,8 +39,7 @@ class Offer:
     def prepared(self) -> tuple[Array, Array, Array]:
         """Padded centres in float64 and in the rows' type, and the factors. Blocks share them."""
         n_clusters, n_features = self.centers.shape
-        step = v.FLOATS * 4 // self.dtype.itemsize
-        anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, -(-n_features // step) * step)
+        anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, v.padded(n_features, self.dtype))
         anchors[:, :n_features] = self.centers
         return padded_copy(self.centers), anchors, np.array(self.factors, order="C")
 

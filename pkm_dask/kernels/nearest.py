@@ -4,13 +4,17 @@ Where rounding could have changed the winner of the fast estimate, the row is me
 the label is the exact nearest centre (the first of equals), whatever the loop, the tile or the data's offset.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import from_dtype, types
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, frozen, inlined, kernel, loop
-from pkm_dask.kernels.tiles import Tile, choose_method, new_tile, rank_centers
+from pkm_dask.kernels import tiles
+from pkm_dask.kernels.compile import Array, frozen, inlined, inner, kernel, loop, mark_compiled
+from pkm_dask.kernels.linking import address_of, emit_call
+from pkm_dask.kernels.tiles import Tile, list_rows, rank_by_dots, rank_by_product, rank_fused
 
 
 @inlined
@@ -25,7 +29,7 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
     return v.total(v.add(squares, other_squares))
 
 
-@loop
+@inner
 def _measure_exactly(
     X: Array, i: int, centers: Array, scores: Array, limit: float
 ) -> tuple[int, float, float]:
@@ -46,7 +50,7 @@ def _measure_exactly(
     return label, first, second
 
 
-@loop
+@inner
 def _least(values: Array) -> float:
     least = np.inf
     for value in values:
@@ -54,9 +58,9 @@ def _least(values: Array) -> float:
     return least
 
 
-@loop
-def bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
-    """Follow `rank_centers`: make the tile's `winner` exact, and turn its scores into squared distances.
+@inner
+def _bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    """Follow the ranking: make the tile's `winner` exact, and turn its scores into squared distances.
 
     `first` is then no less than that to the winner, and `second` no more than that to any other centre.
     `row_norms` holds the best estimate of the difference between them.
@@ -87,6 +91,68 @@ def bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
                 second[r] = min(following * (1 - error), np.finfo(X.dtype).max)
 
 
+@loop
+def _find_fused(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    rank_fused(X, rows, tile)
+    _bracket(X, rows, centers, tile)
+
+
+@loop
+def _find_by_dots(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    rank_by_dots(X, rows, tile)
+    _bracket(X, rows, centers, tile)
+
+
+@kernel
+def _find_by_product(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    rank_by_product(X, rows, tile)
+    _bracket(X, rows, centers, tile)
+
+
+class Loops(NamedTuple):
+    """The addresses that `new_tile` and `find_nearest` take. So only the method in use is compiled, once."""
+
+    method: int
+    build: int
+    find: int
+
+
+def loops_for(X: Array, centers: Array) -> Loops:
+    return loops_of(X.dtype, tiles.choose_method(centers))
+
+
+@functools.cache
+def loops_of(dtype: np.dtype[Any], method: int) -> Loops:
+    element = from_dtype(dtype)
+    X, centers = types.Array(element, 2, "C", readonly=True), types.float64[:, ::1]
+    find = {tiles.FUSED: _find_fused, tiles.DOTS: _find_by_dots, tiles.PRODUCT: _find_by_product}[method]
+    loops = Loops(
+        method,
+        address_of(tiles.build_tile, (X, centers, types.intp)),
+        address_of(find, (X, types.intp[::1], centers, _tile_type(element))),
+    )
+    mark_compiled(dtype)
+    return loops
+
+
+def _tile_type(element: Any) -> Any:
+    vector, matrix = element[::1], element[:, ::1]
+    return types.NamedTuple(
+        (vector, matrix, vector, *[types.intp[::1]] * 2, matrix, matrix, *[vector] * 4), Tile
+    )
+
+
+@v.intrinsic
+def new_tile(typing: Any, build: Any, X: Any, centers: Any, method: Any) -> Any:
+    return _tile_type(X.dtype)(build, X, types.float64[:, ::1], types.intp), emit_call
+
+
+@v.intrinsic
+def find_nearest(typing: Any, find: Any, X: Any, rows: Any, centers: Any, tile: Any) -> Any:
+    """For at most one tile of rows. The tile is left as `_bracket` describes."""
+    return types.none(find, X, types.intp[::1], types.float64[:, ::1], _tile_type(X.dtype)), emit_call
+
+
 class Nearest(NamedTuple):
     labels: Array
     squared_distances: Array
@@ -94,8 +160,12 @@ class Nearest(NamedTuple):
     margins: Array
     """How much greater the squared distance to the next centre is: the row's smallest multiplier."""
 
+    @classmethod
+    def blank(cls, n_rows: int) -> "Nearest":
+        return cls(np.empty(n_rows, np.int32), np.empty(n_rows), np.empty(n_rows))
 
-@loop
+
+@inner
 def _record(X: Array, rows: Array, centers: Array, tile: Tile, result: Nearest) -> None:
     for r in range(len(rows)):
         i, label = np.uintp(rows[r]), int(tile.winner[r])
@@ -104,16 +174,15 @@ def _record(X: Array, rows: Array, centers: Array, tile: Tile, result: Nearest) 
 
 
 @kernel
-def measure_into(X: Array, centers: Array, method: int, result: Nearest) -> None:
-    tile = new_tile(X, centers, method)
+def measure_into(X: Array, centers: Array, loops: Loops, result: Nearest) -> None:
+    tile = new_tile(loops.build, X, centers, loops.method)
     for start in range(0, len(X), len(tile.first)):
-        rows = np.arange(start, min(start + len(tile.first), len(X)))
-        rank_centers(X, rows, tile)
-        bracket(X, rows, centers, tile)
+        rows = tile.rows[: list_rows(tile, start, len(X))]
+        find_nearest(loops.find, X, rows, centers, tile)
         _record(X, rows, centers, tile, result)
 
 
 def nearest_centers(X: Array, centers: Array) -> Nearest:
-    result = Nearest(np.empty(len(X), np.int32), np.empty(len(X)), np.empty(len(X)))
-    measure_into(frozen(X), np.array(centers, np.float64, order="C"), choose_method(centers), result)
+    result = Nearest.blank(len(X))
+    measure_into(frozen(X), np.array(centers, np.float64, order="C"), loops_for(X, centers), result)
     return result

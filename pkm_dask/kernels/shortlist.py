@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, frozen, inlined, kernel, loop
+from pkm_dask.kernels.compile import Array, frozen, inlined, inner, kernel, loop
 from pkm_dask.kernels.tiles import aligned_zeros
 
 LIST_LENGTH = 8
@@ -107,7 +107,7 @@ def _keep_better(best: Array, row: int, scores: Any, numbers: Any) -> None:
         v.store(best, at, v.where_less(scores[half], kept, scores[half], kept))
 
 
-@loop
+@inner
 def _score(slab: Array, rows: Array, factors: Array, best: Array) -> None:
     """Six rows against two vectors of centres at a time.
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, inlined, kernel, loop
+from pkm_dask.kernels.compile import Array, inlined, inner, kernel, linked
 
 FUSED, DOTS, PRODUCT = range(3)
 _GROUP = 5
@@ -24,7 +24,6 @@ Ranking = tuple[Any, Any, Any]
 class Tile(NamedTuple):
     """The centres in the form that the loops need, and scratch space for T rows."""
 
-    method: int
     origin: Array
     factors: Array
     """(K, D): -2 (c - origin). K is padded with centres that never win.
@@ -32,6 +31,8 @@ class Tile(NamedTuple):
     For the fused loop, each row interleaves a group of centres.
     """
     center_norms: Array
+    rows: Array
+    """For the caller to list the rows in."""
     starts: Array
     """Where each row starts in the flattened block."""
     columns: Array
@@ -54,7 +55,7 @@ def choose_method(centers: Array) -> int:
 
 
 @kernel
-def new_tile(X: Array, centers: Array, method: int) -> Tile:
+def build_tile(X: Array, centers: Array, method: int) -> Tile:
     n_clusters, n_features, step = len(centers), X.shape[1], v.width(X)
     depth = -(-n_features // step) * step
     padded = -(-n_clusters // _GROUP) * _GROUP
@@ -62,22 +63,36 @@ def new_tile(X: Array, centers: Array, method: int) -> Tile:
         padded = min(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
     group = 1 if method != FUSED else _GROUP - 1 if padded % _GROUP else _GROUP
     size = _LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
-    origin, norms = aligned_zeros(X, 1, depth)[0], aligned_zeros(X, 1, padded)[0]
-    factors = aligned_zeros(X, padded // group, group * n_features if method == FUSED else depth)
-    _measure_from_mean(centers, np.zeros(n_features), origin, factors, norms)
-    columns = aligned_zeros(X, 0 if method == DOTS else depth, size if method == PRODUCT else 2 * step)
+    origin, norms = _scratch(X, 1, depth)[0], _scratch(X, 1, padded)[0]
+    factors = _scratch(X, padded // group, group * n_features if method == FUSED else depth)
+    _measure_from_mean(centers, n_features, origin, factors, norms)
+    columns = _scratch(X, 0 if method == DOTS else depth, size if method == PRODUCT else 2 * step)
     keeps_scores = method != FUSED or n_features >= _MIN_SCORED_FEATURES
-    scores, rows = aligned_zeros(X, padded if keeps_scores else 0, size), aligned_zeros(X, 4, size)
-    starts = np.zeros(size + 2 * step, np.intp)
-    return Tile(method, origin, factors, norms, starts, columns, scores, rows[0], rows[1], rows[2], rows[3])
+    scores, rows = _scratch(X, padded if keeps_scores else 0, size), _scratch(X, 4, size)
+    indices = np.empty(2 * size + 2 * step, np.intp)
+    return Tile(
+        origin,
+        factors,
+        norms,
+        indices[:size],
+        indices[size:],
+        columns,
+        scores,
+        rows[0],
+        rows[1],
+        rows[2],
+        rows[3],
+    )
 
 
-@kernel
 def aligned_zeros(like: Array, n_rows: int, n_columns: int) -> Array:
     """They start on a cache line: a vector that straddles two takes twice as long to load."""
     buffer = np.zeros(n_rows * n_columns + 16, like.dtype)
     start = -np.intp(buffer.ctypes.data) % 64 // buffer.itemsize
     return buffer[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
+
+
+_scratch = linked(aligned_zeros)
 
 
 def padded_copy(matrix: Array) -> Array:
@@ -87,14 +102,15 @@ def padded_copy(matrix: Array) -> Array:
     return copy
 
 
-@loop
-def _measure_from_mean(centers: Array, sums: Array, origin: Array, factors: Array, norms: Array) -> None:
-    n_clusters, n_features = len(centers), len(sums)
+@inner
+def _measure_from_mean(centers: Array, n_features: int, origin: Array, factors: Array, norms: Array) -> None:
+    n_clusters = len(centers)
+    # Differences are added up, so that an offset costs the mean no digits.
     for j in range(n_clusters):
         for f in range(n_features):
-            sums[f] += centers[j, f]
+            origin[f] += (centers[j, f] - centers[0, f]) * (1 / n_clusters)
     for f in range(n_features):
-        origin[f] = sums[f] / n_clusters
+        origin[f] += centers[0, f]
     group = len(norms) // len(factors)
     for j in range(n_clusters):
         norm, panel = 0.0, factors[j // group, j % group :]
@@ -108,7 +124,7 @@ def _measure_from_mean(centers: Array, sums: Array, origin: Array, factors: Arra
 
 
 @inlined
-def _transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Array) -> None:
+def transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Array) -> None:
     """Copy as many rows as `columns` is wide."""
     n_features, size, step = X.shape[1], columns.shape[1], v.width(X)
     for first in range(0, size, step):
@@ -253,7 +269,7 @@ def _keep_totals(sums: Any, into: Array, r: int) -> None:
     into[np.uintp(r)], into[np.uintp(r + 1)] = v.total(sums[0]), v.total(sums[1])
 
 
-@loop
+@inner
 def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
     """Two rows against five centres at a time, straight from the block, with the lanes across features."""
     origin, factors, scores, starts = tile.origin, tile.factors, tile.scores, tile.starts
@@ -284,20 +300,30 @@ def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
             _keep_totals(e, scores[j + 4], r)
 
 
-@inlined
-def _rank_scores(tile: Tile, r: int) -> None:
+@inner
+def _rank_scores(tile: Tile, n_rows: int) -> None:
     scores, norms = tile.scores, tile.center_norms
-    rankings = _unranked(norms), _unranked(norms)
-    for j in range(len(norms)):
-        at, norm = j * scores.shape[1] + r, v.fill(norms, norms[j])
-        pair = v.add(v.load(scores, at), norm), v.add(v.load(scores, at + v.width(scores)), norm)
-        _keep_scores(pair, tile, j, r)
-        rankings = _rank_pair(pair, v.fill(norms, j), rankings)
-    _keep_pair(tile, r, rankings)
+    for r in range(0, n_rows, 2 * v.width(scores)):
+        rankings = _unranked(norms), _unranked(norms)
+        for j in range(len(norms)):
+            at, norm = j * scores.shape[1] + r, v.fill(norms, norms[j])
+            pair = v.add(v.load(scores, at), norm), v.add(v.load(scores, at + v.width(scores)), norm)
+            _keep_scores(pair, tile, j, r)
+            rankings = _rank_pair(pair, v.fill(norms, j), rankings)
+        _keep_pair(tile, r, rankings)
 
 
-@loop
-def _locate(X: Array, rows: Array, starts: Array) -> None:
+@inlined
+def list_rows(tile: Tile, start: int, n_rows: int) -> int:
+    """As many as fit the tile, from `start` on. Returns their count."""
+    count = min(len(tile.rows), n_rows - start)
+    for r in range(count):
+        tile.rows[r] = start + r
+    return count
+
+
+@inner
+def locate(X: Array, rows: Array, starts: Array) -> None:
     for r in range(len(rows)):
         starts[np.uintp(r)] = rows[np.uintp(r)] * X.shape[1]
     # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
@@ -305,27 +331,28 @@ def _locate(X: Array, rows: Array, starts: Array) -> None:
         starts[np.uintp(r)] = min(rows[-1] + 1 + r - len(rows), len(X) - 1) * X.shape[1]
 
 
-@loop
-def _rank_tile(X: Array, n_rows: int, tile: Tile) -> None:
-    step = v.width(X)
-    if tile.method == DOTS:
-        _score_by_dots(X, tile, -(-n_rows // step) * step)
-    for r in range(0, n_rows, 2 * step):
-        if tile.method == FUSED:
-            _transpose(X, tile.starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
-            _rank_fused(X, tile, r)
-        else:
-            _rank_scores(tile, r)
-
-
-@kernel
-def rank_centers(X: Array, rows: Array, tile: Tile) -> None:
+@inner
+def rank_fused(X: Array, rows: Array, tile: Tile) -> None:
     """Fill the tile's `row_norms`, `first`, `second` and `winner` for at most one tile of rows."""
-    _locate(X, rows, tile.starts)
-    if tile.method == PRODUCT:
-        _transpose(X, tile.starts, tile.origin, tile.columns, tile.row_norms)
-        np.dot(tile.factors, tile.columns, tile.scores)
-    _rank_tile(X, len(rows), tile)
+    locate(X, rows, tile.starts)
+    for r in range(0, len(rows), 2 * v.width(X)):
+        transpose(X, tile.starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
+        _rank_fused(X, tile, r)
+
+
+@inner
+def rank_by_dots(X: Array, rows: Array, tile: Tile) -> None:
+    locate(X, rows, tile.starts)
+    _score_by_dots(X, tile, -(-len(rows) // v.width(X)) * v.width(X))
+    _rank_scores(tile, len(rows))
+
+
+@linked
+def rank_by_product(X: Array, rows: Array, tile: Tile) -> None:
+    locate(X, rows, tile.starts)
+    transpose(X, tile.starts, tile.origin, tile.columns, tile.row_norms)
+    np.dot(tile.factors, tile.columns, tile.scores)
+    _rank_scores(tile, len(rows))
 
 
 @inlined

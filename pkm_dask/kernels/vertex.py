@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, inlined, kernel, loop
-from pkm_dask.kernels.nearest import bracket, nearest_centers
+from pkm_dask.kernels.compile import Array, inlined, inner, kernel
+from pkm_dask.kernels.nearest import Loops, find_nearest, loops_for, nearest_centers, new_tile
 from pkm_dask.kernels.summary import Additive
-from pkm_dask.kernels.tiles import Tile, choose_method, new_tile, padded_copy, rank_centers, take_roots
+from pkm_dask.kernels.tiles import Tile, padded_copy, take_roots
 
 UNASSIGNED = -1
 # Bounds are kept in the data's type, so each update rounds them outwards.
@@ -87,7 +87,7 @@ def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Tot
     return v.add_product(errors, factor, v.add(squares, other_squares))
 
 
-@loop
+@inner
 def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Array) -> tuple[int, int]:
     """Widen the bounds from row `start` on, until `found` is full of rows that they no longer settle."""
     (labels, uppers, lowers), count, i = assignment, 0, start
@@ -106,7 +106,7 @@ def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Arr
     return count, i
 
 
-@loop
+@inner
 def _move_rows(
     X: Array, weights: Array, rows: Array, centers: Array, tile: Tile, assignment: Assignment, totals: Totals
 ) -> tuple[float, int]:
@@ -115,10 +115,11 @@ def _move_rows(
     errors, n_moved = v.fill(centers, 0), 0
     for r in range(len(rows)):
         i, nearest = np.uintp(rows[r]), int(tile.winner[r])
+        own: Any = np.int64(labels[i])
         upper[i], lower[i] = first[r], second[r]
-        if nearest != labels[i]:
-            if labels[i] != UNASSIGNED:
-                errors = add_row(X, rows[r], -weights[i], centers, labels[i], totals, errors)
+        if nearest != own:
+            if own != UNASSIGNED:
+                errors = add_row(X, rows[r], -weights[i], centers, own, totals, errors)
             errors = add_row(X, rows[r], weights[i], centers, nearest, totals, errors)
             labels[i] = nearest
             n_moved += weights[i] > 0
@@ -130,20 +131,18 @@ def _reassign(
     X: Array,
     weights: Array,
     centers: Array,
-    method: int,
+    loops: Loops,
     drift: Array,
     assignment: Assignment,
     totals: Totals,
 ) -> tuple[float, int, int]:
-    tile = new_tile(X, centers, method)
-    unsettled = np.empty(len(tile.first), np.intp)
+    tile = new_tile(loops.build, X, centers, loops.method)
     error, n_moved, n_measured, position = 0.0, 0, 0, 0
     while position < len(X):
-        count, position = _find_unsettled(assignment, drift, position, unsettled)
+        count, position = _find_unsettled(assignment, drift, position, tile.rows)
         if count:
-            rows = unsettled[:count]
-            rank_centers(X, rows, tile)
-            bracket(X, rows, centers, tile)
+            rows = tile.rows[:count]
+            find_nearest(loops.find, X, rows, centers, tile)
             change, moved = _move_rows(X, weights, rows, centers, tile, assignment, totals)
             error, n_moved, n_measured = error + change, n_moved + moved, n_measured + count
     return error, n_moved, n_measured
@@ -152,6 +151,6 @@ def _reassign(
 def reassign(X: Array, weights: Array, centers: Array, drift: Array, assignment: Assignment) -> Moves:
     """Send each row to its nearest centre, updating `assignment` in place. X and weights are frozen."""
     pulls, sizes = padded_copy(np.zeros(centers.shape)), np.zeros((len(centers), 2))
-    method = choose_method(centers)
-    counts = _reassign(X, weights, padded_copy(centers), method, np.array(drift), assignment, (pulls, sizes))
+    loops = loops_for(X, centers)
+    counts = _reassign(X, weights, padded_copy(centers), loops, np.array(drift), assignment, (pulls, sizes))
     return Moves(pulls[:, : X.shape[1]], sizes, *counts)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -85,11 +85,6 @@ class ActiveSet(Progress):
     soft_share: float = 0.0
     remaining: int = 0
     earlier: Array = field(default_factory=lambda: np.empty(0))
-
-    @classmethod
-    def restored(cls, values: dict[str, Any], state: State | None) -> Self:
-        # Version 0.1 kept partial sums in `settled`. They are counted again from P.
-        return super().restored({name: values[name] for name in values.keys() - {"settled"}}, state)
 
     @classmethod
     def start(cls, problem: Problem, centers: Array | None, state: State | None = None) -> Self:

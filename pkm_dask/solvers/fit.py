@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pkm_dask.engine.blocks import Scaling
+from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
 from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
@@ -68,6 +69,7 @@ def fit(
         listener(Notice(text, warning=True))
     settings = plan.decide(settings, sweeper.blocks.n_rows, len(sweeper.blocks.feature_names))
     restored, history = keeper.restore(sweeper)
+    announce_compiling(sweeper, listener)
     listener(Stage("survey"))
     passes = sweeper.meter.passes
     problem, scaling = survey(sweeper, settings)

@@ -82,7 +82,7 @@ class CheckpointKeeper(Keeper):
                 continue
             values = dict(snapshot.values)
             history, sweeper.meter.passes = values.pop("history").tolist(), values.pop("passes")
-            progress = PHASES[values.pop("phase")].restored(values, snapshot.state)
+            progress = PHASES[values.pop("phase")](**values, state=snapshot.state)
             self._listener(Notice(f"Resuming from the checkpoint at iteration {progress.iteration}."))
             self._passes = sweeper.meter.passes
             return progress, history

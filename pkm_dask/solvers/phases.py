@@ -7,7 +7,7 @@ from pkm_dask.kernels.compile import Array
 from pkm_dask.settings import PAPER_SOLVERS
 from pkm_dask.solvers.active_set import ActiveSet
 from pkm_dask.solvers.batched import Soft
-from pkm_dask.solvers.fuzzy import Fuzzy
+from pkm_dask.solvers.fuzzy import Fuzzy, uses_sample
 from pkm_dask.solvers.lazy import Lazy, is_worthwhile
 from pkm_dask.solvers.progress import Problem, Progress
 from pkm_dask.solvers.sample import SampleSize, draw_sample
@@ -36,13 +36,14 @@ def _descent(problem: Problem, centers: Array | None, regroups: bool = False) ->
 
 def supplied_for(progress: Progress, problem: Problem) -> Problem:
     """The problem, with a sample only while the phase needs one."""
-    if not isinstance(progress, Searching) or progress.is_over:
+    is_searching = isinstance(progress, Searching) and not progress.is_over
+    if not (is_searching or uses_sample(problem)):
         return replace(problem, sample=None)
     if problem.sample:
         return problem
     meter = problem.sweeper.meter
     passes, sample = meter.passes, draw_sample(problem)
-    if progress.turn:
+    if not isinstance(progress, Searching) or progress.turn:
         # The interrupted run counted this pass.
         meter.passes = passes
     return replace(problem, sample=sample)

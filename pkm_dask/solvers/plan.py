@@ -9,8 +9,8 @@ from pkm_dask.settings import PAPER_SOLVERS, STARTS, Settings
 from pkm_dask.solvers import active_set
 from pkm_dask.store.dataset import Dataset
 
-# Entries. Both limits take in every set of the paper.
-_SMALL_P = 2**22
+# Entries. Beyond them a random start takes clearly longer than a sampled one, for the same error.
+_SMALL_P = 2**19
 _SMALL_X = 2**23
 _DEFAULT_MAX_ITER = 1000
 

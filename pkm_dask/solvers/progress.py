@@ -26,6 +26,7 @@ class Purpose(IntEnum):
     TREE = 4
     SPLIT = 5
     CATALOG = 6
+    BREAKPOINTS = 7
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Problem:
     """With `init`, `relocate` and `max_iter` decided."""
     moments: Moments
     sample: Sweeper | None = None
-    """A weighted sample, from the survey until the search is over."""
+    """A weighted sample, from the survey for as long as a phase needs one."""
 
     @property
     def effort(self) -> Effort:
@@ -63,11 +64,6 @@ class Progress(ABC):
     objective: float = np.inf
     state: State | None = None
     is_over: bool = False
-
-    @classmethod
-    def restored(cls, values: dict[str, Any], state: State | None) -> Self:
-        """From a checkpoint, which any release may have written."""
-        return cls(**values, state=state)
 
     @abstractmethod
     def step(self, problem: Problem) -> Self:

@@ -104,6 +104,10 @@ def glimpse(
     return X, weights, moments
 
 
+def joined(blocks: list[Block]) -> Block:
+    return Block.of_subsets(0, [{"rows": block.X, "weights": block.weights} for block in blocks])
+
+
 def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[int]:
     return Advanced(draw_rows(block.X, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
 

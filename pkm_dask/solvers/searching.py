@@ -20,7 +20,7 @@ from pkm_dask.kernels.moments import moments_of
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.kernels.search import Candidate, Search, is_mostly_calls, row_cost
 from pkm_dask.solvers.progress import Outcome, Problem, Progress, Purpose
-from pkm_dask.solvers.sample import SampleSize, draw_rows
+from pkm_dask.solvers.sample import SampleSize, draw_rows, joined
 from pkm_dask.solvers.tree import grow_tree
 from pkm_dask.solvers.vertex import Vertex
 
@@ -138,7 +138,7 @@ def _breed(plan: _Plan, turn: int, index: int, parents: Population, sample: Bloc
 
 
 def _in_turn(searches: list[_Searcher], blocks: list[Block]) -> list[Population]:
-    sample = Block.of_subsets(0, [{"rows": block.X, "weights": block.weights} for block in blocks])
+    sample = joined(blocks)
     return [search(sample) for search in searches]
 
 

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from pkm_dask.engine.blocks import Arrays
+from pkm_dask.engine.blocks import RAGGED, Arrays
 from pkm_dask.engine.sweep import State
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.store.arrays import StoredArray
@@ -26,7 +26,7 @@ class ZarrSlot:
     def load(self, n_rows: int | None) -> Arrays:
         arrays = {name: StoredArray(self._place(name)).read_region() for name in self.fields}
         for name, values in arrays.items():
-            if n_rows not in (None, len(values)):
+            if n_rows not in (None, len(values)) and not name.startswith(RAGGED):
                 raise DamagedStoreError(
                     f"{self._place(name)} has {len(values)} rows where its block has {n_rows}"
                 )

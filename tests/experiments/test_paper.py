@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from pkm_dask.experiments import published, trials
 from pkm_dask.experiments.artificial import LAYOUTS, is_recovered, make_layout
 from pkm_dask.experiments.methods import QUICK
 from pkm_dask.experiments.run import EXPERIMENTS, run_experiments
+from pkm_dask.experiments.runs import Runs
 from pkm_dask.experiments.sets import find_sets
 from tests.support import blobs, pkm
 
@@ -41,17 +44,34 @@ def test_the_command_writes_a_table_and_a_plot_for_each_experiment(tmp_path):
         assert tables[name].filter(like="paper").isna().all(axis=None)
 
 
-def test_a_set_too_large_for_the_exact_solvers_says_what_stood_in(tmp_path):
+@pytest.mark.parametrize("effort", [QUICK, replace(QUICK, exact_limit=np.inf, cell_seconds=1e-6)])
+def test_a_cell_beyond_the_limits_is_empty_but_for_its_estimate(tmp_path, effort):
     write_set(tmp_path, "large", 300)
-    events = []
-    tables = run_experiments(tmp_path, tmp_path / "out", ["descent", "speed"], [], QUICK, events.append)
-    assert tables["descent"].method.tolist() == ["batched, no relocation"]
-    assert "speed" not in tables
-    assert Notice("speed: left out large, as too large for the paper's solvers.") in events
+    events, names = [], ["quality", "descent", "iterations", "speed"]
+    tables = run_experiments(tmp_path, tmp_path / "out", names, [], effort, events.append)
+    for name, empty in {"quality": ["fmsagp"], "descent": ["msagp"], "speed": ["fmsagp", "msagp"]}.items():
+        lines = tables[name].dropna(subset=trials.ESTIMATE).dropna(axis=1, how="all")
+        assert (lines.method.tolist(), list(lines)) == (empty, ["set", "method", trials.ESTIMATE])
+    assert tables["comparison"].groupby("method")["level"].max().to_dict() == {"default": 1, "fmsagp": 0}
+    assert Notice("iterations: left out large, as too large for agp.") in events
+
+
+def test_the_comparison_knows_which_way_each_measure_points():
+    methods = {"fmsagp": 2.0, "k-means++": 1.0, "fcm m=1.3": 2.0005, "default": 3.0}
+    lines = [
+        {"set": "a", "method": name, **dict.fromkeys(["sse", "dbi", "nmi", "ari"], value)}
+        for name, value in methods.items()
+    ]
+    found = trials.comparison(pd.DataFrame(lines)).set_index(["method", "against", "measure"]).idxmax(axis=1)
+    assert found["fmsagp"].to_dict() == {
+        **{("k-means++", name): "worse" for name in ("sse", "dbi")},
+        **{("k-means++", name): "better" for name in ("nmi", "ari")},
+        **{("fcm m=1.3", name): "level" for name in ("sse", "dbi", "nmi", "ari")},
+    }
 
 
 def test_a_capped_run_is_marked(shared_data):
-    lines = list(trials.iterations(find_sets(shared_data / "sets", ["iris"]), QUICK))
+    lines = list(trials.iterations(find_sets(shared_data / "sets", ["iris"]), Runs(QUICK)))
     exact, _, small_steps = lines
     assert exact["converged"]
     assert 300 <= exact["iterations"] < 340
@@ -60,7 +80,11 @@ def test_a_capped_run_is_marked(shared_data):
 
 
 def test_the_public_folder_gives_the_sets_of_the_paper(shared_data):
-    assert [data.paper_name for data in find_sets(shared_data / "sets", [])] == list(published.SHAPES)
+    assert [data.paper_name for data in find_sets(shared_data / "sets", [])] == [
+        *published.SHAPES,
+        None,
+        None,
+    ]
 
 
 @pytest.mark.parametrize(

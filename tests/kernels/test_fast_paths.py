@@ -17,8 +17,8 @@ from tests.support import squared_distances
 
 @pytest.fixture(params=[tiles.FUSED, tiles.DOTS, tiles.PRODUCT], ids=["fused", "dots", "product"])
 def method(request, monkeypatch):
-    for module in (nearest, vertex, first_pass):
-        monkeypatch.setattr(module, "choose_method", lambda centers: request.param)
+    monkeypatch.setattr(first_pass, "_FEW_ROWS", 0)
+    monkeypatch.setattr(tiles, "choose_method", lambda centers: request.param)
 
 
 @st.composite

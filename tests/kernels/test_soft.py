@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pkm_dask.kernels import soft
 from pkm_dask.kernels.compile import frozen
 from pkm_dask.kernels.hartigan import move_single_rows
 from pkm_dask.kernels.moments import moments_of
+from pkm_dask.kernels.sparse_step import SoftRows, SparseP, take_step
 from tests.solvers.harness import solve
 from tests.support import blobs, squared_distances
 
@@ -28,31 +28,31 @@ def soft_case(seed, dtype="float64"):
 
 
 @given(st.integers(0, 999), st.sampled_from([1e-3, 0.3, 1e3]), st.sampled_from(["float32", "float64"]))
-def test_the_step_is_the_projection_onto_the_simplex(seed, step, dtype):
+def test_the_step_is_the_projection_onto_the_rows_face_of_the_simplex(seed, step, dtype):
     X, weights, P, centers, moments, gradient = soft_case(seed, dtype)
-    stepped, summary = soft.take_step(X, weights, P, centers, moments, step)
-    expected = np.array([onto_simplex(row) for row in P - step * gradient])
+    free = P > 0
+    before = SparseP(free.sum(axis=1, dtype="u1"), free.nonzero()[1].astype("u1"), P[free])
+    after, sums = take_step(X, weights, before, centers, moments, step)
+    stepped = after.dense(5)
+    expected = np.array([onto_simplex(row) for row in np.where(free, P - step * gradient, -1e9)])
     np.testing.assert_allclose(stepped, expected, atol=100 * np.finfo(dtype).eps * max(step, 1))
-    assert summary.n_soft == ((stepped > 0).sum(axis=1) > 1).sum()
+    np.testing.assert_array_equal(after.counts, (stepped > 0).sum(axis=1))
+    np.testing.assert_array_equal(after.dense(5, np.array([70, 3])), stepped[[70, 3]])
     shares = weights[:, None] * stepped
-    means = summary.sums.centers(moments, centers)
+    means = sums.centers(moments, centers)
     np.testing.assert_allclose(means * shares.sum(axis=0)[:, None], shares.T @ X, rtol=1e-4, atol=1e-3)
-    assert summary.sums.objective(moments) == pytest.approx(
-        (shares * squared_distances(X, means)).sum(), rel=1e-3
-    )
+    assert sums.objective(moments) == pytest.approx((shares * squared_distances(X, means)).sum(), rel=1e-3)
 
 
 @given(st.integers(0, 999), st.sampled_from([0.0, 0.1, 0.3]))
-def test_the_histogram_finds_the_wanted_breakpoint(seed, fraction):
+def test_the_sample_finds_the_wanted_breakpoint(seed, fraction):
     X, _, P, centers, moments, gradient = soft_case(seed)
     free = P > 0
     direction = np.where(free, np.mean(gradient, axis=1, where=free, keepdims=True) - gradient, 0)
     breakpoints = np.sort(-P[direction < 0] / direction[direction < 0])
-    halves = [
-        soft.breakpoints_of(X[rows], P[rows], centers, moments) for rows in (slice(70), slice(70, None))
-    ]
+    halves = [SoftRows(X[rows], P[rows]) for rows in (slice(70), slice(70, None))]
     wanted = breakpoints[max(int(np.ceil(fraction * (free.sum() - len(X)))), 1) - 1]
-    assert wanted <= (halves[0] + halves[1]).step_passing(fraction) <= wanted * 1.13
+    assert wanted <= (halves[0] + halves[1]).step_passing(fraction, centers, moments) <= wanted * 1.13
 
 
 @given(st.integers(1, 199))

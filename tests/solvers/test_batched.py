@@ -111,7 +111,7 @@ def test_standardizing_equals_clustering_scaled_rows():
     [
         (Settings(5), (11_500, 178), "random", True),
         (Settings(10), (5850, 1200), "random", True),
-        (Settings(100), (100_000, 2), "sample", True),
+        (Settings(100), (10_000, 2), "sample", True),
         (Settings(10), (90_000, 784), "sample", True),
         (Settings(100, "fmsagp"), (100_000, 2), "random", False),
         (Settings(5, init="earlier.zarr"), (100, 2), "earlier.zarr", False),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.events import Notice
 from pkm_dask.kernels.moments import moments_of
 from pkm_dask.kernels.soft import soft_sums
@@ -19,7 +20,7 @@ def blockwise_iterates(X, settings):
     progress = ActiveSet.start(problem, None)
     yield gather_state(problem.sweeper, progress.state, "probabilities")
     while not progress.is_over:
-        before, progress = progress, progress.step(problem)
+        before, progress = progress, progress.sweep(problem)
         if progress.iteration > before.iteration:
             state = progress.catch_up(problem)[0].state
             yield gather_state(problem.sweeper, state, "probabilities"), progress.objective
@@ -104,3 +105,21 @@ def test_a_long_run_is_announced():
     first = next(event.text for event in run.events if isinstance(event, Notice))
     assert "6,000 iterations" in first
     assert "batched" in first
+
+
+@pytest.mark.parametrize("solver", PAPER_SOLVERS)
+def test_light_iterations_share_a_task_and_change_no_bit(solver):
+    class Distant(ThreadExecutor):
+        round_seconds, n_rounds = 1.0, 0
+
+        def map(self, *arguments):
+            self.n_rounds += 1
+            return super().map(*arguments)
+
+    X, distant, near = blobs(200, 2, 3)[0], Distant(), Distant()
+    near.round_seconds = 0.0
+    together, apart = (
+        solve(X, 3, solver=solver, step_size=1, block_rows=64, executor=each) for each in (distant, near)
+    )
+    assert (together.bits(), together.passes) == (apart.bits(), apart.passes)
+    assert distant.n_rounds < len(apart.history) / 4 < near.n_rounds / 4

@@ -3,6 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.batched import _probabilities
 from tests.solvers.harness import Watcher, gather_state, solve
 from tests.support import squared_distances
 
@@ -37,8 +39,13 @@ def test_rows_stay_on_the_simplex_and_the_objective_never_rises(solver, problem)
     X, k, options = problem
     seen = []
 
+    def dense(block):
+        return _probabilities(block, Settings(k, seed=options["seed"])).dense(k)
+
     def look(sweeper, progress):
-        if progress.phase in ("soft", "active-set") and not progress.is_over:
+        if progress.phase == "soft" and not progress.is_over:
+            seen.append(np.concatenate(sweeper.collect("test", dense, progress.state)))
+        elif progress.phase == "active-set" and not progress.is_over:
             seen.append(gather_state(sweeper, progress.state, "probabilities"))
 
     run = solve(X, k, solver=solver, keeper=Watcher(look), max_iter=2000, **options)

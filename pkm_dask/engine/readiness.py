@@ -1,0 +1,16 @@
+"""Say why a first run is slow to start."""
+
+from functools import partial
+
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.events import Compiling, Listener
+from pkm_dask.kernels.compile import is_compiled
+
+
+def announce_compiling(sweeper: Sweeper, listener: Listener) -> None:
+    """One worker answers for all."""
+    dtype = sweeper.blocks.dtype
+    if sweeper.executor.run("ready", [partial(is_compiled, dtype)]) == [False]:
+        listener(
+            Compiling(f"Compiling the kernels for {dtype} data. That takes some seconds, once on a machine.")
+        )

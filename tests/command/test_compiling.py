@@ -1,0 +1,52 @@
+"""Real first runs, each with an empty cache of its own."""
+
+import os
+
+import numpy as np
+import pytest
+
+from tests.support import blobs, pkm
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def fit(X, *flags):
+        np.save(tmp_path / "rows.npy", X)
+        return pkm("fit", "rows.npy", "-o", "out.zarr", *flags, cwd=tmp_path, env=fit.environment)
+
+    fit.environment = {
+        **os.environ,
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "NUMBA_DEBUG_CACHE": "1",
+        "PYTHONUNBUFFERED": "1",
+    }
+    return fit
+
+
+def saved(done):
+    return [line for line in done.stdout.splitlines() if "data saved to" in line]
+
+
+def test_a_first_run_says_so_and_two_workers_compile_only_what_it_needs_once(fit):
+    first, second = (fit(blobs()[0], "-k", 3, "--workers", 2, "--block-rows", 50) for _ in range(2))
+    assert "Compiling the kernels for float64" in first.stderr
+    assert len(set(saved(first))) == len(saved(first)) > 0
+    assert sum("_find_" in line for line in saved(first)) == 1
+    assert "Compiling" not in second.stderr
+    assert saved(second) == []
+
+
+def test_after_pkm_compile_no_fit_compiles(fit):
+    pkm("compile", env=fit.environment)
+    for X, flags in [
+        (blobs(90_000, 20, 5, dtype="float32")[0], ("-k", 5, "--init", "sample")),
+        (blobs(50_000, 16, 400)[0], ("-k", 400)),
+        (blobs(900, 130, dtype="float32")[0], ("-k", 4, "--standardize", "--effort", "best")),
+        (blobs(dtype="float32")[0], ("-k", 3, "--solver", "fcm")),
+        (blobs(60)[0], ("-k", 3, "--solver", "msagp")),
+    ]:
+        done = fit(X, *flags)
+        assert "data loaded from" in done.stdout
+        assert saved(done) == []
