@@ -144,6 +144,32 @@ def _weigh(tile: _Tile, sizes: Array, masses: Array) -> None:
         masses[j] += v.total(mass)
 
 
+@inlined
+def _add_products(sums: Any, powers: Any, columns: Array, at: int) -> Any:
+    x = v.load(columns, at)
+    return v.add_product(sums[0], powers[0], x), v.add_product(sums[1], powers[1], x)
+
+
+@inner
+def _add_sums(tile: _Tile, run: Array, sums: Array) -> None:
+    """Two clusters by four features at a time. On a product so flat, BLAS loses by its copies."""
+    powers, columns, size = tile.powers, tile.columns, len(tile.norms)
+    for f in range(0, sums.shape[1], 4):
+        for j in range(0, len(powers), 2):
+            other = min(j + 1, len(powers) - 1)
+            a = b = c = d = v.fill(powers, 0), v.fill(powers, 0)
+            for r in range(0, size, v.width(powers)):
+                pair, at = (v.load(powers, j * size + r), v.load(powers, other * size + r)), f * size + r
+                a, b = _add_products(a, pair, columns, at), _add_products(b, pair, columns, at + size)
+                c = _add_products(c, pair, columns, at + 2 * size)
+                d = _add_products(d, pair, columns, at + 3 * size)
+            v.put_totals(run, j * run.shape[1] + f, a[0], b[0], c[0], d[0])
+            v.put_totals(run, other * run.shape[1] + f, a[1], b[1], c[1], d[1])
+    for j in range(len(sums)):
+        for f in range(sums.shape[1]):
+            sums[j, f] += run[j, f]
+
+
 @kernel
 def _step_tiles(
     X: Array, weights: Array, unit: float, origin: Array, centers: Array, fuzziness: _Fuzziness, tile: _Tile,
@@ -160,10 +186,7 @@ def _step_tiles(
         _measure(X, (start + size) * X.shape[1], tile.columns, centers, tile.powers)
         _share_out(tile, fuzziness, totals)
         _weigh(tile, sizes, masses)
-        np.dot(tile.powers, tile.columns[: X.shape[1]].T, run)
-        for j in range(len(run)):
-            for f in range(run.shape[1]):
-                sums[j, f] += run[j, f]
+        _add_sums(tile, run, sums)
 
 
 def _step_in_own_type(
@@ -177,7 +200,7 @@ def _step_in_own_type(
     columns, powers, closeness, rest = np.split(scratch, np.cumsum([depth, n_clusters, n_clusters]))
     tile, run = (
         _Tile(columns, powers, closeness, rest[0], rest[1], rest[2:]),
-        np.empty(centers.shape, X.dtype),
+        np.empty((n_clusters, depth), X.dtype),
     )
     least_ratio, largest_sum = float(limits.tiny) ** (0.7 / (exponent + 1)), float(limits.max) ** (0.99 / m)
     fuzziness = _Fuzziness(float(m), as_whole(m), exponent, as_whole(exponent), least_ratio, largest_sum)

@@ -67,7 +67,7 @@ def has_converged(progress: Progress) -> bool:
 
 def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progress:
     if isinstance(ended, Soft):
-        return Vertex.start(ended.centers, ended.iteration)
+        return Vertex.start(ended.centers, ended.iteration, is_rough=bool(problem.settings.relocate))
     if isinstance(ended, Lazy):
         return ActiveSet.start(problem, ended.centers, ended.state).but(iteration=ended.iteration)
     if not isinstance(ended, Searching):

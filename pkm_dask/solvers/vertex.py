@@ -23,6 +23,7 @@ from pkm_dask.solvers.working_set import WorkingSet, working_rows
 _FEW_ROWS = 2**15
 _STEPS_FOR_SOME_ROWS, _STEPS_FOR_ALL_ROWS, _NOISE_STEPS = 5, 25, 2e4
 _PATIENCE = 2
+_ROUGH_SLACK = 10
 # After a larger gain on some of the rows, the others are unlikely to pass the check.
 _HOPEFUL_GAIN = 20
 
@@ -54,6 +55,8 @@ class Vertex(Progress):
     """Whether `centers` come from a working set, so that a full sweep has yet to confirm them."""
     regroups: bool = False
     """Whether the next round also merges and splits clusters."""
+    is_rough: bool = False
+    """Whether relocation will follow, and descend again, so that the last small gains can be left to it."""
     moved: int | None = None
 
     @classmethod
@@ -105,6 +108,7 @@ class Vertex(Progress):
 
     def _round(self, problem: Problem) -> Self:
         working, slack = WorkingSet.price(problem, self.centers, self.iteration), _slack(problem)
+        slack *= _ROUGH_SLACK if self.is_rough else 1
         priced = working.priced
         if self.is_trial and not working.has_all_rows and priced.objective > self.objective:
             return self._taken_back(is_over=priced.objective < self.objective * (1 + slack))
