@@ -80,6 +80,7 @@ def fit(client, tmp_path):
     [
         ({"solver": "fmsagp", "max_iter": 9}, 5),
         ({"solver": "fcm", "max_iter": 9}, 5),
+        ({"init": "random", "max_iter": 3}, 1),
         ({"init": "sample", "standardize": True}, 1),
         ({"last_k": 4, "max_iter": 4}, 6),
     ],
@@ -110,7 +111,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(fit, damage, part):
     places = {
         "centers": "centers/c/0/0",
         "header": "zarr.json",
-        "state": generation / "probabilities/1/c/0/0",
+        "state": generation / "entry_values/1/c/0",
     }
     damage(fit.checkpoints / newest / places[part])
     fit(max_iter=4)
@@ -215,5 +216,20 @@ def test_a_fit_on_a_working_set_of_rows_resumes_to_the_same_bits(fit, stop_at):
     fit(every=3600, **settings)
     expected = stored_files(fit.output)
     fit(stop_at=stop_at, **settings)
+    assert fit(**settings)["resumed"]
+    assert stored_files(fit.output) == expected
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "settings", "stop_at"),
+    [(1200, {"solver": "fmsagp"}, 8), (270_000, {"solver": "fcm", "init": "sample"}, 2)],
+    ids=["sleeping rows", "fuzzy steps on a sample"],
+)
+def test_a_fit_that_iterates_on_few_of_its_rows_resumes_to_the_same_bits(fit, n_rows, settings, stop_at):
+    fit.source, settings = fit.folder / "rows.npy", {"block_rows": n_rows // 2, **settings}
+    np.save(fit.source, np.random.default_rng(0).normal(size=(n_rows, 3)) * [3, 2, 1])
+    fit(every=3600, **settings)
+    expected = stored_files(fit.output)
+    fit(stop_at=stop_at, every=3600, **settings)
     assert fit(**settings)["resumed"]
     assert stored_files(fit.output) == expected

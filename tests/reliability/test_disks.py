@@ -36,7 +36,7 @@ def test_a_full_or_read_only_disk_leaves_the_earlier_result_whole(disk, tmp_path
         mount -t tmpfs -o size=4m none disk && {fit} && cp -r disk/out.zarr before || exit 1
         head -c 100k /dev/zero > disk/room; cat /dev/zero > disk/filler; rm disk/room
         {fit} --seed 1 2> full.txt; echo $? >> full.txt
-        {fit} --seed 1 --checkpoint-every 0 2> checkpoint.txt; echo $? >> checkpoint.txt
+        {fit} --solver msagp --max-iter 2 --checkpoint-every 0 2> checkpoint.txt; echo $? >> checkpoint.txt
         rm disk/filler; mount -o remount,ro disk
         {fit} --seed 1 2> read-only.txt; echo $? >> read-only.txt
         cp -r disk after
