@@ -22,11 +22,13 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
     """In float64, from the differences."""
     n_features, step = X.shape[1], v.width(centers)
     squares = other_squares = v.fill(centers, 0)
-    for f in range(0, n_features, step):
-        center = v.load_doubles(centers, j * centers.shape[1] + f, n_features - f)
-        x = v.subtract(v.load_doubles(X, i * n_features + f, n_features - f), center)
+    row, center, last = i * n_features, j * centers.shape[1], (n_features - 1) & -step
+    for f in range(0, last, step):
+        x = v.subtract(v.load_doubles(X, row + f, step), v.load(centers, center + f))
         squares, other_squares = other_squares, v.add_product(squares, x, x)
-    return v.total(v.add(squares, other_squares))
+    left = n_features - last
+    x = v.subtract(v.load_doubles(X, row + last, left), v.load_doubles(centers, center + last, left))
+    return v.total(v.add(v.add_product(squares, x, x), other_squares))
 
 
 @inner

@@ -269,35 +269,45 @@ def _keep_totals(sums: Any, into: Array, r: int) -> None:
     into[np.uintp(r)], into[np.uintp(r + 1)] = v.total(sums[0]), v.total(sums[1])
 
 
+@inlined
+def _add_vector(sums: Any, X: Array, tile: Tile, rows: tuple[int, int], f: int, count: int, at: int) -> Any:
+    """Add `count` features of two rows, from f on, to five pairs of dot products and a pair of squares."""
+    factors, depth, shift = tile.factors, len(tile.origin), v.load(tile.origin, f)
+    x = (
+        v.subtract(v.load_first(X, rows[0] + f, count), shift),
+        v.subtract(v.load_first(X, rows[1] + f, count), shift),
+    )
+    return (
+        _add_dots(sums[0], x, factors, at),
+        _add_dots(sums[1], x, factors, at + depth),
+        _add_dots(sums[2], x, factors, at + 2 * depth),
+        _add_dots(sums[3], x, factors, at + 3 * depth),
+        _add_dots(sums[4], x, factors, at + 4 * depth),
+        (v.add_product(sums[5][0], x[0], x[0]), v.add_product(sums[5][1], x[1], x[1])),
+    )
+
+
 @inner
 def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
     """Two rows against five centres at a time, straight from the block, with the lanes across features."""
-    origin, factors, scores, starts = tile.origin, tile.factors, tile.scores, tile.starts
-    n_features, depth, step = X.shape[1], len(origin), v.width(X)
+    scores, starts, depth, step = tile.scores, tile.starts, len(tile.origin), v.width(X)
+    last, zeros = depth - step, _pair(X, 0)
     for r in range(0, n_rows, 2):
-        row, next_row, coming, next_coming = starts[r], starts[r + 1], starts[r + 4], starts[r + 5]
-        for j in range(0, len(factors), _GROUP):
-            a = b = c = d = e = squares = _pair(X, 0)
-            for f in range(0, depth, step):
+        rows, coming, next_coming = (starts[r], starts[r + 1]), starts[r + 4], starts[r + 5]
+        for j in range(0, len(tile.factors), _GROUP):
+            sums = zeros, zeros, zeros, zeros, zeros, zeros
+            # Only the last vector is masked: the masks would push the sums out of the registers.
+            for f in range(0, last, step):
                 v.prefetch(X, coming + f)
                 v.prefetch(X, next_coming + f)
-                shift, left, at = v.load(origin, f), n_features - f, j * depth + f
-                x = (
-                    v.subtract(v.load_first(X, row + f, left), shift),
-                    v.subtract(v.load_first(X, next_row + f, left), shift),
-                )
-                squares = v.add_product(squares[0], x[0], x[0]), v.add_product(squares[1], x[1], x[1])
-                a = _add_dots(a, x, factors, at)
-                b = _add_dots(b, x, factors, at + depth)
-                c = _add_dots(c, x, factors, at + 2 * depth)
-                d = _add_dots(d, x, factors, at + 3 * depth)
-                e = _add_dots(e, x, factors, at + 4 * depth)
-            _keep_totals(squares, tile.row_norms, r)
-            _keep_totals(a, scores[j], r)
-            _keep_totals(b, scores[j + 1], r)
-            _keep_totals(c, scores[j + 2], r)
-            _keep_totals(d, scores[j + 3], r)
-            _keep_totals(e, scores[j + 4], r)
+                sums = _add_vector(sums, X, tile, rows, f, step, j * depth + f)
+            sums = _add_vector(sums, X, tile, rows, last, X.shape[1] - last, j * depth + last)
+            _keep_totals(sums[0], scores[j], r)
+            _keep_totals(sums[1], scores[j + 1], r)
+            _keep_totals(sums[2], scores[j + 2], r)
+            _keep_totals(sums[3], scores[j + 3], r)
+            _keep_totals(sums[4], scores[j + 4], r)
+            _keep_totals(sums[5], tile.row_norms, r)
 
 
 @inner
