@@ -84,6 +84,8 @@ def curves(table: pd.DataFrame, scale: str = "linear") -> Figure:
     figure, shown = Figure((max(2.3 * across, 5), 0.8 + 1.7 * down), layout="constrained"), {}
     for place, (name, lines) in enumerate(sets, 1):
         axes = figure.add_subplot(down, across, place, title=name, xscale=scale)
+        if scale == "linear":  # Counts of five digits would run into each other.
+            axes.locator_params(axis="x", nbins=3)
         for method, curve in zip(lines.method, lines[CURVE], strict=True):
             (shown[method],) = axes.plot(np.arange(len(curve)) + 1, curve / curve[0], color=_color(method))
     figure.legend(shown.values(), shown, loc="outside upper center", ncols=len(shown), frameon=False)
