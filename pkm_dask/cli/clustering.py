@@ -62,7 +62,7 @@ def fit(
         float,
         typer.Option(
             metavar="SECONDS",
-            help="The time between checkpoints; 0 is every iteration.",
+            help="The time between checkpoints; 0 is every step.",
             rich_help_panel="Output",
         ),
     ] = DEFAULT_CHECKPOINT_SECONDS,

@@ -23,13 +23,13 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
-from pkm_dask.jobs.inputs import require_visible
 from pkm_dask.readers.objects.held import Held, HeldRows
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
 from pkm_dask.store.shelf import ZarrShelf, ZarrSlot
+from pkm_dask.store.visibility import require_visible
 
 # Dask chunks within this factor of the ideal block are used as they are.
 _CHUNK_LEEWAY = 4

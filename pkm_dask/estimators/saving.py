@@ -10,7 +10,6 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
-from pkm_dask.jobs.inputs import require_visible
 from pkm_dask.jobs.writing import Staging, model_arrays, settings_attributes
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
 from pkm_dask.readers.objects.held import Held
@@ -22,6 +21,7 @@ from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result, ResultWriter
+from pkm_dask.store.visibility import require_visible
 from pkm_dask.store.workspace import Workspace, claim
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from pkm_dask.clusters.opening import open_cluster
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.errors import DamagedStoreError, InputError
+from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice, Stage, ignore
 from pkm_dask.readers.api import fingerprint, input_files, open_dataset
 from pkm_dask.readers.options import ReadOptions
@@ -17,6 +17,7 @@ from pkm_dask.settings import ClusterOptions
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.header import Kind, kind_of
 from pkm_dask.store.location import Location
+from pkm_dask.store.visibility import require_visible
 from pkm_dask.store.workspace import Workspace, claim
 
 
@@ -85,22 +86,3 @@ def open_session(
             raise DamagedStoreError(
                 error.fault, "Run the same command again, which will write it anew."
             ) from None
-
-
-def _first_unseen(places: Sequence[Location]) -> Location | None:
-    for place in places:
-        try:
-            if not place.exists():
-                return place
-        except Exception:
-            return place
-    return None
-
-
-def require_visible(executor: ClientExecutor, places: Sequence[Location]) -> None:
-    for worker, unseen in executor.ask_workers(_first_unseen, [*places[:8], *places[8:][-1:]]).items():
-        if unseen is not None:
-            raise InputError(
-                f"The worker at {worker} cannot see {unseen}. Put the input and the output on storage "
-                "that every worker reaches by the same path, such as a shared file system or S3."
-            )
