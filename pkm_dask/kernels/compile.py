@@ -1,13 +1,12 @@
 """The one way in which kernels are compiled: serial, without the GIL, and cached where that is possible."""
 
 import functools
-import gc
 import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 from numpy.typing import DTypeLike, NDArray
 
+from pkm_dask.garbage import without_collecting
 from pkm_dask.kernels.linking import LinkOnly, Outermost
 
 # Its annotations leave out the options and the configuration that are used here.
@@ -68,23 +68,11 @@ def _cached(dispatcher: Any) -> Any:
 
     def compile_in_turn(signature: Any) -> Any:
         # Processes that fill one cache at once can corrupt it. Those that wait then find the work done.
-        with numba.core.compiler_lock.global_compiler_lock, _cache_lock(folder), _without_collecting():
+        with numba.core.compiler_lock.global_compiler_lock, _cache_lock(folder), without_collecting():
             return compile_unguarded(signature)
 
     dispatcher.compile = compile_in_turn
     return dispatcher
-
-
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """The compiler makes so many objects that searching them for garbage takes a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @functools.cache
@@ -100,6 +88,16 @@ def kernel(function: F) -> F:
 def loop(function: F) -> F:
     """Compile a kernel that allocates nothing, without the reference counts that dominate short calls."""
     return _cached(_dispatcher(function, _nrt=False, pipeline_class=Outermost))
+
+
+def addressed(function: F, **options: Any) -> F:
+    """A `kernel` that others call by its address. Python must not: it has no entry for that."""
+    return _cached(_dispatcher(function, no_cpython_wrapper=True, pipeline_class=Outermost, **options))
+
+
+def addressed_loop(function: F) -> F:
+    """An `addressed` kernel that allocates nothing."""
+    return addressed(function, _nrt=False)
 
 
 def linked(function: F, **options: Any) -> F:

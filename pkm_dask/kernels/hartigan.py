@@ -4,6 +4,7 @@ import numpy as np
 
 from pkm_dask.kernels.compile import Array, inner, kernel
 from pkm_dask.kernels.nearest import Loops, Nearest, loops_for, measure_into, squared_distance
+from pkm_dask.kernels.scalars import greater
 
 _MAX_ROUNDS = 20
 
@@ -43,7 +44,7 @@ def _within_reach(
     for i in range(len(labels)):
         weight, mass, first = weights[i], masses[labels[i]], nearest.squared_distances[i]
         # The slack takes in rows that the first moves bring within reach.
-        saving = first * (mass + 2 * weight) / max(mass - weight, 1e-6 * mass)
+        saving = first * (mass + 2 * weight) / greater(mass - weight, 1e-6 * mass)
         rows[count] = i
         count += nearest.labels[i] != labels[i] or saving > (first + nearest.margins[i]) * light / (
             light + weight

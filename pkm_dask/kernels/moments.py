@@ -6,6 +6,7 @@ import numpy as np
 
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, loop
+from pkm_dask.kernels.scalars import lesser
 from pkm_dask.kernels.tiles import padded_copy
 
 _ROWS_AT_ONCE = 16
@@ -52,7 +53,7 @@ def _add_powers(X: Array, weights: Array, origin: Array, sums: Array, squares: A
     for start in range(0, len(X), _ROWS_AT_ONCE):
         for f in range(0, n_features, v.width(sums)):
             shift, total, square = v.load(origin, f), v.load(sums, f), v.fill(sums, 0)
-            for i in range(start, min(start + _ROWS_AT_ONCE, len(X))):
+            for i in range(start, lesser(start + _ROWS_AT_ONCE, len(X))):
                 v.prefetch(X, (i + _ROWS_AT_ONCE) * n_features + f)
                 x = v.subtract(v.load_doubles(X, i * n_features + f, n_features - f), shift)
                 weighted = v.add_product(v.fill(sums, 0), v.fill(sums, weights[np.uintp(i)]), x)

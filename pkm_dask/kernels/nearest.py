@@ -12,8 +12,18 @@ from numba import from_dtype, types
 
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels import tiles
-from pkm_dask.kernels.compile import Array, frozen, inlined, inner, kernel, loop, mark_compiled
+from pkm_dask.kernels.compile import (
+    Array,
+    addressed,
+    addressed_loop,
+    frozen,
+    inlined,
+    inner,
+    kernel,
+    mark_compiled,
+)
 from pkm_dask.kernels.linking import address_of, emit_call
+from pkm_dask.kernels.scalars import lesser
 from pkm_dask.kernels.tiles import Tile, list_rows, rank_by_dots, rank_by_product, rank_fused
 
 
@@ -56,7 +66,7 @@ def _measure_exactly(
 def _least(values: Array) -> float:
     least = np.inf
     for value in values:
-        least = min(least, value)
+        least = lesser(least, value)
     return least
 
 
@@ -90,22 +100,22 @@ def _bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
                 tile.winner[r], least, following = _measure_exactly(X, rows[r], centers, scores, limit)
                 norms[r] = following - least
                 first[r] = least * (1 + error) + floor
-                second[r] = min(following * (1 - error), np.finfo(X.dtype).max)
+                second[r] = lesser(following * (1 - error), np.finfo(X.dtype).max)
 
 
-@loop
+@addressed_loop
 def _find_fused(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
     rank_fused(X, rows, tile)
     _bracket(X, rows, centers, tile)
 
 
-@loop
+@addressed_loop
 def _find_by_dots(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
     rank_by_dots(X, rows, tile)
     _bracket(X, rows, centers, tile)
 
 
-@kernel
+@addressed
 def _find_by_product(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
     rank_by_product(X, rows, tile)
     _bracket(X, rows, centers, tile)

@@ -12,6 +12,7 @@ import numpy as np
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, frozen, inlined, loop
 from pkm_dask.kernels.moments import Moments
+from pkm_dask.kernels.scalars import greater, lesser
 from pkm_dask.kernels.soft import SoftSums
 from pkm_dask.kernels.tiles import aligned_zeros
 
@@ -65,10 +66,10 @@ class _Work(NamedTuple):
 def _find_products(work: _Work, columns: Array) -> None:
     row, factors, last, depth = work.row, work.factors, len(columns) - 1, len(work.row)
     for at in range(0, len(columns), 4):
-        first, second = np.intp(columns[at]) * depth, np.intp(columns[min(at + 1, last)]) * depth
+        first, second = np.intp(columns[at]) * depth, np.intp(columns[lesser(at + 1, last)]) * depth
         third, fourth = (
-            np.intp(columns[min(at + 2, last)]) * depth,
-            np.intp(columns[min(at + 3, last)]) * depth,
+            np.intp(columns[lesser(at + 2, last)]) * depth,
+            np.intp(columns[lesser(at + 3, last)]) * depth,
         )
         a = b = c = d = v.fill(row, 0)
         for f in range(0, depth, v.width(row)):
@@ -101,7 +102,7 @@ def _simplex_floor(point: Array, count: int) -> float:
         above = v.total(counts)
         if above >= n_free:
             return floor
-        floor, n_free = max(floor, (v.total(sums) - 1) / above), above
+        floor, n_free = greater(floor, (v.total(sums) - 1) / above), above
 
 
 @inlined
@@ -113,7 +114,7 @@ def _project_row(work: _Work, columns: Array, values: Array, step: float, after:
     for at in range(count):
         # The gradient, less the |x|^2 that the projection would remove anyway.
         point[at] = gradient = work.products[at] + work.norms[columns[at]]
-        least = gradient if gradient < least else least
+        least = lesser(least, gradient)
     for at in range(count):
         point[at] = values[at] - step * (point[at] - least)
     floor, end = _simplex_floor(point, count), start

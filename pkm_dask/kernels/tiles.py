@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkm_dask.kernels import lanes as v
-from pkm_dask.kernels.compile import Array, inlined, inner, kernel, linked
+from pkm_dask.kernels.compile import Array, addressed, inlined, inner, linked
+from pkm_dask.kernels.scalars import lesser
 
 FUSED, DOTS, PRODUCT = range(3)
 _GROUP = 5
@@ -54,13 +55,13 @@ def choose_method(centers: Array) -> int:
     return FUSED if centers.size <= _MAX_FUSED_ENTRIES else PRODUCT
 
 
-@kernel
+@addressed
 def build_tile(X: Array, centers: Array, method: int) -> Tile:
     n_clusters, n_features, step = len(centers), X.shape[1], v.width(X)
     depth = -(-n_features // step) * step
     padded = -(-n_clusters // _GROUP) * _GROUP
     if method == FUSED:
-        padded = min(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
+        padded = lesser(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
     group = 1 if method != FUSED else _GROUP - 1 if padded % _GROUP else _GROUP
     size = _LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
     origin, norms = _scratch(X, 1, depth)[0], _scratch(X, 1, padded)[0]
@@ -326,7 +327,7 @@ def _rank_scores(tile: Tile, n_rows: int) -> None:
 @inlined
 def list_rows(tile: Tile, start: int, n_rows: int) -> int:
     """As many as fit the tile, from `start` on. Returns their count."""
-    count = min(len(tile.rows), n_rows - start)
+    count = lesser(len(tile.rows), n_rows - start)
     for r in range(count):
         tile.rows[r] = start + r
     return count
@@ -338,7 +339,7 @@ def locate(X: Array, rows: Array, starts: Array) -> None:
         starts[np.uintp(r)] = rows[np.uintp(r)] * X.shape[1]
     # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
     for r in range(len(rows), len(starts)):
-        starts[np.uintp(r)] = min(rows[-1] + 1 + r - len(rows), len(X) - 1) * X.shape[1]
+        starts[np.uintp(r)] = lesser(rows[-1] + 1 + r - len(rows), len(X) - 1) * X.shape[1]
 
 
 @inner

@@ -12,6 +12,7 @@ import numpy as np
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, inlined, inner, kernel
 from pkm_dask.kernels.nearest import Loops, find_nearest, loops_for, nearest_centers, new_tile
+from pkm_dask.kernels.scalars import greater
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.kernels.tiles import Tile, padded_copy, take_roots
 
@@ -100,7 +101,7 @@ def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Arr
             continue
         j = np.uintp(labels[at])
         upper = (uppers[at] + drift[j, 0]) * (1 + _OUTWARDS)
-        lower = max(lowers[at] - drift[j, 1], drift[j, 2] - upper) * (1 - _OUTWARDS)
+        lower = greater(lowers[at] - drift[j, 1], drift[j, 2] - upper) * (1 - _OUTWARDS)
         uppers[at], lowers[at] = upper, lower
         count += not upper < lower
     return count, i
