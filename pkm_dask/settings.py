@@ -10,6 +10,12 @@ from pkm_dask.errors import InputError
 
 Solver = Literal["batched", "fmsagp", "msagp", "agp", "fcm"]
 EffortName = Literal["fast", "default", "best"]
+Metric = Literal["euclidean", "cosine"]
+KernelName = Literal["rbf"]
+MAP_SETTINGS = ("standardize", "metric", "pca", "whiten", "kernel", "gamma", "landmarks")
+DEFAULT_LANDMARKS = 512
+# Their kernel matrix is factorised on the driver.
+_MOST_LANDMARKS = 8192
 PAPER_SOLVERS = ("agp", "msagp", "fmsagp")
 STARTS = ("auto", "random", "sample")
 DEFAULT_TOL = 2e-5
@@ -29,6 +35,11 @@ def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> N
     if not is_number or value < limit or (value == limit and not inclusive):
         relation = "of at least" if inclusive else "above"
         raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")
+
+
+def _require_choice(name: str, value: Any, choices: Any) -> None:
+    if not isinstance(value, str) or value not in get_args(choices):
+        raise InputError(f"There is no {name} {value!r}. Choose from {', '.join(get_args(choices))}.")
 
 
 def parse_k(text: str) -> tuple[int, int]:
@@ -58,6 +69,13 @@ class Settings:
     m: float = DEFAULT_FUZZINESS
     block_rows: int | None = None
     effort: EffortName = "default"
+    metric: Metric = "euclidean"
+    pca: int | None = None
+    whiten: bool = False
+    """Without `pca`, it keeps every component."""
+    kernel: KernelName | None = None
+    gamma: float | None = None
+    landmarks: int | None = None
 
     @classmethod
     def stored_in(cls, attributes: Mapping[str, Any]) -> "Settings":
@@ -70,21 +88,40 @@ class Settings:
         require_number("tol", self.tol, 0, inclusive=True)
         require_number("step_size", self.step_size, 0, inclusive=False)
         require_number("The fuzziness m", self.m, 1, inclusive=False)
-        for name in ("max_iter", "block_rows"):
+        for name in ("max_iter", "block_rows", "pca", "landmarks"):
             if getattr(self, name) is not None:
                 require_whole(name, getattr(self, name), 1)
-        if self.solver not in get_args(Solver):
-            raise InputError(
-                f"There is no solver {self.solver!r}. Choose from {', '.join(get_args(Solver))}."
-            )
-        if not isinstance(self.effort, str) or self.effort not in get_args(EffortName):
-            raise InputError(
-                f"There is no effort {self.effort!r}. Choose from {', '.join(get_args(EffortName))}."
-            )
+        _require_choice("solver", self.solver, Solver)
+        _require_choice("effort", self.effort, EffortName)
+        _require_choice("metric", self.metric, Metric)
+        self._check_kernel()
         if self.solver == "fcm" and self.relocate:
             raise InputError(
                 "Relocation lowers the k-means error, which fcm does not minimise. Leave it unset."
             )
+
+    def _check_kernel(self) -> None:
+        if self.kernel is not None:
+            _require_choice("kernel", self.kernel, KernelName)
+        elif given := [name for name in ("gamma", "landmarks") if getattr(self, name) is not None]:
+            raise InputError(
+                f"{given[0]} belongs to a kernel. Set the kernel to rbf, or leave {given[0]} out."
+            )
+        if self.gamma is not None:
+            require_number("gamma", self.gamma, 0, inclusive=False)
+        if (self.landmarks or 0) > _MOST_LANDMARKS:
+            raise InputError(f"landmarks may be at most {_MOST_LANDMARKS:,}, not {self.landmarks:,}.")
+
+    @property
+    def map_settings(self) -> dict[str, Any]:
+        """Those that describe the feature map, and are not at their default."""
+        values = {name: getattr(self, name) for name in MAP_SETTINGS}
+        return {name: value for name, value in values.items() if value != getattr(Settings, name)}
+
+    @property
+    def changes_geometry(self) -> bool:
+        """Whether the map does more than standardize."""
+        return bool(self.map_settings.keys() - {"standardize"})
 
     def without_effect(self) -> list[str]:
         """Warnings for what was set but belongs to another solver. A search over solvers may well do that."""

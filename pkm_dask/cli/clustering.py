@@ -10,10 +10,13 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
     DEFAULT_FUZZINESS,
+    DEFAULT_LANDMARKS,
     DEFAULT_STEP_SIZE,
     DEFAULT_TOL,
     ClusterOptions,
     EffortName,
+    KernelName,
+    Metric,
     Settings,
     Solver,
     parse_k,
@@ -39,6 +42,10 @@ def _solver_option(metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Solver")
 
 
+def _map_option(metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Feature maps")
+
+
 @with_shared_flags
 def fit(
     source: Source,
@@ -52,11 +59,29 @@ def fit(
         typer.Option(metavar="LEVEL", help="fast, default or best: from the least time to the least error."),
     ] = "default",
     standardize: Annotated[
-        bool,
-        typer.Option(
-            "--standardize", help="Give each feature mean 0 and variance 1.", rich_help_panel="Features"
-        ),
+        bool, _map_option(None, "Give each feature mean 0 and variance 1.", "--standardize")
     ] = False,
+    metric: Annotated[
+        Metric | None,
+        _map_option("NAME", "euclidean, as by default, or cosine: rows and centres get length 1."),
+    ] = None,
+    pca: Annotated[int | None, _map_option("N", "Cluster the first N principal components.")] = None,
+    whiten: Annotated[
+        bool, _map_option(None, "Give each principal component variance 1.", "--whiten")
+    ] = False,
+    kernel: Annotated[
+        KernelName | None, _map_option("NAME", "rbf: cluster the features of that kernel.")
+    ] = None,
+    gamma: Annotated[
+        float | None,
+        _map_option(
+            "G", "The kernel is exp(-G x squared distance). By default 1 / the median squared distance."
+        ),
+    ] = None,
+    landmarks: Annotated[
+        int | None,
+        _map_option("N", f"The rows that the kernel's features come from. Default: {DEFAULT_LANDMARKS}."),
+    ] = None,
     probabilities: Probabilities = True,
     checkpoint_every: Annotated[
         float,
@@ -101,12 +126,16 @@ def fit(
     """Cluster the rows of INPUT. If interrupted, the same command resumes."""
     first_k, last_k = parse_k(k)
     settings = Settings(
-        first_k, solver, init, relocate, standardize, tol, max_iter, seed, step_size, m, block_rows, effort
-    )
+        first_k, solver, init, relocate, standardize, tol, max_iter, seed, step_size, m, block_rows, effort,
+        metric or "euclidean", pca, whiten, kernel, gamma, landmarks,
+    )  # fmt: skip
+    is_silent = metric is None and not settings.map_settings
     with watching() as listener:
         from pkm_dask.jobs.fit import FitJob, run_fit
 
-        job = FitJob(source, output, settings, last_k, read, cluster, probabilities, checkpoint_every)
+        job = FitJob(
+            source, output, settings, last_k, read, cluster, probabilities, checkpoint_every, is_silent
+        )
         summary = run_fit(job, listener)
     print_summary(summary, as_json)
 

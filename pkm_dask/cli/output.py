@@ -58,6 +58,8 @@ def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
         yield "Iterations", f"{summary['n_iter']:,} ({summary['solver']}, {ending}{resumed})"
     if "sse" in summary:
         yield "SSE", f"{summary['sse']:.10g}"
+    if "space" in summary:
+        yield "Measured in", summary["space"]
     for name, value in summary.get("metrics", {}).items():
         yield _METRICS[name], _number(value)
     if passes := summary.get("passes_read"):

@@ -9,17 +9,20 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from pkm_dask.engine.maps import FeatureMap, Scaling  # noqa: F401 (pickles of 0.1 name Scaling here)
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array, frozen
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, dense, of_kind, stacked, stored_values
 
 Arrays = Mapping[str, Array]
 """A block's state: arrays with one entry for each of its rows."""
 RAGGED = "entry_"
 """The names of a state's arrays start with this if they have any number of entries for a row."""
+_SPARSE_FIELDS = ("entry_starts", "entry_features", "entry_values", "entry_width")
 
 
 class RowReader(Protocol):
-    """Gives any range of rows, on any worker."""
+    """Gives any range of rows, on any worker. Features may come as `SparseRows`."""
 
     def read(self, start: int, stop: int) -> Array: ...
 
@@ -41,20 +44,8 @@ class Slot(Protocol):
     def load(self, n_rows: int | None) -> Arrays: ...
 
 
-Part = Array | RowRange | Delayed
+Part = Matrix | RowRange | Delayed
 """One block's features or weights."""
-
-
-@dataclass(frozen=True)
-class Scaling:
-    mean: Array
-    scale: Array
-
-    def apply(self, values: Array) -> Array:
-        return (values - self.mean) / self.scale
-
-    def undo(self, values: Array) -> Array:
-        return values * self.scale + self.mean
 
 
 @functools.cache
@@ -64,11 +55,11 @@ def _ones(size: int) -> Array:
 
 @dataclass(frozen=True)
 class Block:
-    """The rows that take part. Those dropped for a missing value are known only to `kept`."""
+    """The rows that take part. Those dropped, as for a missing value, are known only to `kept`."""
 
     index: int
     start: int
-    values: Array
+    values: Matrix
     given_weights: Array | None
     kept: Array | None
     state: Arrays = field(default_factory=dict)
@@ -76,7 +67,13 @@ class Block:
 
     @property
     def X(self) -> Array:
+        """For the kernels that take only dense rows."""
+        assert not isinstance(self.values, SparseRows)
         return frozen(self.values)
+
+    @property
+    def rows(self) -> Matrix:
+        return self.values if isinstance(self.values, SparseRows) else self.X
 
     @property
     def weights(self) -> Array:
@@ -86,16 +83,31 @@ class Block:
 
     @classmethod
     def of_subsets(cls, index: int, subsets: Sequence[Arrays]) -> "Block":
-        """Each has ``rows`` and ``weights``. Its other arrays become the state."""
-        joined = dict(subsets[0])
-        if len(subsets) > 1:
-            joined = {name: np.concatenate([subset[name] for subset in subsets]) for name in joined}
+        """Each is from `as_subset`. Its other arrays become the state."""
+        parts = list(map(_with_rows, subsets))
+        joined = (
+            {name: stacked([part[name] for part in parts]) for name in parts[0]} if parts[1:] else parts[0]
+        )
         return cls(index, 0, joined.pop("rows"), joined.pop("weights"), None, joined)
 
-    def scaled(self, scaling: Scaling | None) -> "Block":
-        if scaling is None:
+    def mapped(self, feature_map: FeatureMap) -> "Block":
+        if not feature_map:
             return self
-        return replace(self, values=scaling.apply(self.values).astype(self.values.dtype, copy=False))
+        # Later, a bad value could no longer be traced to its column.
+        mixes_columns = feature_map.is_cosine or feature_map.new_width
+        if mixes_columns and not is_finite(self.values):
+            refuse_worst_value(self)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, has_image = feature_map.apply(self.values)
+        if feature_map.new_width and not is_finite(values):
+            refuse_worst_value(self)
+        return replace(self, values=values).only(has_image)
+
+    def only(self, chosen: Array) -> "Block":
+        if chosen.all():
+            return self
+        weights = None if self.given_weights is None else self.given_weights[chosen]
+        return Block(self.index, self.start, self.values[chosen], weights, self.with_gaps(chosen, False))
 
     def rng(self, seed: int, *purpose: int) -> np.random.Generator:
         """A stream of its own, so that a task gives the same numbers whenever and wherever it runs."""
@@ -114,6 +126,22 @@ class Block:
         return result
 
 
+def as_subset(rows: Matrix, weights: Array) -> dict[str, Array]:
+    """Plain arrays, so that they can go to the shelf."""
+    if not isinstance(rows, SparseRows):
+        return {"rows": rows, "weights": weights}
+    return dict(zip(_SPARSE_FIELDS, (*rows.entries, np.array(rows.shape[1:])), strict=True), weights=weights)
+
+
+def _with_rows(subset: Arrays) -> dict[str, Any]:
+    arrays: dict[str, Any] = dict(subset)
+    if "rows" not in arrays:
+        starts, features, values, (width,) = map(arrays.pop, _SPARSE_FIELDS)
+        arrays["rows"] = SparseRows.of_entries((starts, features, values), int(width))
+    return arrays
+
+
+sizeof.register(SparseRows)(lambda rows: rows.nbytes)
 sizeof.register(Block)(lambda block: sizeof(list(vars(block).values())))
 
 
@@ -140,11 +168,22 @@ class BadValueError(InputError):
         return InputError(f"{place} is {fault}. Correct the value or remove the row.")
 
 
+def is_finite(rows: Matrix) -> bool:
+    values = stored_values(rows).ravel()
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(values @ values) or np.isfinite(values).all())
+
+
 def refuse_worst_value(block: Block) -> NoReturn:
     """Call this once a sum over the block has come out as NaN or infinity."""
-    finite = np.isfinite(block.X)
-    row, column = divmod(int(np.abs(block.X).argmax() if finite.all() else finite.argmin()), block.X.shape[1])
-    raise BadValueError(int(block.positions()[row]), column, float(block.X[row, column]))
+    rows, values = block.values, stored_values(block.values).ravel()
+    finite = np.isfinite(values)
+    worst = int(np.abs(values).argmax() if finite.all() else finite.argmin())
+    if isinstance(rows, SparseRows):
+        row, column = rows.for_entries(np.arange(len(rows)))[worst], rows.features[worst]
+    else:
+        row, column = divmod(worst, rows.shape[1])
+    raise BadValueError(int(block.positions()[row]), int(column), float(values[worst]))
 
 
 class Source(Protocol):
@@ -161,6 +200,7 @@ class InputSource:
     drops_missing: bool
     features: Part
     weights: Part | None = None
+    is_sparse: bool = False
 
     @property
     def lazy_parts(self) -> dict[str, Delayed]:
@@ -170,23 +210,46 @@ class InputSource:
         }
 
     def make(self) -> Block:
-        values = _read(self.features, self.dtype)
-        given = None if self.weights is None else _read(self.weights, "float64").ravel()
-        kept = None
+        values = _read(self.features, self.dtype, self.is_sparse)
+        given = None if self.weights is None else dense(_read(self.weights, "float64")).ravel()
+        block = Block(self.index, self.start, values, given, None)
         if self.drops_missing:
-            missing = np.isnan(values).any(axis=1) | (False if given is None else np.isnan(given))
-            if missing.any():
-                kept = np.asarray(~missing)
-                values, given = values[kept], None if given is None else given[kept]
-        block = Block(self.index, self.start, values, given, kept)
+            is_nan = np.isnan(stored_values(values))
+            missing = values.row_totals(is_nan) > 0 if isinstance(values, SparseRows) else is_nan.any(axis=1)
+            block = block.only(np.asarray(~(missing | (False if given is None else np.isnan(given)))))
+        given = block.given_weights
         if given is not None and not (valid := np.isfinite(given) & (given >= 0)).all():
             raise BadValueError(int(block.positions()[valid.argmin()]), None, float(given[valid.argmin()]))
         return block
 
 
-def _read(part: Part, dtype: str) -> Array:
-    values = part.reader.read(part.start, part.stop) if isinstance(part, RowRange) else part
-    return np.ascontiguousarray(values, dtype)
+def _read(part: Part, dtype: str, is_sparse: bool = False) -> Matrix:
+    values = of_kind(
+        part.reader.read(part.start, part.stop) if isinstance(part, RowRange) else part, is_sparse
+    )
+    return values.astype(dtype) if isinstance(values, SparseRows) else np.ascontiguousarray(values, dtype)
+
+
+@dataclass(frozen=True)
+class KeptSource:
+    """A block that was mapped once, and left on the shelf."""
+
+    index: int
+    start: int
+    slot: Slot
+
+    @staticmethod
+    def arrays_of(block: Block) -> Arrays:
+        return {
+            "rows": block.X,
+            "weights": block.weights,
+            "kept": block.with_gaps(np.ones(len(block.X), bool), False),
+        }
+
+    def make(self) -> Block:
+        arrays = self.slot.load(None)
+        kept = arrays["kept"] if "kept" in arrays and not arrays["kept"].all() else None
+        return Block(self.index, self.start, arrays["rows"], arrays.get("weights"), kept)
 
 
 @dataclass(frozen=True)
@@ -209,6 +272,9 @@ class Blocks:
     feature_names: tuple[str, ...]
     dtype: np.dtype[Any]
     is_weighted: bool
+    drops_missing: bool = False
+    entries_a_row: float | None = None
+    """On average, if the blocks are sparse."""
 
     @classmethod
     def of(
@@ -220,21 +286,42 @@ class Blocks:
         dtype: str,
         *,
         drops_missing: bool = False,
+        entries_a_row: float | None = None,
     ) -> "Blocks":
+        is_sparse, is_weighted = entries_a_row is not None, weights is not None
         sources = [
             InputSource(
-                index, start, dtype, drops_missing, features[index], weights[index] if weights else None
+                at, start, dtype, drops_missing, features[at], weights[at] if weights else None, is_sparse
             )
-            for index, (start, _) in enumerate(spans)
+            for at, (start, _) in enumerate(spans)
         ]
-        return cls(sources, spans[-1][1], tuple(feature_names), np.dtype(dtype), weights is not None)
+        names = tuple(feature_names)
+        return cls(sources, spans[-1][1], names, np.dtype(dtype), is_weighted, drops_missing, entries_a_row)
 
     def __len__(self) -> int:
         return len(self.sources)
 
+    def mapped(self, feature_map: FeatureMap) -> "Blocks":
+        """Their shape after the map. The sources stay as they are."""
+        if feature_map.new_width is None:
+            return self
+        return replace(self, feature_names=tuple(map(str, range(feature_map.new_width))), entries_a_row=None)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.entries_a_row is not None
+
+    @property
+    def subset_bytes(self) -> dict[str, int]:
+        """The arrays of `as_subset`, and what each takes for a row."""
+        if self.entries_a_row is None:
+            return {"rows": len(self.feature_names) * self.dtype.itemsize, "weights": 8}
+        sizes = 4, round(4 * self.entries_a_row), round(self.dtype.itemsize * self.entries_a_row), 0
+        return dict(zip(_SPARSE_FIELDS, sizes, strict=True), weights=8)
+
     @property
     def row_bytes(self) -> int:
-        return len(self.feature_names) * self.dtype.itemsize + 8 * self.is_weighted
+        return sum(self.subset_bytes.values()) - 8 * (not self.is_weighted)
 
     @property
     def nbytes(self) -> int:

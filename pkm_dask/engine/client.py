@@ -222,11 +222,13 @@ class _Sized(Generic[T]):
 
 
 def _bytes_within(value: object) -> int:
+    if hasattr(value, "nbytes"):
+        return value.nbytes
+    if isinstance(value, tuple):
+        return sum(map(_bytes_within, value))
     if isinstance(value, partial):
         return sum(map(_bytes_within, value.keywords.values()))
-    return (
-        sum(map(_bytes_within, vars(value).values())) if is_dataclass(value) else getattr(value, "nbytes", 0)
-    )
+    return sum(map(_bytes_within, vars(value).values())) if is_dataclass(value) else 0
 
 
 def _is_network_failure(error: OSError) -> bool:

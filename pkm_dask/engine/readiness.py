@@ -8,9 +8,11 @@ from pkm_dask.kernels.compile import is_compiled
 
 
 def announce_compiling(sweeper: Sweeper, listener: Listener) -> None:
-    """One worker answers for all."""
+    """One worker answers for all. The kernels for sparse rows are few, and quick to compile."""
     dtype = sweeper.blocks.dtype
-    if sweeper.executor.run("ready", [partial(is_compiled, dtype)]) == [False]:
+    if not sweeper.blocks.is_sparse and sweeper.executor.run("ready", [partial(is_compiled, dtype)]) == [
+        False
+    ]:
         listener(
             Compiling(f"Compiling the kernels for {dtype} data. That takes some seconds, once on a machine.")
         )

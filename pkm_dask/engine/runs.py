@@ -5,10 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, Generic
 
-import numpy as np
 from dask.sizeof import sizeof
 
-from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Scaling, Slot, Source, refuse_worst_value
+from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Slot, Source, is_finite, refuse_worst_value
 from pkm_dask.engine.executor import S, T, T_co, add_as_tree
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array, frozen
@@ -62,7 +61,7 @@ def _made_ahead(sources: Sequence[Source]) -> Iterator[Block]:
 
 def blocks_of(
     run: Sequence[Block] | Sequence[Source],
-    scaling: Scaling | None,
+    mapping: Kernel[Block] | None,
     state: RunState = None,
     **lazy_parts: Array,
 ) -> Iterator[Block]:
@@ -74,7 +73,7 @@ def blocks_of(
         if len(sources) == 1
         else _made_ahead(sources)
     )
-    for place, block in enumerate(blocks):
+    for place, block in enumerate(map(mapping, blocks) if mapping else blocks):
         arrays = (
             {}
             if state is None
@@ -83,7 +82,7 @@ def blocks_of(
             else state[place].load(len(block.values))
         )
         joint = {name: frozen(values) for name, values in {**block.state, **arrays}.items()}
-        yield replace(block.scaled(scaling), state=joint)
+        yield replace(block, state=joint)
         # Let go of its buffer before the next but one is read.
         del block
 
@@ -122,7 +121,7 @@ def join_subsets(first: int, size: int, runs: Sequence[AdvancedRun[object]]) -> 
 def first_fault(**inputs: Any) -> BadValueError | None:
     try:
         for block in blocks_of(**inputs):
-            if not np.isfinite(block.X).all():
+            if not is_finite(block.values):
                 refuse_worst_value(block)
     except BadValueError as error:
         return error

@@ -1,5 +1,6 @@
 """The one primitive: apply a pure kernel to every block and its state, and merge small summaries."""
 
+import copy
 import itertools
 import time
 import weakref
@@ -11,10 +12,12 @@ from operator import attrgetter
 from typing import Any, Protocol
 
 from pkm_dask.engine import runs
-from pkm_dask.engine.blocks import BadValueError, Block, Blocks, Scaling, ShelvedSource, Slot, Source
+from pkm_dask.engine.blocks import BadValueError, Block, Blocks, KeptSource, ShelvedSource, Slot, Source
 from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
 from pkm_dask.engine.layout import power_of_two_below
+from pkm_dask.engine.maps import NO_MAP, FeatureMap
 from pkm_dask.engine.runs import Advanced, AdvancedRun, Kernel
+from pkm_dask.engine.supply import Supply
 from pkm_dask.events import Listener, Reading, ignore
 from pkm_dask.kernels.blas import single_threaded_blas
 
@@ -30,6 +33,8 @@ class Shelf(Protocol):
 
     def new_slots(self, fields: Sequence[str], n_blocks: int) -> Sequence[Slot] | None:
         """None if there turns out to be no such storage."""
+
+    def has_room(self, nbytes: int) -> bool: ...
 
     def keep_only(self, *states: "State | None") -> None: ...
 
@@ -59,36 +64,58 @@ Sweeps = Callable[["Sweeper", State | None], tuple[State | None, T]]
 
 
 class Sweeper:
-    """Runs sweeps over one input. Every block is scaled by `scaling` before a kernel sees it."""
+    """Runs sweeps over one input. Every block goes through the feature map before a kernel sees it."""
 
     def __init__(
         self, executor: Executor, blocks: Blocks, shelf: Shelf | None = None, listener: Listener = ignore,
-        scaling: Scaling | None = None,
+        feature_map: FeatureMap = NO_MAP,
     ) -> None:  # fmt: skip
-        self.executor, self.blocks, self.shelf, self.scaling = executor, blocks, shelf, scaling
+        self.executor, self.shelf, self.supply = executor, shelf, Supply(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
-        self._spare, self._n_threads = executor.spare_memory(), executor.n_threads()
-        # Dask holds all of a task's lazy inputs at once.
-        self._is_lazy = any(getattr(source, "lazy_parts", None) for source in blocks.sources[:1])
-        self.run_length = 1 if self._is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
-        self._held: Sequence[Handle[list[Block]]] = ()
+        self._memory, self._n_threads = executor.spare_memory(), executor.n_threads()
+        self.run_length = (
+            1 if self.supply.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
+        )
         self._shelved: State | None = None
         # The rows of a subset stay on the shelf for as long as its sweeper is in use.
         self._family = weakref.WeakSet([self])
 
+    @property
+    def blocks(self) -> Blocks:
+        """As the kernels see them."""
+        return self.supply.input.mapped(self.supply.feature_map)
+
+    def map_with(self, feature_map: FeatureMap) -> None:
+        self.supply = self.supply.under(feature_map)
+
+    def unmapped(self) -> "Sweeper":
+        """Over the input's own rows. It takes the same states, and counts on the same meter."""
+        other = copy.copy(self)
+        other.map_with(NO_MAP)
+        return other
+
     def keep_blocks(self, state_row_bytes: float) -> None:
-        """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them."""
-        if self.blocks.nbytes + self._state_bytes(state_row_bytes) <= self._spare:
-            with self._naming_bad_values():
+        """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them.
+
+        Rows that took a matrix product to map are then read from the shelf, if it has room.
+        """
+        supply, nbytes = self.supply, self.blocks.nbytes
+        if not (supply.reads_input or supply.mapping):
+            return
+        is_worth_storing = supply.feature_map.new_width and self.shelf and self.shelf.has_room(nbytes)
+        with self._naming_bad_values():
+            if nbytes + self._state_bytes(state_row_bytes) <= self._spare:
                 held: list[Handle[list[Block]]] = self._map("load", itertools.repeat(list), _itself, None)
                 self.executor.merge("load", held, len)
-            self._spare -= 0 if self._held else self.blocks.nbytes
-            self._held, self.scaling = held, None
+                self.supply = replace(supply, held=held, is_mapped=bool(supply.feature_map))
+            elif is_worth_storing and (slots := self._new_slots(supply.kept_fields)):
+                keepers = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
+                self.executor.gather(self._map("map", keepers, _kept, None))
+                self.supply = replace(supply, held=(), slots=slots, is_mapped=True)
 
-    def release_blocks(self, scaling: Scaling | None) -> None:
-        """Later sweeps read the input again, and scale it so."""
-        self._spare += self.blocks.nbytes if self._held else 0
-        self._held, self.scaling = (), scaling
+    def release_blocks(self) -> None:
+        """Later sweeps read and map the input again."""
+        self.supply = Supply(self.supply.input, self.supply.feature_map)
 
     def start(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[Handle[list[T]]]:
         """Leave the results of each run of blocks on its worker."""
@@ -131,11 +158,11 @@ class Sweeper:
     ) -> tuple["Sweeper", S]:
         """A sweep that picks about `n_rows` rows, and a sweeper over those.
 
-        The kernel's state holds the chosen ``rows`` and ``weights``, and the arrays that `row_bytes` names.
+        The kernel's state holds the chosen rows, from `as_subset`, and the arrays that `row_bytes` names.
         Blocks are joined until they have about `block_rows`, or more where rows are small.
         """
         blocks = replace(self.blocks, n_rows=n_rows, is_weighted=True)
-        sizes = {"rows": blocks.row_bytes - 8, "weights": 8, **row_bytes}
+        sizes = {**blocks.subset_bytes, **row_bytes}
         share = n_rows / self.blocks.n_rows
         state, summary = self.advance(
             name, kernel, None, {field: share * size for field, size in sizes.items()}
@@ -148,33 +175,30 @@ class Sweeper:
             replace(blocks, sources=[*itertools.starmap(ShelvedSource, enumerate(slots))]),
             self.shelf,
         )
-        subset._spare, subset._shelved = (
-            self._spare - blocks.nbytes * bool(state.held),
-            state if state.origin else None,
-        )
+        subset._memory, subset._shelved = self._spare, state if state.origin else None
         subset._family = self._family
         self._family.add(subset)
         if state.held:
             subset.run_length = max(subset.run_length, self.run_length // size)
             batches = groups_of(subset.run_length * size // self.run_length, state.held)
             join = [partial(runs.join_subsets, at * subset.run_length, size) for at in range(len(batches))]
-            subset._held = self.executor.map(
+            held = self.executor.map(
                 f"{name}-join",
                 [Task(call, {"runs": batch}) for call, batch in zip(join, batches, strict=True)],
             )
+            subset.supply = replace(subset.supply, held=held)
         return subset, summary
 
     def with_all(
         self, name: str, functions: Sequence[Callable[[list[Block]], T]], state: State | None = None
     ) -> list[Handle[T]]:
         """Give all the blocks to each function, in a task of its own."""
-        held = self._held or (
-            self._map("load", itertools.repeat(list), _itself, None) if self._is_lazy else ()
-        )
+        supply = self.supply
+        held = self._map("load", itertools.repeat(list), _itself, None) if supply.is_lazy else supply.held
         inputs = {
-            "all_runs": list(held) or groups_of(self.run_length, self.blocks.sources),
+            "all_runs": list(held) or groups_of(self.run_length, supply.sources),
             "states": list(state.held) if state and state.held else self._by_run(state and state.origin),  # type: ignore[arg-type]
-            "scaling": None if held and not self._held else self.scaling,
+            "mapping": None if supply.is_lazy else supply.mapping,
         }
         return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
 
@@ -198,7 +222,7 @@ class Sweeper:
         report = self.executor.map(f"{name}-summary", [Task(_report_of, {"repeated": whole})])
         ((result, fields, passes),) = self.executor.gather(report)
         self.meter.passes += passes
-        self.meter.reads += not self._held
+        self.meter.reads += self.supply.reads_input
         if not fields:
             return None, result
         parts = [
@@ -223,7 +247,8 @@ class Sweeper:
     def forget_all_but(self, state: State | None) -> None:
         """Clear older states off the shelf."""
         if self.shelf:
-            self.shelf.keep_only(state, *(sweeper._shelved for sweeper in self._family))
+            kept = State((), self.supply.slots)
+            self.shelf.keep_only(state, kept, *(sweeper._shelved for sweeper in self._family))
 
     def _sweep(
         self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
@@ -235,22 +260,18 @@ class Sweeper:
         self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
     ) -> list[Handle[T]]:
         states = state.held if state and state.held else self._by_run(state.origin if state else None)
-        inputs = [{"run": run} for run in self._held] or self._inputs()
-        common = {"kernel": self.executor.share(kernel), "scaling": self.scaling}
+        inputs, mapping = self.supply.runs(self.run_length), self.supply.mapping
+        common = {"kernel": self.executor.share(kernel), "mapping": mapping and self.executor.share(mapping)}
         tasks = [
             Task(partial(runs.sweep_run, combine), {**run, "state": part, **common})
             for run, part, combine in zip(inputs, states, combiners, strict=False)
         ]
-        self.meter.reads += not self._held
+        self.meter.reads += self.supply.reads_input
         return self.executor.map(name, tasks, partial(self._report, time.monotonic()))
 
-    def _inputs(self) -> list[dict[str, Any]]:
-        if not self._is_lazy:
-            return [{"run": run} for run in groups_of(self.run_length, self.blocks.sources)]
-        sources: Sequence[Any] = self.blocks.sources
-        return [
-            {"run": [replace(each, **dict.fromkeys(each.lazy_parts))], **each.lazy_parts} for each in sources
-        ]
+    @property
+    def _spare(self) -> int:
+        return self._memory - self.supply.held_bytes
 
     def _report(self, began: float, n_ended: int) -> None:
         if (seconds := time.monotonic() - began) > _QUIET_SECONDS and n_ended:
@@ -278,26 +299,31 @@ class Sweeper:
             yield
         except BadValueError as error:
             # Blocks fail in any order, but the message names the first bad value.
-            earlier = [each for each in self._inputs() if getattr(each["run"][0], "start", 0) < error.args[0]]
+            inputs = Supply(self.supply.input).runs(self.run_length)
+            earlier = [each for each in inputs if getattr(each["run"][0], "start", 0) < error.args[0]]
             faults = self.executor.gather(
                 self.executor.map(
-                    "check", [Task(runs.first_fault, {**each, "scaling": None}) for each in earlier]
+                    "check", [Task(runs.first_fault, {**each, "mapping": None}) for each in earlier]
                 )
             )
-            raise next(filter(None, faults), error).explain(self.blocks.feature_names) from None
+            raise next(filter(None, faults), error).explain(self.supply.input.feature_names) from None
 
 
 def _itself(block: Block) -> Block:
     return block
 
 
+def _kept(block: Block) -> Advanced[int]:
+    return Advanced(KeptSource.arrays_of(block), 0)
+
+
 def _with_all(
     function: Callable[[list[Block]], T], all_runs: Sequence[Sequence[Block] | Sequence[Source]],
-    states: Sequence[runs.RunState], scaling: Scaling | None,
+    states: Sequence[runs.RunState], mapping: Kernel[Block] | None,
 ) -> T:  # fmt: skip
     pairs = zip(all_runs, states, strict=True)
     with single_threaded_blas():
-        return function([block for run, state in pairs for block in runs.blocks_of(run, scaling, state)])
+        return function([block for run, state in pairs for block in runs.blocks_of(run, mapping, state)])
 
 
 _Repeated = AdvancedRun[tuple[T, tuple[str, ...], int]]
@@ -307,7 +333,7 @@ _Repeated = AdvancedRun[tuple[T, tuple[str, ...], int]]
 def _repeat_alone(sweeps: Sweeps[T], shape: Blocks, blocks: list[Block]) -> _Repeated[T]:
     """Each block carries its state."""
     sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[ShelvedSource(0, ())] * len(blocks)))
-    sweeper._held, sweeper.run_length = [Handle(blocks)], len(blocks)
+    sweeper.supply, sweeper.run_length = replace(sweeper.supply, held=[Handle(blocks)]), len(blocks)
     state, result = sweeps(sweeper, None)
     states = sweeper.executor.gather(state.held)[0].states if state else []
     return AdvancedRun(states, (result, state.fields if state else (), sweeper.meter.passes))

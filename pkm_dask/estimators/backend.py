@@ -28,7 +28,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf, ZarrSlot
+from pkm_dask.store.shelf import ZarrShelf, ZarrSlot, fits_on_disk
 from pkm_dask.store.visibility import require_visible
 
 # Dask chunks within this factor of the ideal block are used as they are.
@@ -61,19 +61,25 @@ class TemporaryShelf(ZarrShelf):
     def __init__(self, executor: Executor) -> None:
         self.pinned, self._generations = (), set()
         self._executor, self._is_made, self._is_shared = executor, False, True
+        self._parent = dask.config.get("temporary-directory", None)
 
     def new_slots(self, fields: Sequence[str], n_blocks: int) -> list[ZarrSlot] | None:
         if not self._is_made:
             self._make_folder()
         return super().new_slots(fields, n_blocks) if self._is_shared else None
 
+    def has_room(self, nbytes: int) -> bool:
+        return fits_on_disk(self._parent or tempfile.gettempdir(), nbytes)
+
     def close(self) -> None:
         if self._is_made:
             shutil.rmtree(self.location.url, ignore_errors=True)
 
     def _make_folder(self) -> None:
-        parent = dask.config.get("temporary-directory", None)
-        self.location, self._is_made = Location.of(tempfile.mkdtemp(prefix="pkm-dask-", dir=parent)), True
+        self.location, self._is_made = (
+            Location.of(tempfile.mkdtemp(prefix="pkm-dask-", dir=self._parent)),
+            True,
+        )
         if isinstance(self._executor, ClientExecutor):
             try:
                 require_visible(self._executor, [self.location])
@@ -107,6 +113,7 @@ def held_layout(held: Held, settings: Settings) -> Layout:
 
 def one_pass(held: Held, model: Model, cut: Layout | int | None) -> Sweeper:
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
+    held = replace(held, dataset=model.readable(held.dataset))
     layout = cut if isinstance(cut, Layout) else held_layout(held, model.sizing(cut))
     executor = active_executor() if held.is_lazy else ThreadExecutor()
-    return Sweeper(executor, held.dataset.blocks(layout), scaling=model.scaling)
+    return Sweeper(executor, held.dataset.blocks(layout), feature_map=model.feature_map)

@@ -29,7 +29,7 @@ from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.held import Held, is_dask_array, is_xarray
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import weighted
-from pkm_dask.settings import DEFAULT_TOL, STARTS, Settings, require_whole
+from pkm_dask.settings import DEFAULT_TOL, MAP_SETTINGS, STARTS, KernelName, Metric, Settings, require_whole
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
@@ -56,6 +56,12 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     random_state: int | np.random.RandomState | np.random.Generator | None = None
     n_init: int | Literal["auto"] = "auto"
     standardize: bool = False
+    metric: Metric = "euclidean"
+    pca: int | None = None
+    whiten: bool = False
+    kernel: KernelName | None = None
+    gamma: float | None = None
+    landmarks: int | None = None
     missing: Literal["auto", "error", "drop"] = "auto"
     feature_dim: str | int | None = None
     block_rows: int | None = None
@@ -95,6 +101,14 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         if fitted.model.m:
             raise AttributeError("The result was written without probabilities. Use predict_proba(X).")
         return one_hot_of(labels, len(self.cluster_centers_), fitted.dtype)
+
+    @property
+    def gamma_(self) -> float:
+        """The kernel's gamma, whether it was given or found."""
+        check_is_fitted(self)
+        if kernel := self._fitted.model.feature_map.kernel:
+            return kernel.gamma
+        raise AttributeError("Only a model with a kernel has gamma_.")
 
     def save(self, path: str | os.PathLike[str], X: Any = None, *, sample_weight: Any = None) -> None:
         """Write a result store, for `load` and ``pkm predict``.
@@ -160,11 +174,14 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         if isinstance(self.init, str) and init not in STARTS:
             choices = ", ".join(map(repr, (*STARTS, *_START_ALIASES)))
             raise InputError(f"init must be one of {choices}, or an array of centres, not {self.init!r}.")
-        if isinstance(self.standardize, str):
-            raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
+        mapping = {name: getattr(self, name) for name in MAP_SETTINGS}
+        for name in ("standardize", "whiten"):
+            if isinstance(mapping[name], str):
+                raise InputError(f"{name} must be True or False, not {mapping[name]!r}.")
+            mapping[name] = bool(mapping[name])
         return Settings(
-            self.n_clusters, init=init, standardize=bool(self.standardize), tol=self.tol,
-            max_iter=self.max_iter, block_rows=self.block_rows, **self._solver_settings(),
+            self.n_clusters, init=init, tol=self.tol, max_iter=self.max_iter, block_rows=self.block_rows,
+            **mapping, **self._solver_settings(),
         )  # fmt: skip
 
     def _seeds(self) -> list[int]:
@@ -202,7 +219,8 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
     def _adopt(self, fitted: Fitted) -> None:
         self._fitted = replace(fitted, labels=None)
-        self.cluster_centers_ = fitted.model.centers
+        # A copy, so that `with_centers` sees an edit.
+        self.cluster_centers_ = fitted.model.centers.copy()
         self.inertia_ = fitted.sse
         self.objective_history_ = fitted.history
         self.n_iter_ = len(fitted.history)

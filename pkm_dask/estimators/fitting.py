@@ -20,13 +20,14 @@ from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.model import Measure, Model, measure
+from pkm_dask.solvers.plan import suited
 
 
 @dataclass(frozen=True)
 class Fitted:
     """All that an estimator knows after `fit` or `load`.
 
-    Pickles name this class, `Model`, `Scaling` and `Settings`. None may move; new fields need defaults.
+    Pickles name this class, `Model`, `Settings` and the maps. None may move; new fields need defaults.
     """
 
     model: Model
@@ -54,6 +55,7 @@ def fit_best(
     held: Held, settings: Settings, starts: Sequence[tuple[int, Array | None]], listener: Listener
 ) -> Fitted:
     """A start is a seed, and perhaps centres."""
+    held = replace(held, dataset=suited(held.dataset, settings, listener))
     layout = held_layout(held, settings)
     blocks, best = held.dataset.blocks(layout), None
     with active_backend() as (executor, shelf):
@@ -61,9 +63,6 @@ def fit_best(
             listener(Connected(executor.client))
         sweeper = Sweeper(executor, blocks, shelf, listener)
         for seed, centers in starts:
-            if best is not None and settings.standardize:
-                # The last fit left scaled blocks behind.
-                sweeper.release_blocks(None)
             fitted = _fit_once(held, layout, sweeper, replace(settings, seed=seed), centers, listener)
             best = fitted if best is None or fitted.objective < best.objective else best
     assert best is not None
@@ -98,7 +97,12 @@ def _fit_once(
         passes[:] = [label_rows(sweeper, solution.model, state, keep, is_check=is_check)]
         return passes[0].partition(solution.model)
 
-    solution, dataset = fit(sweeper, settings, last_pass, centers=centers, listener=listen), held.dataset
+    # Errors compare only under one map, so later starts keep the components and landmarks of the first.
+    kept, dataset = sweeper.supply.feature_map, held.dataset
+    solution = fit(
+        sweeper, settings, last_pass, start=None if centers is None else Model(centers),
+        feature_map=kept if kept.new_width else None, listener=listen,
+    )  # fmt: skip
     model, state, (labelled,) = solution.model, solution.soft_state, passes
     if held.is_lazy:
         outputs = [lazily(held, model, name) for name in names_for(solution)]

@@ -4,17 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 
 from pkm_dask.engine.blocks import BadValueError, InputSource
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.blas import single_threaded_blas
 from pkm_dask.kernels.compile import Array
-from pkm_dask.readers.objects.held import Held, as_table, is_dask_array, is_xarray
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, is_worth_keeping_sparse
+from pkm_dask.readers.objects.held import Held, as_rows, is_dask_array, is_sparse, is_xarray
 from pkm_dask.solvers.model import Measure, Model, measure, one_hot
 from pkm_dask.store.dataset import Dataset
 
 _MAX_CHUNK_BYTES = 2**28
+_ENTRIES_AT_ONCE = 2**23
 
 
 def bare(values: Any) -> Any:
@@ -38,15 +41,25 @@ def _measure_piece(
     piece: Any,
     block_id: Any = None,
     *,
-    to_table: Callable[[Any], Array],
+    to_table: Callable[[Any], Matrix],
     model: Model,
     name: Measure,
-    source: Callable[[Array], InputSource],
+    source: Callable[..., InputSource],
     names: tuple[str, ...],
 ) -> Array:
+    rows, feature_map = to_table(piece), model.feature_map
+    stays_sparse = isinstance(rows, SparseRows) and is_worth_keeping_sparse(len(rows.values), rows.shape)
+    stays_sparse &= feature_map.takes_sparse
+    # The caller's chunks may be far too large once they are mapped, or made dense.
+    size = max(_ENTRIES_AT_ONCE // ((feature_map.new_width or 1) + rows.shape[1] * (not stays_sparse)), 1)
+
+    def of_rows(start: int) -> Array:
+        block = source(start=start, features=rows[start : start + size], is_sparse=stays_sparse).make()
+        return measure(block.mapped(feature_map), model=model, name=name)
+
     try:
         with single_threaded_blas():
-            values = measure(source(to_table(piece)).make().scaled(model.scaling), model=model, name=name)
+            values = np.concatenate([of_rows(start) for start in range(0, max(len(rows), 1), size)])
     except BadValueError as error:
         # After a filter, nobody knows how many rows come before this chunk.
         place = f"In chunk {block_id[: piece.ndim - 1]} of X: " if block_id else "In one partition of X: "
@@ -54,9 +67,9 @@ def _measure_piece(
     return values.reshape(*piece.shape[:-1], *values.shape[1:])
 
 
-def piecewise(dataset: Dataset, to_table: Any, model: Model, name: Measure) -> Callable[..., Array]:
-    """The measure of one chunk of an array, or one partition of a frame."""
-    source = partial(InputSource, 0, 0, dataset.dtype, dataset.drops_missing)
+def piecewise(dataset: Dataset, to_table: Any, model: Any, name: Measure) -> Callable[..., Array]:
+    """The measure of one chunk of an array, or one partition of a frame. The model may come later."""
+    source = partial(InputSource, 0, dtype=dataset.dtype, drops_missing=dataset.drops_missing)
     return partial(
         _measure_piece, to_table=to_table, model=model, name=name, source=source, names=dataset.feature_names
     )
@@ -67,13 +80,18 @@ def lazily(held: Held, model: Model, name: Measure) -> Any:
     values, last = held.rows.values, held.rows.values.ndim - 1
     if values.numblocks[-1] > 1:
         is_large = np.prod(values.chunksize[:-1]) * values.shape[-1] * values.itemsize > _MAX_CHUNK_BYTES
-        values = values.rechunk((*["auto"] * last, -1) if is_large else {last: -1})
+        if is_sparse(values._meta):
+            values = values.rechunk({last: -1}, method="tasks")
+        else:
+            values = values.rechunk((*["auto"] * last, -1) if is_large else {last: -1})
     if dtype := {"labels": "int32", "margin": "float64"}.get(name):
         shape: dict[str, Any] = {"drop_axis": last, "meta": np.empty((0,) * last, dtype)}
     else:
         meta = np.empty((0,) * values.ndim, held.dataset.dtype)
         shape = {"chunks": (*values.chunks[:-1], (len(model.centers),)), "meta": meta}
-    of_chunk = piecewise(held.dataset, partial(as_table, decoding=held.rows.decoding), model, name)
+    of_chunk = piecewise(held.dataset, partial(as_rows, decoding=held.rows.decoding), None, name)
+    # Otherwise every task would bring its own copy.
+    shape["model"] = dask.delayed(model, traverse=False, pure=True)
     return like(
         held.template, values.map_blocks(of_chunk, token=name, dtype=shape["meta"].dtype, **shape), name
     )

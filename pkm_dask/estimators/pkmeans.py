@@ -41,6 +41,18 @@ class PKMeans(Clusterer):
         Fit this many times and keep the best. "auto" is once.
     standardize : bool
         Cluster features of mean 0 and variance 1. Centres stay in the input's units; distances do not.
+    metric : {"euclidean", "cosine"}
+        "cosine" is spherical k-means: rows and centres have length 1. A row of zeros gets the label -1.
+    pca : int or None
+        Cluster this many principal components.
+    whiten : bool
+        Give each component variance 1. Without `pca`, all are kept.
+    kernel : "rbf" or None
+        Cluster Nystroem's features for exp(-gamma |x - y|^2). It follows any of the maps above.
+    gamma : float or None
+        None is 1 / the median squared distance between rows.
+    landmarks : int or None
+        The rows that the kernel's features are made from. None is 512.
     missing : {"auto", "error", "drop"}
         What to do with a row that holds NaN or a masked value. "auto" drops a cube's, and refuses a table's.
     feature_dim : str, int or None
@@ -55,12 +67,15 @@ class PKMeans(Clusterer):
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        In the input's units. With `pca`, `whiten` or `kernel`, the mean of each cluster's members.
+    gamma_ : float
+        Only with a kernel.
     labels_ : array of shape (n_samples,)
         Equal to ``predict(X)``; -1 for a dropped row. Lazy for lazy input, and a cube's has its shape.
     probabilities_ : array of shape (n_samples, n_clusters)
         One-hot, unless the fit stopped at `max_iter` before a vertex.
     inertia_ : float
-        The weighted sum of squared distances from the rows to their centres.
+        The weighted sum of squared distances from the rows to their centres, after any map.
     objective_history_ : ndarray of shape (n_iter_,)
     n_iter_ : int
     converged_ : bool

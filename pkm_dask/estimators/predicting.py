@@ -1,11 +1,9 @@
 """The methods that apply a fitted estimator to rows."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
@@ -53,12 +51,6 @@ class Predicting:
 
     def predict_proba(self, X: Any) -> Any:
         """(n_samples, n_clusters): one-hot for `PKMeans`, and memberships for `FuzzyCMeans`."""
-        if sparse.issparse(X):
-            # scikit-learn's checks take whatever accepts sparse input here for a classifier.
-            raise InputError(
-                "predict_proba does not take a sparse matrix. Pass dask.array.from_array(X), which is made "
-                "dense a chunk at a time, or X.toarray()."
-            )
         return self._measure(self._open(X), "probabilities")
 
     def margin(self, X: Any) -> Any:
@@ -66,7 +58,7 @@ class Predicting:
         return self._measure(self._open(X), "margin")
 
     def transform(self, X: Any) -> Any:
-        """The Euclidean distance from each row to each centre: (n_samples, n_clusters)."""
+        """The Euclidean distance from each row to each centre, after any map: (n_samples, n_clusters)."""
         held, chosen = self._open(X), getattr(self, "_sklearn_output_config", {})
         library = chosen.get("transform", get_config()["transform_output"])
         if library == "default" or held.rows.values.ndim > 2:
@@ -95,8 +87,7 @@ class Predicting:
         return -label_rows(one_pass(held, model, self.block_rows), model).sse
 
     def _model(self) -> Model:
-        # People reorder `cluster_centers_` to renumber the clusters.
-        return replace(self._fitted.model, centers=self.cluster_centers_)
+        return self._fitted.model.with_centers(self.cluster_centers_)
 
     def _open(self, X: Any) -> Held:
         check_is_fitted(self)

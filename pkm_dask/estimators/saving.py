@@ -38,7 +38,8 @@ def save_result(output: Location, fitted: Fitted, rows: Held | None, read_option
 
 def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any]) -> None:
     names = fitted.feature_names
-    described = {"sse": fitted.sse, "n_features": len(names), "has_feature_names": fitted.has_names}
+    described: dict[str, Any] = {"n_features": len(names), "has_feature_names": fitted.has_names}
+    described |= {"sse": fitted.sse, "space": str(fitted.model.feature_map)}
     arrays = model_arrays(fitted.model, names, fitted.history)
     no_rows = Layout((0,), attributes["block_rows"])
     ResultWriter(location, no_rows, {}).finish(arrays, None, attributes | described)
@@ -46,7 +47,8 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
 
 def _write_rows(workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any]) -> None:
     dataset = held.dataset if held.template is None else replace(held.dataset, grid=_grid_of(held.template))
-    model, layout = fitted.model, layout_for(dataset, fitted.settings)
+    model, dataset = fitted.model, fitted.model.readable(dataset)
+    layout = layout_for(dataset, fitted.settings)
     sweeper = one_pass(held, model, layout)
     if isinstance(sweeper.executor, ClientExecutor):
         workspace.probe.write_json({})

@@ -10,19 +10,19 @@ import numpy as np
 from pkm_dask import __version__
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.errors import InputError, StartError
+from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.inputs import Session, digest, open_session
 from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
+from pkm_dask.jobs.starts import Start, earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, settings_attributes
-from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.keeper import CheckpointKeeper
-from pkm_dask.solvers.plan import layout_for
+from pkm_dask.solvers.plan import layout_for, suited
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.dataset import Dataset
@@ -42,6 +42,8 @@ class FitJob:
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
     probabilities: bool = True
     checkpoint_every: float = DEFAULT_CHECKPOINT_SECONDS
+    takes_earlier_map: bool = False
+    """Whether the settings say nothing of a feature map, so that an earlier result's own is used."""
 
     def __post_init__(self) -> None:
         require_number("--checkpoint-every", self.checkpoint_every, 0, inclusive=True)
@@ -69,20 +71,23 @@ class _Fitted:
 def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = None) -> dict[str, Any]:
     """Returns the summary that ``--json`` prints. An `executor` takes the place of the job's own cluster."""
     began = time.monotonic()
-    earlier = _earlier_result(job.settings.init)
+    earlier = earlier_result(job.settings.init)
+    if earlier and job.takes_earlier_map:
+        job = replace(job, settings=with_map_of(earlier, job.settings, listener))
     with open_session(job.source, job.output, "result", executor or job.cluster, listener) as session:
         dataset, identity = session.open_input(job.source, job.read)
         require_enough_rows(job.ks[-1], dataset.n_rows)
-        centers = _starting_centers(earlier, dataset, job.settings.n_clusters) if earlier else None
+        dataset, start = start_from(earlier, dataset, job.settings) if earlier else (dataset, Start())
+        dataset = suited(dataset, job.settings, listener, start.feature_map)
         if len(job.ks) == 1:
-            fitted = _fit_one(job, job.ks[0], session, dataset, identity, centers)
+            fitted = _fit_one(job, job.ks[0], session, dataset, identity, start)
             extra, run = {}, {"resumed": fitted.solution.resumed, **reads_of([fitted.sweeper])}
         else:
             fitted, table, run = _fit_range(job, session, dataset, identity)
             extra = {"k_range": table}
         solution, scores, passes = fitted.solution, fitted.scores, fitted.sweeper.meter.passes
         outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
-        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.blocks.nbytes}
+        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.supply.input.nbytes}
         provenance = {"input": without_secrets(job.source), "read_options": asdict(job.read)}
         recorded = settings_attributes(
             replace(solution.settings, init=without_secrets(solution.settings.init))
@@ -98,7 +103,7 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
 def reads_of(sweepers: Sequence[Sweeper]) -> dict[str, Any]:
     """Rows that stay in the workers' memory are read once, however many passes there are."""
     reads = sum(sweeper.meter.reads for sweeper in sweepers)
-    return {"passes_read": reads, "bytes_read": reads * sweepers[0].blocks.nbytes}
+    return {"passes_read": reads, "bytes_read": reads * sweepers[0].supply.input.nbytes}
 
 
 def summary_of(result: Result) -> dict[str, Any]:
@@ -112,6 +117,7 @@ def summary_of(result: Result) -> dict[str, Any]:
         "n_passes",
         "converged",
         "sse",
+        "space",
         "metrics",
         "k_range",
     )
@@ -119,9 +125,7 @@ def summary_of(result: Result) -> dict[str, Any]:
     return {"output": str(result.location), **stored, "cluster_sizes": result.array("cluster_size").tolist()}
 
 
-def _fit_one(
-    job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, centers: Array | None
-) -> _Fitted:
+def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, start: Start) -> _Fitted:
     settings = replace(job.settings, n_clusters=k)
     layout = layout_for(dataset, settings)
     checkpoints = session.workspace.checkpoints
@@ -133,7 +137,7 @@ def _fit_one(
     run = {
         "the input": identity,
         "the settings": digest([settings_attributes(settings), layout.block_rows]),
-        "the starting centres": None if centers is None else digest(centers.tolist()),
+        "the starting centres": start.digest,
         "the version of pkm-dask": __version__,
     }
     keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
@@ -152,7 +156,15 @@ def _fit_one(
             ]
         return passes[0].partition(solution.model)
 
-    solution = fit(sweeper, settings, last_pass, centers=centers, listener=session.listener, keeper=keeper)
+    solution = fit(
+        sweeper,
+        settings,
+        last_pass,
+        start=start.model,
+        feature_map=start.feature_map,
+        listener=session.listener,
+        keeper=keeper,
+    )
     scores = score(sweeper, solution.model, passes[0], staging.written if len(job.ks) == 1 else None)
     return _Fitted(solution, scores, staging, sweeper)
 
@@ -164,13 +176,14 @@ def _fit_range(
     table, best, highest, resumed, sweepers = [], None, -np.inf, False, []
     for k in job.ks:
         session.listener(Notice(f"k = {k}"))
-        fitted = _fit_one(job, k, session, dataset, identity, None)
+        fitted = _fit_one(job, k, session, dataset, identity, Start())
         solution, scores = fitted.solution, fitted.scores
-        width = silhouette(fitted.sweeper, solution.model.scaled_centers, solution.moments.n_rows)
+        width = silhouette(fitted.sweeper, solution.model.mapped_centers, solution.moments.n_rows)
         table.append({"k": k, "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width})
         resumed |= solution.resumed
         sweepers.append(fitted.sweeper)
-        fitted.sweeper.release_blocks(solution.model.scaling)
+        fitted.sweeper.release_blocks()
+        fitted.sweeper.forget_all_but(solution.soft_state)
         if best is None or (width is not None and width > highest):
             best, highest = fitted, -np.inf if width is None else width
     assert best is not None
@@ -181,30 +194,3 @@ def _fit_range(
         best, scores=replace(best.scores, blocks_by_worker=dict(labelled.details.blocks_by_worker))
     )
     return best, table, {"resumed": resumed, **reads_of(sweepers)}
-
-
-def _earlier_result(init: str) -> Result | None:
-    if init in STARTS:
-        return None
-    if not Location.of(init).exists():
-        raise InputError(
-            f"--init {without_secrets(init)!r} is neither {', '.join(STARTS)} nor the path of a result."
-        )
-    return Result.open(Location.of(init))
-
-
-def _starting_centers(earlier: Result, dataset: Dataset, n_clusters: int) -> Array:
-    centers, names = earlier.array("centers"), earlier.feature_names
-    if len(centers) != n_clusters:
-        raise StartError(
-            f"{earlier.location} has {len(centers)} clusters. Give -k {len(centers)} to start from it."
-        )
-    if not (dataset.has_names and earlier.attributes["has_feature_names"]):
-        return centers
-    if unshared := set(names) ^ set(dataset.feature_names):
-        raise StartError(
-            f"The feature {min(unshared)!r} is in only one of the input and {earlier.location}. "
-            "Both need the same."
-        )
-    position = {name: index for index, name in enumerate(names)}
-    return centers[:, [position[name] for name in dataset.feature_names]]

@@ -14,6 +14,7 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.members import offset_sums
 from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.sparse_rows import Matrix, stacked
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.kernels.vertex import Moves
 from pkm_dask.metrics.agreement import agreement, contingency_of
@@ -30,7 +31,7 @@ _WORTH_SAVING_A_PASS = 2**26
 class _Details(Additive):
     spreads: Spreads
     contingency: Any
-    sample: list[Array]
+    sample: list[Matrix]
     blocks_by_worker: Counter[str]
 
 
@@ -43,7 +44,9 @@ class Labelled(Additive):
     details: _Details | None
 
     def partition(self, model: Model) -> Partition | None:
-        return Partition.counted(model.scaled_centers, self.moves) if self.moves else None
+        if self.moves is None:
+            return None
+        return Partition.counted(model.mapped_centers, self.moves, model.feature_map.on_sphere)
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
         parts = [block[name] for block in self.kept]
@@ -62,7 +65,7 @@ class _Recorder:
     writer: ResultWriter | None
 
     def record(self, measures: Measures, spreads: Spreads) -> _Details:
-        block, labels, centers = measures.block, measures.labels, measures.model.scaled_centers
+        block, labels, centers = measures.block, measures.labels, measures.centers
         readers = {"classes": self.classes, "sample": self.ids}
         given = {
             name: rows.read(block.start, block.start + len(labels)) for name, rows in readers.items() if rows
@@ -82,10 +85,10 @@ class _Recorder:
 def _label(
     block: Block, *, model: Model, keep: Sequence[Measure], is_check: bool, recorder: _Recorder | None
 ) -> Labelled:
-    measures, centers, weights = Measures(model, block), model.scaled_centers, block.weights
-    labels, squares, _ = measures.nearest
+    measures, weights = Measures(model, block), block.weights
+    centers, (labels, squares, _) = measures.centers, measures.nearest
     sse, counts = float(np.einsum("i,i->", weights, squares)), np.bincount(labels, minlength=len(centers))
-    spreads = Spreads.of(block.X, measures.nearest, centers) if recorder else None
+    spreads = Spreads.of(block.rows, measures.nearest, centers) if recorder else None
     moves = None
     if is_check:
         is_weighted = block.given_weights is not None
@@ -109,7 +112,7 @@ def label_rows(
     sweeper: Sweeper, model: Model, state: State | None = None, keep: Sequence[Measure] = (),
     recorder: _Recorder | None = None, is_check: bool = False,
 ) -> Labelled:  # fmt: skip
-    """The sweeper's blocks are scaled already. The measures to `keep` come back to the driver."""
+    """The sweeper has the model's map. The measures to `keep` come back to the driver."""
     return sweeper.summarize(
         "label", partial(_label, model=model, keep=keep, is_check=is_check, recorder=recorder), state
     )
@@ -122,7 +125,7 @@ class Scores:
     means: Array
     spreads: Array
     metrics: dict[str, float | None]
-    sample: Array
+    sample: Matrix
     blocks_by_worker: dict[str, int]
 
 
@@ -132,25 +135,24 @@ def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Record
     return _Recorder(dataset.classes, len(dataset.class_names), ids, dataset.n_rows, writer)
 
 
-def _labels_again(block: Block, *, model: Model, written: ResultWriter | None) -> Array:
+def _labels_again(block: Block, *, source: Model | ResultWriter) -> Array:
     """With many clusters, reading them back is far cheaper than finding them."""
-    if written is None:
-        return Measures(model, block).nearest.labels
-    labels = written.read_back("labels", block.index)
+    if isinstance(source, Model):
+        return Measures(source, block).nearest.labels
+    labels = source.read_back("labels", block.index)
     return labels[labels >= 0]
 
 
 def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWriter | None = None) -> Scores:
-    details, counts, centers = labelled.details, labelled.counts, model.scaled_centers
+    details, counts = labelled.details, labelled.counts
     assert details is not None
-    # A run that stops on `tol` leaves each centre a little off the mean of its rows.
-    means = centers + details.spreads.offsets / np.maximum(counts, 1)[:, None]
+    means = details.spreads.means(model.mapped_centers, counts)
     sums = details.spreads.about_means(counts) if sweeper.blocks.nbytes > _WORTH_SAVING_A_PASS else None
     if sums is None:
-        labels_of = partial(_labels_again, model=model, written=written)
+        labels_of = partial(_labels_again, source=written or model)
         sums = sweeper.summarize("spread", partial(spread_sums, labels_of=labels_of, means=means))
     spreads = sums / np.maximum(counts, 1)
     metrics = {"dbi": davies_bouldin(means, spreads, counts)}
     metrics |= {} if details.contingency is None else agreement(details.contingency)
-    sample = np.concatenate(details.sample)
+    sample = stacked(details.sample)
     return Scores(labelled.sse, counts, means, spreads, metrics, sample, dict(details.blocks_by_worker))

@@ -44,7 +44,7 @@ def run_predict(
     claimed = target.sibling(".zarr").url if as_table else output
     with open_session(source, claimed, "result", cluster, listener, protected=[result.location]) as session:
         dataset, _ = session.open_input(source, read)
-        dataset = as_model_expects(dataset, wanted, listener)
+        dataset = model.readable(as_model_expects(dataset, wanted, listener))
         settings = asdict(Settings.stored_in(result.attributes))
         layout = layout_for(dataset, model.sizing())
         provenance = {
@@ -55,7 +55,7 @@ def run_predict(
 
         listener(Stage("write"))
         staged = session.workspace.staged
-        sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.scaling)
+        sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
         staging = Staging(staged, dataset, layout, probabilities and not as_table)
         staging.advise(len(model.centers), listener)

@@ -29,8 +29,10 @@ def model_arrays(model: Model, feature_names: tuple[str, ...], history: Array) -
         "feature": np.array(feature_names),
         "cluster": np.arange(len(model.centers), dtype=np.int32),
     }
-    return arrays | (
-        {"feature_mean": model.scaling.mean, "feature_scale": model.scaling.scale} if model.scaling else {}
+    return (
+        arrays
+        | model.feature_map.arrays()
+        | ({} if model.mapped is None else {"mapped_centers": model.mapped})
     )
 
 
@@ -102,6 +104,7 @@ class Staging:
         n_samples = int(scores.counts.sum())
         described = {
             "sse": scores.sse,
+            "space": str(model.feature_map),
             "metrics": scores.metrics,
             "n_samples": n_samples,
             "n_dropped": dataset.n_rows - n_samples,
@@ -109,7 +112,7 @@ class Staging:
             "has_feature_names": dataset.has_names,
             "id_name": dataset.id_name,
         }
-        writer.finish(arrays, preview_of(scores.sample, model.scaled_centers), {**attributes, **described})
+        writer.finish(arrays, preview_of(scores.sample, model.mapped_centers), {**attributes, **described})
 
     def write(self, sweeper: Sweeper, model: Model, history: Array, attributes: Mapping[str, Any]) -> None:
         scores = score(sweeper, model, self.write_rows(sweeper, model), self.written)

@@ -1,12 +1,15 @@
 """A model's distances and fuzzy memberships (eq. 4), in float64. A stored model's must never change."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.nearest import squared_distance
 from pkm_dask.kernels.soft import slabs
+from pkm_dask.kernels.sparse_nearest import CenterTable
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 
 
 @loop
@@ -21,7 +24,10 @@ def _complete_distances(
             products[i, j] = estimate if estimate > 1e-5 * norms else squared_distance(X, i, centers, j)
 
 
-def _distance_slabs(X: Array, centers: Array) -> Iterator[tuple[slice, Array]]:
+def _distance_slabs(X: Matrix, centers: Any) -> Iterator[tuple[slice, Array]]:
+    if isinstance(X, SparseRows):
+        yield from centers.slabs(X)
+        return
     mean = centers.mean(axis=0)
     centers = np.array(centers, np.float64, order="C")
     offsets = centers - mean
@@ -32,15 +38,15 @@ def _distance_slabs(X: Array, centers: Array) -> Iterator[tuple[slice, Array]]:
         yield rows, distances
 
 
-def distances_to(X: Array, centers: Array) -> Array:
-    """(rows, K) Euclidean distances, in the type of X."""
+def distances_to(X: Matrix, centers: Array | CenterTable) -> Array:
+    """(rows, K) Euclidean distances, in the type of X. Sparse rows take a `CenterTable`."""
     result = np.empty((len(X), len(centers)), X.dtype)
     for rows, squared in _distance_slabs(X, centers):
         result[rows] = np.sqrt(squared)
     return result
 
 
-def _memberships(distances: Array, m: float) -> Array:
+def memberships_from(distances: Array, m: float) -> Array:
     """Powers of ratios to the least distance stay within [0, 1], however near m is to 1."""
     least = distances.min(axis=1, keepdims=True)
     closeness = np.divide(least, distances, out=np.ones_like(distances), where=distances > least)
@@ -49,8 +55,8 @@ def _memberships(distances: Array, m: float) -> Array:
     return closeness
 
 
-def memberships_of(X: Array, centers: Array, m: float) -> Array:
+def memberships_of(X: Matrix, centers: Array | CenterTable, m: float) -> Array:
     result = np.empty((len(X), len(centers)), X.dtype)
     for rows, distances in _distance_slabs(X, centers):
-        result[rows] = _memberships(distances, m)
+        result[rows] = memberships_from(distances, m)
     return result

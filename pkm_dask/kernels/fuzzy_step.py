@@ -11,8 +11,11 @@ import numpy as np
 
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, frozen, inlined, inner, kernel
+from pkm_dask.kernels.fuzzy import memberships_from
 from pkm_dask.kernels.powers import as_whole, power
-from pkm_dask.kernels.soft import SoftSums
+from pkm_dask.kernels.soft import SoftSums, soft_sums
+from pkm_dask.kernels.sparse_nearest import CenterTable
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.kernels.tiles import aligned_zeros, locate, transpose
 
@@ -217,8 +220,20 @@ def _step_in_own_type(
     return FuzzyStep(SoftSums(sums * unit, masses * unit), objective * unit, sizes * unit), bool(is_sound)
 
 
-def fuzzy_step(X: Array, weights: Array, centers: Array, mean: Array, m: float) -> FuzzyStep:
+def _sparse_step(X: SparseRows, weights: Array, centers: Array, mean: Array, m: float) -> FuzzyStep:
+    powers, objective, sizes = np.empty((len(X), len(centers))), 0.0, np.zeros(len(centers))
+    for rows, distances in CenterTable.of(centers).slabs(X):
+        memberships = memberships_from(distances, m)
+        powers[rows] = memberships**m
+        objective += float(np.einsum("i,ij,ij->", weights[rows], powers[rows], distances))
+        sizes += weights[rows] @ memberships
+    return FuzzyStep(soft_sums(X, weights, powers, mean), objective, sizes)
+
+
+def fuzzy_step(X: Matrix, weights: Array, centers: Array, mean: Array, m: float) -> FuzzyStep:
     """X and weights are frozen."""
+    if isinstance(X, SparseRows):
+        return _sparse_step(X, weights, centers, mean, m)
     # u^m can be as small as K^-m.
     if X.dtype == np.float32 and m * np.log2(len(centers)) < 36:
         with np.errstate(all="ignore"):

@@ -7,6 +7,8 @@ import numpy as np
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.scalars import lesser
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
+from pkm_dask.kernels.sphere import directions_of
 from pkm_dask.kernels.tiles import padded_copy
 
 _ROWS_AT_ONCE = 16
@@ -21,6 +23,8 @@ class Moments:
     mean: Array
     scatter: Array
     """For each feature, the sum of w (x - mean)^2."""
+    on_sphere: bool = False
+    """Whether the centres of these rows are held to length 1."""
 
     def __add__(self, other: "Moments") -> "Moments":
         mass = self.mass + other.mass
@@ -30,6 +34,10 @@ class Moments:
             scatter = self.scatter + other.scatter + difference * (difference * (self.mass * share))
         mean = self.mean + share * difference
         return Moments(self.n_rows + other.n_rows, self.n_weighted + other.n_weighted, mass, mean, scatter)
+
+    def allowed(self, centers: Array) -> Array:
+        """The nearest places where centres may lie."""
+        return directions_of(centers) if self.on_sphere else centers
 
     @property
     def total_scatter(self) -> float:
@@ -74,17 +82,37 @@ def _measure_lengths(X: Array, origin: Array, factors: Array, lengths: Array) ->
         lengths[i] = v.total(v.add(squares, other_squares))
 
 
-def squared_lengths(X: Array, origin: Array, factors: Array) -> Array:
+def squared_lengths(X: Matrix, origin: Array, factors: Array) -> Array:
     """Of (x - origin) * factors, for each row."""
+    if isinstance(X, SparseRows):
+        with np.errstate(over="ignore"):
+            values, shifts = X.values * factors[X.features], origin * factors
+            totals = X.row_totals(values * (values - 2 * shifts[X.features]))
+        return np.maximum(totals + np.square(shifts).sum(), 0)
     lengths = np.empty(len(X))
     origin, factors = padded_copy(np.stack([origin, factors]))
     _measure_lengths(X, origin, factors, lengths)
     return lengths
 
 
-def moments_of(X: Array, weights: Array) -> Moments:
+def _sparse_moments(X: SparseRows, weights: Array, mass: float) -> tuple[Array, Array]:
+    def by_feature(values: Array) -> Array:
+        return X.with_values(values).matrix.T @ weights
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = by_feature(X.values) / (mass or 1.0)
+        absent = mass - by_feature(np.ones(len(X.values)))
+        scatter = by_feature(np.square(X.values - mean[X.features]))
+        scatter += np.where(absent > 1e-12 * mass, absent, 0) * np.square(mean)
+        # What a constant feature shows is the rounding of its mean.
+        return mean, np.where(scatter < 1e-24 * mass * np.square(mean), 0, scatter)
+
+
+def moments_of(X: Matrix, weights: Array) -> Moments:
     """A value that is not finite shows in the scatter."""
     mass = float(weights.sum())
+    if isinstance(X, SparseRows):
+        return Moments(len(X), int(np.count_nonzero(weights)), mass, *_sparse_moments(X, weights, mass))
     # Measuring from one of the rows keeps a constant feature's scatter at exactly zero.
     origin = X[weights.argmax()].astype(np.float64) if mass else np.zeros(X.shape[1])
     padded = padded_copy(np.stack([origin, np.zeros_like(origin), np.zeros_like(origin)]))

@@ -1,14 +1,15 @@
 """What the driver knows of a partition: its sums, measured from some point for each cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pkm_dask.caching import computed_once
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.sphere import directions_of, lengths_of, shortfall
 from pkm_dask.kernels.vertex import Moves
 
-MOMENTUM = 0.9
+_MOMENTUM = 0.9
 """Centres creep the same way for many steps, so each step also repeats this share of the one before."""
 
 
@@ -24,11 +25,12 @@ class Partition:
     """The sum of w |x - c|^2."""
     n_moved: int = 0
     """The moves since it was counted."""
+    on_sphere: bool = False
 
     @classmethod
-    def counted(cls, centers: Array, moves: Moves) -> "Partition":
+    def counted(cls, centers: Array, moves: Moves, on_sphere: bool = False) -> "Partition":
         """`moves` brought every row in."""
-        return cls(centers, moves.pulls, moves.sizes, moves.error)
+        return cls(centers, moves.pulls, moves.sizes, moves.error, 0, on_sphere)
 
     @computed_once
     def _shifts(self) -> Array:
@@ -36,17 +38,38 @@ class Partition:
         return self.pulls * (filled / np.where(filled, self.sizes[:, 0], 1))[:, None]
 
     @computed_once
-    def means(self) -> Array:
+    def centroids(self) -> Array:
         """An empty cluster stays where it is."""
         return self.centers + self._shifts
 
     @computed_once
+    def means(self) -> Array:
+        """The best centres: the centroids, or on the sphere their directions."""
+        return directions_of(self.centroids) if self.on_sphere else self.centroids
+
+    @property
+    def inertias(self) -> Array:
+        """Each cluster's n in Hartigan's factors. A row turns a direction more than it moves a mean."""
+        if not self.on_sphere:
+            return self.sizes[:, 1]
+        lengths = lengths_of(self.centroids)
+        return self.sizes[:, 1] * 2 * lengths / (1 + lengths)
+
+    def ahead_of(self, before: Array) -> Array:
+        """The centres to try next, if the means were `before` a step ago."""
+        centers = self.means + _MOMENTUM * (self.means - before)
+        return directions_of(centers) if self.on_sphere else centers
+
+    @computed_once
     def objective(self) -> float:
         """J: the error about the means."""
-        return max(self.error - float(np.einsum("jf,jf->", self._shifts, self.pulls)), 0.0)
+        scatter = max(self.error - float(np.einsum("jf,jf->", self._shifts, self.pulls)), 0.0)
+        return (
+            scatter + float(shortfall(self.sizes[:, 0], self.centroids).sum()) if self.on_sphere else scatter
+        )
 
     def reordered(self, order: Array) -> "Partition":
-        return Partition(self.centers[order], self.pulls[order], self.sizes[order], self.error)
+        return replace(self, centers=self.centers[order], pulls=self.pulls[order], sizes=self.sizes[order])
 
     def after(self, moves: Moves, centers: Array) -> "Partition":
         """`moves` were measured from `centers`."""
@@ -59,4 +82,5 @@ class Partition:
             self.sizes + moves.sizes,
             error + moves.error,
             self.n_moved + moves.n_moved,
+            self.on_sphere,
         )

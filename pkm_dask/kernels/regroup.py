@@ -11,6 +11,7 @@ from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels.catalog import Catalog
 from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.sphere import directions_of, shortfall
 from pkm_dask.kernels.tiles import padded_copy
 from pkm_dask.kernels.vertex import Moves, Totals, add_row
 
@@ -66,7 +67,11 @@ class Halves:
         masses, rest = part.sizes[:, 0], whole.sizes[:, 0] - part.sizes[:, 0]
         is_split = (part.sizes[:, 1] > 0) & (part.sizes[:, 1] < whole.sizes[:, 1]) & (rest > 0)
         beyond, within = (part.pulls / np.where(is_split, each, np.inf)[:, None] for each in (masses, -rest))
-        return cls(beyond, within, np.einsum("jf,jf->j", part.pulls, beyond - within))
+        gains = np.einsum("jf,jf->j", part.pulls, beyond - within)
+        if whole.on_sphere:
+            gains += shortfall(whole.sizes[:, 0], whole.centroids)
+            gains -= shortfall(masses, whole.centroids + beyond) + shortfall(rest, whole.centroids + within)
+        return cls(beyond, within, gains)
 
     def planes(self, means: Array) -> Planes:
         """A step of 2-means."""
@@ -76,10 +81,14 @@ class Halves:
 
 def regroup(whole: Partition, halves: Halves, catalog: Catalog) -> tuple[Array, float]:
     """New centres, and the fall in J that they are sure of. The catalog is that of the means."""
-    centers, masses = whole.means.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
+    centers, masses = whole.centroids.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
     own, partners = np.arange(len(centers)), catalog.neighbours()
     joint = np.maximum(masses + masses[partners], np.finfo(float).tiny)
     costs = masses * masses[partners] / joint * np.square(centers - centers[partners]).sum(axis=1)
+    if whole.on_sphere:
+        merged = centers + (centers[partners] - centers) * (masses[partners] / joint)[:, None]
+        apart = shortfall(masses, centers)
+        costs += shortfall(joint, merged) - apart - apart[partners]
     is_taken, splits, gain = partners == own, iter(np.argsort(-halves.gains, kind="stable").tolist()), 0.0
     for j in np.argsort(costs, kind="stable").tolist():
         other = partners[j]
@@ -95,4 +104,4 @@ def regroup(whole: Partition, halves: Halves, catalog: Catalog) -> tuple[Array, 
             centers[split] + halves.beyond[split],
             centers[split] + halves.within[split],
         )
-    return centers, float(gain)
+    return directions_of(centers) if whole.on_sphere else centers, float(gain)

@@ -14,7 +14,8 @@ from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.hartigan import move_single_rows
 from pkm_dask.kernels.nearest import Nearest, nearest_centers
-from pkm_dask.kernels.partition import MOMENTUM, Partition
+from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.sphere import directions_of
 from pkm_dask.kernels.vertex import drift_between, reassign
 
 _ROUGH_TOL = 1e-3
@@ -51,10 +52,12 @@ def is_mostly_calls(n_rows: int, n_features: int, n_clusters: int, itemsize: int
 class Search:
     """One search of a weighted sample. Every weight is above zero."""
 
-    def __init__(self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool) -> None:
+    def __init__(
+        self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool, on_sphere: bool
+    ) -> None:
         """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
         self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
-        self.effort, self.budget = 0.0, np.inf
+        self.on_sphere, self.effort, self.budget = on_sphere, 0.0, np.inf
         self._measured: tuple[Array, Nearest] | None = None
 
     def seed(self, n_clusters: int) -> Array:
@@ -69,7 +72,8 @@ class Search:
         return centers
 
     def descend(self, centers: Array, tol: float) -> Candidate:
-        return self._descend(centers, tol)[0]
+        found = self._descend(centers, tol)[0]
+        return Candidate(found.means, found.objective)
 
     def polish(self, centers: Array, tol: float = _FINE_TOL) -> Candidate:
         if not self.is_whole:
@@ -84,8 +88,9 @@ class Search:
             return self.polish(centers, tol)
         assignment, moves = assign(self.X, self.weights, centers)
         self._charge(len(self.X), len(centers))
-        start = Partition.counted(centers, moves)
-        return self._move_single_rows(Candidate(start.means, start.objective), assignment.labels, tol)
+        return self._move_single_rows(
+            Partition.counted(centers, moves, self.on_sphere), assignment.labels, tol
+        )
 
     def relocate(self, centers: Array, budget: float) -> Candidate:
         """Try moves until several in a row have failed or the budget of effort is spent."""
@@ -117,14 +122,14 @@ class Search:
         row = self._draw(self.weights * self._measure(others).squared_distances, 1)
         return np.concatenate([others, self.X[row]])
 
-    def _descend(self, centers: Array, tol: float) -> tuple[Candidate, Array]:
+    def _descend(self, centers: Array, tol: float) -> tuple[Partition, Array]:
         assignment, moves = assign(self.X, self.weights, centers)
         self._charge(3 * len(self.X) // 2, len(centers))
-        now = Partition.counted(centers, moves)
+        now = Partition.counted(centers, moves, self.on_sphere)
         before = now.means
         for step in range(_MAX_STEPS):
             # The first steps are long, and say little about the way ahead.
-            centers = now.means + MOMENTUM * (step > 1) * (now.means - before)
+            centers = now.ahead_of(before) if step > 1 else now.means
             moves = reassign(self.X, self.weights, centers, drift_between(now.centers, centers), assignment)
             self._charge(moves.n_measured + moves.n_moved // 2, len(centers))
             last, now = now, now.after(moves, centers)
@@ -132,16 +137,18 @@ class Search:
             if moves.n_moved == 0 or 0 <= gain <= tol * now.objective:
                 break
             before = last.means if gain > 0 else now.means
-        return Candidate(now.means, now.objective), assignment.labels
+        return now, assignment.labels
 
-    def _move_single_rows(self, start: Candidate, labels: Array, tol: float) -> Candidate:
-        centers, pass_cost = start.centers.copy(), 3 * len(self.X) * self._row_cost(len(start.centers))
+    def _move_single_rows(self, start: Partition, labels: Array, tol: float) -> Candidate:
+        centers, pass_cost = start.centroids.copy(), 3 * len(self.X) * self._row_cost(len(start.centers))
         most_passes = int(min(max((_OVERDRAFT * self.budget - self.effort) / pass_cost, 1), _MAX_STEPS))
         gain, n_passes, n_tried = move_single_rows(
-            self.X, self.weights, labels, centers, float(tol * start.objective), most_passes
+            self.X, self.weights, labels, centers, float(tol * start.objective), most_passes, self.on_sphere
         )
         self._charge(2 * len(self.X) * n_passes + 5 * n_tried, len(centers))
-        return Candidate(centers, max(start.objective - gain, 0.0))
+        return Candidate(
+            directions_of(centers) if self.on_sphere else centers, max(start.objective - gain, 0.0)
+        )
 
     def _row_cost(self, n_clusters: int) -> float:
         return row_cost(self.X.shape[1], n_clusters, self.X.itemsize)

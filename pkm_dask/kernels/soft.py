@@ -8,6 +8,8 @@ from numpy.typing import DTypeLike
 
 from pkm_dask.kernels.compile import Array, loop
 from pkm_dask.kernels.moments import Moments
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
+from pkm_dask.kernels.sphere import shortfall
 from pkm_dask.kernels.summary import Additive
 
 _SLAB_ENTRIES = 2**17
@@ -31,14 +33,16 @@ class SoftSums(Additive):
     def centers(self, moments: Moments, otherwise: Array) -> Array:
         """Eq. 7. A cluster without mass takes its centre from `otherwise`."""
         filled = self.masses[:, None] > 0
-        return np.where(
-            filled, moments.mean + self.sums / np.where(filled, self.masses[:, None], 1), otherwise
-        )
+        means = moments.mean + self.sums / np.where(filled, self.masses[:, None], 1)
+        return moments.allowed(np.where(filled, means, otherwise))
 
     def objective(self, moments: Moments) -> float:
         """Eq. 8, as the total scatter less the scatter between the centres."""
         offsets = self.sums / np.where(self.masses > 0, self.masses, np.inf)[:, None]
-        return max(moments.total_scatter - float((offsets * self.sums).sum()), 0.0)
+        scatter = max(moments.total_scatter - float((offsets * self.sums).sum()), 0.0)
+        if moments.on_sphere:
+            return scatter + float(shortfall(self.masses, moments.mean + offsets).sum())
+        return scatter
 
 
 def random_probabilities(n_rows: int, n_clusters: int, dtype: DTypeLike, rng: np.random.Generator) -> Array:
@@ -71,10 +75,14 @@ def slabs(X: Array, mean: Array, n_clusters: int) -> Iterator[tuple[slice, Array
         yield rows, slab
 
 
-def soft_sums(X: Array, weights: Array, P: Array, moments: Moments) -> SoftSums:
+def soft_sums(X: Matrix, weights: Array, P: Array, mean: Array) -> SoftSums:
     """P is in float64."""
+    if isinstance(X, SparseRows):
+        weighted = P * weights[:, None]
+        masses = weighted.sum(axis=0)
+        return SoftSums(weighted.T @ X.matrix - masses[:, None] * mean, masses)
     total = SoftSums.zero(P.shape[1], X.shape[1])
-    for rows, slab in slabs(X, moments.mean, P.shape[1]):
+    for rows, slab in slabs(X, mean, P.shape[1]):
         weighted = P[rows] * weights[rows, None]
         total += SoftSums(weighted.T @ slab, weighted.sum(axis=0))
     return total

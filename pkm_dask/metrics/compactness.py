@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.members import distance_sums, offset_sums, worst_overlaps
 from pkm_dask.kernels.nearest import Nearest
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, sums_by_label
+from pkm_dask.kernels.sphere import lengths_of
 from pkm_dask.kernels.summary import Additive
 
 
@@ -16,27 +19,41 @@ from pkm_dask.kernels.summary import Additive
 class Spreads(Additive):
     """Sums over each cluster's rows, measured from its centre. r is a row's distance from there."""
 
-    offsets: Array
-    """(K, D): of x - c."""
-    directions: Array
-    """(K, D): of (x - c) / r."""
+    offsets: Any
+    """(K, D): of x - c. For sparse rows it is a sparse matrix, of x itself."""
+    directions: Array | None
+    """(K, D): of (x - c) / r, for dense rows."""
     distances: Array
     inverses: Array
     """Of 1 / r."""
 
     @classmethod
-    def of(cls, X: Array, nearest: Nearest, centers: Array) -> "Spreads":
+    def of(cls, X: Matrix, nearest: Nearest, centers: Any) -> "Spreads":
         distances = np.sqrt(nearest.squared_distances)
         inverses = 1 / np.maximum(distances, 1e-150)
-        offsets, directions = offset_sums(X, nearest.labels, centers, [np.ones(len(X)), inverses])
+        if isinstance(X, SparseRows):
+            offsets, directions = sums_by_label(X, nearest.labels, np.ones(len(X)), len(centers)), None
+        else:
+            offsets, directions = offset_sums(X, nearest.labels, centers, [np.ones(len(X)), inverses])
         return cls(
             offsets,
             directions,
             *(np.bincount(nearest.labels, each, len(centers)) for each in (distances, inverses)),
         )
 
+    def means(self, centers: Array, counts: Array) -> Array:
+        """A run that stops on `tol` leaves each centre a little off the mean of its rows."""
+        if self.directions is not None:
+            return centers + self.offsets / np.maximum(counts, 1)[:, None]
+        means = self.offsets.toarray()
+        means /= np.maximum(counts, 1)[:, None]
+        means[counts == 0] = centers[counts == 0]
+        return means
+
     def about_means(self, counts: Array) -> Array | None:
         """What `spread_sums` would give, by Taylor's formula. None unless four digits of each are certain."""
+        if self.directions is None:
+            return None
         shifts = self.offsets / np.maximum(counts, 1)[:, None]
         # The rest of the series lies between zero and this. It is nearer to this, the more features there
         # are.
@@ -48,7 +65,14 @@ class Spreads(Additive):
 
 def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Array) -> Array:
     """For each cluster, the sum of its rows' distances from their mean."""
-    return distance_sums(block.X, labels_of(block), means)
+    rows, labels = block.rows, labels_of(block)
+    if not isinstance(rows, SparseRows):
+        return distance_sums(rows, labels, means)
+    own = means[rows.for_entries(labels), rows.features]
+    squares = (
+        rows.row_totals(np.square(rows.values - own) - np.square(own)) + np.square(lengths_of(means))[labels]
+    )
+    return np.bincount(labels, np.sqrt(np.maximum(squares, 0)), len(means))
 
 
 def davies_bouldin(means: Array, spreads: Array, counts: Array) -> float | None:

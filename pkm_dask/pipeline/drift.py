@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.kernels.compile import Array
+from pkm_dask.solvers.model import Model
 from pkm_dask.store.result import Result
 
 
@@ -13,22 +14,23 @@ from pkm_dask.store.result import Result
 class Baseline:
     """The previous run's clusters, read before an undated run replaces them."""
 
-    centers: Array
+    model: Model
     sizes: Array
     feature_names: tuple[str, ...]
 
     @classmethod
     def of(cls, result: Result) -> "Baseline":
-        return cls(result.array("centers"), result.array("cluster_size"), result.feature_names)
+        return cls(Model.load(result), result.array("cluster_size"), result.feature_names)
 
     def drift_to(self, result: Result) -> dict[str, Any]:
-        """Distances are in the units that the new fit clustered in."""
-        before, names = self.centers.astype(np.float64), result.feature_names
-        if set(names) == set(self.feature_names):
+        """Distances are in the space that the new fit clustered in."""
+        before, after, names = self.model, Model.load(result), result.feature_names
+        if names != self.feature_names and set(names) == set(self.feature_names):
             position = {name: index for index, name in enumerate(self.feature_names)}
-            before = before[:, [position[name] for name in names]]
-        scale = scaling.scale if (scaling := result.scaling) else 1.0
-        shifts = np.linalg.norm((result.array("centers") - before) / scale, axis=1).tolist()
+            before = Model(before.centers[:, [position[name] for name in names]])
+        shifts = np.linalg.norm(
+            after.mapped_centers - before.centers_under(after.feature_map), axis=1
+        ).tolist()
         spreads, sizes = result.array("cluster_spread").tolist(), result.array("cluster_size")
         return {
             "center_shift": shifts,

@@ -12,7 +12,7 @@ from pkm_dask.pipeline.parameters import filled_in
 from pkm_dask.pipeline.spec import PipelineFile
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import STARTS, ClusterOptions, Settings, parse_k
+from pkm_dask.settings import MAP_SETTINGS, STARTS, ClusterOptions, Settings, parse_k
 
 
 @dataclass(frozen=True)
@@ -66,4 +66,5 @@ def _fit_job(spec: PipelineFile, folder: Path) -> FitJob:
         options,
         probabilities,
         checkpoint_every,
+        takes_earlier_map=spec.fit.model_fields_set.isdisjoint(MAP_SETTINGS),
     )

@@ -179,7 +179,7 @@ class _Firing:
             if previous:
                 baseline, k = Baseline.of(previous), previous.attributes["n_clusters"]
                 settings = replace(job.settings, n_clusters=k, init=previous.location.url)
-                job = replace(job, settings=settings, last_k=None)
+                job = replace(job, settings=settings, last_k=None, takes_earlier_map=False)
             try:
                 summary = run_fit(job, self.listener, executor())
             except StartError as error:

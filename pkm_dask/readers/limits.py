@@ -5,6 +5,7 @@ from pkm_dask.store.location import Location
 
 LINE_BYTES = 16 << 20
 COLUMNS = 200_000
+SPARSE_COLUMNS = 1 << 24
 CLASSES = 100_000
 LOADED_BYTES = 2 << 30
 SHEET_CELLS = 50_000_000
@@ -15,6 +16,14 @@ def check_columns(file: Location, count: int) -> None:
         raise InputError(
             f"{file} has {count:,} columns, and the limit for a table is {COLUMNS:,}. "
             "Check that each sample is a row, or save the data as .npy or Zarr."
+        )
+
+
+def check_sparse_columns(source: Location | str, count: int) -> None:
+    if count > SPARSE_COLUMNS:
+        raise InputError(
+            f"{source} has {count:,} columns, and the limit for a sparse matrix is {SPARSE_COLUMNS:,}, since "
+            "the centres are dense. Drop the empty columns, or hash them into fewer."
         )
 
 

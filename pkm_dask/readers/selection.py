@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pkm_dask.engine.executor import Run
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
+from pkm_dask.kernels.sparse_rows import SparseRows, dense
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Decoding
 from pkm_dask.readers.columns import Roles, Wanted, doubts_about, find_name, marked_values, match_features
@@ -18,22 +19,14 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.writer import class_name
 from pkm_dask.store.dataset import Dataset, RowReader
-from pkm_dask.store.dataset_store import TASK_BYTES
+from pkm_dask.store.dataset_store import row_ranges
 from pkm_dask.store.location import Location
 
-_MOST_STEPS_IN_A_CHUNK = 8
 ROLES = ("label", "weights", "id")
 
 
 def without_role(options: ReadOptions, role: str) -> ReadOptions:
     return replace(options, **{role: None})  # type: ignore[arg-type]
-
-
-def row_ranges(dataset: Dataset) -> list[tuple[int, int]]:
-    step = max(1, TASK_BYTES // (8 * max(8, len(dataset.feature_names))))
-    if dataset.chunk_rows <= _MOST_STEPS_IN_A_CHUNK * step:
-        step = max(step - step % dataset.chunk_rows, dataset.chunk_rows)
-    return [(start, min(start + step, dataset.n_rows)) for start in range(0, dataset.n_rows, step)]
 
 
 @dataclass(frozen=True)
@@ -50,8 +43,11 @@ class _Masked:
     rows: RowReader
     decoding: Decoding
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        return self.decoding.apply(self.rows.read(start, stop))
+    def read(self, start: int, stop: int) -> Any:
+        rows: Any = self.rows.read(start, stop)
+        if isinstance(rows, SparseRows) and 0 not in self.decoding.fills:
+            return rows.with_values(self.decoding.apply(rows.values))
+        return self.decoding.apply(dense(rows))
 
 
 @dataclass(frozen=True)
@@ -63,14 +59,14 @@ class Values:
     role: str
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
-        values = self.rows.read(start, stop)[:, self.position]
+        values = dense(self.rows.read(start, stop).take(np.array([self.position]), axis=1))[:, 0]
         if self.role == "weights":
             return values.astype(np.float64)
         if self.role == "id" and np.can_cast(values.dtype, np.int64):
             return values.astype(np.int64)
         if self.role == "id" or values.dtype.kind not in "iuf":
             return np.array([class_name(value) for value in values], object)
-        return values.copy()
+        return values
 
 
 @dataclass(frozen=True)
@@ -131,6 +127,7 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
     source, origin, notes = outcome.dataset, outcome.origin, outcome.notes
     if marked := marked_values(options):
         source = replace(source, features=_Masked(source.features, Decoding(marked)))
+        source = replace(source, n_entries=None) if 0 in marked else source
         outcome = replace(outcome, dataset=source)
     positions = {name: index for index, name in enumerate(source.feature_names)}
     for role in ROLES:
@@ -182,8 +179,8 @@ def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Da
 
 def warn_of_doubts(outcome: Outcome, options: ReadOptions) -> None:
     dataset = outcome.dataset
-    if dataset.grid is None:
-        first_rows = dataset.features.read(
+    if dataset.grid is None and dataset.n_entries is None:
+        first_rows = dataset.rows(
             0, min(dataset.n_rows, 100, 2**22 // len(dataset.feature_names) + 4)
         ).astype(np.float64)
-        outcome.notes.warnings += doubts_about(dataset.feature_names, first_rows, options)
+        outcome.notes.warnings += doubts_about(dataset.feature_names, dense(first_rows), options)

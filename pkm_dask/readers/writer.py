@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 from pkm_dask.readers import limits
 from pkm_dask.store.appending import RowAppender, Target
+from pkm_dask.store.compressed import CompressedAppender
 from pkm_dask.store.dataset import Dataset, RowReader
 from pkm_dask.store.dataset_store import ROW_ARRAYS
 from pkm_dask.store.location import Location
@@ -21,7 +23,7 @@ _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
 
 @dataclass(frozen=True)
 class Rows:
-    features: NDArray[Any]
+    features: Matrix
     weights: NDArray[Any] | None = None
     classes: NDArray[np.int32] | None = None
     """Positions in this batch's `class_names`; -1 where the label is missing."""
@@ -30,9 +32,9 @@ class Rows:
 
     @classmethod
     def of(cls, dataset: Dataset, start: int, stop: int) -> "Rows":
-        readers = {name: getattr(dataset, name) for name in ROW_ARRAYS}
+        readers = {name: getattr(dataset, name) for name in ROW_ARRAYS[1:]}
         arrays = {name: reader.read(start, stop) for name, reader in readers.items() if reader is not None}
-        return cls(**arrays, class_names=dataset.class_names)
+        return cls(dataset.rows(start, stop), **arrays, class_names=dataset.class_names)
 
 
 def class_name(value: object) -> str:
@@ -77,7 +79,9 @@ class RowWriter:
         """Without `dtype`, the features keep the type of the first batch. `features` sends them elsewhere."""
         self._location = location
         self._dtype = dtype
-        self._appenders: dict[str, RowAppender] = {"features": features} if features else {}
+        self._appenders: dict[str, RowAppender | CompressedAppender] = (
+            {"features": features} if features else {}
+        )
         self._elsewhere = set(self._appenders)
         self._classes = ClassNumbering()
         self._n_rows = 0
@@ -96,7 +100,12 @@ class RowWriter:
             elif name == "features" and self._dtype:
                 values = values.astype(self._dtype, copy=False)
             if name not in self._appenders:
-                self._appenders[name] = RowAppender(Target.create(self._location / name, values))
+                place = self._location / name
+                self._appenders[name] = (
+                    CompressedAppender(place, values)
+                    if isinstance(values, SparseRows)
+                    else RowAppender(Target.create(place, values))
+                )
             self._appenders[name].append(values)
         self._n_rows += len(rows.features)
 

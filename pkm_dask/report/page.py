@@ -68,14 +68,20 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
     if preview := result.preview:
         # It takes the width that leaves no gap in the two columns.
         has_gap = sum(not panel.is_wide for panel in panels) % 2
-        panels.insert(0, charts.projection(preview, means.shape[1], HALF if has_gap else WHOLE))
+        panels.insert(
+            0,
+            charts.projection(
+                preview, result.feature_map.new_width or means.shape[1], HALF if has_gap else WHOLE
+            ),
+        )
     if not options.shape:
-        panels.append(centers.profiles(means, sizes, result.feature_names, result.scaling is None))
+        panels.append(centers.profiles(means, sizes, result.feature_names, not result.feature_map.scaling))
     listed = [tables.movement(drift)] if drift else []
     if sizes.any():
         listed.append(tables.clusters(result, sizes, contingency))
     return {
         "headline": tables.headline(result),
+        "space": tables.space(result),
         "panels": sorted(panels, key=lambda panel: panel.is_wide),
         "gallery": options.shape and centers.gallery(means, sizes, options.shape, options.column_major),
         "tables": listed,

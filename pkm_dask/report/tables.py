@@ -45,6 +45,19 @@ def headline(result: Result) -> dict[str, str]:
     return figures
 
 
+def space(result: Result) -> str:
+    """What the figures are measured in, if that is not the input's units."""
+    if not (feature_map := result.feature_map):
+        return ""
+    if not feature_map.has_inverse:
+        centres = "Each centre is drawn as the mean of its members, in the input's units."
+    else:
+        centres = (
+            "The centres have length 1." if feature_map.is_cosine else "The centres are in the input's units."
+        )
+    return f"The SSE, the spreads and the projection are of the mapped rows: {feature_map}. {centres}"
+
+
 def provenance(result: Result) -> dict[str, str]:
     names = ("input", "model", *(field.name for field in fields(Settings)), "pkm_version")
     stated = {name: result.attributes.get(name) for name in names} | result.attributes.get("read_options", {})

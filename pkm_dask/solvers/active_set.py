@@ -34,7 +34,9 @@ def _first_rows(
         P = random_probabilities(len(block.X), n_clusters, np.float64, block.rng(seed, Purpose.START))
     else:
         P = one_hot(nearest_centers(block.X, centers).labels, np.arange(n_clusters), np.float64)
-    return Advanced(kernels.start_from(P, fast=fast)._asdict(), soft_sums(block.X, block.weights, P, moments))
+    return Advanced(
+        kernels.start_from(P, fast=fast)._asdict(), soft_sums(block.X, block.weights, P, moments.mean)
+    )
 
 
 def _iterate(
@@ -54,7 +56,7 @@ def _iterate(
         block.index,
     )
     if recounts:
-        survey = replace(survey, sums=soft_sums(block.X, block.weights, after.probabilities, moments))
+        survey = replace(survey, sums=soft_sums(block.X, block.weights, after.probabilities, moments.mean))
     return Advanced(after._asdict(), survey)
 
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Scaling
+from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
@@ -17,11 +17,12 @@ from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import phases, plan
 from pkm_dask.solvers.keeper import Keeper
+from pkm_dask.solvers.mapping import fit_map, with_member_means
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.numbering import standard_order
 from pkm_dask.solvers.progress import Outcome, Problem, Progress
 from pkm_dask.solvers.searching import Searching
-from pkm_dask.solvers.survey import survey
+from pkm_dask.solvers.survey import require_enough_rows, survey
 
 _MANY_ITERATIONS = 5000
 
@@ -46,7 +47,7 @@ class Solution:
     converged: bool
     resumed: bool
     moments: Moments
-    """Of the rows as they were clustered, so after any scaling."""
+    """Of the rows as they were clustered, so after any map."""
     soft_state: State | None
     """P, if the run reached `max_iter` before a vertex."""
 
@@ -56,25 +57,32 @@ def fit(
     settings: Settings,
     last_pass: LastPass,
     *,
-    centers: Array | None = None,
+    start: Model | None = None,
+    feature_map: FeatureMap | None = None,
     listener: Listener = ignore,
     keeper: Keeper | None = None,
 ) -> Solution:
-    """Cluster the sweeper's blocks, starting from `centers` (in the input's units) if they are given.
+    """Cluster the sweeper's blocks, from the centres of `start` if it is given.
 
-    With `settings.standardize`, the sweeper is left holding the scaled blocks.
+    A `feature_map` takes the place of the one that the settings would fit. The sweeper is left with the map.
     """
     keeper = keeper or Keeper()
     for text in settings.without_effect():
         listener(Notice(text, warning=True))
-    settings = plan.decide(settings, sweeper.blocks.n_rows, len(sweeper.blocks.feature_names))
+    blocks = sweeper.supply.input
+    settings = plan.decide(settings, blocks.n_rows, len(blocks.feature_names), blocks.is_sparse)
+    require_enough_rows(settings.n_clusters, blocks.n_rows)
+    if start is not None:
+        _check_start(start.centers, (settings.n_clusters, len(blocks.feature_names)))
     restored, history = keeper.restore(sweeper)
     announce_compiling(sweeper, listener)
-    listener(Stage("survey"))
     passes = sweeper.meter.passes
-    problem, scaling = survey(sweeper, settings)
-    if centers is not None:
-        centers = Model(_checked_start(centers, settings, problem.moments), scaling).scaled_centers
+    sweeper.map_with(keeper.feature_map or feature_map or fit_map(sweeper, settings, listener))
+    # Mapped rows that an interrupted run left on the shelf would take the room of this run's.
+    sweeper.forget_all_but(restored.state if restored else None)
+    listener(Stage("survey"))
+    problem = survey(sweeper, settings)
+    centers = start.centers_under(sweeper.supply.feature_map) if start else None
     if restored is None:
         _say_what_to_expect(problem, listener)
         progress = phases.first_phase(problem, centers, listener)
@@ -105,7 +113,7 @@ def fit(
                 continue
             outcome = progress.outcome(problem)
             order = _numbering(outcome, centers, settings)
-            model = _model(problem, outcome.centers[order], outcome.objective, scaling)
+            model = _model(problem, outcome.centers[order], outcome.objective)
             converged = phases.has_converged(progress)
             solution = Solution(
                 model,
@@ -127,6 +135,8 @@ def fit(
     except KeyboardInterrupt:
         keeper.on_interrupt(sweeper, progress, history[: progress.iteration])
         raise
+    if model.mapped is not None:
+        solution = replace(solution, model=with_member_means(sweeper, model))
     if not converged:
         text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
         listener(NotConverged(text, warning=True))
@@ -150,19 +160,25 @@ def few_clusters_warning(counts: Array) -> str | None:
     )
 
 
-def _checked_start(centers: Array, settings: Settings, moments: Moments) -> Array:
-    wanted = (settings.n_clusters, len(moments.mean))
+def _check_start(centers: Array, wanted: tuple[int, int]) -> None:
     if centers.shape != wanted:
         raise StartError(
             f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
         )
     if not np.isfinite(centers).all():
         raise StartError("The initial centres hold NaN or infinity. Give finite ones.")
-    return centers
 
 
 def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
     settings = problem.settings
+    given = problem.sweeper.supply.input
+    if (
+        settings.metric == "cosine"
+        and not given.drops_missing
+        and (lost := given.n_rows - problem.moments.n_rows)
+    ):
+        text = f"Cosine needs a direction, which {lost:,} of the rows lack. They get the label -1."
+        listener(Notice(text, warning=True))
     expected = problem.moments.n_rows * (settings.n_clusters - 1)
     is_slow = settings.solver in PAPER_SOLVERS and settings.init == "random" and expected >= _MANY_ITERATIONS
     if is_slow:
@@ -174,10 +190,12 @@ def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
         listener(Notice(text, warning=True))
 
 
-def _model(problem: Problem, centers: Array, objective: float, scaling: Scaling | None) -> Model:
+def _model(problem: Problem, centers: Array, objective: float) -> Model:
     fuzziness = problem.settings.m if problem.settings.solver == "fcm" else None
-    exact = Model(scaling.undo(centers) if scaling else centers, scaling, fuzziness)
-    rounded = Model(exact.centers.astype(problem.sweeper.blocks.dtype), scaling, fuzziness)
+    exact = Model.of_mapped(centers, problem.sweeper.supply.feature_map, fuzziness)
+    rounded = replace(exact, centers=exact.centers.astype(problem.sweeper.blocks.dtype))
     # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
-    harm = problem.moments.mass * np.square(rounded.scaled_centers - centers).sum(axis=1).max()
+    errors = rounded.mapped_centers
+    errors -= centers
+    harm = problem.moments.mass * np.einsum("jf,jf->j", errors, errors).max()
     return rounded if harm <= 1e-8 * (objective or problem.moments.total_scatter) else exact

@@ -25,12 +25,14 @@ _PASSES_ON_A_SAMPLE, _MOST_STEPS = 2, 400
 
 
 def _random_sums(block: Block, *, n_clusters: int, seed: int, m: float, moments: Moments) -> SoftSums:
-    memberships = random_probabilities(len(block.X), n_clusters, np.float64, block.rng(seed, Purpose.START))
-    return soft_sums(block.X, block.weights, memberships**m, moments)
+    memberships = random_probabilities(
+        len(block.rows), n_clusters, np.float64, block.rng(seed, Purpose.START)
+    )
+    return soft_sums(block.rows, block.weights, memberships**m, moments.mean)
 
 
 def _step_rows(block: Block, *, centers: Array, mean: Array, m: float) -> FuzzyStep:
-    return fuzzy_step(block.X, block.weights, centers, mean, m)
+    return fuzzy_step(block.rows, block.weights, centers, mean, m)
 
 
 def uses_sample(problem: Problem) -> bool:
@@ -43,7 +45,7 @@ def _has_settled(before: Array, after: Array, moments: Moments, tol: float, dtyp
     # J is nearly flat where a random start leaves the centres, all close to the mean. So compare their move
     # with their distance from it, not J with J.
     move = np.sqrt(np.square(after - before).sum(axis=1).max())
-    offsets = np.square(after - moments.mean).sum(axis=1)
+    offsets = np.square(after - moments.allowed(moments.mean[None])).sum(axis=1)
     rounding = np.finfo(dtype).eps * max(moments.spread, np.sqrt(offsets.max()))
     return bool(move <= tol * np.sqrt(offsets.mean()) + moments.resolution + rounding)
 
@@ -60,14 +62,14 @@ def _look_ahead(
     """Iterate on the sample, whose sums are shifted to be the `exact` ones at these centres."""
     sample, shift = joined(blocks), SoftSums.zero(*centers.shape)
     for step in range(n_steps):
-        sums = fuzzy_step(sample.X, sample.weights, centers, moments.mean, settings.m).sums
+        sums = fuzzy_step(sample.rows, sample.weights, centers, moments.mean, settings.m).sums
         if exact and not step:
             shift = SoftSums(exact.sums - sums.sums, exact.masses - sums.masses)
         sums += shift
         if not (sums.masses > 0).all():
             break
         before, centers = centers, sums.centers(moments, centers)
-        if _has_settled(before, centers, moments, settings.tol / 4, sample.X.dtype):
+        if _has_settled(before, centers, moments, settings.tol / 4, sample.rows.dtype):
             break
     return centers
 

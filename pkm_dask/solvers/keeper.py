@@ -10,6 +10,7 @@ import numpy as np
 
 from pkm_dask.engine.blocks import Slot
 from pkm_dask.engine.executor import groups_of
+from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice
@@ -18,10 +19,14 @@ from pkm_dask.solvers.progress import Progress
 from pkm_dask.store.checkpoint import CheckpointStore, Snapshot
 
 _SLOTS_A_TASK = 8
+_MAP = "map_"
 
 
 class Keeper:
     """For a fit that cannot be resumed. It only clears old state off the shelf."""
+
+    feature_map: FeatureMap | None = None
+    """That of the restored fit. Fitted again on another processor, its axes might point the other way."""
 
     def restore(self, sweeper: Sweeper) -> tuple[Progress | None, list[float]]:
         return None, []
@@ -82,6 +87,10 @@ class CheckpointKeeper(Keeper):
                 continue
             values = dict(snapshot.values)
             history, sweeper.meter.passes = values.pop("history").tolist(), values.pop("passes")
+            arrays = {key.removeprefix(_MAP): values.pop(key) for key in list(values) if key.startswith(_MAP)}
+            if arrays:
+                is_cosine, n_features = arrays.pop("is_cosine"), len(sweeper.supply.input.feature_names)
+                self.feature_map = FeatureMap.of_arrays(arrays, is_cosine, n_features)
             progress = PHASES[values.pop("phase")](**values, state=snapshot.state)
             self._listener(Notice(f"Resuming from the checkpoint at iteration {progress.iteration}."))
             self._passes = sweeper.meter.passes
@@ -107,6 +116,9 @@ class CheckpointKeeper(Keeper):
             part.name: getattr(progress, part.name) for part in fields(progress) if part.name != "state"
         }
         values |= {"phase": progress.phase, "passes": self._passes, "history": np.array(history, np.float64)}
+        if (feature_map := sweeper.supply.feature_map).new_width:
+            stored = {**feature_map.arrays(), "is_cosine": feature_map.is_cosine}
+            values |= {_MAP + key: value for key, value in stored.items()}
         self._store.save(Snapshot(self._run, values, state))
         self._due = time.monotonic() + self._interval
         return progress.but(state=state)

@@ -29,11 +29,14 @@ _SPARE_ROWS = 16
 
 
 def is_worthwhile(problem: Problem) -> bool:
-    """An iteration multiplies by a square matrix of K (D + 1), in place of a pass over the rows."""
+    """An iteration multiplies by a square matrix of K (D + 1), in place of a pass over the rows.
+
+    On the sphere, the centres are not the means that it works with.
+    """
     settings, moments = problem.settings, problem.moments
     side = settings.n_clusters * (len(moments.mean) + 1)
     is_cheaper = moments.n_rows >= max(2 * side, _LEAST_ROWS) and side <= _LARGEST_SIDE
-    return settings.solver == "fmsagp" and settings.n_clusters > 1 and is_cheaper
+    return settings.solver == "fmsagp" and settings.n_clusters > 1 and is_cheaper and not moments.on_sphere
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,9 @@
 """Which phase a fit begins with, and which follows each. The solvers do not know of each other."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from pkm_dask.events import Listener, Stage
 from pkm_dask.kernels.compile import Array
@@ -11,18 +14,47 @@ from pkm_dask.solvers.fuzzy import Fuzzy, uses_sample
 from pkm_dask.solvers.lazy import Lazy, is_worthwhile
 from pkm_dask.solvers.progress import Problem, Progress
 from pkm_dask.solvers.sample import SampleSize, draw_sample
-from pkm_dask.solvers.searching import Branching, Breeding, Searching, start_search
+from pkm_dask.solvers.searching import Branching, Breeding, Searching
+from pkm_dask.solvers.sparse import SparseSearching, SparseVertex
 from pkm_dask.solvers.vertex import Confirm, Vertex
 
 PHASES: dict[str, type[Progress]] = {
-    kind.phase: kind for kind in (Breeding, Branching, Soft, Lazy, ActiveSet, Fuzzy, Vertex, Confirm)
+    kind.phase: kind
+    for kind in (
+        Breeding,
+        Branching,
+        Soft,
+        Lazy,
+        ActiveSet,
+        Fuzzy,
+        Vertex,
+        Confirm,
+        SparseSearching,
+        SparseVertex,
+    )
 }
 
 
 def first_phase(problem: Problem, centers: Array | None, listener: Listener) -> Progress:
     is_sampled = problem.settings.init == "sample"
     listener(Stage("sample" if is_sampled else "start"))
-    return start_search(problem) if is_sampled else _descent(problem, centers)
+    return _start_search(problem) if is_sampled else _descent(problem, centers)
+
+
+def _start_search(problem: Problem, ended: Progress | None = None) -> Searching:
+    common: dict[str, Any] = {}
+    if ended:
+        common = {
+            "iteration": ended.iteration,
+            "kept_centers": ended.centers,
+            "kept_objective": ended.objective,
+        }
+    nothing = np.empty((0, len(problem.moments.mean)))
+    if problem.sweeper.blocks.is_sparse:
+        return SparseSearching(centers=nothing, **common)
+    if SampleSize.of_problem(problem).is_for_tree:
+        return Branching.start(nothing, **common)
+    return Breeding(centers=nothing, rivals=nothing, rival_objectives=np.empty(0), **common)
 
 
 def _descent(problem: Problem, centers: Array | None, regroups: bool = False) -> Progress:
@@ -31,6 +63,8 @@ def _descent(problem: Problem, centers: Array | None, regroups: bool = False) ->
         return Lazy.start(problem) if is_lazy else ActiveSet.start(problem, centers)
     if problem.settings.solver == "fcm":
         return Fuzzy.start(problem, centers)
+    if problem.sweeper.blocks.is_sparse:
+        return SparseVertex.start(problem, centers)
     return Soft.start(problem) if centers is None else Vertex.start(centers, regroups=regroups)
 
 
@@ -56,13 +90,13 @@ def is_finished(problem: Problem, progress: Progress) -> bool:
         return progress.is_over and is_enough
     # A sampled start has relocated already.
     relocates = settings.relocate and settings.init != "sample" and settings.n_clusters > 1
-    is_last = isinstance(progress, Confirm) or not (progress.is_prelude or relocates)
+    is_last = progress.is_on_trial or not (progress.is_prelude or relocates)
     return (progress.is_over and is_last) or progress.iteration == settings.max_iter
 
 
 def has_converged(progress: Progress) -> bool:
     """Whether a local minimum has been reached, even if the search for a better one was cut short."""
-    return isinstance(progress, Confirm) or (progress.is_over and not progress.is_prelude)
+    return progress.is_on_trial or (progress.is_over and not progress.is_prelude)
 
 
 def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progress:
@@ -72,17 +106,14 @@ def next_phase(problem: Problem, ended: Progress, listener: Listener) -> Progres
         return ActiveSet.start(problem, ended.centers, ended.state).but(iteration=ended.iteration)
     if not isinstance(ended, Searching):
         listener(Stage("relocate"))
-        return start_search(problem, ended)
+        return _start_search(problem, ended)
     listener(Stage("descend"))
     size = SampleSize.of_problem(problem)
     is_left_to_do = not size.is_for_regrouping or problem.effort.always_regroups
     regroups = bool(problem.settings.relocate) and size.is_for_tree and is_left_to_do
     if ended.kept_centers is None:
         return _descent(problem, ended.centers, regroups)
-    return Confirm.start(
-        ended.centers,
-        ended.iteration,
-        kept_centers=ended.kept_centers,
-        kept_objective=ended.kept_objective,
-        regroups=regroups,
-    )
+    kept: dict[str, Any] = {"kept_centers": ended.kept_centers, "kept_objective": ended.kept_objective}
+    if isinstance(ended, SparseSearching):
+        return SparseVertex.start(problem, ended.centers).but(iteration=ended.iteration, **kept)
+    return Confirm.start(ended.centers, ended.iteration, regroups=regroups, **kept)

@@ -12,6 +12,7 @@ from pkm_dask.events import Event
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.moments import Moments
 from pkm_dask.kernels.partition import Partition
+from pkm_dask.kernels.vertex import Moves
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.effort import EFFORTS, Effort
 
@@ -27,6 +28,8 @@ class Purpose(IntEnum):
     SPLIT = 5
     CATALOG = 6
     BREAKPOINTS = 7
+    COMPONENTS = 8
+    LANDMARKS = 9
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,20 @@ class Problem:
     """A weighted sample, from the survey for as long as a phase needs one."""
 
     @property
+    def drawn_sample(self) -> Sweeper:
+        assert self.sample is not None
+        return self.sample
+
+    @property
     def effort(self) -> Effort:
         return EFFORTS[self.settings.effort]
 
     @property
     def tol(self) -> float:
         return self.settings.tol * self.effort.tol_factor
+
+    def partition(self, centers: Array, moves: Moves) -> Partition:
+        return Partition.counted(centers, moves, self.moments.on_sphere)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +83,11 @@ class Progress(ABC):
     @abstractmethod
     def event(self) -> Event:
         """Describes the step that led here."""
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether it descends from what relocation found, which is kept only if J ends lower."""
+        return False
 
     def earlier_objectives(self) -> list[float]:
         """J after each iteration of that step but the last."""

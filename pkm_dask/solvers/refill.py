@@ -7,7 +7,8 @@ import numpy as np
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.sparse_nearest import nearest_to
+from pkm_dask.kernels.sparse_rows import Matrix, dense, stacked
 from pkm_dask.solvers.progress import Problem
 
 
@@ -15,22 +16,22 @@ from pkm_dask.solvers.progress import Problem
 class _Farthest:
     count: int
     distances: Array
-    rows: Array
+    rows: Matrix
 
     @classmethod
-    def among(cls, count: int, distances: Array, rows: Array) -> "_Farthest":
+    def among(cls, count: int, distances: Array, rows: Matrix) -> "_Farthest":
         # Equal rows are equally far, and one centre on them is enough.
         chosen = np.unique(-distances, return_index=True)[1][:count]
         return cls(count, distances[chosen], rows[chosen])
 
     def __add__(self, other: "_Farthest") -> "_Farthest":
         distances = np.concatenate([self.distances, other.distances])
-        return self.among(self.count, distances, np.concatenate([self.rows, other.rows]))
+        return self.among(self.count, distances, stacked([self.rows, other.rows]))
 
 
 def _farthest_rows(block: Block, *, centers: Array, count: int) -> _Farthest:
-    distances = nearest_centers(block.X, centers).squared_distances
-    return _Farthest.among(count, np.where(block.weights > 0, distances, 0), block.X)
+    distances = nearest_to(block.rows, centers).squared_distances
+    return _Farthest.among(count, np.where(block.weights > 0, distances, 0), block.rows)
 
 
 def rounding_of(points: Array) -> Array:
@@ -48,7 +49,8 @@ def refill(problem: Problem, centers: Array, empty: Array, resolution: float = 0
     found = problem.sweeper.summarize(
         "refill", partial(_farthest_rows, centers=centers[~empty], count=int(empty.sum()))
     )
-    rows = found.rows[np.sqrt(found.distances) > rounding_of(found.rows) + resolution]
+    rows = dense(found.rows)
+    rows = rows[np.sqrt(found.distances) > rounding_of(rows) + resolution]
     refilled = centers.copy()
     refilled[np.flatnonzero(empty)[: len(rows)]] = rows
     return refilled

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Arrays, Block, Blocks
+from pkm_dask.engine.blocks import Arrays, Block, Blocks, as_subset
 from pkm_dask.engine.executor import Executor
 from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import Advanced
@@ -13,6 +13,7 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.moments import Moments, moments_of, squared_lengths
 from pkm_dask.kernels.search import row_cost
+from pkm_dask.kernels.sparse_rows import Matrix
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.effort import EFFORTS
 from pkm_dask.solvers.progress import Problem, Purpose
@@ -20,6 +21,8 @@ from pkm_dask.solvers.progress import Problem, Purpose
 _ROWS_PER_CLUSTER = 400
 _ROWS_IN_A_GLIMPSE, _LEAST_SCATTER_SHARE = 6, 0.9
 _MAX_SEARCHED_BYTES = 2**26
+# Of the average feature, in a sample of sparse rows.
+_SIGHTINGS = 16
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,14 @@ class SampleSize:
             len(blocks.feature_names),
         )
         wanted = max(_ROWS_PER_CLUSTER * n_clusters, effort.cheap_rows * 256 // max(n_features, 256))
-        fitting = max(_MAX_SEARCHED_BYTES // (n_features * blocks.dtype.itemsize + 64), 8 * n_clusters)
+        fitting = max(_MAX_SEARCHED_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * n_clusters)
+        if blocks.entries_a_row is not None:
+            wanted = max(
+                wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1))
+            )
         searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+        if blocks.is_sparse:
+            return cls(searched, searched, False)
         cost = searched * row_cost(n_features, n_clusters, blocks.dtype.itemsize)
         if n_clusters > effort.tree_clusters and cost > effort.dear_pass:
             to_grow, to_regroup = (n_clusters * each for each in effort.tree_rows)
@@ -66,7 +75,7 @@ class SampleSize:
 
 
 def draw_rows(
-    X: Array,
+    X: Matrix,
     weights: Array,
     size: float,
     moments: Moments,
@@ -78,14 +87,14 @@ def draw_rows(
     `size` is for all the rows that `moments` describe, of which these may be some.
     """
     if size >= moments.n_weighted:
-        return {"rows": X[weights > 0], "weights": weights[weights > 0]}
+        return as_subset(X[weights > 0], weights[weights > 0])
     units = np.ones(X.shape[1]) if units is None else units
     spread = np.sqrt((moments.scatter / units**2).sum() / moments.mass) or 1.0
     chances = squared_lengths(X, moments.mean, 1 / (units * spread))
     chances += 1
     chances *= weights * (size / moments.mass / 2)
     drawn = np.flatnonzero(rng.random(len(X)) < chances)
-    return {"rows": X[drawn], "weights": weights[drawn] / np.minimum(chances[drawn], 1)}
+    return as_subset(X[drawn], weights[drawn] / np.minimum(chances[drawn], 1))
 
 
 def glimpse(
@@ -105,11 +114,11 @@ def glimpse(
 
 
 def joined(blocks: list[Block]) -> Block:
-    return Block.of_subsets(0, [{"rows": block.X, "weights": block.weights} for block in blocks])
+    return Block.of_subsets(0, [as_subset(block.rows, block.weights) for block in blocks])
 
 
 def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> Advanced[int]:
-    return Advanced(draw_rows(block.X, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
+    return Advanced(draw_rows(block.rows, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
 
 
 def draw_sample(problem: Problem) -> Sweeper:

@@ -6,7 +6,7 @@ Their steps are not iterations, since the J of a sample is only an estimate. But
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -57,25 +57,6 @@ class Searching(Progress):
         )
 
 
-def start_search(problem: Problem, ended: Progress | None = None) -> Searching:
-    common: dict[str, Any] = {}
-    if ended:
-        common = {
-            "iteration": ended.iteration,
-            "kept_centers": ended.centers,
-            "kept_objective": ended.objective,
-        }
-    nothing = np.empty((0, len(problem.moments.mean)))
-    if SampleSize.of_problem(problem).is_for_tree:
-        return Branching.start(nothing, **common)
-    return Breeding(centers=nothing, rivals=nothing, rival_objectives=np.empty(0), **common)
-
-
-def _sample_of(problem: Problem) -> Sweeper:
-    assert problem.sample is not None
-    return problem.sample
-
-
 @dataclass(frozen=True, kw_only=True)
 class Branching(Searching, Vertex):
     """A tree, and then rounds that regroup its clusters, if the sample is large enough for that."""
@@ -83,9 +64,11 @@ class Branching(Searching, Vertex):
     phase = "tree"
 
     def step(self, problem: Problem) -> Self:
-        sample, settings = _sample_of(problem), problem.settings
+        sample, settings = problem.drawn_sample, problem.settings
         if self.turn == 0:
-            centers = grow_tree(sample, problem.moments, settings.n_clusters, settings.seed)
+            centers = problem.moments.allowed(
+                grow_tree(sample, problem.moments, settings.n_clusters, settings.seed)
+            )
             regroups = bool(settings.relocate) and SampleSize.of_problem(problem).is_for_regrouping
             return self.but(
                 centers=centers,
@@ -109,9 +92,10 @@ class _Plan:
     budget: float | None
     """None means to descend without relocating."""
     n_weighted: int
+    on_sphere: bool
 
     def search_on(self, X: Array, weights: Array, rng: np.random.Generator) -> Search:
-        return Search(X, weights, rng, is_whole=len(X) == self.n_weighted)
+        return Search(X, weights, rng, is_whole=len(X) == self.n_weighted, on_sphere=self.on_sphere)
 
 
 def _search(plan: _Plan, index: int, centers: Array | None, sample: Block) -> Population:
@@ -164,7 +148,7 @@ class Breeding(Searching):
     n_barren: int = 0
 
     def step(self, problem: Problem) -> Self:
-        sample, (plan, count) = _sample_of(problem), _plan(problem)
+        sample, (plan, count) = problem.drawn_sample, _plan(problem)
         if self.turn == 0:
             starts = [self.kept_centers, *[None] * (count - 1)]
             tasks: list[_Searcher] = [
@@ -198,7 +182,7 @@ def _plan(problem: Problem) -> tuple[_Plan, int]:
     """The plan of each search, and their number."""
     settings, effort, n_weighted = problem.settings, problem.effort, problem.moments.n_weighted
     size = SampleSize.of_problem(problem).needed
-    plan = _Plan(settings.n_clusters, settings.seed, size, None, n_weighted)
+    plan = _Plan(settings.n_clusters, settings.seed, size, None, n_weighted, problem.moments.on_sphere)
     if not settings.relocate or settings.n_clusters == 1:
         return plan, effort.searches[0]
     # A better start saves passes over all the rows, so more rows justify longer searches, and then more.

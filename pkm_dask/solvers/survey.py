@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Block, Scaling, refuse_worst_value
+from pkm_dask.engine.blocks import Block, refuse_worst_value
+from pkm_dask.engine.maps import FeatureMap, Scaling
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.moments import Moments, moments_of
+from pkm_dask.kernels.sparse_rows import SparseRows
 from pkm_dask.kernels.summary import Additive
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import plan, working_set
@@ -25,20 +27,24 @@ class _Surveyed(Additive):
     """Each block's rows, its rows with weight, and its mass."""
 
 
-def _moments(block: Block) -> Moments:
-    moments = moments_of(block.X, block.weights)
+def block_moments(block: Block) -> Moments:
+    moments = moments_of(block.rows, block.weights)
     if not moments.total_scatter < 1e290:
         refuse_worst_value(block)
     return moments
 
 
-def _survey_and_draw(block: Block, *, share: float, settings: Settings) -> Advanced[_Surveyed]:
+def _survey_and_draw(
+    block: Block, *, share: float, settings: Settings, will_scale: bool
+) -> Advanced[_Surveyed]:
     """The block draws its quota by its own moments, since nobody knows the others' yet."""
-    moments, n_rows = _moments(block), len(block.X if block.kept is None else block.kept)
+    moments, n_rows = block_moments(block), len(block.values if block.kept is None else block.kept)
     size, rng = share * n_rows, block.rng(settings.seed, Purpose.SAMPLE)
-    is_hurried = not (EFFORTS[settings.effort].descends or settings.standardize)
-    X, weights, seen = glimpse(block, size, moments, rng) if is_hurried else (block.X, block.weights, moments)
-    units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if settings.standardize else None
+    is_hurried = not (EFFORTS[settings.effort].descends or will_scale or isinstance(block.values, SparseRows))
+    X, weights, seen = (
+        glimpse(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
+    )
+    units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if will_scale else None
     drawn = draw_rows(X, weights, size, seen, rng, units)
     return Advanced(drawn, _Surveyed(moments, [(n_rows, moments.n_weighted, moments.mass)]))
 
@@ -51,18 +57,21 @@ def _is_fair(surveyed: _Surveyed, share: float, needed: int) -> bool:
     return bool(variance * needed <= 2)
 
 
-def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | None]:
-    """Load the blocks if they fit, and scale them if asked. The settings are decided."""
+def survey(sweeper: Sweeper, settings: Settings) -> Problem:
+    """Load the blocks if they fit. The settings are decided.
+
+    If they ask only to standardize, the sweeper gets that map here, which saves a read.
+    """
+    will_scale = settings.standardize and not settings.changes_geometry
     blocks, n_clusters = sweeper.blocks, settings.n_clusters
-    require_enough_rows(n_clusters, blocks.n_rows)
     soft_bytes = (settings.solver != "fcm") * plan.soft_bytes(settings, blocks.dtype.itemsize) * n_clusters
-    state_bytes = max(soft_bytes, working_set.bytes_a_row(blocks, n_clusters))
+    state_bytes = 4 if blocks.is_sparse else max(soft_bytes, working_set.bytes_a_row(blocks, n_clusters))
     sweeper.keep_blocks(state_bytes)
     sample = None
     if settings.init == "sample":
         size = SampleSize.of(blocks.n_rows, blocks, settings)
         share = size.drawn / blocks.n_rows
-        draw = partial(_survey_and_draw, share=share, settings=settings)
+        draw = partial(_survey_and_draw, share=share, settings=settings, will_scale=will_scale)
         sample, surveyed = sweeper.subset(
             "survey", draw, size.drawn, {}, size.block_rows(sweeper.executor, n_clusters)
         )
@@ -71,27 +80,43 @@ def survey(sweeper: Sweeper, settings: Settings) -> tuple[Problem, Scaling | Non
         if not (is_same_start and moments.mass and _is_fair(surveyed, share, size.needed)):
             sample = None
     else:
-        moments = sweeper.summarize("survey", _moments)
+        moments = sweeper.summarize("survey", block_moments)
+    require_weighted_rows(moments)
+    require_enough_rows(n_clusters, moments.n_rows)
+    if not will_scale:
+        return Problem(
+            sweeper, settings, replace(moments, on_sphere=sweeper.supply.feature_map.on_sphere), sample
+        )
+
+    scaling = scaling_of(moments, blocks.is_sparse)
+    for each in filter(None, (sweeper, sample)):
+        each.map_with(FeatureMap(scaling))
+    sweeper.keep_blocks(state_bytes)
+    if settings.init == "random" or settings.solver in PAPER_SOLVERS or blocks.is_sparse:
+        # Their J is a difference from the scatter, so that must be of the rows as they were rounded.
+        moments = sweeper.summarize("survey", block_moments)
+    else:
+        moments = replace(
+            moments, mean=np.zeros_like(scaling.mean), scatter=(moments.scatter > 0) * moments.mass
+        )
+    return Problem(sweeper, settings, moments, sample)
+
+
+def scaling_of(moments: Moments, is_sparse: bool) -> Scaling:
+    deviations = np.sqrt(moments.scatter / moments.mass)
+    return Scaling(
+        np.zeros_like(deviations) if is_sparse else moments.mean, np.where(deviations > 0, deviations, 1.0)
+    )
+
+
+def require_weighted_rows(moments: Moments) -> None:
     if moments.n_rows == 0:
-        raise InputError("Every row has a missing value. Leave out the column that is empty.")
+        raise InputError(
+            "Every row has a missing value or, under the cosine metric, no direction. "
+            "Leave out the column that is empty."
+        )
     if moments.mass == 0:
         raise InputError("Every weight is zero. At least one row needs a weight above zero.")
-    require_enough_rows(n_clusters, moments.n_rows)
-    if not settings.standardize:
-        return Problem(sweeper, settings, moments, sample), None
-
-    deviations = np.sqrt(moments.scatter / moments.mass)
-    scaling = Scaling(moments.mean, np.where(deviations > 0, deviations, 1.0))
-    for each in filter(None, (sweeper, sample)):
-        each.scaling = scaling
-    sweeper.keep_blocks(state_bytes)
-    if settings.init == "random" or settings.solver in PAPER_SOLVERS:
-        # The J of a soft P is a difference from the scatter, so that must be of the rows as they were
-        # rounded.
-        moments = sweeper.summarize("survey", _moments)
-    else:
-        moments = replace(moments, mean=np.zeros_like(deviations), scatter=(deviations > 0) * moments.mass)
-    return Problem(sweeper, settings, moments, sample), scaling
 
 
 def require_enough_rows(n_clusters: int, n_rows: int) -> None:

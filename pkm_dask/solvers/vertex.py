@@ -97,7 +97,7 @@ class Vertex(Progress):
         state, moves = problem.sweeper.advance(
             "assign", partial(_assign, centers=self.centers), self.state, {"labels": 4}
         )
-        found, moved = Partition.counted(self.centers, moves), moves.n_moved if self.state else None
+        found, moved = problem.partition(self.centers, moves), moves.n_moved if self.state else None
         centers = refill(problem, found.means, found.sizes[:, 1] == 0)
         is_still = (np.abs(centers - self.centers).max(axis=1) <= rounding_of(centers)).all()
         is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.tol * found.objective
@@ -171,6 +171,10 @@ class Confirm(Vertex):
 
     kept_centers: Array
     kept_objective: float
+
+    @property
+    def is_on_trial(self) -> bool:
+        return True
 
     def event(self) -> Event:
         return Vertex.event(self.but(objective=min(self.objective, self.kept_objective)))

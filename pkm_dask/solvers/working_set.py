@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.engine.blocks import Block, Blocks
+from pkm_dask.engine.blocks import Block, Blocks, as_subset
 from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import Advanced
 from pkm_dask.engine.sweep import State, Sweeper
@@ -18,7 +18,7 @@ from pkm_dask.kernels.catalog import Catalog
 from pkm_dask.kernels.compile import Array, frozen
 from pkm_dask.kernels.first_pass import assign
 from pkm_dask.kernels.listed import Offer, choose_among
-from pkm_dask.kernels.partition import MOMENTUM, Partition
+from pkm_dask.kernels.partition import Partition
 from pkm_dask.kernels.regroup import Halves, Planes, regroup, sums_beyond
 from pkm_dask.kernels.shortlist import LIST_LENGTH
 from pkm_dask.kernels.vertex import UNASSIGNED, Moves
@@ -96,7 +96,7 @@ def _price_and_draw(block: Block, *, catalog: Catalog, share: float, seed: int, 
     chosen = frozen(X[rows])
     lists = catalog.lists(chosen, _list_length(len(catalog.centers)))
     return Advanced(
-        {"rows": chosen, "weights": weights[rows] / chances, "labels": labels[rows], "lists": lists}, moves
+        as_subset(chosen, weights[rows] / chances) | {"labels": labels[rows], "lists": lists}, moves
     )
 
 
@@ -134,8 +134,8 @@ def _descend(
     best = now = start
     before, sizes = start.means, state_bytes(len(start.centers))
     for _ in range(n_steps):
-        centers, before = now.means + MOMENTUM * (now.means - before), now.means
-        step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.sizes[:, 1], sweeper.blocks.dtype))
+        centers, before = now.ahead_of(before), now.means
+        step = partial(_step, offer=Offer.allowing_for_shifts(centers, now.inertias, sweeper.blocks.dtype))
         state, moves = sweeper.advance("descend", step, state, sizes)
         sweeper.forget_all_but(state)
         now, was_best = now.after(moves, centers), now is best
@@ -149,10 +149,10 @@ def _descend(
     if split_seed is None:
         return None, Descent(best)
     rng = np.random.default_rng(split_seed)
-    planes = Planes(now.means, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
+    planes = Planes(now.centroids, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
     for _ in range(effort.split_steps):
         halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
-        planes = halves.planes(now.means)
+        planes = halves.planes(now.centroids)
     centers, gain = regroup(now, halves, Catalog.of(now.means, effort.most_probes, rng))
     gain -= now.objective - best.objective
     return None, Descent(best, centers, gain) if gain > 0 else Descent(best)
@@ -183,10 +183,10 @@ class WorkingSet:
                 None,
                 sizes,
             )
-            return cls(sweeper, state, Partition.counted(centers, moves), True, catalog.n_probes > 0)
+            return cls(sweeper, state, problem.partition(centers, moves), True, catalog.n_probes > 0)
         draw = partial(_price_and_draw, catalog=catalog, share=size / blocks.n_rows, seed=seed, turn=turn)
         subset, moves = sweeper.subset("assign", draw, size, sizes, rows_to_outweigh_summary(len(centers)))
-        return cls(subset, None, Partition.counted(centers, moves), False)
+        return cls(subset, None, problem.partition(centers, moves), False)
 
     def descend(self, problem: Problem, split_turn: int | None = None) -> Descent:
         """Its J is exact only if the set has all the rows. With a `split_turn`, it regroups at the end."""

@@ -13,6 +13,7 @@ from pkm_dask.store.location import Location
 
 CHUNK_BYTES = 2 << 20
 MAX_CHUNK_ROWS = 16384
+_CHUNK_ENTRIES = 2**18
 # The length that an array is given until its stream of rows ends.
 _OPEN_ENDED = 1 << 48
 
@@ -34,18 +35,27 @@ class Target:
 
     @classmethod
     def create(
-        cls, location: Location, sample: NDArray[Any], counts: Sequence[int] = (_OPEN_ENDED,)
+        cls,
+        location: Location,
+        sample: NDArray[Any],
+        counts: Sequence[int] = (_OPEN_ENDED,),
+        *,
+        of_entries: bool = False,
     ) -> "Target":
-        """For rows like the sample's. The features alone are not compressed, as sweeps read them."""
+        """For rows like the sample's. The features alone are not compressed, as sweeps read them.
+
+        `of_entries` is for one of the long vectors of a sparse matrix.
+        """
         is_matrix, starts = sample.ndim == 2, (0, *itertools.accumulate(counts))
         chunk_rows = rows_per_chunk(sample.shape[1] * sample.itemsize) if is_matrix else MAX_CHUNK_ROWS
+        chunk_rows = _CHUNK_ENTRIES if of_entries else chunk_rows
         dtype = None if sample.dtype.kind in "OTU" else sample.dtype.newbyteorder("=")
         array = StoredArray.create(
             location,
             (starts[-1], *sample.shape[1:]),
             str if dtype is None else dtype,
             chunks=(chunk_rows, *sample.shape[1:]),
-            dims=("sample", "feature")[: sample.ndim],
+            dims=(location.name,) if of_entries else ("sample", "feature")[: sample.ndim],
             compress=not is_matrix,
         )
         return cls(array, dtype, chunk_rows, starts)

@@ -1,13 +1,14 @@
 """Rows ready to cluster, wherever they are kept: what every file and every Python container becomes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
 from pkm_dask.engine.blocks import Blocks, Part, RowRange, RowReader
 from pkm_dask.engine.layout import Layout
+from pkm_dask.kernels.sparse_rows import Matrix, is_worth_keeping_sparse, of_kind
 
 
 @runtime_checkable
@@ -56,10 +57,25 @@ class Dataset:
     grid: Grid | None = None
     drops_missing: bool = False
     """Whether a row with a missing value is left out of the clustering, and not an error."""
+    n_entries: int | None = None
+    """If the rows are kept sparse: about how many entries they store."""
 
     @property
     def row_shape(self) -> tuple[int, ...]:
         return self.grid.shape if self.grid else (self.n_rows,)
+
+    @property
+    def entries_a_row(self) -> float | None:
+        return None if self.n_entries is None else self.n_entries / max(self.n_rows, 1)
+
+    def rows(self, start: int, stop: int) -> Matrix:
+        """The features, as sparse as the data set is."""
+        return of_kind(self.features.read(start, stop), self.n_entries is not None)
+
+    def storing(self, n_entries: int) -> "Dataset":
+        """For features that come as sparse matrices."""
+        is_sparse = is_worth_keeping_sparse(n_entries, (self.n_rows, len(self.feature_names)))
+        return replace(self, n_entries=n_entries if is_sparse else None)
 
     def blocks(self, layout: Layout) -> Blocks:
         def parts(reader: RowReader) -> Sequence[Part]:
@@ -70,5 +86,5 @@ class Dataset:
         weights = parts(self.weights) if self.weights else None
         return Blocks.of(
             layout.spans, parts(self.features), weights, self.feature_names, self.dtype,
-            drops_missing=self.drops_missing,
+            drops_missing=self.drops_missing, entries_a_row=self.entries_a_row,
         )  # fmt: skip

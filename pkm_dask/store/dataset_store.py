@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.engine.executor import Executor
+from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
+from pkm_dask.store.compressed import CompressedAppender, CompressedRows
 from pkm_dask.store.dataset import Coordinate, Dataset, Grid, RowReader
 from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
 
-TASK_BYTES = 32 << 20
+_TASK_BYTES = 32 << 20
+_MOST_STEPS_IN_A_CHUNK = 8
 ROW_ARRAYS = ("features", "weights", "classes", "ids")
 _PLAIN_FIELDS = ("n_rows", "dtype", "has_names", "chunk_rows", "id_name", "drops_missing")
 
@@ -29,9 +32,25 @@ class Origin:
     id: str | None = None
 
 
+def row_ranges(dataset: Dataset) -> list[tuple[int, int]]:
+    width = len(dataset.feature_names) if dataset.entries_a_row is None else int(2 * dataset.entries_a_row)
+    step = max(1, _TASK_BYTES // (8 * max(8, width)))
+    if dataset.chunk_rows <= _MOST_STEPS_IN_A_CHUNK * step:
+        step = max(step - step % dataset.chunk_rows, dataset.chunk_rows)
+    return [(start, min(start + step, dataset.n_rows)) for start in range(0, dataset.n_rows, step)]
+
+
+def _copy_sparse_rows(dataset: Dataset, location: Location) -> None:
+    """By the driver, since a row's place depends on the lengths of all before it."""
+    appender = CompressedAppender(location, dataset.rows(0, 1))
+    for span in row_ranges(dataset):
+        appender.append(dataset.rows(*span))
+    appender.close()
+
+
 def _copy_rows(source: RowReader, target: Target, start: int, stop: int) -> None:
     appender = RowAppender(target, start)
-    appender.append(source.read(start, stop))
+    appender.append(dense(source.read(start, stop)))
     appender.close()
 
 
@@ -43,12 +62,15 @@ def write_dataset(
     for name in ROW_ARRAYS:
         if (source := getattr(dataset, name)) is None or source == StoredArray(location / name):
             continue
-        sample = source.read(0, 1)
+        if name == "features" and dataset.n_entries is not None:
+            _copy_sparse_rows(dataset, location / name)
+            continue
+        sample = dense(source.read(0, 1))
         target = Target.create(location / name, sample, [dataset.n_rows])
         chunk_rows = target.chunk_rows
         row_bytes = max(sample.nbytes, 64)
         # Tasks that share one long chunk of the source would each decode all of it.
-        task_bytes = min(max(TASK_BYTES, dataset.chunk_rows * row_bytes), 4 * TASK_BYTES)
+        task_bytes = min(max(_TASK_BYTES, dataset.chunk_rows * row_bytes), 4 * _TASK_BYTES)
         step = chunk_rows * max(1, task_bytes // (chunk_rows * row_bytes))
         calls += [
             partial(
@@ -72,7 +94,10 @@ def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Data
     for name, names in lists.items():
         if names:
             StoredArray.save(location / name, np.array(names, object), dims=(name,))
-    dataset = replace(dataset, chunk_rows=StoredArray(location / "features").open().chunks[0])
+    is_sparse = dataset.n_entries is not None
+    dataset = replace(
+        dataset, chunk_rows=1 if is_sparse else StoredArray(location / "features").open().chunks[0]
+    )
     header = {
         **{name: getattr(dataset, name) for name in _PLAIN_FIELDS},
         "row_arrays": [name for name in ROW_ARRAYS if getattr(dataset, name) is not None],
@@ -81,7 +106,8 @@ def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Data
         "n_classes": len(dataset.class_names),
         "grid": dataset.grid and _write_grid(dataset.grid, location),
     }
-    write_header(location, "dataset", header)
+    header |= {"n_entries": dataset.n_entries} if is_sparse else {}
+    write_header(location, "dataset", header, version=2 if is_sparse else 1)
     return read_dataset(location)[0]
 
 
@@ -112,11 +138,18 @@ def read_dataset(location: Location) -> tuple[Dataset, Origin]:
     def names(array: str) -> tuple[str, ...]:
         return tuple(StoredArray(location / array).read_region().tolist())
 
-    rows: dict[str, Any] = {name: StoredArray(location / name).rows() for name in header["row_arrays"]}
+    def reader(array: str) -> Any:
+        if array == "features" and "n_entries" in header:
+            return CompressedRows.stored_at(location / array, (header["n_rows"], len(feature_names)))
+        return StoredArray(location / array).rows()
+
+    feature_names = names("feature")
+    rows = {name: reader(name) for name in header["row_arrays"]}
     dataset = Dataset(
         **rows,
         **{name: header[name] for name in _PLAIN_FIELDS},
-        feature_names=names("feature"),
+        feature_names=feature_names,
+        n_entries=header.get("n_entries"),
         class_names=names("class") if header["n_classes"] else (),
         grid=header["grid"] and _read_grid(header["grid"], location),
     )

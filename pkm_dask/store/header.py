@@ -12,7 +12,8 @@ from pkm_dask import __version__
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.store.location import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A store gets the oldest version that reads it rightly, so that older releases still can."""
 Kind = Literal["dataset", "checkpoint", "result"]
 _CHECKSUM = "header_crc32"
 
@@ -24,10 +25,15 @@ def _checksum(attributes: Mapping[str, Any]) -> int:
 
 
 def write_header(
-    location: Location, kind: Kind, attributes: Mapping[str, Any], *, consolidate: bool = True
+    location: Location,
+    kind: Kind,
+    attributes: Mapping[str, Any],
+    *,
+    consolidate: bool = True,
+    version: int = 1,
 ) -> None:
     """Write this last: a store without a header is unfinished."""
-    header = {"pkm_store": kind, "format_version": FORMAT_VERSION, "pkm_version": __version__, **attributes}
+    header = {"pkm_store": kind, "format_version": version, "pkm_version": __version__, **attributes}
     header["members"] = sorted({*location.children(), "zarr.json"})
     header["header_fields"] = sorted(header)
     header[_CHECKSUM] = _checksum(header)

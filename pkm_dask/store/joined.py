@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pkm_dask.engine.blocks import Part, RowRange, RowReader
 from pkm_dask.engine.buffers import reusable
 from pkm_dask.engine.layout import Layout
+from pkm_dask.kernels.sparse_rows import SparseRows, stacked
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Joined:
         ):
             values = reader.read(max(start, first) - first, min(stop, end) - first)
             pieces.append(values if some.translations is None else some.translations[index][values])
+        if any(isinstance(piece, SparseRows) for piece in pieces):
+            return stacked(pieces).astype(self.dtype)
         if len(pieces) == 1 or self.dtype is None:
             return (
                 pieces[0].astype(self.dtype or pieces[0].dtype, copy=False)

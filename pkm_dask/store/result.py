@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from pkm_dask.engine.blocks import Scaling
 from pkm_dask.engine.layout import Layout
+from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.one_hot import one_hot_frame
@@ -17,6 +17,19 @@ from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.location import Location
 
 _MAX_CHUNK_ENTRIES = 2**21
+_MAP_DIMS: dict[str, tuple[str, ...]] = {
+    "feature_mean": ("feature",),
+    "feature_scale": ("feature",),
+    "pca_mean": ("feature",),
+    "pca_components": ("pca_component", "feature"),
+    "pca_factors": ("pca_component",),
+    "kernel_gamma": (),
+    "kernel_factors": ("kernel_landmark", "mapped_feature"),
+    "kernel_landmarks": ("kernel_landmark", "kernel_input"),
+    "kernel_landmark_starts": ("kernel_landmark_bound",),
+    "kernel_landmark_features": ("kernel_landmark_entry",),
+    "kernel_landmark_values": ("kernel_landmark_entry",),
+}
 _DIMS = {
     "centers": ("cluster", "feature"),
     "objective": ("iteration",),
@@ -25,9 +38,9 @@ _DIMS = {
     "cluster_size": ("cluster",),
     "cluster_mean": ("cluster", "feature"),
     "cluster_spread": ("cluster",),
-    "feature_mean": ("feature",),
-    "feature_scale": ("feature",),
     "class_name": ("class_name",),
+    "mapped_centers": ("cluster", "mapped_feature"),
+    **_MAP_DIMS,
 }
 _ROW_ARRAYS = ("labels", "distance", "margin", "probabilities", "weights", "classes")
 
@@ -139,8 +152,10 @@ class ResultWriter:
     def finish(
         self, arrays: Mapping[str, Array], preview: Preview | None, attributes: Mapping[str, Any]
     ) -> None:
+        is_mapped = "mapped_centers" in arrays
         for name, values in arrays.items():
-            StoredArray.save(self.location / name, values, dims=_DIMS[name])
+            like = "mapped_centers" if is_mapped and name == "cluster_mean" else name
+            StoredArray.save(self.location / name, values, dims=_DIMS[like])
         if preview:
             group = self.location / "preview"
             dims = {
@@ -153,7 +168,8 @@ class ResultWriter:
                 StoredArray.save(group / name, getattr(preview, name), dims=axes)
             (group / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
         shape = {"row_shape": list(self.layout.shape), "block_rows": self.layout.block_rows}
-        write_header(self.location, "result", {**attributes, **shape})
+        needs_map = is_mapped or attributes.get("metric") == "cosine"
+        write_header(self.location, "result", {**attributes, **shape}, version=2 if needs_map else 1)
 
 
 def probability_chunks(layout: Layout, n_clusters: int) -> int:
@@ -219,12 +235,11 @@ class Result:
     def class_names(self) -> tuple[str, ...]:
         return tuple(self.array("class_name").tolist()) if "class_name" in self else ()
 
-    @property
-    def scaling(self) -> Scaling | None:
-        return (
-            Scaling(self.array("feature_mean"), self.array("feature_scale"))
-            if "feature_scale" in self
-            else None
+    @cached_property
+    def feature_map(self) -> FeatureMap:
+        arrays = {name: self.array(name) for name in _MAP_DIMS if name in self}
+        return FeatureMap.of_arrays(
+            arrays, self.attributes.get("metric") == "cosine", self.attributes["n_features"]
         )
 
     @property

@@ -1,5 +1,8 @@
 """Block state in Zarr: P when it outgrows memory, and the bulk of every checkpoint."""
 
+import os
+import shutil
+import sys
 import uuid
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from dataclasses import dataclass
 from pkm_dask.engine.blocks import RAGGED, Arrays
 from pkm_dask.engine.sweep import State
 from pkm_dask.errors import DamagedStoreError
+from pkm_dask.kernels.compile import Array
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.location import Location
 
@@ -24,13 +28,17 @@ class ZarrSlot:
             StoredArray.save(self._place(name), arrays[name])
 
     def load(self, n_rows: int | None) -> Arrays:
-        arrays = {name: StoredArray(self._place(name)).read_region() for name in self.fields}
+        arrays = {name: self._read(name) for name in self.fields}
         for name, values in arrays.items():
             if n_rows not in (None, len(values)) and not name.startswith(RAGGED):
                 raise DamagedStoreError(
                     f"{self._place(name)} has {len(values)} rows where its block has {n_rows}"
                 )
         return arrays
+
+    def _read(self, name: str) -> Array:
+        stored = StoredArray(self._place(name))
+        return stored.rows().read(0, sys.maxsize) if name == "rows" else stored.read_region()
 
     def _place(self, name: str) -> Location:
         return self.generation / name / str(self.index)
@@ -40,6 +48,13 @@ def generation_of(state: State | None) -> str | None:
     """The generation that the state is in, or would be recomputed from."""
     slot = state.origin[0] if state and state.origin else None
     return slot.generation.name if isinstance(slot, ZarrSlot) else None
+
+
+def fits_on_disk(path: str, nbytes: int) -> bool:
+    """With half as much again to spare, for the state and the result. The path need not exist yet."""
+    while not os.path.exists(path):
+        path = os.path.dirname(os.path.abspath(path))
+    return 1.5 * nbytes <= shutil.disk_usage(path).free
 
 
 class ZarrShelf:
@@ -55,6 +70,9 @@ class ZarrShelf:
         name = uuid.uuid4().hex[:12]
         self._generations.add(name)
         return self.slots(name, fields, n_blocks)
+
+    def has_room(self, nbytes: int) -> bool:
+        return not self.location.is_local or fits_on_disk(self.location.url, nbytes)
 
     def slots(self, generation: str, fields: Sequence[str], n_blocks: int) -> list[ZarrSlot]:
         return [ZarrSlot(self.location / generation, tuple(fields), index) for index in range(n_blocks)]

@@ -13,7 +13,7 @@ from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, fit
 from pkm_dask.solvers.keeper import Keeper
-from pkm_dask.solvers.model import Measures
+from pkm_dask.solvers.model import Measures, Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.dataset import Dataset
 
@@ -83,7 +83,8 @@ def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper
             label_rows(sweeper, solution.model, is_check=True).partition(solution.model) if is_check else None
         )
 
-    solution = fit(sweeper, settings, last_pass, centers=centers, listener=events.append, keeper=keeper)
+    start = None if centers is None else Model(centers)
+    solution = fit(sweeper, settings, last_pass, start=start, listener=events.append, keeper=keeper)
     reads, passes = sweeper.meter.reads, sweeper.meter.passes
     nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))

@@ -47,7 +47,9 @@ def test_gradient_is_the_squared_distance_and_agrees_with_finite_differences():
     nudges = 1e-6 * np.eye(P.size).reshape(-1, *P.shape)
     slopes = [(paper.objective(X, P + nudge) - paper.objective(X, P - nudge)) / 2e-6 for nudge in nudges]
     moments = moments_of(X, np.ones(7))
-    ours = squared_distances(X, soft_sums(X, np.ones(7), P, moments).centers(moments, moments.mean)).ravel()
+    ours = squared_distances(
+        X, soft_sums(X, np.ones(7), P, moments.mean).centers(moments, moments.mean)
+    ).ravel()
     np.testing.assert_allclose(paper.gradient(X, P), slopes, rtol=1e-6)
     np.testing.assert_allclose(ours, slopes, rtol=1e-6)
 
@@ -58,7 +60,7 @@ def test_two_point_example_of_equation_9(a, b):
     expected = (a + b - a**2 - b**2) / ((a + b) * (2 - a - b)) * 2
     moments = moments_of(X, np.ones(2))
     assert paper.objective(X, P) == pytest.approx(expected)
-    assert soft_sums(X, np.ones(2), P, moments).objective(moments) == pytest.approx(expected, abs=1e-15)
+    assert soft_sums(X, np.ones(2), P, moments.mean).objective(moments) == pytest.approx(expected, abs=1e-15)
 
 
 @pytest.mark.parametrize("solver", [*PAPER_SOLVERS, "batched"])

@@ -13,10 +13,9 @@ from pkm_dask.readers.inputs import open_file
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files
-from pkm_dask.readers.selection import row_ranges
 from pkm_dask.readers.writer import Rows, RowWriter, Written
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.dataset_store import ROW_ARRAYS, finish_dataset, write_dataset
+from pkm_dask.store.dataset_store import ROW_ARRAYS, finish_dataset, row_ranges, write_dataset
 from pkm_dask.store.location import Location
 
 
@@ -25,6 +24,7 @@ class _Shard:
     rows: Written
     dtype: str
     is_in_place: bool
+    n_entries: int | None
 
 
 def _append(dataset: Dataset, writer: RowWriter) -> None:
@@ -56,7 +56,7 @@ def _take_file(
         # A task may run twice, so each run has a place of its own.
         writer = RowWriter(folder / uuid.uuid4().hex)
         _append(dataset, writer)
-        return _Shard(writer.close(), dataset.dtype, False)
+        return _Shard(writer.close(), dataset.dtype, False, dataset.n_entries)
     arrays = {name: reader for name in ROW_ARRAYS if (reader := getattr(dataset, name))}
     has_text_ids = dataset.ids is not None and dataset.ids.read(0, 1).dtype.kind != "i"
     # Blocks run across the files, and so would cut compressed chunks in two.
@@ -64,6 +64,7 @@ def _take_file(
         Written(arrays, dataset.n_rows, dataset.class_names, has_text_ids),
         dataset.dtype,
         dataset.chunk_rows == 1,
+        dataset.n_entries,
     )
 
 
@@ -85,6 +86,10 @@ def read_arrays(
             )
         joined = join([shard.rows for shard in shards], dtype)
         dataset = replace(dataset, **joined.fields(), dtype=dtype, chunk_rows=1, grid=None)
+        width = len(dataset.feature_names)
+        dataset = dataset.storing(
+            sum(shard.rows.n_rows * width if shard.n_entries is None else shard.n_entries for shard in shards)
+        )
     elif first.access == "copy here":
         writer = RowWriter(store)
         _append(dataset, writer)

@@ -12,9 +12,11 @@ import scipy.io
 import scipy.sparse
 
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrays.sparse import loaded_sparse
 from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
+from pkm_dask.store.location import Location
 
 _TRIAL = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
 _ITEM_BYTES = {
@@ -47,7 +49,12 @@ def mat_variables(content: Content) -> list[Variable]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             loaded = scipy.io.loadmat(stream)
-        return [found for name, value in loaded.items() if name[:2] != "__" for found in _inside(name, value)]
+        return [
+            found
+            for name, value in loaded.items()
+            if name[:2] != "__"
+            for found in _inside(name, value, content.file)
+        ]
 
 
 def _try_in_another_process(contents: bytes) -> None:
@@ -58,17 +65,15 @@ def _try_in_another_process(contents: bytes) -> None:
         raise ValueError("its contents crash the reader")
 
 
-def _inside(name: str, value: Any) -> Iterator[Variable]:
+def _inside(name: str, value: Any, file: Location) -> Iterator[Variable]:
     """The arrays of a variable: itself, or the fields of a structure."""
     if scipy.sparse.issparse(value):
-        value = value.tocsc()
-        value.check_format()
-        yield Variable.loaded(name, value.tocsr())
+        yield loaded_sparse(name, value, file)
     elif not isinstance(value, np.ndarray):
         return
     elif value.dtype.names:
         for field in value.dtype.names if value.size == 1 else ():
-            yield from _inside(f"{name}.{field}", value[field].item())
+            yield from _inside(f"{name}.{field}", value[field].item(), file)
     elif value.dtype.hasobject:
         if all(np.size(cell) <= 1 for cell in value.flat):
             texts = [str(cell.item()) if np.size(cell) else "" for cell in value.flat]

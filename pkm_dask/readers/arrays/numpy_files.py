@@ -7,18 +7,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from pkm_dask.engine.buffers import reusable
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrays.sparse import loaded_sparse, streamed_sparse
 from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.formats import Content
 from pkm_dask.store.arrays import Region
 
 _SPARSE_MEMBERS = {"data", "format", "shape"}
+_SPARSE_NAME = "sparse matrix"
 
 
 @dataclass(frozen=True)
@@ -82,15 +85,18 @@ def npy_variables(content: Content) -> list[Variable]:
 
 
 def npz_variables(content: Content) -> list[Variable]:
+    def member(name: str) -> Variable:
+        return _variable(name, replace(content, member=f"{name}.npy"))
+
     with reading(content.file, "a .npz archive"), content.open() as stream:
         with zipfile.ZipFile(stream) as archive:
-            sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
-        if {name.removesuffix(".npy") for name in sizes} >= _SPARSE_MEMBERS:
-            import scipy.sparse
-
-            limits.check_loaded_size(content.file, sum(sizes.values()))
-            stream.seek(0)
-            matrix = scipy.sparse.load_npz(stream).tocsr()
-            matrix.check_format()
-            return [Variable.loaded("sparse matrix", matrix)]
-    return [_variable(name.removesuffix(".npy"), replace(content, member=name)) for name in sizes]
+            sizes = {entry.filename.removesuffix(".npy"): entry.file_size for entry in archive.infolist()}
+        if not sizes.keys() >= _SPARSE_MEMBERS:
+            return list(map(member, sizes))
+        limits.check_loaded_size(content.file, member("format").size + member("shape").size)
+        if member("format").read_whole().tolist() == "csr" and member("shape").shape == (2,):
+            n_rows, n_features = map(int, member("shape").read_whole())
+            return [streamed_sparse(_SPARSE_NAME, (n_rows, n_features), member, content.file)]
+        limits.check_loaded_size(content.file, sum(sizes.values()))
+        stream.seek(0)
+        return [loaded_sparse(_SPARSE_NAME, scipy.sparse.load_npz(stream), content.file)]

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from pkm_dask.engine.executor import Run, run_here
 from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container, dims_of
+from pkm_dask.readers.arrays.sparse import SparseCells
 from pkm_dask.readers.arrays.variable import Access, ArrayRows, Decoding, Variable, as_native
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.files import reading
@@ -79,7 +81,12 @@ def open_array(content: Content, options: ReadOptions, run: Run) -> "OpenArray |
         raise NoRowsError(f"{variable} in {file} has no rows or no features.")
     axis = container.feature_axis(variable, options.feature_dim)
     rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable))
+    if isinstance(cells := variable.cells, SparseCells):
+        limits.check_sparse_columns(file, rows.width)
+        cells = cells if axis else cells.transposed()
     dataset = _with_coordinates(container, variable, rows)
+    if isinstance(cells, SparseCells):
+        dataset = replace(dataset, features=cells.rows).storing(cells.n_entries)
     access = _access(variable, rows, dataset.chunk_rows)
     if variable.is_ranged and axis == 1 and dataset.chunk_rows * rows.width > _SMALL_CELLS:
         dataset = replace(dataset, chunk_rows=1)
@@ -113,7 +120,9 @@ def array_dataset(variable: Variable, rows: ArrayRows, names: NDArray[Any] | Non
     return Dataset(
         rows,
         math.prod(rows.row_shape),
-        distinct_names([""] * rows.width if names is None else map(class_name, as_native(names))),
+        tuple(map(str, range(rows.width)))
+        if names is None
+        else distinct_names(map(class_name, as_native(names))),
         rows.decoding.compute_type(variable.dtype),
         has_names=names is not None,
         chunk_rows=max(variable.chunks[first_axis] * math.prod(rows.row_shape[1:]), 1)

@@ -10,12 +10,22 @@ from sklearn.utils import check_array
 
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
+from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.opening import array_dataset
 from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes
 from pkm_dask.readers.arrays.zarr_stores import zarr_variable
 from pkm_dask.readers.columns import Wanted, listing
-from pkm_dask.readers.objects.held import Held, HeldRows, is_a, is_dask_array, is_dask_frame, is_xarray
+from pkm_dask.readers.objects.held import (
+    Held,
+    HeldRows,
+    as_csr,
+    is_a,
+    is_dask_array,
+    is_dask_frame,
+    is_sparse,
+    is_xarray,
+)
 from pkm_dask.store.location import Location
 
 
@@ -58,6 +68,8 @@ def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
         )
     if X.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {X.dtype}, not real numbers. Convert it with astype.")
+    if is_dask_array(X) and is_sparse(X._meta):
+        X = as_csr(X)
     chunks = tuple(map(max, X.chunks)) if is_dask_array(X) else None
     return Variable(name, Loaded(X), X.shape, X.dtype, "copy here", dims, chunks, attributes), X
 
@@ -90,6 +102,8 @@ def open_array(X: Any, request: Request, listener: Listener) -> Held:
         raise InputError("The number of features is unknown. Call X.compute_chunk_sizes() first.")
     if width == 0:
         raise InputError("X has no features. Check the selection that made it.")
+    if is_sparse(getattr(values, "_meta", values)):
+        limits.check_sparse_columns("X", width)
     if axis != values.ndim - 1:
         values = values.T.tocsr() if sparse.issparse(values) else np.moveaxis(values, axis, -1)
     names = X[X.dims[axis]].to_numpy() if is_xarray(X) and X.dims[axis] in X.coords else None

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pkm_dask.engine.blocks import Part, RowRange
 from pkm_dask.engine.layout import Layout
 from pkm_dask.kernels.compile import Array
+from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded
 from pkm_dask.store.dataset import Dataset
 
@@ -43,6 +45,25 @@ def as_table(piece: Any, decoding: Decoding) -> Array:
     return _reader(piece, decoding).read(0, math.prod(piece.shape[:-1]))
 
 
+def is_sparse(value: object) -> bool:
+    """A matrix of SciPy, or of the package ``sparse``."""
+    return hasattr(value, "tocsr") and getattr(value, "ndim", 0) == 2
+
+
+def as_rows(piece: Any, decoding: Decoding) -> Matrix:
+    """A table, which is sparse if the piece is."""
+    return SparseRows.of(piece) if is_sparse(piece) and decoding == Decoding() else as_table(piece, decoding)
+
+
+def as_csr(values: Any) -> Any:
+    """A Dask array of sparse chunks, in the one format that Dask can both cut and join."""
+    return values.map_blocks(_csr, meta=sparse.csr_matrix((0, 0), dtype=values.dtype))
+
+
+def _csr(chunk: Any) -> Any:
+    return sparse.csr_matrix(chunk.tocsr() if is_sparse(chunk) else chunk)
+
+
 @dataclass(frozen=True)
 class HeldRows:
     values: Any
@@ -55,6 +76,10 @@ class HeldRows:
         return _reader(self.values, self.decoding).read(start, stop)[:, self.columns or slice(None)]
 
     def parts(self, layout: Layout) -> Sequence[Part]:
+        if is_sparse(self.values):
+            return [self.values[start:stop] for start, stop in layout.spans]
+        if is_dask_array(self.values) and is_sparse(self.values._meta) and self.decoding == Decoding():
+            return list(self.values.rechunk((*layout.sizes, -1), method="tasks").to_delayed().flat)
         if not is_dask_array(self.values):
             pieces = (self.values[region] for region in layout.regions)
             return [

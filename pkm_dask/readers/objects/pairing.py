@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 from dask.utils import key_split
 
@@ -20,15 +21,18 @@ from pkm_dask.readers.objects.arrays import describe
 from pkm_dask.readers.objects.held import (
     Held,
     HeldRows,
+    as_csr,
     as_table,
     is_a,
     is_dask_array,
     is_dask_frame,
+    is_sparse,
     is_xarray,
 )
 
 _ON_DISK = "zpartd"
 _SHUFFLES = (_ON_DISK, "shuffle-transfer", "hash-join-transfer")
+_WIDE = 4096
 _WEIGHT = "__pkm_weight__"
 
 
@@ -74,9 +78,7 @@ def _joint(held: Held, weights: Any) -> Any:
             )
             return held.frame.assign(**{_WEIGHT: weights}).map_partitions(join, meta=meta)
     if values.ndim == 2 and (shuffles := shuffles_of(values)) and shuffles == shuffles_of(weights):
-        import dask.array
-
-        return dask.array.concatenate([_counted(values), _counted(weights)[:, None]], axis=1)
+        return np.concatenate([_counted(values), _counted(weights)[:, None]], axis=1)
     return None
 
 
@@ -127,6 +129,29 @@ def _weights(held: Held, weights: Any, listener: Listener) -> HeldRows:
     return HeldRows(values[..., None], Decoding.of(variable))
 
 
+def _entries(chunk: Any) -> int:
+    return chunk.nnz if is_sparse(chunk) else chunk.size
+
+
+def _kept_sparse(held: Held) -> Held:
+    """Counting a Dask array's entries takes a pass."""
+    values, dataset = held.rows.values, held.dataset
+    if is_sparse(values):
+        return replace(held, dataset=dataset.storing(values.nnz))
+    if not held.is_lazy or held.rows.decoding != Decoding() or values.ndim != 2 or held.frame is not None:
+        return held
+    chunks = values.to_delayed().ravel()
+    if not is_sparse(values._meta):
+        # Chunks from ``from_delayed`` are often sparse without saying so. Wide ones are worth a look.
+        if values.shape[1] < _WIDE or not isinstance(dataset.features, HeldRows):
+            return held
+        if not dask.delayed(is_sparse)(chunks[0]).compute():
+            return held
+        held = replace(held, rows=HeldRows(as_csr(values)))
+        dataset = replace(dataset, features=held.rows)
+    return replace(held, dataset=dataset.storing(sum(dask.compute(*map(dask.delayed(_entries), chunks)))))
+
+
 def weighted(held: Held, weights: Any, listener: Listener, *, is_for_fit: bool = False) -> Held:
     """Ready to be cut into blocks: of known size, and with a weight for each row if any are given."""
     if is_for_fit and held.frame is not None and getattr(weights, "name", None) in held.dataset.feature_names:
@@ -153,4 +178,4 @@ def weighted(held: Held, weights: Any, listener: Listener, *, is_for_fit: bool =
             dataset, features=rows, n_rows=math.prod(shape), grid=grid and replace(grid, shape=shape),
             chunk_rows=max(values.chunks[0]) * math.prod(shape[1:]),
         )  # fmt: skip
-    return replace(held, dataset=replace(dataset, weights=given))
+    return _kept_sparse(replace(held, dataset=replace(dataset, weights=given)))

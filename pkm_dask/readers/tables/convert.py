@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.readers.columns import marked_values
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.numbers import is_number, marks_of
@@ -68,7 +69,7 @@ class Converter:
             total += tally
             if len(rows.features):
                 writer.append(rows)
-                sums, last, count = sums + batch_sums, rows.features[-1], count + len(rows.features)
+                sums, last, count = sums + batch_sums, dense(rows.features)[-1], count + len(rows.features)
         if count > 4 and _is_total(last, sums):
             self._table.notes.warn(
                 f"The last row of {self._table.file} is the sum of the others. If it is a total, remove it."
