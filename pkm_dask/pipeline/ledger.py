@@ -53,7 +53,7 @@ class Ledger:
         self._file = output / _FILE
         state: Any = self._file.read_json() if self._file.exists() else {"pipeline": name, "runs": []}
         try:
-            require_known_version(self._file, state)
+            require_known_version(self._file, state, FORMAT_VERSION)
             owner, self.runs = state["pipeline"], [Run(**run) for run in state["runs"]]
             is_sound = all(_RUN_FOLDER.fullmatch(run.folder) for run in self.runs)
         except (AttributeError, KeyError, TypeError):

@@ -57,12 +57,14 @@ def kind_of(location: Location) -> str | None:
     return stored_attributes(location).get("pkm_store")
 
 
-def require_known_version(location: Location, header: Mapping[str, Any]) -> None:
+def require_known_version(
+    location: Location, header: Mapping[str, Any], newest: int = FORMAT_VERSION
+) -> None:
     version = header.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > newest:
         raise InputError(
             f"{location} has format_version {version}, and this pkm-dask ({__version__}) reads up to "
-            f"{FORMAT_VERSION}. Upgrade pkm-dask."
+            f"{newest}. Upgrade pkm-dask."
         )
 
 

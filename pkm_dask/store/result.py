@@ -238,9 +238,8 @@ class Result:
     @cached_property
     def feature_map(self) -> FeatureMap:
         arrays = {name: self.array(name) for name in _MAP_DIMS if name in self}
-        return FeatureMap.of_arrays(
-            arrays, self.attributes.get("metric") == "cosine", self.attributes["n_features"]
-        )
+        n_features = StoredArray(self.location / "centers").open().shape[1]
+        return FeatureMap.of_arrays(arrays, self.attributes.get("metric") == "cosine", n_features)
 
     @property
     def preview(self) -> Preview | None:

@@ -173,9 +173,8 @@ def test_every_way_in_gives_the_same_bits_or_refusal(run, name):
             "margin": "margin",
             "predict_proba": "probabilities",
         }.items():
-            if container != "sparse" or method != "predict_proba":
-                values = np.asarray(getattr(model, method)(X))
-                np.testing.assert_array_equal(values[labelled], result[stored_name].values[labelled])
+            values = np.asarray(getattr(model, method)(X))
+            np.testing.assert_array_equal(values[labelled], result[stored_name].values[labelled])
 
 
 @pytest.mark.parametrize("container", FRAMES)

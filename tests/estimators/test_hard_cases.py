@@ -142,15 +142,6 @@ def test_standardizing_leaves_the_input_alone():
     np.testing.assert_array_equal(weights, 1)
 
 
-def test_sparse_probabilities_follow_the_advice_of_the_refusal(estimator):
-    X, _ = blobs(60)
-    matrix = sparse.csr_matrix(X)
-    model = estimator(3).fit(matrix)
-    with pytest.raises(InputError, match=r"dask\.array\.from_array"):
-        model.predict_proba(matrix)
-    np.testing.assert_array_equal(model.predict_proba(da.from_array(matrix)), model.probabilities_)
-
-
 def test_weights_count_as_repeated_rows(any_solver):
     X, weights = np.array([[0.0, 0], [1, 2], [9, 9], [2, 0], [10, 8], [12, 9]]), [1, 1, 1, 2, 2, 2]
     weighted = any_solver(2, tol=0).fit(X, sample_weight=weights)

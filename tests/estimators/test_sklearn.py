@@ -4,6 +4,7 @@ import inspect
 import subprocess
 import sys
 import tracemalloc
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ from tests.support import blobs, squared_distances
 
 # The two that scikit-learn's own KMeans is excused from: repeating rows changes the random start.
 EXCUSED = {f"check_sample_weight_equivalence_on_{kind}_data": "as for KMeans" for kind in ("dense", "sparse")}
+SPARSE_CHECKS = ("check_estimator_sparse_array", "check_estimator_sparse_matrix")
+EXCUSED |= dict.fromkeys(SPARSE_CHECKS, "they take all that has predict_proba for a classifier; see below")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -30,6 +33,14 @@ EXCUSED = {f"check_sample_weight_equivalence_on_{kind}_data": "as for KMeans" fo
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("name", SPARSE_CHECKS)
+def test_scikit_learns_sparse_checks_pass_but_for_the_probabilities(estimator, name):
+    kind = type(estimator())
+    hiding = type(kind.__name__, (kind,), {"predict_proba": property(attrgetter("absent"))})
+    getattr(estimator_checks, name)(kind.__name__, hiding(3))
 
 
 @pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")

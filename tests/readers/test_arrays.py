@@ -156,7 +156,7 @@ def test_a_matlab_file_with_a_corrupt_type_tag_is_refused(read, tmp_path, tag):
         read(tmp_path / "x.mat")
 
 
-def test_sparse_matrices_are_made_dense(read, tmp_path):
+def test_sparse_matrices_are_read(read, tmp_path):
     matrix = scipy.sparse.csc_array(X * (X > 0))
     scipy.sparse.save_npz(tmp_path / "s.npz", matrix)
     scipy.io.savemat(tmp_path / "s.mat", {"x": matrix})
