@@ -17,6 +17,7 @@ read:
 
 fit:
   k: 5
+  kernel: rbf  # seizures differ in amplitude, not in their mean shape
   solver: ${solver}
 
 cluster:

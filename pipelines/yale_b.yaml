@@ -17,6 +17,10 @@ read:
 
 fit:
   k: 38
+  # On the pixels themselves, the clusters follow the lighting and not the people.
+  metric: cosine
+  pca: 100
+  whiten: true
 
 cluster:
   workers: 2
