@@ -77,7 +77,7 @@ class Sweeper:
             1 if self.supply.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
         )
         self._shelved: State | None = None
-        # The rows of a subset stay on the shelf for as long as its sweeper is in use.
+        # Mapped rows, and those of a subset, stay on the shelf for as long as their sweeper is in use.
         self._family = weakref.WeakSet([self])
 
     @property
@@ -247,8 +247,8 @@ class Sweeper:
     def forget_all_but(self, state: State | None) -> None:
         """Clear older states off the shelf."""
         if self.shelf:
-            kept = State((), self.supply.slots)
-            self.shelf.keep_only(state, kept, *(sweeper._shelved for sweeper in self._family))
+            rows = [each._shelved or State((), each.supply.slots) for each in self._family]
+            self.shelf.keep_only(state, *rows)
 
     def _sweep(
         self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None

@@ -19,6 +19,7 @@ from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
+from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.model import Measure, Model, measure
 from pkm_dask.solvers.plan import suited
 
@@ -103,7 +104,7 @@ def _fit_once(
         sweeper, settings, last_pass, start=None if centers is None else Model(centers),
         feature_map=kept if kept.new_width else None, listener=listen,
     )  # fmt: skip
-    model, state, (labelled,) = solution.model, solution.soft_state, passes
+    model, state, (labelled,) = with_member_means(sweeper, solution.model), solution.soft_state, passes
     if held.is_lazy:
         outputs = [lazily(held, model, name) for name in names_for(solution)]
         if state and not shuffles_of(held.rows.values):

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy import sparse
 
 from pkm_dask.estimators import FuzzyCMeans, PKMeans
 from pkm_dask.events import Listener, Stage
@@ -19,7 +20,9 @@ _FITS = (
     (600, 2, PKMeans(300, relocate=False)),
     (1000, 2, PKMeans(2, solver="fmsagp")),
     (200, 4, FuzzyCMeans(3)),
+    (200, 4, PKMeans(3, metric="cosine", pca=2)),
 )
+_SPARSE_FITS = (PKMeans(3), PKMeans(3, metric="cosine"), PKMeans(3, kernel="rbf"), FuzzyCMeans(3))
 
 
 def compile_kernels(listener: Listener) -> None:
@@ -30,6 +33,10 @@ def compile_kernels(listener: Listener) -> None:
             X = frozen(np.random.default_rng(0).random((n_rows, n_features)).astype(dtype))
             with warnings.catch_warnings(action="ignore"):
                 estimator.set_params(random_state=0).fit(X).transform(X[:2])
+        rows = sparse.random_array((200, 100), density=0.1, format="csr", dtype=dtype)
+        for estimator in _SPARSE_FITS:
+            with warnings.catch_warnings(action="ignore"):
+                estimator.set_params(random_state=0).fit(rows).transform(rows[:2])
         # What only the command needs, to score and write a result.
         labels, centers = np.zeros(len(X), np.int32), np.ones((2, X.shape[1]))
         members.offset_sums(X, labels, centers, [np.ones(len(X))])

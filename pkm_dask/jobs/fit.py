@@ -22,6 +22,7 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.keeper import CheckpointKeeper
+from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.plan import layout_for, suited
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.checkpoint import CheckpointStore
@@ -81,10 +82,11 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
         dataset = suited(dataset, job.settings, listener, start.feature_map)
         if len(job.ks) == 1:
             fitted = _fit_one(job, job.ks[0], session, dataset, identity, start)
-            extra, run = {}, {"resumed": fitted.solution.resumed, **reads_of([fitted.sweeper])}
+            extra, resumed, sweepers = {}, fitted.solution.resumed, [fitted.sweeper]
         else:
-            fitted, table, run = _fit_range(job, session, dataset, identity)
+            fitted, table, resumed, sweepers = _fit_range(job, session, dataset, identity)
             extra = {"k_range": table}
+        model = with_member_means(fitted.sweeper, fitted.solution.model, fitted.staging.written)
         solution, scores, passes = fitted.solution, fitted.scores, fitted.sweeper.meter.passes
         outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
         outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.supply.input.nbytes}
@@ -92,10 +94,11 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
         recorded = settings_attributes(
             replace(solution.settings, init=without_secrets(solution.settings.init))
         )
-        fitted.staging.finish(solution.model, scores, solution.history, recorded | outcome | provenance)
+        fitted.staging.finish(model, scores, solution.history, recorded | outcome | provenance)
         session.workspace.publish()
     if warning := few_clusters_warning(scores.counts):
         listener(Notice(warning, warning=True))
+    run = {"resumed": resumed, **reads_of(sweepers)}
     run |= {"blocks_by_worker": scores.blocks_by_worker, "seconds": time.monotonic() - began}
     return summary_of(Result.open(Location.of(job.output))) | run
 
@@ -171,8 +174,8 @@ def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: 
 
 def _fit_range(
     job: FitJob, session: Session, dataset: Dataset, identity: str
-) -> tuple[_Fitted, list[dict[str, Any]], dict[str, Any]]:
-    """The best fit with its rows written, a line of scores for each k, and the facts of the run."""
+) -> tuple[_Fitted, list[dict[str, Any]], bool, list[Sweeper]]:
+    """The best fit with its rows written, the scores of each k, whether any resumed, and all sweepers."""
     table, best, highest, resumed, sweepers = [], None, -np.inf, False, []
     for k in job.ks:
         session.listener(Notice(f"k = {k}"))
@@ -193,4 +196,4 @@ def _fit_range(
     best = replace(
         best, scores=replace(best.scores, blocks_by_worker=dict(labelled.details.blocks_by_worker))
     )
-    return best, table, {"resumed": resumed, **reads_of(sweepers)}
+    return best, table, resumed, sweepers

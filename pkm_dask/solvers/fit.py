@@ -17,7 +17,7 @@ from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import PAPER_SOLVERS, Settings
 from pkm_dask.solvers import phases, plan
 from pkm_dask.solvers.keeper import Keeper
-from pkm_dask.solvers.mapping import fit_map, with_member_means
+from pkm_dask.solvers.mapping import fit_map
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.numbering import standard_order
 from pkm_dask.solvers.progress import Outcome, Problem, Progress
@@ -40,6 +40,7 @@ class LastPass(Protocol):
 @dataclass(frozen=True)
 class Solution:
     model: Model
+    """If its map has no inverse, `with_member_means` has yet to give it its `centers`."""
     settings: Settings
     """With every automatic choice decided."""
     history: Array
@@ -135,8 +136,6 @@ def fit(
     except KeyboardInterrupt:
         keeper.on_interrupt(sweeper, progress, history[: progress.iteration])
         raise
-    if model.mapped is not None:
-        solution = replace(solution, model=with_member_means(sweeper, model))
     if not converged:
         text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
         listener(NotConverged(text, warning=True))

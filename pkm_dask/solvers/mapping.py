@@ -20,6 +20,7 @@ from pkm_dask.solvers.components import fit_projection
 from pkm_dask.solvers.landmarks import fit_nystroem
 from pkm_dask.solvers.model import Measures, Model
 from pkm_dask.solvers.survey import block_moments, require_weighted_rows, scaling_of
+from pkm_dask.store.result import ResultWriter
 
 
 def fit_map(sweeper: Sweeper, settings: Settings, listener: Listener) -> FeatureMap:
@@ -68,16 +69,25 @@ def _labels(block: Block, *, model: Model) -> Advanced[int]:
     return Advanced({"entry_labels": Measures(model, block).labels}, 0)
 
 
-def _members(block: Block, *, n_clusters: int) -> _Members:
-    labels = block.state["entry_labels"][slice(None) if block.kept is None else block.kept]
+def _members(block: Block, *, n_clusters: int, written: ResultWriter | None) -> _Members:
+    labels = written.read_back("labels", block.index) if written else block.state["entry_labels"]
+    labels = labels[slice(None) if block.kept is None else block.kept]
     masses = np.bincount(labels + 1, block.weights, n_clusters + 1)[1:]
     return _Members(sums_by_label(block.values, labels, block.weights, n_clusters), masses)
 
 
-def with_member_means(sweeper: Sweeper, model: Model) -> Model:
-    """For a map that has no inverse. A cluster without members gets the mean of all."""
-    state, _ = sweeper.advance("members", partial(_labels, model=model), None, {"entry_labels": 4})
-    found = sweeper.unmapped().summarize("centres", partial(_members, n_clusters=len(model.centers)), state)
+def with_member_means(sweeper: Sweeper, model: Model, written: ResultWriter | None = None) -> Model:
+    """For a map that has no inverse. A cluster without members gets the mean of all.
+
+    Labels that have been `written` are read back, which saves a pass over the mapped rows.
+    """
+    if model.mapped is None:
+        return model
+    state = None
+    if written is None:
+        state, _ = sweeper.advance("members", partial(_labels, model=model), None, {"entry_labels": 4})
+    members = partial(_members, n_clusters=len(model.centers), written=written)
+    found = sweeper.unmapped().summarize("centres", members, state)
     sums, masses = (
         found.sums.toarray() if hasattr(found.sums, "toarray") else found.sums,
         found.masses[:, None],

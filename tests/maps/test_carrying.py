@@ -57,7 +57,14 @@ def test_rows_kept_in_memory_or_on_the_shelf_or_mapped_anew_give_the_same_bits(o
     shelved = solve(rows, 5, executor=Cramped(), shelf=ZarrShelf(Location.of(str(tmp_path))), **settings)
     assert held.bits() == anew.bits() == shelved.bits()
     if options != MAPS["cosine"]:
-        assert shelved.reads <= 3 + 2 * (options == MAPS["all"]) < anew.reads
+        assert shelved.reads <= 2 + 2 * (options == MAPS["all"]) < anew.reads
+
+
+def test_mapped_rows_stay_on_the_shelf_while_a_working_set_comes_and_goes(tmp_path):
+    rows, settings = blobs(150_000, 6, 9, spread=1)[0], {"pca": 5, "init": "sample", "tol": 0}
+    shelved = solve(rows, 6, executor=Cramped(), shelf=ZarrShelf(Location.of(str(tmp_path))), **settings)
+    assert shelved.bits() == solve(rows, 6, **settings).bits()
+    assert shelved.reads == 2
 
 
 def test_reordered_centres_keep_their_places_in_the_map():
