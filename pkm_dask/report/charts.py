@@ -73,13 +73,13 @@ def projection(preview: Preview, n_features: int, width: float) -> Panel:
     axes, n_clusters = new_axes(width, 4.4), len(preview.centers)
     points, colours = preview.points.copy(), cluster_colours(n_clusters)
     caption = f"{len(points):,} rows and the centres, on the first two principal axes of those rows."
-    axes.set_xlabel(f"first axis ({preview.explained[0]:.0%} of the variance)")
+    axes.set_xlabel(f"first axis ({preview.explained[0]:.1%} of the variance)")
     if n_features == 1:
         points[:, 1] = np.random.default_rng(0).uniform(-1, 1, len(points))
         caption = f"{len(points):,} rows and the centres along the one feature, spread upwards at random."
         axes.set_yticks([])
     else:
-        axes.set_ylabel(f"second axis ({preview.explained[1]:.0%})")
+        axes.set_ylabel(f"second axis ({preview.explained[1]:.1%})")
     area = np.clip(14000 / len(points), 5, 22)
     axes.scatter(*points.T, c=colours[preview.labels], s=area, alpha=0.7, linewidths=0, rasterized=True)
     if n_clusters <= _MOST_NUMBERED:

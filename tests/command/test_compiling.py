@@ -4,7 +4,9 @@ import os
 
 import numpy as np
 import pytest
+from scipy import sparse
 
+from tests.maps.support import topics
 from tests.support import blobs, pkm
 
 pytestmark = pytest.mark.slow
@@ -13,8 +15,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def fit(tmp_path):
     def fit(X, *flags):
-        np.save(tmp_path / "rows.npy", X)
-        return pkm("fit", "rows.npy", "-o", "out.zarr", *flags, cwd=tmp_path, env=fit.environment)
+        name, save = ("rows.npz", sparse.save_npz) if sparse.issparse(X) else ("rows.npy", np.save)
+        save(tmp_path / name, X)
+        return pkm("fit", name, "-o", "out.zarr", *flags, cwd=tmp_path, env=fit.environment)
 
     fit.environment = {
         **os.environ,
@@ -46,6 +49,8 @@ def test_after_pkm_compile_no_fit_compiles(fit):
         (blobs(900, 130, dtype="float32")[0], ("-k", 4, "--standardize", "--effort", "best")),
         (blobs(dtype="float32")[0], ("-k", 3, "--solver", "fcm")),
         (blobs(60)[0], ("-k", 3, "--solver", "msagp")),
+        (blobs(900, 20, dtype="float32")[0], ("-k", 4, "--metric", "cosine", "--kernel", "rbf")),
+        (topics()[0], ("-k", 4, "--metric", "cosine")),
     ]:
         done = fit(X, *flags)
         assert "data loaded from" in done.stdout

@@ -159,6 +159,20 @@ def test_a_sparse_data_set_is_stored_as_compressed_rows(run, tmp_path):
     run("report", "out.zarr", "-o", "report.html")
 
 
+@pytest.mark.parametrize("kind", ["csr", "csc"])
+@pytest.mark.parametrize(
+    ("member", "place", "value"),
+    [("indices", 5, 10**6), ("indices", 5, -1), ("indptr", 7, 10**6), ("indptr", 0, 3), ("shape", 0, 10**12)],
+)
+def test_an_invalid_sparse_file_is_refused(run, kind, member, place, value):
+    sparse.save_npz("in.npz", topics(100, 100)[0].asformat(kind))
+    with np.load("in.npz") as stored:
+        arrays = dict(stored)
+    arrays[member][place] = value
+    np.savez("in.npz", **arrays)
+    assert "in.npz" in run("fit", "in.npz", "-k", 2, "-o", "out.zarr", status=2)
+
+
 @pytest.mark.slow
 def test_a_lower_error_than_scikit_learns_on_newsgroups(shared_data):
     X = sparse.load_npz(shared_data / "sparse" / "news20_tfidf.npz")
