@@ -7,7 +7,7 @@
 parameters:
   data:
   out: ../out/epileptic
-  solver: batched  # fmsagp is the paper's solver, and takes about 46,000 iterations
+  solver: batched  # fmsagp is the paper's solver
 
 input: ${data}
 output: ${out}

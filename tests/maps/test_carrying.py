@@ -86,14 +86,15 @@ def test_the_command_carries_the_map(run, options, tmp_path):
         np.testing.assert_allclose(result.centers, means_of(X, model.labels_))
 
     # Other rows, with the columns in another order.
-    pd.read_csv("in.csv").iloc[:200, ::-1].to_csv("some.csv", index=False)
+    table = pd.read_csv("in.csv", float_precision="round_trip")
+    table.iloc[:200, ::-1].to_csv("some.csv", index=False)
     run("predict", "out.zarr", "some.csv", "-o", "some.zarr")
     np.testing.assert_array_equal(xr.open_zarr("some.zarr").distance, result.distance[:200])
     assert run("evaluate", "some.zarr")["space"] == summary["space"]
     run("report", "out.zarr", "-o", "report.html")
     assert summary["space"] in (tmp_path / "report.html").read_text()
 
-    pd.read_csv("in.csv").iloc[:, ::-1].to_csv("turned.csv", index=False)
+    table.iloc[:, ::-1].to_csv("turned.csv", index=False)
     for flags in ([], flags_of(options)):
         again = run(
             "fit", "turned.csv", "-k", 5, "--init", "out.zarr", "--seed", 9, *flags, "-o", "again.zarr"
