@@ -40,6 +40,7 @@ def test_the_cause_is_named_and_nothing_is_left(run, table, arguments, words):
     assert sorted(os.listdir()) == before
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler(run, table):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

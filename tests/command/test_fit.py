@@ -148,6 +148,7 @@ def test_soft_probabilities_are_stored_as_they_are(run, table, options):
     ("name", "k", "most"),
     [("epileptic", 5, 5.13e10), ("yaleb_2000x600", 10, 5.82e5), ("yaleb_ext_32x32", 38, 2.15e9)],
 )
+@pytest.mark.slow
 def test_the_public_sets_on_two_workers(shared_data, run, name, k, most):
     summary = run(
         "fit", shared_data / "sets" / f"{name}.csv.gz", "-k", k, "--label", "label", "-o", "out.zarr"

@@ -23,6 +23,7 @@ def write_set(folder, name, n_rows):
     return X, members
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_and_a_plot_for_each_experiment(tmp_path):
     X, members = write_set(tmp_path, "iris", 30)
     done = pkm("paper", tmp_path, "-o", tmp_path / "out", "--quick", "--starts", 1)

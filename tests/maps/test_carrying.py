@@ -86,7 +86,7 @@ def test_the_command_carries_the_map(run, options, tmp_path):
         np.testing.assert_allclose(result.centers, means_of(X, model.labels_))
 
     # Other rows, with the columns in another order.
-    table = pd.read_csv("in.csv", float_precision="round_trip")
+    table = pd.DataFrame(X).add_prefix("f")
     table.iloc[:200, ::-1].to_csv("some.csv", index=False)
     run("predict", "out.zarr", "some.csv", "-o", "some.zarr")
     np.testing.assert_array_equal(xr.open_zarr("some.zarr").distance, result.distance[:200])

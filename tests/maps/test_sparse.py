@@ -124,6 +124,7 @@ def test_the_rows_never_become_dense(name):
 
 
 @pytest.mark.parametrize("name", SPARSE_MAPS)
+@pytest.mark.slow
 def test_the_command_gives_the_estimators_bits(run, name):
     X, _ = topics(300, 500)
     sparse.save_npz("in.npz", X)

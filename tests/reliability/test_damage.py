@@ -225,6 +225,7 @@ def test_a_fit_on_a_working_set_of_rows_resumes_to_the_same_bits(fit, stop_at):
     [(1200, {"solver": "fmsagp"}, 8), (270_000, {"solver": "fcm", "init": "sample"}, 2)],
     ids=["sleeping rows", "fuzzy steps on a sample"],
 )
+@pytest.mark.slow
 def test_a_fit_that_iterates_on_few_of_its_rows_resumes_to_the_same_bits(fit, n_rows, settings, stop_at):
     fit.source, settings = fit.folder / "rows.npy", {"block_rows": n_rows // 2, **settings}
     np.save(fit.source, np.random.default_rng(0).normal(size=(n_rows, 3)) * [3, 2, 1])

@@ -40,6 +40,7 @@ def test_the_page_follows_a_real_fit(page, tmp_path):
     assert page.evaluate(COLUMNS, "history")["iteration"][-1] >= late["iteration"][-1]
 
 
+@pytest.mark.slow
 def test_each_fit_of_an_estimator_is_a_run_on_the_page(page):
     X = blobs(300)[0]
     with local_client(1) as client, client.as_current():

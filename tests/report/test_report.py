@@ -159,6 +159,7 @@ def test_a_map_is_every_nth_cell_whatever_the_blocks(tmp_path, shape, block_rows
     assert max(labels.shape) <= 10
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     peaks = []
     for side in (1000, 4000):

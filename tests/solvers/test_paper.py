@@ -84,6 +84,7 @@ def test_two_points_end_in_a_cluster_each(solver):
         ("breast_cancer", 2, 686, 19323.2, 1e-5),
     ],
 )
+@pytest.mark.slow
 def test_iterations_and_error_on_the_papers_sets(
     shared_data, solver, name, k, most_iterations, sse, tolerance
 ):
