@@ -42,7 +42,10 @@ _EXAMPLES: dict[Callable[..., None], list[str]] = {
     clustering.ingest: ["pkm ingest rows.csv --label kind -o data.zarr"],
     clustering.predict: ["pkm predict result.zarr new_rows.csv -o labels.csv"],
     clustering.evaluate: ["pkm evaluate result.zarr --json"],
-    clustering.export: ["pkm export result.zarr -o labels.parquet"],
+    clustering.export: [
+        "pkm export result.zarr --source --with name,price -o labels.parquet",
+        "pkm export result.zarr --centers -o centres.csv",
+    ],
     operations.report: ["pkm report result.zarr --image-shape 32x32 -o report.html"],
     operations.run: ["pkm run pipelines/demo.yaml --workers 2"],
     operations.schedule: ["pkm schedule pipelines/nightly.yaml --for systemd -o units"],

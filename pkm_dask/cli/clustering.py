@@ -6,6 +6,7 @@ import typer
 
 from pkm_dask.cli.flags import with_shared_flags
 from pkm_dask.cli.output import AsJson, print_summary, watching
+from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
@@ -185,14 +186,35 @@ def evaluate(result: ResultPath, as_json: AsJson = False) -> None:
     print_summary(summary, as_json)
 
 
+def _export_option(name: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=metavar, rich_help_panel="Content")
+
+
 def export(
     result: ResultPath,
-    output: Annotated[str, output_option("A file ending in .csv or .parquet.")],
+    output: Annotated[
+        str, output_option("A file ending in .csv or .parquet, or .tif for a raster's labels.")
+    ],
+    memberships: Annotated[
+        bool, _export_option("--memberships", "Add each row's share in every cluster.")
+    ] = False,
+    source: Annotated[bool, _export_option("--source", "Add the file that each row came from.")] = False,
+    columns: Annotated[
+        list[str] | None,
+        _export_option(
+            "--with", "Add columns of the input, as --columns names them. Repeat it for more.", "COLUMNS"
+        ),
+    ] = None,
+    moved_to: Annotated[
+        str | None, _export_option("--input", "Where the input is now, if it has moved.", "INPUT")
+    ] = None,
+    centers: Annotated[bool, _export_option("--centers", "Write the centres in place of the rows.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Write each row's id, label, distance and margin as a table."""
-    with watching():
-        from pkm_dask.jobs.export import run_export
+    options = ExportOptions(memberships, source, tuple(columns or ()), moved_to, centers)
+    with watching() as listener:
+        from pkm_dask.jobs.export.job import run_export
 
-        summary = run_export(result, output)
-    print_summary(summary, as_json, "Table")
+        summary = run_export(result, output, options, listener)
+    print_summary(summary, as_json, "Raster" if output.lower().endswith((".tif", ".tiff")) else "Table")

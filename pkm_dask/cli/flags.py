@@ -10,14 +10,16 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import ClusterOptions
 
 _OPTIONS = (ReadOptions, ClusterOptions, ReportOptions)
 # Each group's flags, and what stands for their values.
 _GROUPS: dict[str, dict[str, str | None]] = {
-    "Columns": {"label": "COLUMN", "drop": "COLUMN", "weights": "COLUMN", "id": "COLUMN"},
+    "Columns": {
+        "label": "COLUMN", "columns": "COLUMNS", "drop": "COLUMN", "weights": "COLUMN", "id": "COLUMN",
+    },
     "Missing values": {"missing": "ACTION", "missing_mark": "TEXT"},
     "Files and arrays": {"format": "NAME", "var": "NAME", "feature_dim": "DIM", "sheet": "SHEET"},
     "Text, where detection needs help": {
@@ -28,7 +30,7 @@ _GROUPS: dict[str, dict[str, str | None]] = {
         "workers": "N", "memory_limit": "SIZE", "scheduler": "ADDRESS", "cluster": "FILE",
         "worker_timeout": "SECONDS", "dashboard": "ADDRESS", "performance_report": "FILE",
     },
-    "Images": {"image_shape": "SHAPE", "column_major": None},
+    "Images": {"resize": "SHAPE", "image_shape": "SHAPE", "column_major": None},
 }  # fmt: skip
 _PLACES = {name: (group, metavar) for group, flags in _GROUPS.items() for name, metavar in flags.items()}
 _NOT_A_FLAG = "Not a flag"
@@ -53,7 +55,7 @@ def _flags(options: type) -> list[inspect.Parameter]:
     shown = [field for field in dataclasses.fields(options) if not docs[field.name].startswith(_NOT_A_FLAG)]
     for field in sorted(shown, key=lambda field: list(_PLACES).index(field.name)):
         group, metavar = _PLACES[field.name]
-        repeats = get_origin(field.type) is tuple
+        repeats = get_origin(field.type) is tuple or field.type == Several
         text = f"{docs[field.name]} Repeat it for more." if repeats else docs[field.name]
         if choices := [
             word for part in get_args(field.type) if get_origin(part) is Literal for word in get_args(part)

@@ -1,9 +1,13 @@
 """The help of a subcommand: its flags by purpose, and an example."""
 
 from collections import defaultdict
+from dataclasses import fields
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers.options import ReadOptions
 
 _LAST_GROUP = "Other options"
 
@@ -24,6 +28,25 @@ def _explanation(parameter: Any) -> str:
 
 class Command(TyperCommand):
     """Its epilog is a list of examples."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> Any:
+        self._refuse_second_values(ctx, list(args))
+        return super().parse_args(ctx, args)
+
+    def _refuse_second_values(self, ctx: Any, args: list[str]) -> None:
+        """Of a reading flag that takes one value, the parser would silently keep the last."""
+        reading = {field.name for field in fields(ReadOptions)}
+        single = [flag for flag in self.params if flag.name in reading and not flag.multiple]
+        for flag in single:
+            flag.multiple = True
+        try:
+            given = self.make_parser(ctx).parse_args(args)[0]
+        finally:
+            for flag in single:
+                flag.multiple = False
+        for flag in single:
+            if isinstance(values := given.get(flag.name or ""), list) and len(set(values)) > 1:
+                raise InputError(f"{flag.opts[0]} is given twice, with different values. Keep one.")
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         needed = [parameter for parameter in self.params if parameter.required]

@@ -75,7 +75,9 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
     earlier = earlier_result(job.settings.init)
     if earlier and job.takes_earlier_map:
         job = replace(job, settings=with_map_of(earlier, job.settings, listener))
-    with open_session(job.source, job.output, "result", executor or job.cluster, listener) as session:
+    with open_session(
+        job.source, job.read, job.output, "result", executor or job.cluster, listener
+    ) as session:
         dataset, identity = session.open_input(job.source, job.read)
         require_enough_rows(job.ks[-1], dataset.n_rows)
         dataset, start = start_from(earlier, dataset, job.settings) if earlier else (dataset, Start())

@@ -13,7 +13,7 @@ from pkm_dask.settings import ClusterOptions
 def run_ingest(
     source: str, output: str, read: ReadOptions, cluster: ClusterOptions | ClientExecutor, listener: Listener
 ) -> dict[str, Any]:
-    with open_session(source, output, "dataset", cluster, listener) as session:
+    with open_session(source, read, output, "dataset", cluster, listener) as session:
         listener(Stage("read"))
         dataset = ingest(source, read, session.workspace.staged, session.executor, listener)
         session.workspace.publish()

@@ -36,7 +36,7 @@ class Session:
 
     def open_input(self, source: str, options: ReadOptions) -> tuple[Dataset, str]:
         """The data set, and a digest that changes with it. An interrupted run's ingest is used again."""
-        workspace, identity = self.workspace, digest([fingerprint(source), asdict(options)])
+        workspace, identity = self.workspace, digest([fingerprint(source, options.format), asdict(options)])
         self.listener(Stage("read"))
         if workspace.data_record.read_json() == {"input": identity} and kind_of(workspace.data):
             self.listener(Notice("Using the input as the interrupted run read it."))
@@ -55,6 +55,7 @@ class Session:
 @contextmanager
 def open_session(
     source: str,
+    read: ReadOptions,
     output: str,
     kind: Kind,
     cluster: ClusterOptions | ClientExecutor,
@@ -62,7 +63,7 @@ def open_session(
     *,
     protected: Sequence[Location] = (),
 ) -> Iterator[Session]:
-    files = input_files(source)
+    files = input_files(source, read.format)
     with claim(Location.of(output), kind, [*files, *protected]) as workspace:
 
         def check(executor: ClientExecutor) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Listener, Stage
-from pkm_dask.jobs.export import check_table_output, is_table, write_table
+from pkm_dask.jobs.export.files import check_table_output, is_table, write_tables
+from pkm_dask.jobs.export.rows import row_tables
 from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.writing import Staging
@@ -39,10 +40,12 @@ def run_predict(
     wanted = Wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
     read = replace(read, features=wanted.names if wanted.are_firm else None)
     if as_table := is_table(target):
-        check_table_output(target, [result.location, *input_files(source)])
+        check_table_output(target, [result.location, *input_files(source, read.format)])
     # A table is made from a staged result that is never published.
     claimed = target.sibling(".zarr").url if as_table else output
-    with open_session(source, claimed, "result", cluster, listener, protected=[result.location]) as session:
+    with open_session(
+        source, read, claimed, "result", cluster, listener, protected=[result.location]
+    ) as session:
         dataset, _ = session.open_input(source, read)
         dataset = model.readable(as_model_expects(dataset, wanted, listener))
         settings = asdict(Settings.stored_in(result.attributes))
@@ -62,7 +65,7 @@ def run_predict(
         staging.write(sweeper, model, np.empty(0), settings | provenance)
         summary = summary_of(Result.open(staged)) | {"output": str(target)} | reads_of([sweeper])
         if as_table:
-            write_table(Result.open(staged), target)
+            write_tables(row_tables(Result.open(staged)), target)
         else:
             session.workspace.publish()
     return summary

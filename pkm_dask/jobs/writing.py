@@ -15,6 +15,7 @@ from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
+from pkm_dask.store.description import write_description
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import ResultWriter, probability_chunks
 
@@ -79,7 +80,7 @@ class Staging:
         }
         types: dict[str, Any] = {"probabilities": dataset.dtype, "weights": np.float64, "classes": np.int32}
         types = dtypes | {name: types[name] for name, wanted in optional.items() if wanted}
-        if dataset.ids and not dataset.grid:
+        if dataset.ids:
             id_type = dataset.ids.read(0, 1).dtype
             types["sample"] = str if id_type.kind in "OTU" else id_type
         self.location.remove()
@@ -111,6 +112,7 @@ class Staging:
             "n_features": len(dataset.feature_names),
             "has_feature_names": dataset.has_names,
             "id_name": dataset.id_name,
+            **write_description(dataset, self.location),
         }
         writer.finish(arrays, preview_of(scores.sample, model.mapped_centers), {**attributes, **described})
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.jobs.export import check_table_output
+from pkm_dask.jobs.export.files import check_table_output
 from pkm_dask.report.page import check_report_output
 from pkm_dask.store.header import require_known_version
 from pkm_dask.store.location import Location

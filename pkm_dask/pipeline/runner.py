@@ -12,7 +12,7 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate
-from pkm_dask.jobs.export import run_export
+from pkm_dask.jobs.export.job import run_export
 from pkm_dask.jobs.fit import run_fit
 from pkm_dask.jobs.ingest import run_ingest
 from pkm_dask.jobs.inputs import digest
@@ -81,8 +81,8 @@ class _Firing:
         self.data = ledger.output / _DATA
         # A fault in the cluster file should not wait for a night with new data.
         cluster_spec(self.job.cluster)
-        refuse_overlap(ledger.output, input_files(self.job.source))
-        self.reading = digest([fingerprint(self.job.source), _unusual(self.job.read)])
+        refuse_overlap(ledger.output, input_files(self.job.source, self.job.read.format))
+        self.reading = digest([fingerprint(self.job.source, self.job.read.format), _unusual(self.job.read)])
         self.run = self._choose_run()
         self.result = ledger.place(self.run.folder, RESULT)
 

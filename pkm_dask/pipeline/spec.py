@@ -4,7 +4,7 @@ import dataclasses
 import importlib.util
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -18,17 +18,18 @@ from pydantic import (
 from pkm_dask.clusters.spec import Line, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.pipeline.timetable import Timetable
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
 
 _PACKAGE = "package://"
+_KEY_TYPES: dict[Any, Any] = {tuple[str, ...]: OneOrMore[str], Several: OneOrMore[str] | None}
 
 
 def _section_of(options: type, without: str = "", **more: Any) -> Any:
     """A section with a key for each field of an options class, so that flags and keys cannot drift apart."""
     keys: dict[str, Any] = {
-        field.name: (OneOrMore[str] if get_origin(field.type) is tuple else field.type, field.default)
+        field.name: (_KEY_TYPES.get(field.type, field.type), field.default)
         for field in dataclasses.fields(options)
         if field.name != without
     }

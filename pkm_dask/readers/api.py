@@ -1,18 +1,20 @@
 """Turn any input into a `Dataset`."""
 
-from collections.abc import Sequence
+import os
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.executor import Executor, Run
+from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.opening import OpenArray
-from pkm_dask.readers.files import fingerprint, input_files
-from pkm_dask.readers.inputs import open_file
+from pkm_dask.readers.columns import counted
+from pkm_dask.readers.files import Listing, fingerprint, input_files, list_input
+from pkm_dask.readers.inputs import Opener, images_left_out
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.outcome import NoRowsError
-from pkm_dask.readers.selection import warn_of_doubts
+from pkm_dask.readers.outcome import NoRowsError, Outcome
+from pkm_dask.readers.suspects import warn_of_suspects
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 
@@ -44,22 +46,46 @@ def _read(
     listener: Listener,
     must_copy: bool,
 ) -> Dataset:
-    files = input_files(source)
-    first = _open_first(files, options, executor)
-    if not isinstance(first, OpenArray):
-        from pkm_dask.readers.tables.ingestion import ingest_tables
-
-        outcome = ingest_tables(first, files, options, store, executor)
+    found = list_input(source, options.format)
+    files, opener = (
+        found.files,
+        Opener.of(source, found, options, os.path.dirname(store.url) if store.is_local else None),
+    )
+    if images := opener.open_images(found, executor.run):
+        outcome = read_arrays(images, [], opener, store, executor, must_copy)
+        outcome.notes.details += [f"{counted(len(found.others), 'other file')} passed over"] * bool(
+            found.others
+        )
     else:
-        outcome = read_arrays(first, files, options, store, executor, must_copy)
-        warn_of_doubts(outcome, options)
+        has_many_images = len(found.others) > len(files)
+        try:
+            outcome = _read_files(found, opener, store, executor, must_copy)
+        except InputError as error:
+            if not has_many_images:
+                raise
+            raise InputError(f"{error} {images_left_out(len(found.others), found.root)}") from None
+        if has_many_images:
+            outcome.notes.warn(images_left_out(len(found.others), found.root))
     outcome.announce(files[0].name if len(files) == 1 else f"{len(files):,} files", listener)
     return outcome.dataset
 
 
-def _open_first(files: Sequence[Location], options: ReadOptions, executor: Executor) -> "OpenArray | Table":
+def _read_files(
+    found: Listing, opener: Opener, store: Location, executor: Executor, must_copy: bool
+) -> Outcome:
+    first = open_first(found, opener, executor.run)
+    if not isinstance(first, OpenArray):
+        from pkm_dask.readers.tables.ingestion import ingest_tables
+
+        return ingest_tables(first, found.files, opener, store, executor)
+    outcome = read_arrays(first, found.files, opener, store, executor, must_copy)
+    warn_of_suspects(outcome, opener.options)
+    return outcome
+
+
+def open_first(found: Listing, opener: Opener, run: Run) -> "OpenArray | Table":
     """The first file that has rows. It sets the columns for the others."""
-    for file in files[:-1]:
+    for file in found.files[:-1]:
         with suppress(NoRowsError):
-            return open_file(file, options, executor.run)
-    return open_file(files[-1], options, executor.run)
+            return opener.open(file, run)
+    return opener.open(found.files[-1], run)

@@ -1,4 +1,4 @@
-"""Which column is which: the flags that name columns, for tables, arrays and our store alike."""
+"""The names of columns: how they are cleaned, looked up, and matched to those of a model."""
 
 import difflib
 import re
@@ -7,16 +7,12 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
 
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid)|index|row|key)|.*[a-z]I[dD]|#")
-_LABEL_NAME = re.compile(r"labels?|class|target", re.IGNORECASE)
 
 
 def listing(items: Iterable[str], most: int = 12) -> str:
@@ -66,27 +62,6 @@ def choose(wanted: str, names: Sequence[str], flag: str, file: Location, noun: s
         + (f"Did you mean {close[0]!r}? " if close else "")
         + f"It has {listing(names)}; give a name, or a position from 0 to {len(names) - 1}."
     )
-
-
-@dataclass(frozen=True)
-class Roles:
-    label: str | None
-    weights: str | None
-    id: str | None
-    dropped: tuple[str, ...]
-
-    @classmethod
-    def of(cls, names: Sequence[str], options: ReadOptions, file: Location) -> "Roles":
-        def column(flag: str) -> str | None:
-            wanted = getattr(options, flag)
-            return None if wanted is None else choose(wanted, names, f"--{flag}", file)
-
-        dropped = tuple(choose(wanted, names, "--drop", file) for wanted in options.drop)
-        return cls(column("label"), column("weights"), column("id"), dropped)
-
-    def others(self, names: Sequence[str]) -> list[str]:
-        taken = {self.label, self.weights, self.id, *self.dropped}
-        return [name for name in names if name not in taken]
 
 
 def marked_values(options: ReadOptions) -> tuple[float, ...]:
@@ -158,25 +133,3 @@ class Wanted:
 
 def are_positions(names: Sequence[str]) -> bool:
     return all(name == str(position) for position, name in enumerate(names))
-
-
-def doubts_about(names: Sequence[str], first_rows: NDArray[np.float64], options: ReadOptions) -> list[str]:
-    """Warnings about features that are probably not measurements."""
-    if options.features is not None:
-        return []
-    steps = np.diff(np.where(np.isfinite(first_rows), first_rows, np.nan), axis=0)
-    is_running = np.zeros(len(names), bool)
-    if len(first_rows) >= 4:
-        is_running = (steps == 1).all(axis=0)
-    if len(first_rows) >= 20:
-        is_running |= ((steps > 0) & (steps % 1 == 0)).all(axis=0)
-    is_running &= (first_rows[:1] == np.round(first_rows[:1])).all(axis=0)
-    ids = [name for name, runs in zip(names, is_running, strict=True) if runs or ID_NAME.fullmatch(name)]
-    labels = [name for name in names if options.label is None and _LABEL_NAME.fullmatch(name)]
-    return [
-        f"Column {suspects[0]} looks like {kind}, but is clustered as a feature. "
-        f"If it is one, give {flag} {suspects[0]} or --drop {suspects[0]}."
-        + (f" The same goes for {listing(suspects[1:], 5)}." if suspects[1:] else "")
-        for suspects, kind, flag in ((ids, "a running id", "--id"), (labels, "a label", "--label"))
-        if suspects
-    ]

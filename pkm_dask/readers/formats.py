@@ -1,50 +1,35 @@
-"""Unpack a file and tell its format from its content, whatever its extension."""
+"""Unpack a file and tell its format from its content. Its name counts only where that shows none."""
 
 import bz2
+import codecs
 import gzip
 import lzma
 import os
 import re
-import tempfile
-import weakref
 import zipfile
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers import limits
+from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS
 from pkm_dask.readers.columns import listing
-from pkm_dask.readers.files import is_visible_data, is_web, is_zarr, reading
-from pkm_dask.readers.options import Format, ReadOptions
+from pkm_dask.readers.content import Content
+from pkm_dask.readers.files import is_hidden, is_image, is_visible_data, is_web, is_zarr, reading
+from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.store.location import Location
 
-_LOADED_WHOLE = ("excel", "mat")
-_HEAD_BYTES = 1 << 16
-_READ_AHEAD_BYTES = 5 << 20
-_TEXT_START = rb"(?:\xef\xbb\xbf)?\s*"
-_SIGNATURES: dict[Format, bytes] = {
-    "npy": rb"\x93NUMPY",
-    "parquet": rb"PAR1[\x00\x15]",
-    "mat": rb"MATLAB \d\.\d MAT-file",
-    "hdf5": rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n",
-    "netcdf": rb"CDF[\x01\x02]",
-    "excel": rb"\xd0\xcf\x11\xe0",
-    "arff": _TEXT_START + rb"(?:%[^\r\n]*+\s*+)*+(?i:@relation)\b",
-}
+ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+TAR = re.compile(rb".{257}ustar", re.DOTALL)
 _UNREAD = {
-    "a tar archive": rb".{257}ustar",
     "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
     "a pickle, which can run code when loaded": rb"\x80[\x02-\x05]",
-    "an Arrow or Feather file": rb"ARROW1\x00",
     "an SQLite database": rb"SQLite format 3",
     "a 64-bit-data (CDF-5) NetCDF file": rb"CDF\x05",
     "a PDF document": rb"%PDF-",
     "a Git LFS pointer, not the data itself": rb"version https://git-lfs",
-    "a web page or XML document": _TEXT_START + rb"<(?i:!doctype|html|\?xml|table)",
-    "JSON": _TEXT_START + rb'(?:\{\s*"|\[\s*[\[{"]|\[\s*-?[0-9][0-9.eE+-]*\s*,)',
-    "in the sparse LIBSVM format": rb"[-+]?[0-9.]+(?: [0-9]+:[-+0-9.eE]+){2,} ?\r?\n",
+    "a web page or XML document": rb"\s*<(?i:!doctype|html|\?xml|table)",
+    "JSON, but not with a row on each line": rb'\s*(?:\{\s*"|\[\s*[\[{"]|\[\s*-?[0-9][0-9.eE+-]*\s*,)',
 }
 
 
@@ -55,94 +40,26 @@ def _open_zstd(stream: Any) -> Any:
 
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
+    rb"\x1f\x8b\x08": gzip.open,
     rb"BZh[1-9](?:1AY|\x17rE)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
     rb"\x28\xb5\x2f\xfd": _open_zstd,
 }
 
 
-class _Spool:
-    """A temporary file for this process alone. It has no name, so a crash leaves nothing behind."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def open(self, mode: str) -> Any:
-        stream = open(self._file.fileno(), mode, closefd=False)  # noqa: SIM115
-        stream.seek(0)
-        return stream
-
-
-@dataclass(frozen=True)
-class Content:
-    """The bytes of a file, or of a member of a zip archive, after decompression."""
-
-    file: Location
-    format: Format = "text"
-    decompress: Callable[[Any], Any] | None = None
-    member: str | None = None
-    spool: _Spool | None = None
-
-    @contextmanager
-    def open(self, *, exact: bool = False) -> Iterator[Any]:
-        """A stream in which seeking is cheap only if the content is not packed.
-
-        `exact` fetches only what is asked for, where a remote file would otherwise be read ahead.
-        """
-        with ExitStack() as stack:
-            if self.spool is not None:
-                stream = stack.enter_context(self.spool.open("rb"))
-            elif self.file.is_local:
-                stream = stack.enter_context(open(self.file.url, "rb"))
-            else:
-                # A web server need not serve ranges, so it is asked for one stream.
-                settings: dict[str, Any] = {"block_size": 0 if is_web(self.file) else _READ_AHEAD_BYTES}
-                if exact and not (is_web(self.file) or self.decompress or self.member):
-                    settings["cache_type"] = "none"
-                stream = stack.enter_context(self.file.filesystem.open(self.file.url, **settings))
-            if self.member is not None:
-                stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(self.member))
-            yield stack.enter_context(self.decompress(stream)) if self.decompress else stream
-
-    def unpacked(self) -> "Content":
-        """The same bytes on disk, for formats that jump about."""
-        # Classic NetCDF is mapped into memory, which needs a local file.
-        must_download = self.format == "netcdf" and not self.file.is_local and self.spool is None
-        return self.spooled() if self.decompress or self.member is not None or must_download else self
-
-    def spooled(self) -> "Content":
-        spool = _Spool()
-        with spool.open("wb") as writer:
-            for piece in self.pieces(1 << 22, "an archive" if self.decompress or self.member else ""):
-                if self.format in _LOADED_WHOLE:
-                    limits.check_loaded_size(self.file, writer.tell() + len(piece))
-                writer.write(piece)
-        return Content(self.file, self.format, spool=spool)
-
-    def pieces(self, size: int, kind: str) -> Generator[bytes, None, None]:
-        with reading(self.file, kind), self.open() as stream:
-            while piece := stream.read(size):
-                yield piece
-
-    def head(self) -> bytes:
-        with self.open(exact=True) as stream:
-            start = stream.read(8)
-            is_plain = any(re.match(_SIGNATURES[name], start) for name in ("npy", "parquet"))
-            return start if is_plain else start + stream.read(_HEAD_BYTES - len(start))
-
-
-def identify(file: Location, options: ReadOptions) -> Content:
+def identify(file: Location, options: ReadOptions, scratch: str | None = None) -> Content:
     with reading(file):
         if options.format == "zarr" or is_zarr(file):
+            if options.format not in (None, "zarr"):
+                raise InputError(f"{file} is a Zarr store, not {options.format}. Leave out --format.")
             return Content(file, "zarr")
         if file.is_local and not os.path.isfile(file.url):
             raise InputError(f"{file} is a pipe, a device or a broken link. Save the data to a file first.")
-        content = Content(file).spooled() if is_web(file) else Content(file)
+        content = Content(file, scratch=scratch)
+        content = content.spooled() if is_web(file) else content
         head = content.head()
     with reading(file, "an archive"):
-        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if head.startswith(ZIP):
             content = _inside_zip(content, options)
             if content.member is None:
                 return content
@@ -156,42 +73,77 @@ def identify(file: Location, options: ReadOptions) -> Content:
     is_netcdf_4 = options.format == "netcdf" and not head.startswith(b"CDF")
     if is_netcdf_4:
         return replace(content, format="hdf5")
-    return replace(content, format=options.format or _format_of(content, head))
+    return replace(content, format=options.format or _format_of(content, head, options))
 
 
-def _format_of(content: Content, head: bytes) -> Format:
-    for name, signature in _SIGNATURES.items():
-        if re.match(signature, head, re.DOTALL):
-            return name
+def _as_ascii(head: bytes) -> bytes:
+    """So that the signatures of text hold for a file that Windows has saved."""
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = head.decode("utf-16", "replace")
+        # Half the bytes would pass for a whole file.
+        return (text if len(head) < 1 << 15 else text.rpartition("\n")[0]).encode()
+    return head.removeprefix(codecs.BOM_UTF8)
+
+
+def _format_of(content: Content, head: bytes, options: ReadOptions) -> str:
+    if TAR.match(head):
+        return "images"
+    text = _as_ascii(head)
+    found = next((row for row in FORMATS.values() if row.matches(text if row.is_sequential else head)), None)
+    if found and found.name == "words":
+        # It is also a table, and a flag for tables says to read it as one.
+        given = {flag for flag in PARTICULAR_FLAGS if getattr(options, flag) is not None}
+        found = found if given <= set(found.flags) else None
+    found = found or next((row for row in FORMATS.values() if content.name.endswith(row.suffixes)), None)
+    if found:
+        return "images" if found.name == "geotiff" and options.resize else found.name
     for description, signature in _UNREAD.items():
-        if re.match(signature, head, re.DOTALL):
+        if re.match(signature, text, re.DOTALL):
             raise InputError(
-                f"{content.file} is {description}. pkm-dask reads delimited text, Parquet, workbooks, ARFF, "
-                ".npy, .npz, .mat, HDF5, NetCDF and Zarr: unpack or convert it."
+                f"{content.file} is {description}. Unpack it, or convert it to a format that pkm-dask reads: "
+                f"{', '.join(FORMATS)}."
             )
-    file_name = (content.member or content.file.name).lower()
-    if head.startswith(b"PK\x03\x04"):
-        return "npz" if ".npz" in file_name else "excel"
-    # MATLAB 4 has no signature, and ARFF may be in UTF-16.
-    if file_name.endswith(".mat") and b"\0" in head[:20]:
+    if head.startswith(ZIP):
+        return "npz" if ".npz" in content.name else "excel"
+    # MATLAB 4 has no signature, and ARFF may be in UTF-16 without a mark.
+    if content.name.endswith(".mat") and b"\0" in head[:20]:
         return "mat"
-    return "arff" if file_name.endswith(".arff") and b"@" in head else "text"
+    return "arff" if content.name.endswith(".arff") and b"@" in head else "text"
+
+
+def names_member(var: str, member: str) -> bool:
+    return var in (member, member.rsplit("/", 1)[-1])
 
 
 def _inside_zip(content: Content, options: ReadOptions) -> Content:
     with content.open() as stream, zipfile.ZipFile(stream) as archive:
         names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+    whole = None
     if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(names):
-        return replace(content, format="excel")
-    if names and all(name.endswith(".npy") for name in names):
-        return replace(content, format="npz")
+        whole = "excel"
+    elif names and all(name.endswith(".npy") for name in names):
+        whole = "npz"
+    if whole:
+        if options.format not in (None, whole):
+            raise InputError(f"{content.file} is {whole}, not {options.format}. Leave out --format.")
+        return replace(content, format=whole)
     if any(name.endswith(("zarr.json", ".zarray")) for name in names):
         raise InputError(f"{content.file} is a zipped Zarr store. Unzip it first.")
+    if any(name.endswith("/data.pkl") for name in names):
+        raise InputError(
+            f"{content.file} holds a pickle, which can run code. Save it as safetensors or .npy."
+        )
     members = [name for name in names if all(map(is_visible_data, name.split("/")))]
-    chosen = [name for name in names if options.var in (name, name.rsplit("/", 1)[-1])] or members
+    chosen = [name for name in names if any(names_member(var, name) for var in several(options.var))]
+    images = [name for name in names if is_image(name) and not any(map(is_hidden, name.split("/")))]
+    others = set(members) - set(images)
+    is_one_table = len(members) == len(others) == 1 and not options.resize
+    if options.format == "images" or (len(images) > max(len(others), 1) and not chosen and not is_one_table):
+        return replace(content, format="images")
+    chosen = chosen or members
     if len(chosen) != 1:
         raise InputError(
             f"{content.file} holds {listing(members or names) or 'no files'}. Choose one with --var, "
             "or unzip the archive and give its folder."
         )
-    return replace(content, member=chosen[0])
+    return replace(content, member=chosen[0], n_images_beside=len(set(images) - set(chosen)))

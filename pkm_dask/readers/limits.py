@@ -5,10 +5,23 @@ from pkm_dask.store.location import Location
 
 LINE_BYTES = 16 << 20
 COLUMNS = 200_000
-SPARSE_COLUMNS = 1 << 24
+ARRAY_COLUMNS = 1 << 24
 CLASSES = 100_000
 LOADED_BYTES = 2 << 30
+IMAGE_PIXELS = 1 << 26
+IMAGE_BYTES = 1 << 28
+IMAGE_FEATURES = 1 << 20
 SHEET_CELLS = 50_000_000
+_UNQUESTIONED_BYTES, _MOST_COMPRESSION = 1 << 30, 20_000
+
+
+def check_claim(file: Location, what: object, claimed: int, stored: int) -> None:
+    """A header can state any size, and cells that were never written would read as a fill value."""
+    if claimed > max(_UNQUESTIONED_BYTES, _MOST_COMPRESSION * stored):
+        raise InputError(
+            f"{file} has {stored:,} bytes, but claims {claimed:,} for {what}. It is damaged, or its cells "
+            "were never written. Write it again."
+        )
 
 
 def check_columns(file: Location, count: int) -> None:
@@ -19,10 +32,10 @@ def check_columns(file: Location, count: int) -> None:
         )
 
 
-def check_sparse_columns(source: Location | str, count: int) -> None:
-    if count > SPARSE_COLUMNS:
+def check_array_columns(source: Location | str, count: int) -> None:
+    if count > ARRAY_COLUMNS:
         raise InputError(
-            f"{source} has {count:,} columns, and the limit for a sparse matrix is {SPARSE_COLUMNS:,}, since "
+            f"{source} has {count:,} columns, and the limit for an array is {ARRAY_COLUMNS:,}, since "
             "the centres are dense. Drop the empty columns, or hash them into fewer."
         )
 

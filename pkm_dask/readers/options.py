@@ -1,9 +1,21 @@
 """How to read an input. This module imports nothing heavy, since the command's help needs it."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Literal
 
-Format = Literal["text", "arff", "parquet", "excel", "npy", "npz", "mat", "hdf5", "netcdf", "zarr"]
+from pkm_dask.readers.catalog import FORMATS
+
+if TYPE_CHECKING:
+    Format = str
+else:
+    Format = Literal[tuple(FORMATS)]
+Several = str | tuple[str, ...] | None
+"""One stays a plain string, as results and pipeline folders have recorded it."""
+
+
+def several(value: Several) -> tuple[str, ...]:
+    return value if isinstance(value, tuple) else () if value is None else (str(value),)
 
 
 @dataclass(frozen=True)
@@ -14,14 +26,16 @@ class ReadOptions:
     """The column or array of known classes. It is scored against, not clustered."""
     drop: tuple[str, ...] = ()
     """A column to leave out."""
+    columns: tuple[str, ...] = ()
+    """Cluster only these: a name, a pattern such as 'px_*', a position, or a range such as 2:10."""
     weights: str | None = None
     """The column or array of row weights."""
-    id: str | None = None
+    id: Several = None
     """The column or array that identifies rows in the results."""
-    var: str | None = None
-    """The array to cluster, or the file to read from a zip archive."""
-    feature_dim: str | None = None
-    """The dimension of an array that holds the features, by name or position."""
+    var: Several = None
+    """The array or column to cluster, or the file to read from an archive."""
+    feature_dim: Several = None
+    """The dimension of an array that holds the features, by name or position, or the word none."""
     missing: Literal["error", "drop"] | None = None
     """Left unset, the masked cells of a cube are dropped and any other missing value is an error."""
     format: Format | None = None
@@ -44,5 +58,22 @@ class ReadOptions:
     """A further spelling of a missing value, such as -999."""
     sheet: str | None = None
     """The sheet of a workbook, by name or position."""
+    resize: str | None = None
+    """Bring every image to HEIGHTxWIDTH. A further x1 makes it grey, and x3 colour."""
     features: tuple[str, ...] | None = None
     """Not a flag: the names of the features to take, in order, from an input that has names."""
+
+    def __post_init__(self) -> None:
+        for name in ("id", "var", "feature_dim"):
+            values = tuple(dict.fromkeys(several(getattr(self, name))))
+            object.__setattr__(self, name, values if values[1:] else next(iter(values), None))
+
+    @classmethod
+    def stored_in(cls, record: Mapping[str, Any]) -> "ReadOptions":
+        """From what `asdict` gave, once JSON has held it."""
+        known: dict[str, Any] = {
+            field.name: tuple(value) if isinstance(value, list) else value
+            for field in fields(cls)
+            if (value := record.get(field.name)) is not None
+        }
+        return cls(**known)

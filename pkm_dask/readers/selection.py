@@ -14,12 +14,13 @@ from pkm_dask.events import Listener
 from pkm_dask.kernels.sparse_rows import SparseRows, dense
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Decoding
-from pkm_dask.readers.columns import Roles, Wanted, doubts_about, find_name, marked_values, match_features
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.columns import Wanted, find_name, marked_values, match_features
+from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Outcome
+from pkm_dask.readers.roles import Columns, Roles
 from pkm_dask.readers.writer import class_name
 from pkm_dask.store.dataset import Dataset, RowReader
-from pkm_dask.store.dataset_store import row_ranges
+from pkm_dask.store.dataset_store import Origin, row_ranges
 from pkm_dask.store.location import Location
 
 ROLES = ("label", "weights", "id")
@@ -106,12 +107,10 @@ def _distinct(labels: RowReader, start: int, stop: int) -> NDArray[Any]:
 def with_role(
     outcome: Outcome, role: str, name: str, rows: RowReader, run: Run, position: int = 0
 ) -> Outcome:
-    """Make a column of `rows` the label, the weights or the id. Labels take a pass, to find the classes."""
+    """Make a column of `rows` the label or the weights. Labels take a pass, to find the classes."""
     dataset, values = outcome.dataset, Values(rows, position, role)
     if role == "weights":
         dataset = replace(dataset, weights=values)
-    elif role == "id":
-        dataset = replace(dataset, ids=values, id_name=name)
     else:
         found = run("find-classes", [partial(_distinct, values, *span) for span in row_ranges(dataset)])
         classes = np.unique(np.concatenate(found))
@@ -122,40 +121,64 @@ def with_role(
     return Outcome(dataset, replace(outcome.origin, **{role: name}), outcome.notes)  # type: ignore[arg-type]
 
 
+def with_ids(outcome: Outcome, readers: dict[str, RowReader]) -> Outcome:
+    """Each gives a column of the id, in its own type."""
+    from pkm_dask.readers.ids import ArrayIds
+
+    ids, name = ArrayIds(readers), ", ".join(readers)
+    dataset = replace(outcome.dataset, ids=ids, id_name=name, id_schema=ids.schema())
+    return Outcome(dataset, replace(outcome.origin, id=name), outcome.notes)
+
+
+def _without_kept_roles(options: ReadOptions, origin: Origin) -> ReadOptions:
+    for role in ROLES:
+        wanted, kept = ", ".join(several(getattr(options, role))), getattr(origin, role)
+        if wanted and kept is not None and find_name(wanted, [kept, kept.rsplit("/", 1)[-1]]):
+            options = without_role(options, role)
+    return options
+
+
+def _with_marks(outcome: Outcome, options: ReadOptions) -> Outcome:
+    source, marked = outcome.dataset, marked_values(options)
+    if not marked:
+        return outcome
+    source = replace(source, features=_Masked(source.features, Decoding(marked)))
+    return replace(outcome, dataset=replace(source, n_entries=None) if 0 in marked else source)
+
+
 def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: Run) -> Outcome:
     """Positions count among the columns of the original input, so flags can be repeated on our store."""
+    outcome = _with_marks(outcome, options)
     source, origin, notes = outcome.dataset, outcome.origin, outcome.notes
-    if marked := marked_values(options):
-        source = replace(source, features=_Masked(source.features, Decoding(marked)))
-        source = replace(source, n_entries=None) if 0 in marked else source
-        outcome = replace(outcome, dataset=source)
     positions = {name: index for index, name in enumerate(source.feature_names)}
-    for role in ROLES:
-        wanted, kept = getattr(options, role), getattr(origin, role)
-        if (
-            wanted is not None
-            and kept is not None
-            and find_name(str(wanted), [kept, kept.rsplit("/", 1)[-1]])
-        ):
-            options = without_role(options, role)
-    roles = Roles.of(origin.columns, options, file)
-    for role in ROLES:
-        if (name := getattr(roles, role)) is None or name == getattr(origin, role):
-            continue
+    roles = Roles.of(Columns(file, origin.columns, origin.positional), _without_kept_roles(options, origin))
+
+    def position(name: str, flag: str) -> int:
         if name not in positions:
             raise InputError(
-                f"--{role} {getattr(options, role)}: {file} did not keep column {name} as numbers. "
-                f"Ingest the input again with --{role} {name}."
+                f"--{flag} {name}: {file} did not keep column {name} as numbers. "
+                f"Ingest the input again with --{flag} {name}."
             )
-        outcome = with_role(outcome, role, name, source.features, run, positions[name])
-    names = roles.others(source.feature_names)
+        return positions[name]
+
+    for role in ("label", "weights"):
+        if (name := getattr(roles, role)) not in (None, getattr(origin, role)):
+            outcome = with_role(outcome, role, name, source.features, run, position(name, role))
+    if roles.ids and ", ".join(roles.ids) != origin.id:
+        outcome = with_ids(
+            outcome, {name: Values(source.features, position(name, "id"), "id") for name in roles.ids}
+        )
+    for name in roles.others(list(roles.kept or ())):
+        if roles.names(name) and name not in (origin.label, origin.weights, origin.id):
+            position(name, "columns")
+    names = list(filter(roles.keeps, roles.others(source.feature_names)))
     notes.left_out.update({name: "dropped" for name in roles.dropped if name in positions})
     if options.features is not None and source.has_names:
         available, names = names, match_features(options.features, names, file)
         unused = set(available) - set(names)
         notes.left_out.update({name: "not in the model" for name in available if name in unused})
     if not names:
-        raise InputError(f"{file} has no feature left to cluster. Check --label, --weights, --id and --drop.")
+        raise InputError(f"{file} has no feature left to cluster. Check the flags that name columns.")
     dataset = with_features(outcome.dataset, [positions[name] for name in names])
     return replace(outcome, dataset=with_missing(dataset, options.missing))
 
@@ -164,7 +187,8 @@ def with_features(dataset: Dataset, positions: Sequence[int]) -> Dataset:
     if list(positions) == list(range(len(dataset.feature_names))):
         return dataset
     names = tuple(dataset.feature_names[position] for position in positions)
-    return replace(dataset, features=_SomeColumns(dataset.features, np.array(positions)), feature_names=names)
+    features = _SomeColumns(dataset.features, np.array(positions))
+    return replace(dataset, features=features, feature_names=names, image_shape=None)
 
 
 def with_missing(dataset: Dataset, missing: str | None) -> Dataset:
@@ -175,12 +199,3 @@ def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Da
     names = dataset.feature_names
     positions = wanted.positions_in(names if dataset.has_names else len(names), "The input", listener)
     return replace(with_features(dataset, positions), feature_names=wanted.names, has_names=wanted.are_firm)
-
-
-def warn_of_doubts(outcome: Outcome, options: ReadOptions) -> None:
-    dataset = outcome.dataset
-    if dataset.grid is None and dataset.n_entries is None:
-        first_rows = dataset.rows(
-            0, min(dataset.n_rows, 100, 2**22 // len(dataset.feature_names) + 4)
-        ).astype(np.float64)
-        outcome.notes.warnings += doubts_about(dataset.feature_names, dense(first_rows), options)

@@ -80,6 +80,9 @@ def gallery(centers: Array, sizes: Array, shape: tuple[int, ...], column_major: 
     images = []
     for cluster in clusters.tolist():
         pixels = centers[cluster].reshape(shape, order="F" if column_major else "C")[::stride, ::stride]
+        if shape[2:] in ((2,), (4,)):
+            # The last channel is alpha.
+            pixels = pixels[..., 0] if shape[2] == 2 else pixels[..., :3]
         pixels = (pixels - pixels.min()) / (np.ptp(pixels) or 1)
         images.append((cluster, int(sizes[cluster]), png_address(np.ascontiguousarray(pixels))))
     caption = "Each centre as an image, stretched from its lowest value to its highest."

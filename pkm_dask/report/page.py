@@ -58,8 +58,9 @@ def run_report(
 
 def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | None) -> dict[str, Any]:
     means = result.array("centers")
-    if options.shape:
-        centers.check_image_shape(options.shape, means.shape[1])
+    shape = options.shape or tuple(result.attributes.get("image_shape", ()))
+    if shape:
+        centers.check_image_shape(shape, means.shape[1])
     sizes = result.array("cluster_size") if "cluster_size" in result else _counted_sizes(result, len(means))
     contingency = tally_result(result).contingency if "classes" in result else None
     if contingency is not None and not contingency.nnz:
@@ -74,7 +75,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
                 preview, result.feature_map.new_width or means.shape[1], HALF if has_gap else WHOLE
             ),
         )
-    if not options.shape:
+    if not shape:
         panels.append(centers.profiles(means, sizes, result.feature_names, not result.feature_map.scaling))
     listed = [tables.movement(drift)] if drift else []
     if sizes.any():
@@ -83,7 +84,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
         "headline": tables.headline(result),
         "space": tables.space(result),
         "panels": sorted(panels, key=lambda panel: panel.is_wide),
-        "gallery": options.shape and centers.gallery(means, sizes, options.shape, options.column_major),
+        "gallery": shape and centers.gallery(means, sizes, shape, options.column_major),
         "tables": listed,
         "provenance": tables.provenance(result),
     }

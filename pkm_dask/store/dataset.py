@@ -36,6 +36,18 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Source:
+    """Where the rows were first read, so that an export can name their files and read them again."""
+
+    input: str
+    read_options: dict[str, Any]
+    files: tuple[str, ...] = ()
+    """Their paths within the input. There are none if each row is a file, which its id names."""
+    counts: tuple[int, ...] = ()
+    """The rows of each."""
+
+
+@dataclass(frozen=True)
 class Dataset:
     features: RowReader
     """Shape (rows, features), of any real type. NaN marks a missing value."""
@@ -59,6 +71,10 @@ class Dataset:
     """Whether a row with a missing value is left out of the clustering, and not an error."""
     n_entries: int | None = None
     """If the rows are kept sparse: about how many entries they store."""
+    id_schema: str | None = None
+    """The columns and types that the ids stand for, as an Arrow schema in base64."""
+    image_shape: tuple[int, ...] | None = None
+    source: Source | None = None
 
     @property
     def row_shape(self) -> tuple[int, ...]:

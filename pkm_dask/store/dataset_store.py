@@ -12,6 +12,7 @@ from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.compressed import CompressedAppender, CompressedRows
 from pkm_dask.store.dataset import Coordinate, Dataset, Grid, RowReader
+from pkm_dask.store.description import read_description, write_description
 from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
@@ -30,6 +31,8 @@ class Origin:
     label: str | None = None
     weights: str | None = None
     id: str | None = None
+    positional: tuple[str, ...] | None = None
+    """The columns that positions count, if not all."""
 
 
 def row_ranges(dataset: Dataset) -> list[tuple[int, int]]:
@@ -91,7 +94,7 @@ def write_dataset(
 def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Dataset:
     """Add the names, the grid and last the header to a store whose row arrays are written."""
     lists = {"feature": dataset.feature_names, "column": origin.columns, "class": dataset.class_names}
-    for name, names in lists.items():
+    for name, names in (lists | {"position": origin.positional}).items():
         if names:
             StoredArray.save(location / name, np.array(names, object), dims=(name,))
     is_sparse = dataset.n_entries is not None
@@ -105,6 +108,7 @@ def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Data
         "weights_name": origin.weights,
         "n_classes": len(dataset.class_names),
         "grid": dataset.grid and _write_grid(dataset.grid, location),
+        **write_description(dataset, location),
     }
     header |= {"n_entries": dataset.n_entries} if is_sparse else {}
     write_header(location, "dataset", header, version=2 if is_sparse else 1)
@@ -152,5 +156,8 @@ def read_dataset(location: Location) -> tuple[Dataset, Origin]:
         n_entries=header.get("n_entries"),
         class_names=names("class") if header["n_classes"] else (),
         grid=header["grid"] and _read_grid(header["grid"], location),
+        **read_description(header, location),
     )
-    return dataset, Origin(names("column"), header["label_name"], header["weights_name"], dataset.id_name)
+    positional = names("position") if "position" in header["members"] else None
+    roles = header["label_name"], header["weights_name"], dataset.id_name
+    return dataset, Origin(names("column"), *roles, positional)

@@ -12,7 +12,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.one_hot import one_hot_frame
 from pkm_dask.store.arrays import Region, StoredArray
-from pkm_dask.store.dataset import Grid
+from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.location import Location
 
@@ -81,7 +81,16 @@ class ResultWriter:
         """`dtypes` names the row arrays. The one called ``sample`` holds the ids."""
         dims = grid.dims if grid else ("sample",)
         coords = grid.coords if grid else {}
-        if taken := (_DIMS.keys() | {*_ROW_ARRAYS, "iteration", "preview"}) & {*dims, *coords}:
+        own = {
+            *_DIMS,
+            *_ROW_ARRAYS,
+            *(dtypes if grid else ()),
+            "iteration",
+            "preview",
+            "source_file",
+            "source_rows",
+        }
+        if taken := own & {*dims, *coords}:
             raise InputError(
                 f"The result has its own {min(taken)!r}. Rename that dimension or coordinate in the input."
             )
@@ -226,6 +235,20 @@ class Result:
     @property
     def row_dims(self) -> tuple[str, ...]:
         return tuple(StoredArray(self.location / "labels").open().metadata.dimension_names)
+
+    @property
+    def grid(self) -> Grid | None:
+        """If the rows are the cells of a cube."""
+        if (dims := self.row_dims) == ("sample",):
+            return None
+        others = StoredArray(self.location / "labels").open().attrs.get("coordinates", "").split(" ")
+        coords = {}
+        for name in filter(self.__contains__, (*dims, *others)):
+            stored = StoredArray(self.location / name).open()
+            coords[name] = Coordinate(
+                tuple(stored.metadata.dimension_names or ()), self.array(name), dict(stored.attrs)
+            )
+        return Grid(dims, self.layout.shape, coords)
 
     @property
     def feature_names(self) -> tuple[str, ...]:

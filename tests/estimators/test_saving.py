@@ -8,7 +8,7 @@ import xarray as xr
 
 from pkm_dask import DamagedStoreError, FuzzyCMeans, InputError, PKMeans
 from pkm_dask.jobs.evaluate import run_evaluate
-from pkm_dask.jobs.export import run_export
+from pkm_dask.jobs.export.job import run_export
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.page import run_report
 from tests.estimators.support import assert_same_fit, raster

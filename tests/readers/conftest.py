@@ -4,6 +4,7 @@ from dataclasses import dataclass
 import pytest
 
 from pkm_dask.engine.executor import ThreadExecutor
+from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.readers.api import open_dataset
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.dataset import Dataset
@@ -23,7 +24,7 @@ class Read:
 
     @property
     def rows(self):
-        return self.whole("features").tolist()
+        return dense(self.whole("features")).tolist()
 
     @property
     def names(self):

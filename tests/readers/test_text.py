@@ -184,7 +184,7 @@ def test_a_true_ambiguity_is_named_and_a_flag_settles_it(read_text, text, questi
         ("x;y\n" + "1,5;2\n" * 9 + "1.234;2\n", "line 11, column x: '1.234' is not spelled like"),
         (PLAIN + "10²,1\n", "'10²' is not a number"),
         (PLAIN + "1,-inf\n", "line 5, column y: the value is infinite"),
-        ("[1,2,3]\n[4,5,6]\n", "JSON"),
+        ("[[1,2,3],\n[4,5,6]]\n", "JSON"),
         ("<!DOCTYPE html>\n<p>1,2</p>", "web page"),
         (b"\x80\x04\x95abc", "pickle"),
         (np.random.default_rng(0).bytes(5000), "not text"),

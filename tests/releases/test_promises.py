@@ -59,7 +59,7 @@ def test_a_pipeline_folder_of_0_1_goes_on(client, tmp_path, monkeypatch):
     pipeline = load_pipeline(str(folder / "job.yaml")).on(ClusterOptions(scheduler=client.scheduler.address))
     released = pd.read_csv(folder / "out/2026-12-21/labels.csv").label
     # A copy has other paths and times, so the fixture was made with this fingerprint.
-    monkeypatch.setattr(runner, "fingerprint", lambda source: "unchanged")
+    monkeypatch.setattr(runner, "fingerprint", lambda *_: "unchanged")
     assert steps_done(runner.run_pipeline(pipeline, ignore)) == []
 
     monkeypatch.undo()

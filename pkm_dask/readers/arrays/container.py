@@ -1,25 +1,31 @@
 """Choose among the arrays of a file, and find the coordinates that belong to one."""
 
 import posixpath
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.columns import choose, find_name, listing
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.options import ReadOptions, several
+from pkm_dask.readers.outcome import Notes
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 
 FEATURE_DIMS = {"feature", "features", "band", "bands", "channel", "channels", "variable", "wavelength"}
 POINTERS = ("coordinates", "bounds", "grid_mapping")
+_SERVING = (*POINTERS, "ancillary_variables", "cell_measures", "climatology", "formula_terms", "geometry")
 _MOST_COORDINATE_CELLS = 1 << 23
 
 
 class Container:
-    def __init__(self, file: Location, variables: Sequence[Variable]) -> None:
-        self.file = file
+    def __init__(
+        self, file: Location, variables: Sequence[Variable], defaults: Mapping[str, str] | None = None
+    ) -> None:
+        """`defaults` has the arrays that the format gives to flags, such as var and label."""
+        self.file, self.defaults, self.notes = file, defaults or {}, Notes()
+        self.image_shape: tuple[int, ...] | None = None
         self._variables = {variable.name: variable for variable in variables}
 
     def __len__(self) -> int:
@@ -38,6 +44,8 @@ class Container:
         ends = [
             found for name, found in self._variables.items() if name.endswith((f"/{wanted}", f".{wanted}"))
         ]
+        # AnnData may have a column of one name for its rows and for its features.
+        ends = [found for found in ends if found.name.startswith("obs/")] or ends
         return ends[0] if len(ends) == 1 else None
 
     def beside(self, variable: Variable, name: str) -> Variable | None:
@@ -45,37 +53,47 @@ class Container:
         near = posixpath.join(posixpath.dirname(variable.name), name)
         return self._variables.get(near) or self._variables.get(name)
 
-    def _pointed_to(self, variable: Variable) -> list[Variable]:
+    def _pointed_to(self, variable: Variable, pointers: Sequence[str] = POINTERS) -> list[Variable]:
         names = [*(variable.dims or ())]
-        names += " ".join(str(variable.attributes.get(key, "")) for key in POINTERS).split()
-        return [found for name in dict.fromkeys(names) if (found := self.beside(variable, name))]
+        names += " ".join(str(variable.attributes.get(key, "")) for key in pointers).split()
+        return [found for name in dict.fromkeys(names) if (found := self.beside(variable, name.rstrip(":")))]
 
-    def data(self, options: ReadOptions) -> Variable:
-        """The array to cluster."""
-        if options.var is not None:
-            if variable := self.named(options.var):
-                return variable
-            raise InputError(f"--var {options.var}: {self.file} has no such array. It has {self}.")
+    def data(self, options: ReadOptions) -> list[Variable]:
+        """The arrays to cluster."""
+        wanted = several(options.var or self.defaults.get("var"))
+        names = [name for item in wanted for name in ([item] if self.named(item) else item.split(","))]
+        found = {variable.name: variable for name in names if (variable := self._required(name))}
+        return list(found.values()) or [self._only_matrix(options)]
+
+    def _required(self, name: str) -> Variable:
+        if variable := self.named(name):
+            return variable
+        raise InputError(f"--var {name}: {self.file} has no such array. It has {self}.")
+
+    def _only_matrix(self, options: ReadOptions) -> Variable:
+        variables = self._variables.values()
         if len(self) == 1:
-            return next(iter(self._variables.values()))
-        serving = [self.named(name) for name in (options.label, options.weights, options.id)]
-        serving += [found for variable in self._variables.values() for found in self._pointed_to(variable)]
+            return next(iter(variables))
+        serving = [self.named(name) for name in (options.label, options.weights, *several(options.id))]
+        serving += [found for variable in variables for found in self._pointed_to(variable, _SERVING)]
         taken = {variable.name for variable in serving if variable}
-        candidates = [
-            variable
-            for name, variable in self._variables.items()
-            if (variable.is_numeric or variable.dtype.names) and variable.size > 1 and name not in taken
-        ]
-        if options.feature_dim is not None:
-            candidates = [
-                found for found in candidates if options.feature_dim in (found.dims or ())
-            ] or candidates
+        free = [variable for variable in variables if variable.size > 1 and variable.name not in taken]
+        candidates = [variable for variable in free if variable.is_numeric or variable.dtype.names]
+        if dims := set(several(options.feature_dim)):
+            candidates = [found for found in candidates if dims <= set(found.dims or ())] or candidates
         tables = [found for found in candidates if found.dtype.names or found.size > max(found.shape)]
         if len(tables or candidates) != 1:
             raise InputError(
                 f"{self.file} holds {self}. Choose the array to cluster with --var; --label can name another."
             )
-        return (tables or candidates)[0]
+        (chosen,) = tables or candidates
+        others = [found for found in free if found is not chosen and found.dtype.kind in "biufcV"]
+        if sum(found.size for found in others) > chosen.size * len(chosen.dtype.names or "."):
+            self.notes.warn(
+                f"Only {chosen} is clustered, and most numbers of {self.file} are left out: "
+                f"{listing(map(str, others), 5)}. Choose with --var."
+            )
+        return chosen
 
     def feature_axis(self, variable: Variable, wanted: str | None) -> int | None:
         dims = dims_of(variable)
@@ -98,7 +116,19 @@ class Container:
 
     def coordinate(self, variable: Variable, axis: int) -> Variable | None:
         found = self.beside(variable, variable.dims[axis]) if variable.dims else None
+        found = self._variables.get(variable.coordinates[axis]) if axis in variable.coordinates else found
         return found if found and found is not variable and found.shape == (variable.shape[axis],) else None
+
+    def identifying(self, variable: Variable, axis: int) -> list[Variable]:
+        """The coordinate of an axis, or else what the CF conventions put in its place."""
+        if found := self.coordinate(variable, axis):
+            return [found]
+        along = variable.dims and (variable.dims[axis],)
+        named = [each for each in self._variables.values() if "cf_role" in each.attributes]
+        for choice in (named, self._pointed_to(variable, ["coordinates"])):
+            if fitting := [each for each in choice if along and each.dims == along and each is not variable]:
+                return fitting
+        return []
 
     def grid(self, variable: Variable, feature_axis: int) -> Grid:
         sizes = dict(zip(dims_of(variable), variable.shape, strict=True))

@@ -1,8 +1,8 @@
-"""HDF5, which also covers NetCDF 4 and MATLAB 7.3, and classic NetCDF."""
+"""HDF5, which also covers NetCDF 4, AnnData and MATLAB 7.3, and classic NetCDF."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
@@ -10,15 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.groups import assembled
 from pkm_dask.readers.arrays.variable import Access, Variable, as_text, plain_attributes
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.arrays import Region
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates")
-# What NetCDF leaves in the cells of a float array that were never written.
-_NETCDF_FILL = 9.969209968386869e36
+_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
+_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", *_NETCDF_MARKS)
+# What NetCDF leaves in the cells that were never written, or were written masked. Bytes have too few
+# values to spare one.
+_NETCDF_FILLS = {
+    **{f"i{size}": -(2 ** (8 * size - 1)) + 1 + (size == 8) for size in (2, 4, 8)},
+    **{f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (2, 4, 8)},
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+}
 
 
 def _access(content: Content) -> Access:
@@ -49,8 +58,9 @@ class _Hdf5Cells:
             return np.asarray(root[self.name][region])
 
 
-def hdf5_variables(content: Content, *, is_matlab: bool = False) -> list[Variable]:
+def open_hdf5(content: Content, options: ReadOptions) -> Container:
     variables: list[Variable] = []
+    is_matlab = content.format == "mat"
 
     def visit(name: str, node: Any) -> None:
         if "pandas_type" in node.attrs:
@@ -58,24 +68,31 @@ def hdf5_variables(content: Content, *, is_matlab: bool = False) -> list[Variabl
                 f"{content.file} is a pandas HDFStore, which splits a table by type and pickles its names. "
                 "Save the table as Parquet."
             )
-        if isinstance(node, h5py.Dataset) and node.shape is not None and _holds_data(name, node):
+        if isinstance(node, h5py.Group):
+            groups[name] = _attributes(node)
+        elif isinstance(node, h5py.Dataset) and node.shape is not None and _holds_data(name, node):
             order = slice(None, None, -1 if is_matlab else 1)
             cells, chunks = _Hdf5Cells(content, name, is_matlab), node.chunks and node.chunks[order]
-            shape, attributes = node.shape[order], _attributes(node)
-            variables.append(
-                Variable(name, cells, shape, node.dtype, _access(content), _dims(node), chunks, attributes)
+            attributes = _attributes(node)
+            is_netcdf = "_NCProperties" in root.attrs or any(key in node.attrs for key in _NETCDF_MARKS)
+            if is_netcdf or (node.dtype.kind == "f" and float(node.fillvalue) == _NETCDF_FILLS["f8"]):
+                attributes = _with_default_fill(attributes, node.dtype)
+            variable = Variable(
+                name, cells, node.shape[order], node.dtype, _access(content), _dims(node), chunks, attributes
             )
+            is_elsewhere = node.is_virtual or node.external
+            variables.append(variable if is_elsewhere else replace(variable, file_bytes=size))
 
     with _open_hdf5(content) as root:
+        groups, size = {"": _attributes(root)}, content.size
         root.visititems(visit)
-    return variables
+    return assembled(content.file, variables, groups)
 
 
 def _holds_data(name: str, node: Any) -> bool:
-    is_sparse_part = "MATLAB_sparse" in node.parent.attrs or "indptr" in node.parent
     is_matlab_text = as_text(node.attrs.get("MATLAB_class", "")) in ("char", "cell", "string")
     is_bare = as_text(node.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
-    return not (name.startswith("#") or is_sparse_part or is_matlab_text or is_bare)
+    return not (name.startswith("#") or is_matlab_text or is_bare)
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -85,9 +102,12 @@ def _attributes(node: Any) -> dict[str, Any]:
         with suppress(OSError, TypeError):
             if name not in _BOOKKEEPING:
                 attributes[name] = node.attrs[name]
-    if node.dtype.kind == "f" and float(node.fillvalue) == _NETCDF_FILL:
-        attributes.setdefault("_FillValue", _NETCDF_FILL)
     return plain_attributes(attributes)
+
+
+def _with_default_fill(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    fill = _NETCDF_FILLS.get(dtype.str[1:])
+    return attributes if fill is None else {"_FillValue": fill, **attributes}
 
 
 def _dims(node: Any) -> tuple[str, ...] | None:
@@ -118,18 +138,16 @@ def _open_classic(content: Content) -> Iterator[Any]:
         yield root
 
 
-def classic_netcdf_variables(content: Content) -> list[Variable]:
+def open_classic_netcdf(content: Content, options: ReadOptions) -> Container:
     def describe(name: str, stored: Any) -> Variable:
         is_text = stored.typecode() == "c" and len(stored.shape) > 0
         axes = slice(None, -1 if is_text else None)
-        attributes = plain_attributes(stored._attributes)
-        if stored.typecode() in "fd":
-            attributes.setdefault("_FillValue", _NETCDF_FILL)
         cells, dtype = _ClassicCells(content, name, is_text), stored.data.dtype
+        attributes = _with_default_fill(plain_attributes(stored._attributes), dtype)
         dims = tuple(stored.dimensions[axes])
         return Variable(
             name, cells, tuple(stored.shape[axes]), dtype, _access(content), dims, None, attributes
         )
 
     with _open_classic(content) as root:
-        return [describe(name, root.variables[name]) for name in root.variables]
+        return Container(content.file, [describe(name, root.variables[name]) for name in root.variables])

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pkm_dask.engine.executor import Executor, run_here
+from pkm_dask.engine.executor import Executor, Run
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.inputs import open_file
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.outcome import NoRowsError, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files
+from pkm_dask.readers.selection import with_ids
 from pkm_dask.readers.writer import Rows, RowWriter, Written
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import ROW_ARRAYS, finish_dataset, row_ranges, write_dataset
@@ -25,6 +26,8 @@ class _Shard:
     dtype: str
     is_in_place: bool
     n_entries: int | None
+    id_schema: str | None
+    warnings: list[str]
 
 
 def _append(dataset: Dataset, writer: RowWriter) -> None:
@@ -32,9 +35,9 @@ def _append(dataset: Dataset, writer: RowWriter) -> None:
         writer.append(Rows.of(dataset, start, stop))
 
 
-def _open_like_first(names: tuple[str, ...], options: ReadOptions, file: Location) -> OpenArray | None:
+def open_like_first(names: tuple[str, ...], opener: Opener, file: Location) -> OpenArray | None:
     try:
-        opened = open_file(file, options, run_here)
+        opened = opener.open(file)
     except NoRowsError:
         return None
     if not isinstance(opened, OpenArray) or opened.outcome.dataset.feature_names != names:
@@ -45,57 +48,74 @@ def _open_like_first(names: tuple[str, ...], options: ReadOptions, file: Locatio
     return opened
 
 
-def _take_file(
-    names: tuple[str, ...], options: ReadOptions, folder: Location, file: Location
-) -> _Shard | None:
+def _as_plain_rows(outcome: Outcome) -> Outcome:
+    """Among those of other files, a cube's cells are known by their coordinates."""
+    grid = outcome.dataset.grid
+    if grid is None or outcome.dataset.ids or not any(each.dims for each in grid.coords.values()):
+        return outcome
+    return with_ids(outcome, grid_keys(grid))
+
+
+def _take_file(names: tuple[str, ...], opener: Opener, folder: Location, file: Location) -> _Shard | None:
     """A file that is slow to sweep, or that only this process can read, is copied into `folder`."""
-    if (opened := _open_like_first(names, options, file)) is None:
+    if (opened := open_like_first(names, opener, file)) is None:
         return None
-    dataset = opened.outcome.dataset
+    dataset = _as_plain_rows(opened.outcome).dataset
+    described = dataset.n_entries, dataset.id_schema, opened.outcome.notes.warnings
     if opened.access != "in place":
         # A task may run twice, so each run has a place of its own.
         writer = RowWriter(folder / uuid.uuid4().hex)
         _append(dataset, writer)
-        return _Shard(writer.close(), dataset.dtype, False, dataset.n_entries)
+        return _Shard(writer.close(), dataset.dtype, False, *described)
     arrays = {name: reader for name in ROW_ARRAYS if (reader := getattr(dataset, name))}
     has_text_ids = dataset.ids is not None and dataset.ids.read(0, 1).dtype.kind != "i"
+    written = Written(arrays, dataset.n_rows, dataset.class_names, has_text_ids)
     # Blocks run across the files, and so would cut compressed chunks in two.
-    return _Shard(
-        Written(arrays, dataset.n_rows, dataset.class_names, has_text_ids),
-        dataset.dtype,
-        dataset.chunk_rows == 1,
-        dataset.n_entries,
+    return _Shard(written, dataset.dtype, dataset.chunk_rows == 1, *described)
+
+
+def _joined(
+    first: Outcome, files: Sequence[Location], opener: Opener, folder: Location, run: Run
+) -> tuple[Outcome, bool]:
+    """Also says whether the files can be read in place."""
+    first = _as_plain_rows(first)
+    dataset, notes = first.dataset, first.notes
+    found = map_files("read-files", partial(_take_file, dataset.feature_names, opener, folder), files, run)
+    shards = list(filter(None, found))
+    if dataset.grid is not None:
+        notes.warn("The cells of several cubes become plain rows, one file after another.")
+    for warning in (warning for shard in shards for warning in shard.warnings):
+        notes.warn(warning)
+    dtype, width = compute_type(*{shard.dtype for shard in shards}), len(dataset.feature_names)
+    joined = join([shard.rows for shard in shards], dtype)
+    source = opener.source_of(files, [shard.rows.n_rows if shard else 0 for shard in found])
+    dataset = replace(dataset, **joined.fields(), dtype=dtype, chunk_rows=1, grid=None, source=source)
+    if dataset.ids:
+        from pkm_dask.readers.ids import common_schema
+
+        dataset = replace(dataset, id_schema=common_schema(shard.id_schema for shard in shards))
+    entries = sum(
+        shard.rows.n_rows * width if shard.n_entries is None else shard.n_entries for shard in shards
     )
+    return replace(first, dataset=dataset.storing(entries)), all(shard.is_in_place for shard in shards)
 
 
 def read_arrays(
-    first: OpenArray, files: Sequence[Location], options: ReadOptions, store: Location, executor: Executor,
+    first: OpenArray, files: Sequence[Location], opener: Opener, store: Location, executor: Executor,
     must_copy: bool,
 ) -> Outcome:  # fmt: skip
-    dataset, origin, is_in_place = first.outcome.dataset, first.outcome.origin, first.access == "in place"
+    """There are no `files` if each row is one."""
+    outcome, is_in_place = first.outcome, first.access == "in place"
     if len(files) > 1:
-        take = partial(_take_file, dataset.feature_names, options, store / PARTS)
-        shards = list(filter(None, map_files("read-files", take, files, executor.run)))
-        dtype, is_in_place = (
-            compute_type(*{shard.dtype for shard in shards}),
-            all(shard.is_in_place for shard in shards),
-        )
-        if dataset.grid is not None:
-            first.outcome.notes.warn(
-                "The cells of several cubes become plain rows, without their coordinates."
-            )
-        joined = join([shard.rows for shard in shards], dtype)
-        dataset = replace(dataset, **joined.fields(), dtype=dtype, chunk_rows=1, grid=None)
-        width = len(dataset.feature_names)
-        dataset = dataset.storing(
-            sum(shard.rows.n_rows * width if shard.n_entries is None else shard.n_entries for shard in shards)
-        )
-    elif first.access == "copy here":
+        outcome, is_in_place = _joined(outcome, files, opener, store / PARTS, executor.run)
+    dataset = outcome.dataset
+    dataset = replace(
+        dataset, source=dataset.source or opener.source_of(files, [dataset.n_rows] * len(files))
+    )
+    if len(files) <= 1 and first.access == "copy here":
         writer = RowWriter(store)
         _append(dataset, writer)
-        return replace(
-            first.outcome, dataset=finish_dataset(replace(dataset, **writer.close().fields()), origin, store)
-        )
-    if must_copy or not is_in_place:
-        dataset = write_dataset(dataset, origin, store, executor, scratch=store / PARTS)
-    return replace(first.outcome, dataset=dataset)
+        dataset = finish_dataset(replace(dataset, **writer.close().fields()), outcome.origin, store)
+    elif must_copy or not is_in_place:
+        dataset = write_dataset(dataset, outcome.origin, store, executor, scratch=store / PARTS)
+    return replace(outcome, dataset=dataset)

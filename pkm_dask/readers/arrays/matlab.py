@@ -12,10 +12,12 @@ import scipy.io
 import scipy.sparse
 
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.sparse import loaded_sparse
 from pkm_dask.readers.arrays.variable import Variable
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
 
 _TRIAL = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
@@ -31,12 +33,12 @@ _ITEM_BYTES = {
 }
 
 
-def mat_variables(content: Content) -> list[Variable]:
+def open_mat(content: Content, options: ReadOptions) -> Container:
     with reading(content.file, "a MATLAB file"), content.open() as stream:
         if scipy.io.matlab.matfile_version(stream)[0] == 2:
-            from pkm_dask.readers.arrays.hdf5 import hdf5_variables
+            from pkm_dask.readers.arrays.hdf5 import open_hdf5
 
-            return hdf5_variables(content, is_matlab=True)
+            return open_hdf5(content, options)
         limits.check_loaded_size(content.file, stream.seek(0, 2))
         stream.seek(0)
         dense = [(shape, kind) for _, shape, kind in scipy.io.whosmat(stream) if kind != "sparse"]
@@ -49,12 +51,13 @@ def mat_variables(content: Content) -> list[Variable]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             loaded = scipy.io.loadmat(stream)
-        return [
+        variables = [
             found
             for name, value in loaded.items()
             if name[:2] != "__"
             for found in _inside(name, value, content.file)
         ]
+    return Container(content.file, variables)
 
 
 def _try_in_another_process(contents: bytes) -> None:

@@ -1,7 +1,8 @@
 """A sparse matrix in a file, as a variable."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
@@ -46,10 +47,24 @@ class SparseCells:
         return operand(self.rows.read(region[0].start, region[0].stop))[:, region[1]].toarray()
 
     def transposed(self) -> "SparseCells":
-        """That takes all of it in memory."""
-        limits.check_loaded_size(self.file, _LOADED_ENTRY_BYTES * self.n_entries + 8 * max(self.shape))
-        matrix = operand(self.rows.read(0, self.shape[0])).T.tocsr()
-        return SparseCells(_InMemory(matrix), matrix.shape, self.n_entries, self.file)
+        rows = self.rows.cells.rows if isinstance(self.rows, _Transposed) else _Transposed(self)
+        return SparseCells(rows, self.shape[::-1], self.n_entries, self.file)
+
+
+@dataclass(frozen=True)
+class _Transposed:
+    """At the first read, it takes all of the matrix into memory."""
+
+    cells: SparseCells
+
+    @cached_property
+    def _loaded(self) -> _InMemory:
+        cells = self.cells
+        limits.check_loaded_size(cells.file, _LOADED_ENTRY_BYTES * cells.n_entries + 8 * max(cells.shape))
+        return _InMemory(operand(cells.rows.read(0, cells.shape[0])).T.tocsr())
+
+    def read(self, start: int, stop: int) -> Any:
+        return self._loaded.read(start, stop)
 
 
 def loaded_sparse(name: str, matrix: Any, file: Location) -> Variable:
@@ -73,7 +88,14 @@ def streamed_sparse(
         raise InputError(
             f"{file} is not a valid sparse matrix: {indptr}, {indices} and {data} do not fit {shape}."
         )
+    for each in (indptr, indices, data):
+        each.check_size(file)
     rows = CompressedRows(
         _Vector(indptr.cells), _Vector(indices.cells), _Vector(data.cells), shape, data.size, file
     )
     return Variable(name, SparseCells(rows, shape, data.size, file), shape, data.dtype, "copy here")
+
+
+def transposed(variable: Variable) -> Variable:
+    assert isinstance(variable.cells, SparseCells)
+    return replace(variable, cells=variable.cells.transposed(), shape=variable.shape[::-1])

@@ -1,15 +1,19 @@
 """One array of a container, and its cells as rows."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import RowReader
+from pkm_dask.readers import limits
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.store.arrays import Region
+from pkm_dask.store.location import Location
 
 Access = Literal["in place", "copy", "copy here"]
 """Fast to sweep where it is; readable by workers but slow; or readable by this process alone."""
@@ -36,6 +40,16 @@ class Loaded:
 
 
 @dataclass(frozen=True)
+class RowCells:
+    """A matrix that is read by whole rows."""
+
+    rows: RowReader
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return self.rows.read(region[0].start, region[0].stop)[:, region[1]]
+
+
+@dataclass(frozen=True)
 class Variable:
     name: str
     cells: Cells
@@ -48,6 +62,10 @@ class Variable:
     """Plain Python values."""
     is_ranged: bool = False
     """Whether part of a chunk costs only its own bytes."""
+    coordinates: Mapping[int, str] = field(default_factory=dict)
+    """The arrays that name the steps of its axes, where their dimensions do not tell."""
+    file_bytes: int | None = None
+    """The size of its file, if the format lets a small file claim a large array."""
 
     @classmethod
     def loaded(cls, name: str, values: Any, **more: Any) -> "Variable":
@@ -64,6 +82,10 @@ class Variable:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def check_size(self, file: Location) -> None:
+        if self.file_bytes is not None:
+            limits.check_claim(file, self, self.size * self.dtype.itemsize, self.file_bytes)
 
     def read_whole(self) -> NDArray[Any]:
         return as_native(self.cells.read(tuple(slice(0, size) for size in self.shape)))
@@ -92,6 +114,11 @@ def plain_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return plain
 
 
+def _numbers(variable: Variable, *names: str) -> list[float]:
+    found = [np.ravel(variable.attributes.get(name, [])).tolist() for name in names]
+    return [value for values in found for value in values if isinstance(value, int | float)]
+
+
 @dataclass(frozen=True)
 class Decoding:
     """The CF conventions for masked and packed values."""
@@ -100,21 +127,40 @@ class Decoding:
     scale: float = 1.0
     offset: float = 0.0
     is_unsigned: bool = False
+    least: float | None = None
+    most: float | None = None
 
     @classmethod
     def of(cls, variable: Variable) -> "Decoding":
-        def numbers(*names: str) -> list[float]:
-            found = [np.ravel(variable.attributes.get(name, [])).tolist() for name in names]
-            return [value for values in found for value in values if isinstance(value, int | float)]
-
         if not variable.is_numeric:
             return cls()
-        fills = [fill for fill in numbers("_FillValue", "missing_value") if not math.isnan(fill)]
-        scale, offset = (*numbers("scale_factor"), 1.0)[0], (*numbers("add_offset"), 0.0)[0]
+        fills = [fill for fill in _numbers(variable, "_FillValue", "missing_value") if not math.isnan(fill)]
+        scale, offset = (
+            (*_numbers(variable, "scale_factor"), 1.0)[0],
+            (*_numbers(variable, "add_offset"), 0.0)[0],
+        )
         is_unsigned = (
             str(variable.attributes.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i"
         )
         return cls(tuple(fills), scale, offset, is_unsigned)
+
+    @classmethod
+    def in_file(cls, variable: Variable) -> "Decoding":
+        """With the valid range too. On an xarray object that outlives the unpacking, and so misleads."""
+        decoding = cls.of(variable)
+
+        def bounds(name: str) -> list[Any]:
+            """As for netCDF4, they count only if the array's type holds them: others are in other units."""
+            given = _numbers(variable, name) if variable.is_numeric else []
+            with np.errstate(all="ignore"):
+                held = np.array(given).astype(variable.dtype.newbyteorder("="))
+            shown = held.view(f"u{held.itemsize}") if decoding.is_unsigned else held
+            return shown.tolist() if given in (held.tolist(), shown.tolist()) else []
+
+        ends = bounds("valid_range")
+        if len(ends) != 2:
+            ends = [next(iter(bounds(name)), None) for name in ("valid_min", "valid_max")]
+        return replace(decoding, least=ends[0], most=ends[1])
 
     def compute_type(self, stored: np.dtype[Any]) -> str:
         return compute_type(self.apply(np.zeros(0, stored)).dtype)
@@ -125,15 +171,18 @@ class Decoding:
             stored = stored.astype(np.uint8)
         elif stored.dtype.kind == "f" and stored.itemsize > 8:
             stored = stored.astype(np.float64)
-        values = stored.view(f"u{stored.itemsize}") if self.is_unsigned else stored
+        values = packed = stored.view(f"u{stored.itemsize}") if self.is_unsigned else stored
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64) * self.scale + self.offset
-        if self.fills:
-            # A float32 array holds its fill value rounded.
-            with np.errstate(over="ignore"):
-                fills = np.array(self.fills, stored.dtype if stored.dtype.kind == "f" else None)
+        # A float32 array holds its fill value rounded.
+        with np.errstate(over="ignore"):
+            masks = [packed == fill for fill in self.fills]
+        masks += [stored == fill for fill in self.fills if self.is_unsigned]
+        masks += [] if self.least is None else [packed < self.least]
+        masks += [] if self.most is None else [packed > self.most]
+        if masks:
             values = values.astype(compute_type(values.dtype))
-            values[np.isin(stored, fills)] = np.nan
+            np.putmask(values, functools.reduce(np.logical_or, masks), np.nan)
         return values
 
 

@@ -12,9 +12,12 @@ import zarr
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.groups import assembled
 from pkm_dask.readers.arrays.variable import Cells, Variable, plain_attributes
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.arrays import Region
 from pkm_dask.store.chunks import ChunkFiles
 from pkm_dask.store.location import Location
@@ -42,16 +45,20 @@ class _ZarrCells:
             return np.asarray(array[region])
 
 
-def zarr_variables(content: Content) -> list[Variable]:
+def open_zarr(content: Content, options: ReadOptions) -> Container:
     location = content.file
     with reading(location, "Zarr"), warnings.catch_warnings():
         # Stray files in a store, such as .DS_Store, draw a warning each.
         warnings.simplefilter("ignore", UserWarning)
         root = zarr.open(location.zarr_store(read_only=True), mode="r")
         if isinstance(root, zarr.Array):
-            return [_variable(location, location.name.removesuffix(".zarr"), root)]
+            return Container(location, [_variable(location, location.name.removesuffix(".zarr"), root)])
         members = sorted(root.members(max_depth=None), key=lambda member: member[0])
-        return [_variable(location, name, node) for name, node in members if isinstance(node, zarr.Array)]
+        arrays = [_variable(location, name, node) for name, node in members if isinstance(node, zarr.Array)]
+        groups = {
+            name: dict(node.attrs) for name, node in [("", root), *members] if isinstance(node, zarr.Group)
+        }
+    return assembled(location, arrays, groups)
 
 
 def _variable(location: Location, name: str, array: Any) -> Variable:

@@ -103,7 +103,7 @@ def open_array(X: Any, request: Request, listener: Listener) -> Held:
     if width == 0:
         raise InputError("X has no features. Check the selection that made it.")
     if is_sparse(getattr(values, "_meta", values)):
-        limits.check_sparse_columns("X", width)
+        limits.check_array_columns("X", width)
     if axis != values.ndim - 1:
         values = values.T.tocsr() if sparse.issparse(values) else np.moveaxis(values, axis, -1)
     names = X[X.dims[axis]].to_numpy() if is_xarray(X) and X.dims[axis] in X.coords else None

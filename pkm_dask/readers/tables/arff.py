@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import distinct_names
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes
 from pkm_dask.readers.tables.delimited import Body, from_line, head_lines, leading_records

@@ -1,7 +1,7 @@
 """Turn the cells of a table into rows of numbers, and name the first cell that is not one."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.readers.columns import marked_values
+from pkm_dask.readers.ids import is_whole, stored_ids
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.numbers import is_number, marks_of
-from pkm_dask.readers.tables.plan import Plan
+from pkm_dask.readers.tables.plan import TRUTHS, Plan
 from pkm_dask.readers.tables.table import Batch, Request, Table
 from pkm_dask.readers.writer import Rows, RowWriter
 
@@ -34,6 +35,7 @@ class Tally:
     words: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     incomplete_rows: int = 0
+    n_rows: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -41,6 +43,7 @@ class Tally:
             self.words + other.words,
             self.skipped + other.skipped,
             self.incomplete_rows + other.incomplete_rows,
+            self.n_rows + other.n_rows,
         )
 
 
@@ -50,21 +53,29 @@ class Converter:
         self._plan = plan
         self._options = options
         self._positions = plan.positions_in(table)
-        self._spelling = plan.spelling_of(table, options)
+        self.spelling = plan.spelling_of(table, options)
         self._marks = sorted(marks_of(options))
         self._marked_values = marked_values(options)
         self.dtype = plan.dtype_of(table)
 
+    def _request(self, more: Sequence[str] = ()) -> Request:
+        plan, label = self._plan, self._plan.origin.label
+        texts = dict.fromkeys(name for name in (label, *plan.ids, *plan.watched, *more) if name is not None)
+        numeric, text = ([self._positions[name] for name in names] for names in (plan.numeric, texts))
+        return Request(numeric, text, self.spelling)
+
+    def rows_with(self, names: Sequence[str]) -> Iterator[tuple[Rows, dict[str, pa.Array]]]:
+        """The rows, and the cells of some columns as the file has them."""
+        for parse in self._table.batches(self._request(names)):
+            batch = parse()
+            yield self._convert(batch)[0], {name: batch.columns[self._positions[name]] for name in names}
+
     def write(self, writer: RowWriter, threads: int) -> Tally:
-        plan, origin = self._plan, self._plan.origin
-        texts = dict.fromkeys(name for name in (origin.label, origin.id, *plan.watched) if name is not None)
-        request = Request(
-            [self._positions[name] for name in plan.numeric],
-            [self._positions[name] for name in texts],
-            self._spelling,
-        )
-        total, sums, last, count = Tally(), np.zeros(len(plan.features)), np.empty(0), 0
-        jobs = (partial(self._convert, parse) for parse in self._table.batches(request))
+        def convert(parse: Callable[[], Batch]) -> tuple[Rows, Tally, NDArray[np.float64]]:
+            return self._convert(parse())
+
+        total, sums, last, count = Tally(), np.zeros(len(self._plan.features)), np.empty(0), 0
+        jobs = (partial(convert, parse) for parse in self._table.batches(self._request()))
         for rows, tally, batch_sums in _in_order(jobs, threads):
             total += tally
             if len(rows.features):
@@ -76,10 +87,10 @@ class Converter:
             )
         return total
 
-    def _convert(self, parse: Callable[[], Batch]) -> tuple[Rows, Tally, NDArray[np.float64]]:
-        batch, plan, origin = parse(), self._plan, self._plan.origin
+    def _convert(self, batch: Batch) -> tuple[Rows, Tally, NDArray[np.float64]]:
+        plan, origin = self._plan, self._plan.origin
         values, is_word = self._numbers(batch)
-        tally = Tally(skipped=+batch.skipped)
+        tally = Tally(skipped=+batch.skipped, n_rows=len(values))
         with np.errstate(all="ignore"):
             sums = values.sum(axis=0, dtype=np.float64)
         has_weights = origin.weights is not None
@@ -95,7 +106,7 @@ class Converter:
         for name in plan.watched:
             tally.numbers[name], tally.words[name] = self._count(self._text(batch, name))
         classes, class_names = (None, []) if origin.label is None else self._classes(batch, origin.label)
-        ids = None if origin.id is None else self._ids(batch, origin.id)
+        ids = self._ids(batch) if plan.ids else None
         return Rows(values, weights, classes, class_names, ids), tally, sums
 
     def _numbers(self, batch: Batch) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
@@ -110,8 +121,8 @@ class Converter:
         spelled = [index for index, column in enumerate(columns) if not _holds_numbers(column.type)]
         is_word = None
         if spelled:
-            cells = pa.concat_arrays([self._text(batch, self._plan.numeric[index]) for index in spelled])
-            parsed, words = self._spelling.parse_cells(cells, self._marks)
+            cells = pa.concat_arrays([self._numerals(batch, self._plan.numeric[index]) for index in spelled])
+            parsed, words = self.spelling.parse_cells(cells, self._marks)
             is_word = np.zeros((n_rows, len(columns)), bool)
             is_word[:, spelled] = words.reshape(-1, n_rows).T
             for index, column in zip(spelled, parsed.reshape(-1, n_rows), strict=True):
@@ -119,6 +130,12 @@ class Converter:
         columns = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
         values = pa.record_batch(columns, names=self._plan.numeric).to_tensor(null_to_nan=True).to_numpy()
         return self._unmarked(values), is_word
+
+    def _numerals(self, batch: Batch, name: str) -> pa.Array:
+        cells = self._text(batch, name)
+        if name not in self._plan.truths:
+            return cells
+        return pc.coalesce(pc.index_in(pc.utf8_lower(cells), pa.array(TRUTHS)).cast(pa.string()), cells)
 
     def _unmarked(self, values: NDArray[Any]) -> NDArray[Any]:
         if not self._marked_values:
@@ -153,7 +170,7 @@ class Converter:
         if is_number(cell):
             return (
                 f"{shown} is not spelled like the other numbers, whose decimal mark was taken to be "
-                f"'{self._spelling.decimal}'. Correct it, or give --decimal and --thousands."
+                f"'{self.spelling.decimal}'. Correct it, or give --decimal and --thousands."
             )
         may_be_name = row == 0 and not self._table.has_names
         return (
@@ -179,7 +196,7 @@ class Converter:
     def _count(self, cells: pa.Array) -> tuple[int, int]:
         """The numbers and the words in a column."""
         candidates = cells.filter(pc.match_substring_regex(cells, _DIGIT_FIRST))
-        numbers = int(np.isfinite(self._spelling.parse_cells(candidates, self._marks)[0]).sum())
+        numbers = int(np.isfinite(self.spelling.parse_cells(candidates, self._marks)[0]).sum())
         return numbers, len(cells) - numbers - pc.is_in(cells, pa.array(self._marks)).true_count
 
     def _classes(self, batch: Batch, name: str) -> tuple[NDArray[np.int32], list[str]]:
@@ -188,14 +205,24 @@ class Converter:
         encoded = pc.if_else(is_missing, None, cells).dictionary_encode()
         return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
 
-    def _ids(self, batch: Batch, name: str) -> NDArray[Any]:
-        column = batch.columns[self._positions[name]]
-        if not pa.types.is_integer(column.type) or column.type == pa.uint64():
-            return self._text(batch, name).to_numpy(zero_copy_only=False)
-        if column.null_count:
-            row = pc.index(column.is_null(), True).as_py()
-            raise InputError(f"{self._table.file}, {batch.place(row)}, column {name}: the id is missing.")
-        return column.cast(pa.int64()).to_numpy()
+    def _ids(self, batch: Batch) -> NDArray[Any]:
+        names, positions = self._plan.ids, self._positions
+        columns = [
+            batch.columns[positions[name]]
+            if positions[name] in self._table.fields
+            else self._text(batch, name)
+            for name in names
+        ]
+        if len(columns) == 1 and is_whole(columns[0].type) and columns[0].null_count:
+            row = pc.index(columns[0].is_null(), True).as_py()
+            raise InputError(f"{self._table.file}, {batch.place(row)}, column {names[0]}: the id is missing.")
+        try:
+            return stored_ids(columns)
+        except pa.ArrowException:
+            raise InputError(
+                f"{self._table.file}: {', '.join(names)} holds {columns[0].type}, which cannot be an id. "
+                "Give another column with --id."
+            ) from None
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Notes
 from pkm_dask.readers.tables.dialect import BLANKS, NO_SEPARATOR, SEPARATOR_NAMES, Dialect, detect_dialect

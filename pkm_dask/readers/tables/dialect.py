@@ -13,6 +13,7 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.lines import Block, count_byte
 from pkm_dask.readers.tables.numbers import MISSING_MARKS, is_number, is_word
 from pkm_dask.readers.tables.records import Record, take_sample, usual_width
+from pkm_dask.readers.tables.vector_text import vector_length
 from pkm_dask.store.location import Location
 
 BLANKS = " "
@@ -97,6 +98,9 @@ class Dialect:
         cells = self._cells(line)
         if cells[0] and cells[0] in MISSING_MARKS:
             return False
+        if len(cells) == self.tagged_width and re.fullmatch(r"[^\w\s]+", cells[0]):
+            # A vocabulary has the marks themselves as words.
+            return not all(map(is_number, cells[1:]))
         is_tag = cells[0] != "" and not re.match(r"\W+(\s|$)", cells[0])
         return not (is_tag and len(cells) == self.tagged_width and any(map(is_number, cells[1:])))
 
@@ -214,6 +218,8 @@ def detect_dialect(file: Location, lines: Sequence[str], first_line: int, option
 
 def _best_separator(base: Dialect, lines: Sequence[str], first_line: int, options: ReadOptions) -> Dialect:
     """The first, from tab to comma, that splits rows evenly and gives numbers. Then blanks, then none."""
+    if lines[1:] and all(line[:1] in ("[", "(") and vector_length(line.strip()) for line in lines[1:4]):
+        return replace(base, separator=NO_SEPARATOR)
     trials: dict[str, _Trial] = {}
     for separator in ("\t", ";", "|", ",", BLANKS):
         comments = tuple(start for start in base.comments if not start.startswith(separator))

@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
 from pkm_dask.readers.outcome import compute_type
 
 NUMERIC = ("float32", "float64")
 BOOLEAN = "true or false"
+TOO_LONG = f"vectors of more than {limits.COLUMNS:,} numbers"
 _KINDS = {
     "float64": pa.types.is_decimal,
     "dates": pa.types.is_temporal,
@@ -22,12 +24,79 @@ _KINDS = {
     "nested": pa.types.is_nested,
     "empty": pa.types.is_null,
 }
+_TIME_EXTENSIONS = ("pandas.period", "pandas.interval")
+_SPARK_FIELDS = ["type", "size", "indices", "values"]
+_SPARK_SPARSE = 0
 
 
 def _kind_of(kind: pa.DataType) -> str:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return compute_type(kind.to_pandas_dtype())
+    if getattr(kind, "extension_name", None) in _TIME_EXTENSIONS:
+        return "dates"
     return next((name for name, test in _KINDS.items() if test(kind)), "text")
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def _is_spark_vector(kind: pa.DataType) -> bool:
+    return pa.types.is_struct(kind) and [field.name for field in kind] == _SPARK_FIELDS
+
+
+def entry_kind(kind: pa.DataType) -> str | None:
+    """The type to compute in, if the column holds vectors: lists, tensors or Spark's."""
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    if _is_spark_vector(kind):
+        return entry_kind(kind["values"].type)
+    if not is_list(kind):
+        return None
+    inner = _kind_of(kind.value_type)
+    return inner if inner in NUMERIC else entry_kind(kind.value_type)
+
+
+def _stored(column: pa.Array) -> pa.Array:
+    return column.storage if isinstance(column, pa.ExtensionArray) else column
+
+
+def _counts(column: pa.Array) -> NDArray[np.int64]:
+    return np.asarray(pc.list_value_length(column).fill_null(0), np.int64)
+
+
+def _lengths(column: pa.Array) -> NDArray[np.int64]:
+    """The numbers in each vector, through any depth of lists."""
+    if _is_spark_vector(column.type):
+        form, size, _, values = column.flatten()
+        return np.where(
+            np.asarray(form.fill_null(1)) == _SPARK_SPARSE, np.asarray(size.fill_null(0)), _counts(values)
+        )
+    if not is_list(column.type.value_type):
+        return _counts(column)
+    before = np.concatenate([[0], np.cumsum(_lengths(pc.list_flatten(column)))])
+    return np.diff(before[np.cumsum(_counts(column))], prepend=0)
+
+
+def _entries(column: pa.Array, kind: pa.DataType) -> NDArray[Any]:
+    while is_list(column.type):
+        column = pc.list_flatten(column)
+    return column.cast(kind, safe=False).to_numpy(zero_copy_only=False)
+
+
+def _spark_rows(column: pa.Array, length: int, kind: pa.DataType) -> NDArray[Any]:
+    form, _, indices, values = column.flatten()
+    is_sparse, counts = np.asarray(form.fill_null(1)) == _SPARK_SPARSE, _counts(values)
+    rows, places = (
+        np.zeros((len(column), length), kind.to_pandas_dtype()),
+        _entries(indices.filter(is_sparse), pa.int64()),
+    )
+    if (_counts(indices) != counts)[is_sparse].any() or not ((places >= 0) & (places < length)).all():
+        raise ValueError("the indices of a sparse vector do not fit its size or its values")
+    rows[~is_sparse] = _entries(values.filter(~is_sparse), kind).reshape(-1, length)
+    rows[np.repeat(np.flatnonzero(is_sparse), counts[is_sparse]), places] = _entries(
+        values.filter(is_sparse), kind
+    )
+    return rows
 
 
 @dataclass(frozen=True)
@@ -40,15 +109,17 @@ class Field:
 
     @classmethod
     def of(cls, name: str, head: pa.Array) -> "Field":
-        kind = head.type
-        is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-        if (
-            is_list
-            and _kind_of(kind.value_type) in NUMERIC
-            and (length := pc.max(pc.list_value_length(head)).as_py())
-        ):
-            return cls(name, _kind_of(kind.value_type), length)
-        return cls(name, _kind_of(kind))
+        if kind := entry_kind(head.type):
+            lengths = _lengths(_stored(head).drop_null())
+            length = int(lengths.max(initial=0))
+            if length and is_plain_list(head.type):
+                return cls(name, kind, length)
+            if length > limits.COLUMNS:
+                return cls(name, TOO_LONG)
+            # Lists of lists that differ in length are shapes or the like.
+            if length and (lengths == length).all():
+                return cls(name, kind, length)
+        return cls(name, _kind_of(head.type))
 
     @property
     def names(self) -> list[str]:
@@ -61,13 +132,24 @@ class Field:
             return column.cast(kind, safe=False).to_numpy(zero_copy_only=False)[:, None]
         if column.null_count == len(column):
             return np.full((len(column), self.length), np.nan, self.kind)
-        lengths = np.asarray(pc.list_value_length(column).fill_null(self.length))
-        if (odd := np.flatnonzero(lengths != self.length)).size:
+        if entry_kind(column.type) is None:
+            raise InputError(
+                f"{where(0)} and those after it hold {column.type} in column {self.name}, not vectors."
+            )
+        column = _stored(column)
+        lengths = _lengths(column)
+        if (odd := np.flatnonzero((lengths != self.length) & np.asarray(column.is_valid()))).size:
             raise InputError(
                 f"{where(int(odd[0]))}, column {self.name} has a list of {lengths[odd[0]]} numbers, but "
                 f"others have {self.length}. Leave the column out."
             )
-        values = pc.list_flatten(column).cast(kind, safe=False).to_numpy(zero_copy_only=False)
+        try:
+            is_spark = _is_spark_vector(column.type)
+            values = (
+                _spark_rows(column.drop_null(), self.length, kind) if is_spark else _entries(column, kind)
+            )
+        except ValueError as error:
+            raise InputError(f"{where(0)} or one after it, column {self.name}: {error}.") from None
         if not column.null_count:
             return values.reshape(-1, self.length)
         matrix = np.full((len(column), self.length), np.nan, values.dtype)
@@ -77,3 +159,7 @@ class Field:
 
 def type_of(fields: Iterable[Field]) -> str:
     return "float32" if all(field.kind in ("float32", BOOLEAN) for field in fields) else "float64"
+
+
+def is_plain_list(kind: pa.DataType) -> bool:
+    return is_list(kind) and _kind_of(kind.value_type) in NUMERIC

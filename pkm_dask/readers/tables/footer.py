@@ -25,7 +25,7 @@ def footer_of(last: Sequence[Record], width: int) -> list[Record]:
         stands_apart = record.line > before[-1].line + 1 or len(record.cells) < len(last[0].cells)
         # A lone cell under a column of names is a row without values, not a note.
         is_unlike_ids = ":" in first or not is_word(last[0].cells[0]) or stands_apart
-        is_note = is_prose and is_unlike_ids and (width > 1 or stands_apart)
+        is_note = is_prose and not record.has_number and is_unlike_ids and (width > 1 or stands_apart)
         if not (is_total and (record.has_number or width > 1)) and not is_note:
             break
         start -= 1

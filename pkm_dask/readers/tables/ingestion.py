@@ -1,25 +1,28 @@
 """Write one table, or many of one shape, as our store."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from pkm_dask.engine.executor import Executor, add_as_tree, run_here
+from pkm_dask.engine.executor import Executor, Run, add_as_tree
 from pkm_dask.errors import InputError
-from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.inputs import open_file
+from pkm_dask.readers.ids import common_schema
+from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
-from pkm_dask.readers.selection import warn_of_doubts
+from pkm_dask.readers.suspects import warn_of_suspects
+from pkm_dask.readers.tables.additions import Additions
 from pkm_dask.readers.tables.convert import Converter, Tally
+from pkm_dask.readers.tables.doubts import doubts_about, padded_codes
 from pkm_dask.readers.tables.numbers import is_number
-from pkm_dask.readers.tables.plan import Plan, doubts_about_plan, make_plan
+from pkm_dask.readers.tables.plan import Plan, make_plan
 from pkm_dask.readers.tables.table import Table
+from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.readers.writer import RowWriter, Written
 from pkm_dask.store.appending import Target
 from pkm_dask.store.arrays import StoredArray
@@ -35,106 +38,146 @@ class _Report:
     tally: Tally
     dtype: str
     warnings: list[str]
+    id_schema: str | None = None
 
 
-def _open_like_first(file: Location, plan: Plan, options: ReadOptions) -> OpenArray | Table:
-    """Whether a row of numbers is a header is a guess, and it must not differ between the files."""
-    table = open_file(file, options, run_here)
-    if isinstance(table, Table) and table.has_names != plan.has_names:
-        repeats_names = table.n_rows is None and [cells[0] for cells in table.sample if cells] == list(
-            plan.origin.columns
+@dataclass(frozen=True)
+class _Count:
+    n_rows: int
+    dtype: str = "float32"
+    index: range | None = range(0)
+    """The rule that pandas wrote for it, or None if it is a column."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Opens each file like the first."""
+
+    opener: Opener
+    additions: Additions
+    plan: Plan
+    header: tuple[str, ...]
+
+    @classmethod
+    def like(
+        cls, first: Table, opener: Opener, additions: Additions, numeric: Sequence[str] = ()
+    ) -> "Tables":
+        return cls(opener, additions, make_plan(additions.to(first), opener.options, numeric), first.names)
+
+    def open(self, file: Location) -> Table:
+        """Whether a row of numbers is a header is a guess, and it must not differ between the files."""
+        table, has_names = self.opener.open(file), self.plan.has_names
+        if isinstance(table, Table) and table.has_names != has_names and not table.fields:
+            repeats_names = [cells[0] for cells in table.sample if cells] == list(self.header)
+            if repeats_names or (table.has_names and all(map(is_number, table.names))):
+                table = replace(self.opener, options=replace(self.opener.options, header=has_names)).open(
+                    file
+                )
+        if not isinstance(table, Table):
+            raise InputError(
+                f"{file} holds arrays, but the first file is a table. Use a glob that matches one kind."
+            )
+        return self.additions.to(table)
+
+    def count(self, file: Location) -> _Count | None:
+        """If the file states its rows."""
+        try:
+            table = self.open(file)
+        except NoRowsError:
+            return _Count(0)
+        if not table.n_rows:
+            return None
+        index = table.row_range[1] if table.row_range else range(table.n_rows)
+        return _Count(
+            table.n_rows, self.plan.dtype_of(table), None if UNNAMED_INDEX in table.names else index
         )
-        if repeats_names or (table.has_names and all(map(is_number, table.names))):
-            return open_file(file, replace(options, header=plan.has_names), run_here)
-    return table
+
+    def write(self, table: Table, writer: RowWriter, threads: int) -> _Report:
+        converter = Converter(table, self.plan, self.opener.options)
+        tally = converter.write(writer, threads)
+        id_schema = self.plan.id_schema_of(table) if self.plan.ids else None
+        return _Report(tally, converter.dtype, table.notes.warnings, id_schema)
+
+    def write_file(self, file: Location, writer: RowWriter) -> _Report:
+        try:
+            table = self.open(file)
+        except NoRowsError as error:
+            return _Report(Tally(), "float32", [str(error)])
+        return self.write(table, writer, 1)
 
 
-def _count(plan: Plan, options: ReadOptions, file: Location) -> tuple[int, str] | None:
-    """The rows and their type, if the file states them."""
-    try:
-        table = _open_like_first(file, plan, options)
-    except NoRowsError:
-        return 0, "float32"
-    return (table.n_rows, plan.dtype_of(table)) if isinstance(table, Table) and table.n_rows else None
-
-
-def _write_file(plan: Plan, options: ReadOptions, file: Location, writer: RowWriter) -> _Report:
-    try:
-        table = _open_like_first(file, plan, options)
-    except NoRowsError as error:
-        return _Report(Tally(), "float32", [str(error)])
-    if not isinstance(table, Table):
-        raise InputError(
-            f"{file} holds arrays, but the first file is a table. Use a glob that matches one kind."
-        )
-    converter = Converter(table, plan, options)
-    return _Report(converter.write(writer, 1), converter.dtype, table.notes.warnings)
+def _index_says_more(counts: Sequence[_Count]) -> bool:
+    """Than the places of the rows in their files, or in all of them."""
+    starts = itertools.accumulate((count.n_rows for count in counts), initial=0)
+    return any(
+        count.index not in (range(count.n_rows), range(start, start + count.n_rows))
+        for count, start in zip(counts, starts, strict=False)
+    )
 
 
 def _write_rows(
     first: Table,
     files: Sequence[Location],
-    plan: Plan,
-    options: ReadOptions,
+    tables: Tables,
+    counts: Sequence[_Count],
     store: Location,
-    executor: Executor,
-) -> tuple[Written | None, _Report]:
+    run: Run,
+) -> tuple[Written | None, list[_Report]]:
     if len(files) == 1:
-        converter = Converter(first, plan, options)
-        writer = RowWriter(store, converter.dtype)
-        tally = converter.write(writer, min(_MOST_THREADS, os.cpu_count() or 1))
+        table = tables.additions.to(first)
+        writer = RowWriter(store, tables.plan.dtype_of(table))
+        report = tables.write(table, writer, min(_MOST_THREADS, os.cpu_count() or 1))
         written = writer.close()
-        return written if written.n_rows else None, _Report(tally, converter.dtype, [])
-    write_file, target, counts = partial(_write_file, plan, options), None, []
-    if first.n_rows:
-        counts = map_files("count-rows", partial(_count, plan, options), files, executor.run)
-    if counts and all(counts):
+        return written if written.n_rows else None, [report]
+    target = None
+    if counts:
         # Each file's place is known, so its features are written only once.
-        sample = np.empty(
-            (0, len(plan.features)), compute_type(*{dtype for _, dtype in filter(None, counts)})
-        )
-        target = Target.create(store / "features", sample, [n_rows for n_rows, _ in filter(None, counts)])
-    parts, reports = write_parts(write_file, files, store / PARTS, executor.run, target)
-    report = _Report(
-        add_as_tree([report.tally for report in reports]),
-        compute_type(*{report.dtype for report in reports}),
-        [warning for report in reports for warning in report.warnings],
-    )
-    return join(parts, report.dtype) if parts else None, report
+        sample = np.empty((0, len(tables.plan.features)), compute_type(*{count.dtype for count in counts}))
+        target = Target.create(store / "features", sample, [count.n_rows for count in counts])
+    parts, reports = write_parts(tables.write_file, files, store / PARTS, run, target)
+    return join(parts, compute_type(*{report.dtype for report in reports})) if parts else None, reports
 
 
 def ingest_tables(
-    first: Table, files: Sequence[Location], options: ReadOptions, store: Location, executor: Executor
+    first: Table, files: Sequence[Location], opener: Opener, store: Location, executor: Executor
 ) -> Outcome:
-    plan = make_plan(first, options)
-    written, report = _write_rows(first, files, plan, options, store, executor)
-    numbers, words = report.tally.numbers, report.tally.words
-    if late := [name for name in plan.watched if numbers[name] >= max(1, words[name])]:
+    options = opener.options
+    tables = Tables.like(first, opener, Additions.of(first, files, opener.root, options))
+    found = map_files("count-rows", tables.count, files, executor.run) if first.n_rows and files[1:] else []
+    counts = list(filter(None, found)) if all(found) else []
+    if not tables.plan.ids and _index_says_more(counts):
+        tables = Tables.like(first, opener, replace(tables.additions, index=UNNAMED_INDEX))
+    written, reports = _write_rows(first, files, tables, counts, store, executor.run)
+    tally = add_as_tree([report.tally for report in reports])
+    if late := [name for name in tables.plan.watched if tally.numbers[name] >= max(1, tally.words[name])]:
         # The first rows misled: these columns are numeric, so their gaps and words count after all.
         store.remove()
-        plan = make_plan(first, options, late)
-        written, report = _write_rows(first, files, plan, options, store, executor)
+        tables = Tables.like(first, opener, tables.additions, late)
+        written, reports = _write_rows(first, files, tables, counts, store, executor.run)
     if written is None:
         raise NoRowsError(f"{first.file} has no rows.")
+    plan, first = tables.plan, tables.additions.to(first)
     dataset = Dataset(
         **{"features": StoredArray(store / "features"), **written.fields()},
         feature_names=plan.features,
-        dtype=report.dtype,
+        dtype=compute_type(*{report.dtype for report in reports}),
         has_names=plan.has_names,
         id_name=plan.origin.id,
         drops_missing=options.missing == "drop",
+        id_schema=common_schema(report.id_schema for report in reports if report.tally.n_rows),
+        source=opener.source_of(files, [report.tally.n_rows for report in reports]),
     )
     if len(files) == 1:
         dataset = finish_dataset(dataset, plan.origin, store)
     else:
         dataset = write_dataset(dataset, plan.origin, store, executor, scratch=store / PARTS)
-    outcome = Outcome(dataset, plan.origin, _notes(first, plan, report, options))
-    warn_of_doubts(outcome, options)
+    outcome = Outcome(dataset, plan.origin, _notes(first, plan, reports, options))
+    warn_of_suspects(outcome, options, padded_codes(first, plan.features))
     return outcome
 
 
-def _notes(first: Table, plan: Plan, report: _Report, options: ReadOptions) -> Notes:
-    notes, tally = first.notes, report.tally
+def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOptions) -> Notes:
+    notes, tally = first.notes, add_as_tree([report.tally for report in reports])
     if plan.spelling.decimal == ",":
         notes.details.append("decimal comma")
     if groups := plan.spelling.groups.strip(" '"):
@@ -149,7 +192,10 @@ def _notes(first: Table, plan: Plan, report: _Report, options: ReadOptions) -> N
         )
     notes.left_out.update(plan.left_out)
     notes.left_out.update({name: "text" for name in plan.left_out if tally.words[name]})
-    for warning in (*report.warnings, *doubts_about_plan(plan, first, options)):
+    for warning in (
+        *(each for report in reports for each in report.warnings),
+        *doubts_about(plan, first, options),
+    ):
         notes.warn(warning)
     for name in plan.left_out:
         if tally.numbers[name]:

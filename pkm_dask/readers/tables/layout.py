@@ -13,6 +13,7 @@ from pkm_dask.readers.tables.footer import footer_of
 from pkm_dask.readers.tables.numbers import is_number, is_word, marks_of, number_in
 from pkm_dask.readers.tables.numeric_header import judge_first_row, steps_between
 from pkm_dask.readers.tables.records import Record, usual_width
+from pkm_dask.readers.tables.vector_text import vector_length
 from pkm_dask.store.location import Location
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[-:=_+ ]+|%|°.?|[kcmµn]?[mgsl][23²³]?(/\w+)?")
@@ -100,6 +101,9 @@ class LayoutFinder:
         """The header, and the position of the first row of data."""
         options = self._options
         if options.header is False and (options.skip_rows is not None or not self._numeric):
+            return None, 0
+        if not self._numeric and not options.header and any(map(vector_length, records[0].cells)):
+            # Its numbers are all in vectors.
             return None, 0
         if not self._numeric or (options.header and options.skip_rows is not None):
             return records[0], 1

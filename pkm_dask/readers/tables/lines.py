@@ -10,8 +10,8 @@ import numpy as np
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Notes
 
@@ -64,8 +64,12 @@ def count_byte(data: bytes, character: str) -> int:
 
 
 class TextFile:
-    def __init__(self, content: Content, options: ReadOptions, notes: Notes) -> None:
+    def __init__(
+        self, content: Content, options: ReadOptions, notes: Notes, *, always_ends_lines: bool = False
+    ) -> None:
+        """`always_ends_lines` is for a format that programs write, where an open last line is suspect."""
         self.file = content.file
+        self._always_ends_lines = always_ends_lines
         self._content = content
         self._notes = notes
         self._is_guess = options.encoding is None
@@ -147,6 +151,10 @@ class TextFile:
             yield block
         # DOS ends a file with Ctrl-Z.
         if rest := rest.removesuffix(b"\x1a"):
+            if self._always_ends_lines and not rest.endswith(b"\r") and rest.strip():
+                self._notes.warn(
+                    f"The last line of {self.file} has no line end. Check that it was not cut short."
+                )
             yield self._block(rest + b"\n", line)
 
     def _block(self, data: bytes, first_line: int) -> Block:

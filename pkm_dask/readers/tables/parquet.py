@@ -5,8 +5,10 @@ from collections.abc import Generator, Sequence
 import pyarrow as pa
 import pyarrow.parquet
 
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.tables.fields import is_plain_list
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.tables.typed import typed_table
 
@@ -16,11 +18,11 @@ _BUFFERS_BYTES = 1 << 26
 def _list_lengths(metadata: pyarrow.parquet.FileMetaData, schema: pa.Schema) -> dict[str, int]:
     """Where the footer tells them, which saves fetching the first pages twice."""
     lengths = {
-        field.name: field.type.list_size for field in schema if pa.types.is_fixed_size_list(field.type)
+        field.name: field.type.list_size
+        for field in schema
+        if pa.types.is_fixed_size_list(field.type) and is_plain_list(field.type)
     }
-    lists = {
-        field.name for field in schema if pa.types.is_list(field.type) or pa.types.is_large_list(field.type)
-    }
+    lists = {field.name for field in schema if is_plain_list(field.type) and field.name not in lengths}
     if lists and metadata.num_row_groups and (group := metadata.row_group(0)).num_rows:
         for column in map(group.column, range(group.num_columns)):
             name, is_full = (
@@ -32,7 +34,7 @@ def _list_lengths(metadata: pyarrow.parquet.FileMetaData, schema: pa.Schema) -> 
     return lengths
 
 
-def open_parquet(content: Content) -> Table:
+def open_parquet(content: Content, options: ReadOptions) -> Table:
     with reading(content.file, "Parquet"), content.open(exact=True) as stream:
         opened = pyarrow.parquet.ParquetFile(stream)
         metadata, schema = opened.metadata, opened.schema_arrow

@@ -1,19 +1,24 @@
 """Decide from a table's first rows what each column is for."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
+import pyarrow as pa
+
 from pkm_dask.errors import InputError
-from pkm_dask.readers.columns import ID_NAME, Roles, listing, match_features
+from pkm_dask.readers.columns import ID_NAME, listing, match_features
+from pkm_dask.readers.ids import schema_of
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.tables.fields import NUMERIC, Field, type_of
+from pkm_dask.readers.roles import Roles
+from pkm_dask.readers.tables.additions import SHORT_VECTORS
+from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
 from pkm_dask.readers.tables.numbers import Spelling, detect_spelling, is_number, is_word, marks_of
 from pkm_dask.readers.tables.table import Table
+from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.store.dataset_store import Origin
 
-# As in "5 kg", "<0.1" and "[1.5".
-_WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
+TRUTHS = ("false", "true")
+NOT_CHOSEN = "not chosen"
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,9 @@ class Plan:
     watched: tuple[str, ...]
     """The columns taken for text or empty. Later rows may show that they are numeric."""
     label_marks: frozenset[str]
+    ids: tuple[str, ...]
+    truths: frozenset[str]
+    """The features that are true or false."""
     spelling: Spelling = Spelling()  # noqa: RUF009
 
     @property
@@ -37,7 +45,7 @@ class Plan:
         columns = self.origin.columns
         if not (self.has_names and table.has_names) and len(columns) == len(table.names):
             return {name: index for index, name in enumerate(columns)}
-        if odd := set(columns) ^ set(table.names):
+        if odd := (set(columns) ^ set(table.names)) - ({UNNAMED_INDEX} - set(self.ids)):
             raise InputError(
                 f"{table.file} does not have the columns of the first file: they differ in "
                 f"{listing(sorted(odd))}. Use a glob that matches only files of one shape."
@@ -46,9 +54,8 @@ class Plan:
 
     def spelling_of(self, table: Table, options: ReadOptions) -> Spelling:
         positions = self.positions_in(table)
-        spelled = [
-            name for name in self.numeric if not (table.n_rows and table.declared[positions[name]] in NUMERIC)
-        ]
+        exact = {index for index in table.fields if table.declared[index] in NUMERIC}
+        spelled = [name for name in self.numeric if positions[name] not in exact]
         cells = {name: table.sample[positions[name]] for name in spelled}
         return detect_spelling(cells, options, table.separator, str(table.file), self.spelling)
 
@@ -56,93 +63,90 @@ class Plan:
         positions = self.positions_in(table)
         return type_of(Field(name, table.declared.get(positions[name], "float64")) for name in self.features)
 
+    def id_schema_of(self, table: Table) -> str | None:
+        positions, text = self.positions_in(table), pa.field("text", pa.string())
+        return schema_of(table.fields.get(positions[name], text).with_name(name) for name in self.ids)
 
-def _kind_of(cells: Sequence[str], marks: frozenset[str]) -> str:
+
+def kind_of(cells: Sequence[str], marks: frozenset[str]) -> str:
     numbers = [cell for cell in cells if cell not in marks and is_number(cell)]
     words = [cell for cell in cells if is_word(cell, marks)]
+    if words and not numbers and all(word.lower() in TRUTHS for word in words):
+        return BOOLEAN
     if not numbers:
         return "text" if words else "empty"
     # Many cells of "unknown" among varied numbers are stray words too.
     return "float64" if len(numbers) >= len(words) or len(set(numbers)) > len(set(words)) else "text"
 
 
-def _cells_of(table: Table, names: Collection[str]) -> dict[str, Sequence[str]]:
+def cells_of(table: Table, names: Collection[str]) -> dict[str, Sequence[str]]:
     chosen = set(names)
     return {name: table.sample[index] for index, name in enumerate(table.names) if name in chosen}
 
 
-def _find_id(table: Table, kinds: dict[str, str]) -> str | None:
+def _find_ids(table: Table, kinds: dict[str, str]) -> tuple[str, ...]:
     """The written index, or else a column of text without repeats."""
-    cells = _cells_of(table, [name for name, kind in kinds.items() if kind in ("text", "dates")])
-    unique = [name for name, sample in cells.items() if all(sample) and len(set(sample)) == len(sample)]
-    index = [table.names[table.index_column]] if table.index_column is not None else []
-    ranked = [*filter(ID_NAME.fullmatch, unique), *(name for name in index if name in kinds), *unique]
-    return next(iter(ranked), None)
+    cells = cells_of(table, [name for name, kind in kinds.items() if kind in ("text", "dates")])
+    unique = [(name,) for name, sample in cells.items() if all(sample) and len(set(sample)) == len(sample)]
+    levels = (table.names[at] for at in (table.index_column, *table.index_levels) if at is not None)
+    index = tuple(name for name in levels if name in kinds)
+    return next(
+        filter(None, [*(names for names in unique if ID_NAME.fullmatch(names[0])), index, *unique]), ()
+    )
+
+
+def _features_among(kinds: dict[str, str], roles: Roles) -> list[str]:
+    """What --columns names is a feature. What it only matches must hold numbers of some kind."""
+    usual: tuple[str, ...] = NUMERIC if roles.kept is None else (*NUMERIC, BOOLEAN, SHORT_VECTORS)
+    n_plain, n_short = (sum(kind in some for kind in kinds.values()) for some in (NUMERIC, [SHORT_VECTORS]))
+    usual += (SHORT_VECTORS,) * (n_short > n_plain)
+    return [
+        name for name, kind in kinds.items() if roles.names(name) or (roles.keeps(name) and kind in usual)
+    ]
 
 
 def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str] = ()) -> Plan:
-    marks = marks_of(options)
-    roles = Roles.of(table.names, _without_vectors(options, table.names), table.file)
-    if roles.weights is not None and roles.weights in (roles.label, roles.id):
+    marks, roles = marks_of(options), Roles.of(table.columns, options, table.chosen)
+    if roles.weights is not None and roles.weights in (roles.label, *roles.ids):
         raise InputError(f"Column {roles.weights} cannot be the weights and also the label or the id.")
     positions = {name: index for index, name in enumerate(table.names)}
     kinds = {}
     for name in roles.others(table.names):
         index = positions[name]
         stated = "index" if index == table.index_column else table.declared.get(index)
-        kinds[name] = "float64" if name in known_numeric else stated or _kind_of(table.sample[index], marks)
+        kinds[name] = "float64" if name in known_numeric else stated or kind_of(table.sample[index], marks)
 
     is_for_model = options.features is not None and table.has_names
     if is_for_model:
-        features = match_features(options.features or (), list(kinds), table.file)
+        features = match_features(options.features or (), list(filter(roles.keeps, kinds)), table.file)
     else:
-        features = [name for name, kind in kinds.items() if kind in NUMERIC]
-    for name in features:
-        del kinds[name]
+        features = _features_among(kinds, roles)
+    truths = frozenset(name for name in features if kinds.pop(name) == BOOLEAN)
     if not features:
         found = listing(f"{name} ({kind})" for name, kind in kinds.items())
         raise InputError(
             f"{table.file} has no numeric column to cluster{f': it has {found}' if found else ''}. "
-            "Check --label and --drop, and for text --separator and --skip-rows."
+            "Check --label, --drop and --columns, and for text --separator and --skip-rows."
         )
-    id_name = roles.id if roles.id is not None else _find_id(table, kinds)
-    left_out = {name: "not in the model" if kind in NUMERIC else kind for name, kind in kinds.items()}
-    left_out.pop(id_name or "", None)
-    watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and not is_for_model]
+    ids = roles.ids or _find_ids(table, kinds)
+    left_out = {
+        name: NOT_CHOSEN if not roles.keeps(name) else "not in the model" if kind in NUMERIC else kind
+        for name, kind in kinds.items()
+        if name not in ids
+    }
+    watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and roles.keeps(name)]
     # "None" and "-" may well name a class, unless the other classes are numbers.
-    has_numeric_labels = roles.label and _kind_of(table.sample[positions[roles.label]], marks) != "text"
+    label_kind = roles.label and kind_of(table.sample[positions[roles.label]], marks)
     plan = Plan(
-        Origin(table.names, roles.label, roles.weights, id_name),
+        Origin(table.names, roles.label, roles.weights, ", ".join(ids) or None, table.positional),
         table.has_names,
         tuple(features),
         left_out | dict.fromkeys(roles.dropped, "dropped"),
-        tuple(name for name in watched if positions[name] not in table.declared),
-        marks if has_numeric_labels else frozenset({"", "?", *map(str, options.missing_mark)}),
+        tuple(name for name in watched if positions[name] not in table.declared and not is_for_model),
+        marks
+        if label_kind and label_kind != "text"
+        else frozenset({"", "?", *map(str, options.missing_mark)}),
+        ids,
+        truths,
     )
     return replace(plan, spelling=plan.spelling_of(table, options))
-
-
-def _without_vectors(options: ReadOptions, names: Sequence[str]) -> ReadOptions:
-    """Let --drop name a column of vectors, which the table holds as name[0], name[1] and so on."""
-    drop: list[str] = []
-    for wanted in options.drop:
-        components = [name for name in names if name.startswith(f"{wanted}[")]
-        drop += components if components and wanted not in names else [wanted]
-    return replace(options, drop=tuple(drop))
-
-
-def doubts_about_plan(plan: Plan, table: Table, options: ReadOptions) -> list[str]:
-    cells = _cells_of(table, [*plan.watched, *(name for name, why in plan.left_out.items() if why == "text")])
-    doubts = []
-    for name, reason in plan.left_out.items():
-        is_declared_text = reason == "text" and name not in plan.watched and options.features is None
-        if is_declared_text and _kind_of(cells[name], marks_of(options)) in NUMERIC:
-            doubts.append(
-                f"Column {name} holds numbers, but was left out because the file declares it as text."
-            )
-    for name in plan.watched:
-        if 2 * len(found := list(filter(_WRAPPED_NUMBER.fullmatch, cells[name]))) > len(cells[name]):
-            doubts.append(
-                f"Column {name} is not a feature, since cells such as {found[0]!r} are not plain numbers."
-            )
-    return doubts

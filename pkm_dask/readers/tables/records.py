@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pkm_dask.readers import limits
 from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.table import SAMPLE_CELLS, SAMPLE_ROWS
+from pkm_dask.readers.tables.vector_text import vector_length
 
 
 class Record(NamedTuple):
@@ -20,7 +21,7 @@ class Record(NamedTuple):
 
     @property
     def has_number(self) -> bool:
-        return any(map(is_number, self.cells))
+        return any(map(is_number, self.cells)) or any(map(vector_length, self.cells))
 
     @property
     def extent(self) -> int:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pkm_dask.readers.outcome import Notes
+from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.numbers import Spelling
 from pkm_dask.store.location import Location
 
@@ -36,6 +37,11 @@ class Batch:
     """How many rows of each kind were passed over."""
     numbers: NDArray[Any] | None = None
     """The numeric columns as a matrix, in place of their entries in `columns`."""
+    start: int = 0
+    """The rows before it, in a table that states how many it has."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())) if self.numbers is None else self.numbers)
 
 
 @dataclass(frozen=True)
@@ -54,4 +60,18 @@ class Table:
     """The row index that pandas or R wrote."""
     separator: str | None = None
     n_rows: int | None = None
-    """Only a typed table knows, and its numbers have no spelling."""
+    """If the file states it."""
+    fields: dict[int, pa.Field] = field(default_factory=dict)
+    """The types of the columns that have one. Their cells are exact: no spelling and no padding."""
+    index_levels: tuple[int, ...] = ()
+    """The further columns of an index that has several."""
+    row_range: tuple[str, range] | None = None
+    """The name and the values of an index that pandas wrote as a rule, and not as a column."""
+    positional: tuple[str, ...] | None = None
+    """The columns that positions count, if not all."""
+    chosen: tuple[str, ...] = ()
+    """The columns that --var names."""
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.file, self.names, self.positional)

@@ -1,9 +1,10 @@
-"""Tables whose columns have types: Parquet, and arrays of records."""
+"""Tables whose columns have types: Parquet, Arrow, JSON Lines, and arrays of records."""
 
 import functools
 import itertools
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import distinct_names
+from pkm_dask.readers.ids import as_text
 from pkm_dask.readers.outcome import NoRowsError, Notes
-from pkm_dask.readers.tables.fields import NUMERIC, Field
+from pkm_dask.readers.tables.fields import NUMERIC, Field, entry_kind, is_plain_list
 from pkm_dask.readers.tables.numbers import Exact
 from pkm_dask.readers.tables.table import BATCH_CELLS, Batch, Request, Table
 from pkm_dask.store.location import Location
@@ -22,6 +24,25 @@ from pkm_dask.store.location import Location
 Scan = Callable[[int, Sequence[str]], Generator[pa.RecordBatch, None, None]]
 """Gives batches of so many rows, with at least these fields."""
 _HEAD_ROWS = 100
+UNNAMED_INDEX = "__index_level_0__"
+
+
+@dataclass(frozen=True)
+class Piece:
+    load: Callable[[], pa.RecordBatch]
+    """It may run on another thread."""
+    place: Callable[[int], str]
+    start: int = 0
+
+
+def _pieces_of(scan: Scan, n_rows: int, names: Sequence[str]) -> Iterator[Piece]:
+    def piece(batch: pa.RecordBatch, start: int) -> Piece:
+        return Piece(lambda: batch, lambda row: f"row {start + row} (counting from 0)", start)
+
+    start = 0
+    for batch in scan(n_rows, names):
+        yield piece(batch, start)
+        start += batch.num_rows
 
 
 class _Sample(Sequence[Sequence[str]]):
@@ -36,9 +57,13 @@ class _Sample(Sequence[Sequence[str]]):
     def __getitem__(self, index: Any) -> Any:
         field, part = self._sources[index]
         column = self._head(field.name)
-        values = (column.cast(pa.string()) if field.kind == "dates" else column).to_pylist()
         if part is not None:
-            values = [vector[part] if vector and part < len(vector) else None for vector in values]
+            values = field.numbers(column, "row {}".format)[:, part].tolist()
+        else:
+            is_time = field.kind == "dates" and not pa.types.is_nested(
+                getattr(column.type, "storage_type", column.type)
+            )
+            values = (as_text(column) if is_time else column).to_pylist()
         return ["" if value is None else Exact(str(value).strip()) for value in values]
 
 
@@ -46,11 +71,9 @@ def _parse(
     file: Location,
     sources: Sequence[tuple[Field, int | None]],
     request: Request,
-    batch: pa.RecordBatch,
-    offset: int,
+    piece: Piece,
 ) -> Batch:
-    def place(row: int) -> str:
-        return f"row {offset + row} (counting from 0)"
+    batch, place = piece.load(), piece.place
 
     @functools.cache
     def numbers(field: Field) -> NDArray[Any]:
@@ -72,17 +95,35 @@ def _parse(
         ]
         matrix = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
     wanted = [*request.text, *(request.numeric if matrix is None else ())]
-    return Batch({index: column(*sources[index]) for index in wanted}, place, numbers=matrix)
+    return Batch(
+        {index: column(*sources[index]) for index in wanted}, place, numbers=matrix, start=piece.start
+    )
+
+
+def _pandas_index(schema: pa.Schema) -> tuple[list[str], tuple[str, range] | None]:
+    """The fields that hold it, or its name and values if it is a range."""
+    try:
+        entries = (schema.pandas_metadata or {}).get("index_columns", [])
+        rule = next(
+            (entry for entry in entries if isinstance(entry, dict) and entry["kind"] == "range"), None
+        )
+        name = UNNAMED_INDEX if rule is None or rule["name"] in (None, *schema.names) else str(rule["name"])
+        row_range = rule and (name, range(rule["start"], rule["stop"], rule["step"]))
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return [], None
+    return [entry for entry in entries if entry in schema.names], row_range or None
 
 
 def typed_table(
-    file: Location, schema: pa.Schema, n_rows: int, scan: Scan, detail: str, lengths: Mapping[str, int]
-) -> Table:
+    file: Location, schema: pa.Schema, n_rows: int | None, scan: Scan, detail: str,
+    lengths: Mapping[str, int] | None = None,
+    pieces: Callable[[int, Sequence[str]], Iterator[Piece]] | None = None,
+) -> Table:  # fmt: skip
     """A column of vectors becomes the columns name[0], name[1] and so on.
 
-    `lengths` has those that are known.
+    `lengths` has those that are known. With `pieces`, the scan gives only the first rows.
     """
-    if not n_rows:
+    if n_rows == 0 or not schema.names:
         raise NoRowsError(f"{file} has no rows.")
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{file} has several columns of one name. Rename them.")
@@ -90,32 +131,51 @@ def typed_table(
     @functools.cache
     def head(name: str) -> pa.Array:
         with closing(scan(_HEAD_ROWS, [name])) as batches:
-            return next(batch for batch in batches if batch.num_rows)[name]
+            if (batch := next((batch for batch in batches if batch.num_rows), None)) is None:
+                raise NoRowsError(f"{file} has no rows.")
+            return batch[name]
 
-    def field_of(name: str, kind: pa.DataType) -> Field:
-        if name in lengths:
-            return Field.of(name, pa.array([[None] * lengths[name]], kind))
-        return Field.of(name, head(name) if hasattr(kind, "value_field") else pa.nulls(0, kind))
+    def field_of(stored: pa.Field) -> Field:
+        name, kind = stored.name, entry_kind(stored.type)
+        if (stored.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period":
+            return Field(name, "dates")
+        if kind and lengths and lengths.get(name):
+            return Field(name, kind, lengths[name])
+        return Field.of(name, head(name) if kind else pa.nulls(0, stored.type))
 
-    fields = list(map(field_of, schema.names, schema.types))
+    fields = list(map(field_of, schema))
+    limits.check_columns(file, sum(field.length or 1 for field in fields))
     sources = [
         (field, part) for field in fields for part in (range(field.length) if field.length else [None])
     ]
-    limits.check_columns(file, len(sources))
 
     def batches_of(request: Request) -> Iterator[Callable[[], Batch]]:
-        wanted, offset = [*request.numeric, *request.text], 0
+        wanted = [*request.numeric, *request.text]
         names = list(dict.fromkeys(sources[index][0].name for index in wanted))
-        for batch in scan(max(1024, 4 * BATCH_CELLS // len(wanted)), names):
-            yield functools.partial(_parse, file, sources, request, batch, offset)
-            offset += batch.num_rows
+        size = max(4 * BATCH_CELLS // len(wanted), min(1024, 16 * BATCH_CELLS // len(wanted)))
+        for piece in (pieces or functools.partial(_pieces_of, scan))(size, names):
+            yield functools.partial(_parse, file, sources, request, piece)
 
-    index_fields = (schema.pandas_metadata or {}).get("index_columns", [])
+    index_fields, row_range = _pandas_index(schema)
     declared = {
         at: "index" if field.name in index_fields else field.kind for at, (field, _) in enumerate(sources)
     }
-    index = next((at for at, kind in declared.items() if kind == "index"), None)
+    index = [at for name in index_fields for at, (field, _) in enumerate(sources) if field.name == name]
     names = distinct_names(name for field in fields for name in field.names)
-    return Table(
-        file, names, True, _Sample(sources, head), batches_of, Notes([detail]), declared, index, n_rows=n_rows
+    # Each entry of a plain list has a position. Another kind of vector has one in all.
+    positional = distinct_names(
+        name
+        for field, kind in zip(fields, schema.types, strict=True)
+        for name in (field.names if is_plain_list(kind) else [field.name])
     )
+    entry = pa.field("entry", pa.float64())
+    types = {at: entry if field.length else schema.field(field.name) for at, (field, _) in enumerate(sources)}
+    return Table(
+        file, names, True, _Sample(sources, head), batches_of, Notes([detail]), declared,
+        index_column=next(iter(index), None),
+        n_rows=n_rows,
+        fields=types,
+        index_levels=tuple(index[1:]),
+        row_range=row_range if row_range and len(row_range[1]) == n_rows else None,
+        positional=None if positional == names else positional,
+    )  # fmt: skip

@@ -15,8 +15,8 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import choose, counted, listing
+from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
-from pkm_dask.readers.formats import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes
 from pkm_dask.readers.tables.footer import FOOTER_ROWS, footer_of, report_footer
@@ -126,10 +126,11 @@ def _batch(
     for index in request.numeric:
         values = [cells[index] for _, cells in kept]
         is_typed = all(type(value) is float for value in values)
+        is_typed &= index not in request.text
         columns[index] = (
             pa.array(values, pa.float64()) if is_typed else pa.array(map(as_spelled, values), pa.string())
         )
-    for index in request.text:
+    for index in set(request.text) - set(request.numeric):
         columns[index] = pa.array([str(_as_text(cells[index])) for _, cells in kept], pa.string())
     n_empty = rows[-1][0] + 1 - first_line - len(rows) if rows else 0
     skipped = Counter({"comment row": len(rows) - len(kept), "empty row": n_empty})

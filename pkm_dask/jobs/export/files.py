@@ -1,0 +1,104 @@
+"""Our tables as CSV or Parquet files, and which existing files may be replaced."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+from uuid import UUID
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers.ids import as_text
+from pkm_dask.store.files import replacing_file
+from pkm_dask.store.location import Location
+from pkm_dask.store.workspace import refuse_overlap
+
+MEASURES = ["label", "distance", "margin"]
+CENTER_KEYS = ["cluster", "cluster_size"]
+MEMBERSHIP = "membership_{}"
+_FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"  # noqa: RUF001
+_HEADER_BYTES = 1 << 22
+
+
+def is_table(target: Location) -> bool:
+    return target.name.lower().endswith((".csv", ".parquet"))
+
+
+def _is_parquet(target: Location) -> bool:
+    return target.name.lower().endswith(".parquet")
+
+
+def check_table_output(target: Location, inputs: Sequence[Location], *, of_centers: bool = False) -> None:
+    """An existing file is replaced only if it is an earlier table of this kind, which its columns show."""
+    if not is_table(target):
+        raise InputError(f"Cannot tell the format of {target}. End the name with .csv or .parquet.")
+    refuse_overlap(target, inputs)
+    if not target.exists():
+        return
+    names = _column_names(target)
+    while names and re.fullmatch(MEMBERSHIP.format("[0-9]+"), names[-1]):
+        names.pop()
+    if not (names[:2] == CENTER_KEYS if of_centers else names[-len(MEASURES) :] == MEASURES):
+        raise InputError(
+            f"{target} exists and is not a pkm-dask table of {'centres' if of_centers else 'rows'}. "
+            "Remove it yourself, or choose another output."
+        )
+
+
+def _column_names(target: Location) -> list[str]:
+    try:
+        with target.filesystem.open(target.url, "rb") as file:
+            if _is_parquet(target):
+                return list(pyarrow.parquet.read_schema(file).names)
+            first_line = file.read(_HEADER_BYTES).decode(errors="replace").splitlines()[:1]
+            # An empty file has nothing to lose.
+            return next(csv.reader(first_line), [*CENTER_KEYS, *MEASURES])
+    except (IsADirectoryError, csv.Error, pa.ArrowException):
+        return []
+
+
+def _as_words(values: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running a cell as a formula."""
+    return pc.replace_substring_regex(values, _FORMULA_START, r"'\1")
+
+
+def _readable(field: pa.Field, column: pa.Array) -> pa.Array:
+    """CSV has only numbers, times and text."""
+    kind = field.type
+    extension = getattr(
+        kind, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    )
+    if extension.startswith("pandas."):
+        import pandas.core.arrays.arrow.extension_types  # noqa: F401 (it registers them)
+
+        schema = pa.ipc.read_schema(pa.schema([field]).serialize())
+        stored = getattr(column, "storage", column)
+        cells = schema[0].type.to_pandas_dtype().__from_arrow__(schema[0].type.wrap_array(stored)).astype(str)
+    elif extension == "arrow.uuid":
+        cells = [cell and str(UUID(bytes=cell)) for cell in getattr(column, "storage", column).to_pylist()]
+    elif extension or pa.types.is_nested(kind):
+        cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
+    elif pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return column.cast(pa.float32()) if kind == pa.float16() else column
+    else:
+        return _as_words(as_text(column))
+    return _as_words(pa.array(cells, pa.string(), from_pandas=True))
+
+
+def _for_spreadsheets(table: pa.Table) -> pa.Table:
+    columns = map(_readable, table.schema, (column.combine_chunks() for column in table.columns))
+    return pa.table(list(columns), names=_as_words(pa.array(table.column_names)).to_pylist())
+
+
+def write_tables(parts: Iterable[pa.Table], target: Location) -> None:
+    tables = iter(parts) if _is_parquet(target) else map(_for_spreadsheets, parts)
+    first = next(tables)
+    open_writer = pyarrow.parquet.ParquetWriter if _is_parquet(target) else pyarrow.csv.CSVWriter
+    with replacing_file(target) as draft, open_writer(str(draft), first.schema) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)

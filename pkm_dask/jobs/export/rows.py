@@ -1,0 +1,77 @@
+"""A result as a table, one line for each row of the input."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from pkm_dask.errors import InputError
+from pkm_dask.jobs.export.files import MEASURES, MEMBERSHIP
+from pkm_dask.readers.arrays.keys import grid_keys
+from pkm_dask.readers.ids import in_arrow, restored_ids
+from pkm_dask.store.description import read_source
+from pkm_dask.store.result import Result
+
+BlockColumns = Callable[[int], pa.Table]
+"""Is called for each block in turn."""
+
+
+def _keys(result: Result) -> BlockColumns:
+    grid, attributes = result.grid, result.attributes
+    coordinates = grid_keys(grid) if grid else {}
+
+    def keys(block: int) -> pa.Table:
+        span = result.layout.spans[block]
+        table = pa.table({name: in_arrow(reader.read(*span)) for name, reader in coordinates.items()})
+        if "sample" in result and "sample" not in coordinates:
+            name, schema = attributes["id_name"] or "id", attributes.get("id_schema")
+            table = _side_by_side([table, restored_ids(result.rows("sample", block), name, schema)], "id")
+        return table if table.num_columns else pa.table({"row": np.arange(*span)})
+
+    return keys
+
+
+def source_files(result: Result) -> BlockColumns:
+    if (source := read_source(result.attributes, result.location)) is None:
+        raise InputError(f"{result.location} does not record its files. Label them again with `pkm predict`.")
+    files, ends = pa.array(source.files, pa.string()), np.cumsum(source.counts)
+
+    def column(block: int) -> pa.Table:
+        if not source.files:
+            return pa.table({"source_file": in_arrow(result.rows("sample", block))})
+        rows = np.arange(*result.layout.spans[block])
+        return pa.table({"source_file": files.take(np.searchsorted(ends, rows, "right"))})
+
+    return column
+
+
+def _side_by_side(tables: Iterable[pa.Table], suffix: str, taken: Iterable[str] = ()) -> pa.Table:
+    """A name that is taken gains the suffix."""
+    names, fields, columns = set(taken), [], []
+    for table in tables:
+        for field, column in zip(table.schema, table.columns, strict=True):
+            while field.name in names:
+                field = field.with_name(f"{field.name}_{suffix}")
+            names.add(field.name)
+            fields.append(field)
+            columns.append(column)
+    return pa.table(columns, pa.schema(fields))
+
+
+def row_tables(
+    result: Result, added: Sequence[BlockColumns] = (), memberships: bool = False
+) -> Iterator[pa.Table]:
+    """The keys come first and our own columns last, which is how a table of ours is known again."""
+    if memberships and "probabilities" not in result:
+        raise InputError(
+            f"{result.location} was written without its probabilities. Get them with `pkm predict`."
+        )
+    keys = _keys(result)
+    for block in range(len(result.layout.spans)):
+        ours = {name: result.rows("labels" if name == "label" else name, block) for name in MEASURES}
+        if memberships:
+            shares = result.rows("probabilities", block).T
+            ours |= {MEMBERSHIP.format(cluster): column for cluster, column in enumerate(shares)}
+        known = _side_by_side([keys(block)], "id", ours)
+        theirs = _side_by_side([known, *(columns(block) for columns in added)], "input", ours)
+        yield _side_by_side([theirs, pa.table({name: in_arrow(values) for name, values in ours.items()})], "")

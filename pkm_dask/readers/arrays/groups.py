@@ -1,0 +1,141 @@
+"""Groups of arrays that mean one thing: a sparse matrix, a column of categories, or all of an AnnData."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.sparse import streamed_sparse, transposed
+from pkm_dask.readers.arrays.variable import Cells, Variable, as_native
+from pkm_dask.store.arrays import Region
+from pkm_dask.store.location import Location
+
+Attributes = Mapping[str, Any]
+Members = dict[str, Variable]
+_CSR = {"indptr", "indices", "data"}
+_NULLABLE = ("nullable-integer", "nullable-boolean", "nullable-string-array")
+
+
+def _with_gaps(values: NDArray[Any], is_missing: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.where(is_missing, "" if values.dtype.hasobject else np.nan, values)
+
+
+@dataclass(frozen=True)
+class _Categories:
+    codes: Cells
+    categories: Variable
+
+    def read(self, region: Region) -> NDArray[Any]:
+        names = np.array([*map(str, self.categories.read_whole()), ""], object)
+        codes = self.codes.read(region)
+        return names[np.where((codes < 0) | (codes >= len(names)), -1, codes)]
+
+
+@dataclass(frozen=True)
+class _Nullable:
+    values: Cells
+    mask: Cells
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return _with_gaps(as_native(self.values.read(region)), self.mask.read(region))
+
+
+def _sparse(name: str, members: Members, attributes: Attributes, file: Location) -> Variable | None:
+    """As AnnData, h5sparse, Cell Ranger and MATLAB store it."""
+    if "MATLAB_sparse" in attributes and members.keys() >= {"jc", "ir", "data"}:
+        members = {"indptr": members["jc"], "indices": members["ir"], "data": members["data"]}
+        attributes = {"format": "csc", "shape": [attributes["MATLAB_sparse"], members["indptr"].size - 1]}
+    if not members.keys() >= _CSR:
+        return None
+    shape = attributes.get("shape", attributes.get("h5sparse_shape"))
+    if shape is None and "shape" in members and members["shape"].shape == (2,):
+        shape = members["shape"].read_whole().tolist()
+    if not (isinstance(shape, list) and len(shape) == 2 and all(type(size) is int for size in shape)):
+        raise InputError(
+            f"{file} has the parts of a sparse matrix in {name!r}, but not its shape. Write it again."
+        )
+    stated = str(
+        next(
+            (attributes[key] for key in ("encoding-type", "h5sparse_format", "format") if key in attributes),
+            "",
+        )
+    )
+    if "barcodes" in members:
+        # Cell Ranger has a column for each cell.
+        shape, stated = shape[::-1], "csr"
+    elif not stated and shape[0] == shape[1]:
+        raise InputError(
+            f"{file} does not say whether {name!r} is CSR or CSC. Save it with SciPy's save_npz."
+        )
+    is_csc = stated.startswith("csc") if stated else members["indptr"].size != shape[0] + 1
+    n_outer, n_inner = shape[::-1] if is_csc else shape
+    variable = streamed_sparse(name, (n_outer, n_inner), members.__getitem__, file)
+    return transposed(variable) if is_csc else variable
+
+
+def _as_one(name: str, members: Members, attributes: Attributes, file: Location) -> Variable | None:
+    if members.keys() == {"codes", "categories"} and members["codes"].dtype.kind == "i":
+        cells = _Categories(members["codes"].cells, members["categories"])
+        return replace(members["codes"], name=name, cells=cells, dtype=np.dtype(object))
+    if attributes.get("encoding-type") in _NULLABLE and members.keys() == {"values", "mask"}:
+        values = members["values"]
+        dtype = np.dtype(float if values.is_numeric else object)
+        return replace(values, name=name, cells=_Nullable(values.cells, members["mask"].cells), dtype=dtype)
+    if (matrix := _sparse(name or "matrix", members, attributes, file)) and "barcodes" in members:
+        names = [
+            members["barcodes"].name,
+            members["genes"].name if "genes" in members else f"{name}/features/id",
+        ]
+        return replace(matrix, coordinates=dict(enumerate(names)))
+    return matrix
+
+
+def assembled(file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes]) -> Container:
+    """`groups` has the attributes of each group by its path, and those of the root under ''."""
+    found: dict[str, Members] = {}
+    for variable in variables:
+        group, name = posixpath.split(variable.name)
+        found.setdefault(group, {})[name] = variable
+    whole = []
+    for group, members in found.items():
+        if one := _as_one(group, members, groups.get(group, {}), file):
+            parts = {*_CSR, "shape", "jc", "ir", "codes", "categories", "values", "mask"}
+            whole += [one, *(member for name, member in members.items() if name not in parts)]
+        else:
+            whole += members.values()
+    is_anndata = groups.get("", {}).get("encoding-type") == "anndata" or groups.keys() >= {"obs", "var"}
+    return _anndata(file, whole, groups) if is_anndata else Container(file, whole)
+
+
+def _anndata(file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes]) -> Container:
+    """Its matrices take the names of their rows from obs, and those of their features from var."""
+    frames = ("obs", "var", "raw/var")
+    renamed = {f"{frame}/{groups.get(frame, {}).get('_index', '_index')}": frame for frame in frames}
+    index = {frame: f"{frame}_names" if path.endswith("/_index") else path for path, frame in renamed.items()}
+
+    def described(variable: Variable) -> Variable:
+        name = variable.name
+        if name in renamed:
+            return replace(variable, name=index[renamed[name]])
+        columns = (
+            "var" if name == "X" or name.startswith("layers/") else "raw/var" if name == "raw/X" else None
+        )
+        if columns:
+            return replace(variable, coordinates={0: index["obs"], 1: index[columns]})
+        return (
+            replace(variable, coordinates={0: index["obs"]})
+            if name.startswith(("obsm/", "obs/"))
+            else variable
+        )
+
+    has_x = any(variable.name == "X" for variable in variables)
+    if not has_x and not any(len(variable.shape) == 2 for variable in variables):
+        raise InputError(
+            f"{file} is an AnnData without X, a layer or an obsm entry. Save it with its matrix."
+        )
+    return Container(file, list(map(described, variables)), {"var": "X"} if has_x else {})

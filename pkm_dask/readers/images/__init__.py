@@ -1,0 +1,1 @@
+"""A folder or an archive of images, with a row for each."""

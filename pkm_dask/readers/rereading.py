@@ -1,0 +1,137 @@
+"""Read an input again, for some of its columns as the file has them, beside the features of the same rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pkm_dask.engine.executor import run_here
+from pkm_dask.errors import InputError
+from pkm_dask.kernels.sparse_rows import Matrix, dense
+from pkm_dask.readers.api import open_first
+from pkm_dask.readers.arrays.ingestion import open_like_first
+from pkm_dask.readers.arrays.opening import OpenArray
+from pkm_dask.readers.files import list_input
+from pkm_dask.readers.ids import in_arrow
+from pkm_dask.readers.inputs import Opener
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.outcome import NoRowsError
+from pkm_dask.readers.roles import Columns
+from pkm_dask.readers.tables.additions import Additions
+from pkm_dask.readers.tables.convert import Converter
+from pkm_dask.readers.tables.ingestion import Tables
+from pkm_dask.readers.tables.numbers import Spelling, marks_of
+from pkm_dask.readers.tables.table import Table
+from pkm_dask.store.dataset_store import row_ranges
+from pkm_dask.store.location import Location
+
+_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
+# As numbers, these would lose their zeros or their last digits.
+_CODE = r"^(0[0-9]+|-?[0-9]{16,})$"
+
+
+@dataclass(frozen=True)
+class Reread:
+    feature_names: tuple[str, ...]
+    features: Matrix
+    columns: dict[str, pa.Array]
+
+
+class WiderTypeError(Exception):
+    """A column of text has outgrown the type of its earlier rows. Reading again gives it the wider one."""
+
+
+class Rereader:
+    def __init__(self, source: str, options: ReadOptions, wanted: Sequence[str]) -> None:
+        self._found, self._wanted = list_input(source, options.format), wanted
+        self._opener = Opener.of(source, self._found, replace(options, missing="drop"), None)
+        self._marks = sorted(marks_of(options))
+        self._types: dict[str, pa.DataType] = {}
+
+    @property
+    def files(self) -> list[Location]:
+        return self._found.files
+
+    def __iter__(self) -> Iterator[Reread]:
+        images = self._opener.open_images(self._found, run_here)
+        first = images or open_first(self._found, self._opener, run_here)
+        if isinstance(first, Table):
+            yield from self._tables(first)
+        elif images or len(self.files) == 1:
+            yield from self._array(first, self.files[0])
+        else:
+            for file in self.files:
+                if opened := open_like_first(first.outcome.dataset.feature_names, self._opener, file):
+                    yield from self._array(opened, file)
+
+    def _array(self, opened: OpenArray, file: Location) -> Iterator[Reread]:
+        dataset, whole = opened.outcome.dataset, opened.whole
+        items = [
+            part for item in self._wanted for part in ([item] if opened.beside(item) else item.split(","))
+        ]
+        others = {item: reader for item in items if (reader := opened.beside(item))}
+        names = Columns(file, whole.feature_names).picked(
+            [item for item in items if item not in others], "--with"
+        )
+        places = {name: place for place, name in enumerate(whole.feature_names) if name in names}
+        for span in row_ranges(whole):
+            columns = {name: in_arrow(reader.read(*span)) for name, reader in others.items()}
+            if names:
+                values = dense(whole.rows(*span).take(np.array([places[name] for name in names]), axis=1))
+                columns |= zip(names, map(in_arrow, values.T), strict=True)
+            yield Reread(dataset.feature_names, dataset.rows(*span).astype(dataset.dtype), columns)
+
+    def _tables(self, first: Table) -> Iterator[Reread]:
+        options = self._opener.options
+        tables = Tables.like(first, self._opener, Additions.of(first, self.files, self._opener.root, options))
+        first = tables.additions.to(first)
+        names = list(first.columns.picked(self._wanted, "--with"))
+        for file in self.files:
+            try:
+                table = first if file == first.file else tables.open(file)
+            except NoRowsError:
+                continue
+            converter, positions = Converter(table, tables.plan, options), tables.plan.positions_in(table)
+            for rows, columns in converter.rows_with(names):
+                untyped = {
+                    name: cells for name, cells in columns.items() if positions[name] not in table.fields
+                }
+                yield Reread(
+                    tables.plan.features, rows.features, columns | self._typed(untyped, converter.spelling)
+                )
+
+    def _typed(self, columns: dict[str, pa.Array], spelling: Spelling) -> dict[str, pa.Array]:
+        """Each gets the narrowest of integer, float and text that loses nothing."""
+        before = dict(self._types)
+        typed = {name: self._parsed(cells, spelling, before.get(name)) for name, cells in columns.items()}
+        self._types |= {name: column.type for name, column in typed.items()}
+        if any(kind != self._types[name] for name, kind in before.items()):
+            raise WiderTypeError
+        return typed
+
+    def _parsed(self, cells: pa.Array, spelling: Spelling, least: pa.DataType | None) -> pa.Array:
+        cells = pc.utf8_trim_whitespace(cells)
+        present = pc.if_else(pc.is_in(cells, pa.array(self._marks)), None, cells)
+        if least in (None, pa.int64()) and not pc.match_substring_regex(present, _WHOLE).false_count:
+            return present.cast(pa.int64())
+        if least == pa.string() or pc.match_substring_regex(cells, _CODE).true_count:
+            return cells
+        values, is_word = spelling.parse_cells(cells, self._marks)
+        return cells if is_word.any() else in_arrow(values)
+
+
+def as_one_table(columns: dict[str, pa.Array], like: pa.Schema | None) -> pa.Table:
+    table = pa.table(
+        {
+            name: each.dictionary_decode() if pa.types.is_dictionary(each.type) else each
+            for name, each in columns.items()
+        }
+    )
+    try:
+        return table if like is None else table.cast(like)
+    except pa.ArrowException as error:
+        raise InputError(
+            f"--with: the input's files differ in the type of a column ({error}). Leave it out."
+        ) from None

@@ -1,0 +1,43 @@
+"""What a data set store and a result both record: the ids' type, the images' shape, and the source."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.store.arrays import StoredArray
+from pkm_dask.store.dataset import Dataset, Source
+from pkm_dask.store.location import Location
+
+
+def write_description(dataset: Dataset, location: Location) -> dict[str, Any]:
+    """Returns the attributes for the header."""
+    attributes: dict[str, Any] = {"id_schema": dataset.id_schema, "image_shape": dataset.image_shape}
+    if source := dataset.source:
+        attributes["source"] = {"input": source.input, "read_options": source.read_options}
+        if len(source.files) > 1:
+            for name, values in (("source_file", source.files), ("source_rows", source.counts)):
+                StoredArray.save(location / name, np.array(values), dims=("source_file",))
+        else:
+            attributes["source"] |= {"files": source.files, "counts": source.counts}
+    return {name: value for name, value in attributes.items() if value is not None}
+
+
+def read_source(header: Mapping[str, Any], location: Location) -> Source | None:
+    if (entry := header.get("source")) is None:
+        return None
+    files, counts = (
+        tuple(entry[key] if key in entry else StoredArray(location / name).read_region().tolist())
+        for key, name in (("files", "source_file"), ("counts", "source_rows"))
+    )
+    return Source(entry["input"], entry["read_options"], files, counts)
+
+
+def read_description(header: Mapping[str, Any], location: Location) -> dict[str, Any]:
+    """The fields of a `Dataset`."""
+    shape = header.get("image_shape")
+    return {
+        "id_schema": header.get("id_schema"),
+        "image_shape": shape and tuple(shape),
+        "source": read_source(header, location),
+    }

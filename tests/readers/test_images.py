@@ -1,0 +1,132 @@
+"""Folders and archives of images, against Pillow's own reading."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from pkm_dask.errors import InputError
+from tests.readers.samples import image_bytes, write_archive
+from tests.support import public_set
+
+RNG = np.random.default_rng(0)
+GREY, COLOUR = RNG.integers(0, 256, (4, 6), "u1"), RNG.integers(0, 256, (4, 6, 3), "u1")
+
+
+def write_images(folder, images):
+    for name, pixels in images.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(folder / name)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("suffix", "pixels"),
+    [
+        *((suffix, GREY) for suffix in ("pgm", "png", "bmp", "tif", "JPG")),
+        *((suffix, COLOUR) for suffix in ("ppm", "png", "jpeg", "webp")),
+        *((suffix, 257 * GREY.astype("u2")) for suffix in ("pgm", "png", "tif")),
+        ("png", np.dstack([COLOUR, GREY])),
+        ("png", GREY > 99),
+    ],
+)
+def test_the_folder_is_the_label_and_the_path_the_id(read, tmp_path, suffix, pixels):
+    paths = [f"{name}.{suffix}" for name in ("s2/9", "s2/10", "s10/1")]
+    folder = write_images(tmp_path / "faces", {path: np.roll(pixels, at) for at, path in enumerate(paths)})
+    theirs = [
+        np.asarray(Image.open(folder / path)).ravel() * (255 if pixels.dtype == bool else 1) for path in paths
+    ]
+    members = {path: (folder / path).read_bytes() for path in sorted(paths)} | {"__MACOSX/._1.png": b"x"}
+    for source in (
+        folder,
+        folder / f"*/*.{suffix}",
+        *(write_archive(tmp_path / name, members) for name in ("a.zip", "a.tar.gz")),
+    ):
+        found = read(source)
+        assert found.rows == np.array(theirs).tolist()
+        assert (found.labels, found.whole("ids").tolist()) == (["s2", "s2", "s10"], paths)
+        assert (found.dataset.image_shape, found.dataset.dtype) == (pixels.shape, "float32")
+
+
+def test_the_label_is_the_deepest_folder_that_differs(read, tmp_path):
+    write_images(
+        tmp_path,
+        {f"{part}/{kind}/images/1.png": GREY for part in ("train", "val") for kind in ("cat", "dog")},
+    )
+    assert read(tmp_path).labels == ["cat", "dog", "cat", "dog"]
+    assert read(tmp_path, drop=("folder",)).dataset.classes is None
+
+
+def test_sizes_that_differ_need_resizing(read, tmp_path):
+    write_images(tmp_path, {"1.png": GREY, "2.png": GREY.T.copy()})
+    with pytest.raises(InputError, match=r"2\.png is 6x4, but .*1\.png is 4x6.*--resize 4x6"):
+        read(tmp_path)
+    theirs = [np.ravel(Image.open(tmp_path / f"{number}.png").resize((3, 2))).tolist() for number in (1, 2)]
+    assert read(tmp_path, resize="2x3").rows == theirs
+    with pytest.raises(InputError, match="write it like 32x32"):
+        read(tmp_path, resize="32")
+
+
+def test_channels_change_unasked_only_if_nothing_is_lost(read, tmp_path):
+    assert (
+        read(write_images(tmp_path / "a", {"1.png": COLOUR, "2.png": GREY})).rows[1]
+        == GREY.repeat(3).tolist()
+    )
+    folder = write_images(tmp_path / "b", {"1.png": GREY, "2.png": COLOUR})
+    with pytest.raises(InputError, match="--resize 4x6x1"):
+        read(folder)
+    assert read(folder, resize="4x6x1").rows[1] == np.ravel(Image.fromarray(COLOUR).convert("L")).tolist()
+    with pytest.raises(InputError, match="one depth"):
+        read(write_images(tmp_path / "c", {"1.png": GREY, "2.png": GREY.astype("u2")}))
+
+
+def test_a_bad_image_is_named(read, tmp_path):
+    write_images(tmp_path, {"1.pgm": GREY, "2.pgm": GREY})
+    content = (tmp_path / "2.pgm").read_bytes()
+    for damaged in (content[:-5], b"", b"%!PS-Adobe-3.0 EPSF-3.0\n"):
+        (tmp_path / "2.pgm").write_bytes(damaged)
+        with pytest.raises(InputError, match=r"2\.pgm"):
+            read(tmp_path)
+    Image.fromarray(GREY).save(
+        tmp_path / "2.pgm", "TIFF", save_all=True, append_images=[Image.fromarray(GREY)]
+    )
+    with pytest.raises(InputError, match="several frames"):
+        read(tmp_path)
+
+
+def test_notes_beside_images_and_plots_beside_a_table(read, tmp_path):
+    faces = write_images(tmp_path / "faces", {"a/1.pgm": GREY, "a/2.pgm": GREY})
+    (faces / "a/P00.info").write_text("1.pgm\n")
+    assert "1 other file passed over" in read(faces).summary
+    plots = write_images(tmp_path / "plots", {"1.png": GREY, "2.png": GREY})
+    (plots / "table.csv").write_text("a,b\n1,2\n")
+    assert (read(plots).rows, "--format images" in read(plots).warnings) == ([[1, 2]], True)
+    assert read(plots, format="images").rows == [GREY.ravel().tolist()] * 2
+
+
+@pytest.mark.parametrize("name", ["a.zip", "a.tar"])
+def test_no_member_is_written_anywhere(read, tmp_path, name):
+    (folder := tmp_path / "inner").mkdir()
+    members = {"../escaped.png": image_bytes(GREY), f"{tmp_path}/absolute.png": image_bytes(GREY)}
+    found = read(write_archive(folder / name, members), store=folder / "out.zarr")
+    assert (found.dataset.n_rows, list(tmp_path.parent.rglob("escaped.png"))) == (2, [])
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_a_tar_that_ends_between_members_is_refused(read, tmp_path):
+    path = write_archive(tmp_path / "a.tar", {f"{number}.png": image_bytes(GREY) for number in range(3)})
+    path.write_bytes(path.read_bytes()[:2048])
+    with pytest.raises(InputError, match="cut short"):
+        read(path)
+
+
+@pytest.mark.slow
+def test_yale_b_goes_from_folders_to_faces_in_two_commands(run, shared_data, tmp_path):
+    X, people = public_set(shared_data, "yaleb_ext_32x32")
+    faces = X.reshape(-1, 32, 32).transpose(0, 2, 1).astype("u1")
+    write_images(tmp_path / "yale", {f"B{people[at]}/{at}.pgm": face for at, face in enumerate(faces)})
+    summary = run("fit", "yale", "-k", 38, "--metric", "cosine", "--pca", 100, "--whiten", "-o", "out.zarr")
+    run("report", "out.zarr", "-o", "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert summary["metrics"]["nmi"] > 0.5
+    assert "Each centre as an image" in page
+    assert f"{summary['metrics']['nmi']:.2f}"[:3] in page.partition("NMI")[2]
