@@ -239,6 +239,7 @@ class Result:
     @property
     def grid(self) -> Grid | None:
         """If the rows are the cells of a cube."""
+        shape = self.layout.shape
         if (dims := self.row_dims) == ("sample",):
             return None
         others = StoredArray(self.location / "labels").open().attrs.get("coordinates", "").split(" ")
@@ -248,7 +249,7 @@ class Result:
             coords[name] = Coordinate(
                 tuple(stored.metadata.dimension_names or ()), self.array(name), dict(stored.attrs)
             )
-        return Grid(dims, self.layout.shape, coords)
+        return Grid(dims, shape, coords)
 
     @property
     def feature_names(self) -> tuple[str, ...]:

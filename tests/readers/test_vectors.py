@@ -241,3 +241,8 @@ def test_a_text_format_cut_short_gives_its_first_rows_or_says_so(read_text, save
         return
     if "no line end" not in found.warnings:
         assert found.rows == rows[: len(rows) if kind in ("word2vec", "mtx") else len(found.rows)].tolist()
+
+
+def test_a_file_cut_inside_a_quoted_vector_is_refused(read_text):
+    with pytest.raises(InputError, match="line 3 opens a quote"):
+        read_text('w,"[0.5, 0.0, 0.5]"\nw,"[0.0, 0.0, 0.0]"\nw,"[0.0, 1000.0,')

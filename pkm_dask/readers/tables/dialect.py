@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -191,8 +192,17 @@ class _Trial:
         )
 
 
+def _before_open_quote(lines: Sequence[str]) -> Sequence[str]:
+    """A file that is cut inside a quoted cell would spoil the trial of its true separator, and no other."""
+    is_open = list(itertools.accumulate((line.count('"') % 2 for line in lines[:400]), operator.xor))
+    if len(lines) > len(is_open) or not any(is_open[-1:]):
+        return lines
+    end = max((at + 1 for at, state in enumerate(is_open) if not state), default=0)
+    return lines[:end] if any('"' in line for line in lines[:end]) else lines
+
+
 def detect_dialect(file: Location, lines: Sequence[str], first_line: int, options: ReadOptions) -> Dialect:
-    base = Dialect(file, ",", comments=())
+    base, lines = Dialect(file, ",", comments=()), _before_open_quote(lines)
     if options.comment not in (None, "", "none"):
         base = replace(base, comments=(str(options.comment),))
     elif options.comment is None:
