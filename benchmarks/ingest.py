@@ -54,7 +54,8 @@ def ingest_with_pkm(path: Path) -> int:
     from pkm_dask.store.location import Location
 
     store = Location.of(path.with_suffix(".zarr"))
-    return ingest(str(path), ReadOptions(label="label"), store, ThreadExecutor(), ignore).n_rows
+    options = ReadOptions(label="label" if path.suffix == ".csv" else None)
+    return ingest(str(path), options, store, ThreadExecutor(), ignore).n_rows
 
 
 def measure(contender, path: Path) -> tuple[float, float, int]:

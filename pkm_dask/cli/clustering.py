@@ -7,6 +7,7 @@ import typer
 from pkm_dask.cli.flags import with_shared_flags
 from pkm_dask.cli.output import AsJson, print_summary, watching
 from pkm_dask.jobs.export.options import ExportOptions
+from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
@@ -217,4 +218,6 @@ def export(
         from pkm_dask.jobs.export.job import run_export
 
         summary = run_export(result, output, options, listener)
-    print_summary(summary, as_json, "Raster" if output.lower().endswith((".tif", ".tiff")) else "Table")
+    print_summary(
+        summary, as_json, "Raster" if output.lower().endswith(FORMATS["geotiff"].suffixes) else "Table"
+    )

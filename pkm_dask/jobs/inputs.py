@@ -36,7 +36,7 @@ class Session:
 
     def open_input(self, source: str, options: ReadOptions) -> tuple[Dataset, str]:
         """The data set, and a digest that changes with it. An interrupted run's ingest is used again."""
-        workspace, identity = self.workspace, digest([fingerprint(source, options.format), asdict(options)])
+        workspace, identity = self.workspace, digest([fingerprint(source, options), asdict(options)])
         self.listener(Stage("read"))
         if workspace.data_record.read_json() == {"input": identity} and kind_of(workspace.data):
             self.listener(Notice("Using the input as the interrupted run read it."))
@@ -63,7 +63,7 @@ def open_session(
     *,
     protected: Sequence[Location] = (),
 ) -> Iterator[Session]:
-    files = input_files(source, read.format)
+    files = input_files(source, read)
     with claim(Location.of(output), kind, [*files, *protected]) as workspace:
 
         def check(executor: ClientExecutor) -> None:

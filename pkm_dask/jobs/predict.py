@@ -40,7 +40,7 @@ def run_predict(
     wanted = Wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
     read = replace(read, features=wanted.names if wanted.are_firm else None)
     if as_table := is_table(target):
-        check_table_output(target, [result.location, *input_files(source, read.format)])
+        check_table_output(target, [result.location, *input_files(source, read)])
     # A table is made from a staged result that is never published.
     claimed = target.sibling(".zarr").url if as_table else output
     with open_session(

@@ -81,8 +81,8 @@ class _Firing:
         self.data = ledger.output / _DATA
         # A fault in the cluster file should not wait for a night with new data.
         cluster_spec(self.job.cluster)
-        refuse_overlap(ledger.output, input_files(self.job.source, self.job.read.format))
-        self.reading = digest([fingerprint(self.job.source, self.job.read.format), _unusual(self.job.read)])
+        refuse_overlap(ledger.output, input_files(self.job.source, self.job.read))
+        self.reading = digest([fingerprint(self.job.source, self.job.read), _unusual(self.job.read)])
         self.run = self._choose_run()
         self.result = ledger.place(self.run.folder, RESULT)
 

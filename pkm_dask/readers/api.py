@@ -10,8 +10,8 @@ from pkm_dask.events import Listener
 from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.files import Listing, fingerprint, input_files, list_input
-from pkm_dask.readers.inputs import Opener, images_left_out
+from pkm_dask.readers.files import Listing, fingerprint, images_left_out, input_files, list_input
+from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome
 from pkm_dask.readers.suspects import warn_of_suspects
@@ -46,16 +46,13 @@ def _read(
     listener: Listener,
     must_copy: bool,
 ) -> Dataset:
-    found = list_input(source, options.format)
-    files, opener = (
-        found.files,
-        Opener.of(source, found, options, os.path.dirname(store.url) if store.is_local else None),
-    )
+    found = list_input(source, options)
+    files, scratch = found.files, os.path.dirname(store.url) if store.is_local else None
+    opener = Opener.of(source, found, options, scratch)
     if images := opener.open_images(found, executor.run):
         outcome = read_arrays(images, [], opener, store, executor, must_copy)
-        outcome.notes.details += [f"{counted(len(found.others), 'other file')} passed over"] * bool(
-            found.others
-        )
+        if found.others:
+            outcome.notes.details.append(f"{counted(len(found.others), 'other file')} passed over")
     else:
         has_many_images = len(found.others) > len(files)
         try:

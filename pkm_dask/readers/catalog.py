@@ -13,6 +13,7 @@ _TEXT = ("var", "encoding")
 _TYPED = ("var", "decimal", "thousands")
 _LAID_OUT = (*_TYPED, "header", "skip_rows", "comment")
 _ARRAYS = ("var", "feature_dim")
+_LENIENT = ("npy", "npz", "zarr", "mat", "hdf5", "netcdf", "parquet", "excel", "arff", "text")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class FileFormat:
     is_sequential: bool = False
     """Whether it is read from start to end, and so need not be unpacked first."""
     extra: str | None = None
+
+    @property
+    def is_lenient(self) -> bool:
+        """Whether an idle flag of spelling only draws a warning, which scripts for version 0.1 rely on."""
+        return self.name in _LENIENT
 
     def matches(self, head: bytes) -> bool:
         if isinstance(self.signature, bytes):

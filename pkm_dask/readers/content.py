@@ -56,6 +56,11 @@ class Content:
         return _PACKING.sub("", (self.member or self.file.name).lower())
 
     @property
+    def path(self) -> str | None:
+        """For a library that reads a local file itself. The content must not be packed."""
+        return self.file.url if self.file.is_local and self.spool is None else None
+
+    @property
     def size(self) -> int:
         """Of a content that is not packed."""
         if self.spool is None:

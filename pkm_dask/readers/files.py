@@ -4,13 +4,15 @@ import glob
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
 from pkm_dask.readers.catalog import IMAGE_SUFFIXES
+from pkm_dask.readers.columns import counted
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location, without_secrets
@@ -23,6 +25,7 @@ _NOT_DATA = re.compile(
     r"|.*\.(md|pdf|html?|json|ya?ml|log|names|png|jpe?g|py|ipynb|sh|md5|sha256|crc|lock|partial)",
     re.IGNORECASE,
 )
+_NO_OPTIONS = ReadOptions()
 _SPARK_JSON = re.compile(r"part-.*\.json")
 _VERSION_FIELDS = ("size", "ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
 
@@ -54,6 +57,28 @@ def is_visible_data(name: str) -> bool:
 
 def is_image(name: str) -> bool:
     return name.lower().endswith(IMAGE_SUFFIXES)
+
+
+def is_visible_image(path: str) -> bool:
+    return is_image(path) and not any(map(is_hidden, path.split("/")))
+
+
+def images_and_others(paths: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The paths are those within a folder or an archive."""
+    others = [path for path in paths if not is_image(path) and all(map(is_visible_data, path.split("/")))]
+    return list(filter(is_visible_image, paths)), others
+
+
+def takes_images(images: Sequence[str], others: Sequence[str], options: ReadOptions) -> bool:
+    """Images come with notes, and tables with plots. PNG and JPEG files are never taken over a table."""
+    if options.wants_images:
+        return bool(images)
+    are_plots = not any(is_visible_data(path.rpartition("/")[2]) for path in images)
+    return len(images) > len(others) and not (others and are_plots)
+
+
+def images_left_out(count: int, place: Location) -> str:
+    return f"{counted(count, 'image')} in {place} were left out. To cluster those, give --format images."
 
 
 def is_web(location: Location) -> bool:
@@ -94,7 +119,7 @@ def printable(path: str) -> str:
     return path.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
-def list_input(source: str, file_format: str | None = None) -> Listing:
+def list_input(source: str, options: ReadOptions = _NO_OPTIONS) -> Listing:
     """The files and Zarr stores that a path, folder or glob names, with part-2 before part-10."""
     location = Location.of(source)
     with reading(location):
@@ -104,28 +129,29 @@ def list_input(source: str, file_format: str | None = None) -> Listing:
             return Listing(Location(location.url.rpartition("/")[0]), [location])
         elif glob.has_magic(source):
             root = _fixed_start(location)
-            found = [file for match in _matches(location, root) for file in _files_of(match)]
+            found = [file for match in _matches(location, root) for file in _files_of(*match)]
         else:
             raise InputError(f"{location} does not exist. Check the path.")
-    files, others = _data_among(sorted(set(found), key=lambda file: natural_order(file.url)), file_format)
+    files, others = _data_among(sorted(set(found), key=lambda file: natural_order(file.url)), options)
     if not files:
         raise InputError(f"{location} matches no data files. Check the path.")
     return Listing(root, files, others)
 
 
-def input_files(source: str, file_format: str | None = None) -> list[Location]:
-    return list_input(source, file_format).files
+def input_files(source: str, options: ReadOptions = _NO_OPTIONS) -> list[Location]:
+    return list_input(source, options).files
 
 
-def _data_among(found: list[Location], file_format: str | None) -> tuple[list[Location], list[Location]]:
-    """Images come with notes, and tables with plots. PNG and JPEG files are never taken over a table."""
-    images = [file for file in found if is_image(file.url)]
-    others = [file for file in found if not is_image(file.url) and is_visible_data(_last_name(file))]
-    are_plots = not any(is_visible_data(_last_name(file)) for file in images)
-    if file_format == "images" or (len(images) > len(others) and not (others and are_plots)):
-        return images, others
-    spark_parts = [file for file in found if _SPARK_JSON.fullmatch(_last_name(file))]
-    return others or spark_parts, images
+def _data_among(found: list[Location], options: ReadOptions) -> tuple[list[Location], list[Location]]:
+    images, others = images_and_others(list(map(_last_name, found)))
+
+    def named(names: Iterable[str]) -> list[Location]:
+        wanted = set(names)
+        return [file for file in found if _last_name(file) in wanted]
+
+    if takes_images(images, others, options):
+        return named(images), named(others)
+    return named(others or filter(_SPARK_JSON.fullmatch, map(_last_name, found))), named(images)
 
 
 def _last_name(file: Location) -> str:
@@ -147,14 +173,16 @@ def _fixed_start(pattern: Location) -> Location:
     return Location("/".join(parts[:fixed]))
 
 
-def _matches(pattern: Location, root: Location) -> Iterator[Location]:
-    """Leaves out what the wildcards found inside hidden folders and stores."""
+def _matches(pattern: Location, root: Location) -> Iterator[tuple[Location, bool]]:
+    """Each with whether it is a folder. What wildcards find in hidden folders and stores is left out."""
     rest = pattern.url[len(root.url) + 1 :]
     if pattern.is_local:
-        names = glob.glob(rest, root_dir=root.url or "/", recursive=True)
+        found = glob.glob(rest, root_dir=root.url or "/", recursive=True)
+        names = {name: is_folder(root / name) for name in found}
     else:
         prefix = pattern.filesystem._strip_protocol(root.url).rstrip("/") + "/"
-        names = [path.removeprefix(prefix) for path in pattern.filesystem.glob(pattern.url)]
+        details = pattern.filesystem.glob(pattern.url, detail=True)
+        names = {path.removeprefix(prefix): each["type"] == "directory" for path, each in details.items()}
     is_excluded: dict[str, bool] = {}
     for name in names:
         *folders, _ = steps = name.rstrip("/").split("/")
@@ -163,22 +191,18 @@ def _matches(pattern: Location, root: Location) -> Iterator[Location]:
             if folder not in is_excluded:
                 is_excluded[folder] = _is_passed_over(root / folder) or is_zarr(root / folder)
         if not any(is_excluded[folder] for folder in above):
-            yield root / "/".join(steps)
+            yield root / "/".join(steps), names[name]
 
 
 def _is_passed_over(entry: Location) -> bool:
     return not is_visible_data(entry.name) or entry.name.endswith(workspace.SUFFIX)
 
 
-def _files_of(entry: Location) -> Iterator[Location]:
-    name = _last_name(entry)
-    if not is_hidden(name) and (is_image(name) or _SPARK_JSON.fullmatch(name)):
-        # It saves a request for each of many small files.
+def _files_of(entry: Location, is_a_folder: bool) -> Iterator[Location]:
+    if not is_a_folder:
         yield entry
     elif _is_passed_over(entry):
         return
-    elif not is_folder(entry):
-        yield entry
     elif not is_zarr(entry):
         yield from _files_under(entry)
     elif kind_of(entry) in (None, "dataset"):
@@ -186,18 +210,18 @@ def _files_of(entry: Location) -> Iterator[Location]:
 
 
 def _files_under(folder: Location) -> Iterator[Location]:
-    for name in folder.children():
-        yield from _files_of(folder / name)
+    for name, is_a_folder in folder.entries().items():
+        yield from _files_of(folder / name, is_a_folder)
 
 
 def size_of(file: Location) -> int:
     return os.path.getsize(file.url) if file.is_local else int(file.filesystem.size(file.url) or 0)
 
 
-def fingerprint(source: str, file_format: str | None = None) -> str:
+def fingerprint(source: str, options: ReadOptions = _NO_OPTIONS) -> str:
     """A digest of the name, size and version of every file in the input. No content is read."""
     digest = hashlib.sha256()
-    for file in input_files(source, file_format):
+    for file in input_files(source, options):
         with reading(file):
             for version in _local_versions(file.url) if file.is_local else _remote_versions(file):
                 digest.update(repr(version).encode())

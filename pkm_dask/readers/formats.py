@@ -15,7 +15,15 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS
 from pkm_dask.readers.columns import listing
 from pkm_dask.readers.content import Content
-from pkm_dask.readers.files import is_hidden, is_image, is_visible_data, is_web, is_zarr, reading
+from pkm_dask.readers.files import (
+    images_and_others,
+    images_left_out,
+    is_visible_data,
+    is_web,
+    is_zarr,
+    reading,
+    takes_images,
+)
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.store.location import Location
 
@@ -73,7 +81,10 @@ def identify(file: Location, options: ReadOptions, scratch: str | None = None) -
     is_netcdf_4 = options.format == "netcdf" and not head.startswith(b"CDF")
     if is_netcdf_4:
         return replace(content, format="hdf5")
-    return replace(content, format=options.format or _format_of(content, head, options))
+    row = FORMATS[options.format or _format_of(content, head, options)]
+    if not (head or row.is_sequential):
+        raise InputError(f"{file} is empty. Write it again.")
+    return replace(content, format=row.name)
 
 
 def _as_ascii(head: bytes) -> bytes:
@@ -112,7 +123,7 @@ def _format_of(content: Content, head: bytes, options: ReadOptions) -> str:
 
 
 def names_member(var: str, member: str) -> bool:
-    return var in (member, member.rsplit("/", 1)[-1])
+    return f"/{member}".endswith(f"/{var}")
 
 
 def _inside_zip(content: Content, options: ReadOptions) -> Content:
@@ -134,16 +145,20 @@ def _inside_zip(content: Content, options: ReadOptions) -> Content:
             f"{content.file} holds a pickle, which can run code. Save it as safetensors or .npy."
         )
     members = [name for name in names if all(map(is_visible_data, name.split("/")))]
-    chosen = [name for name in names if any(names_member(var, name) for var in several(options.var))]
-    images = [name for name in names if is_image(name) and not any(map(is_hidden, name.split("/")))]
-    others = set(members) - set(images)
-    is_one_table = len(members) == len(others) == 1 and not options.resize
-    if options.format == "images" or (len(images) > max(len(others), 1) and not chosen and not is_one_table):
+    wanted = several(options.var)
+    chosen = [name for name in names if name in wanted] or [
+        name for name in names if any(names_member(var, name) for var in wanted)
+    ]
+    images, others = images_and_others(names)
+    # A lone TIFF file may be a raster.
+    is_lone = len(images) == 1 and members == images and not options.wants_images
+    if not (chosen or is_lone) and takes_images(images, others, options):
         return replace(content, format="images")
     chosen = chosen or members
     if len(chosen) != 1:
+        hint = f" {images_left_out(len(images), content.file)}" if images[1:] else ""
         raise InputError(
             f"{content.file} holds {listing(members or names) or 'no files'}. Choose one with --var, "
-            "or unzip the archive and give its folder."
+            f"or unzip the archive and give its folder.{hint}"
         )
     return replace(content, member=chosen[0], n_images_beside=len(set(images) - set(chosen)))

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from pkm_dask.readers.arrow_types import decoded, storage_of
 from pkm_dask.store.dataset import RowReader
 
 _BETWEEN, _SHOWN_BETWEEN = "\x1f", "\u241f"
@@ -48,13 +49,8 @@ def _spelled_type(kind: pa.DataType) -> pa.DataType:
     return pa.float32() if kind == pa.float16() else kind
 
 
-def _plain(column: pa.Array) -> pa.Array:
-    column = column.storage if isinstance(column, pa.ExtensionArray) else column
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-
-
 def as_text(column: pa.Array) -> pa.Array:
-    column = _plain(column)
+    column = decoded(storage_of(column))
     if pa.types.is_fixed_size_binary(column.type):
         column = pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())
     elif _is_bytes(column.type):
@@ -73,7 +69,7 @@ def stored_ids(columns: Sequence[pa.Array]) -> NDArray[Any]:
         parts = (pc.replace_substring(as_text(column), _BETWEEN, _SHOWN_BETWEEN) for column in columns)
         return pc.binary_join_element_wise(*parts, _BETWEEN).to_numpy(zero_copy_only=False)
     if is_whole(columns[0].type) and not columns[0].null_count:
-        return _plain(columns[0]).cast(pa.int64()).to_numpy()
+        return decoded(storage_of(columns[0])).cast(pa.int64()).to_numpy()
     return as_text(columns[0]).to_numpy(zero_copy_only=False)
 
 

@@ -9,9 +9,9 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.opening import OpenArray, open_array
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS, flag_name
-from pkm_dask.readers.columns import counted, listing
+from pkm_dask.readers.columns import listing
 from pkm_dask.readers.content import Content
-from pkm_dask.readers.files import Listing, reading, relative
+from pkm_dask.readers.files import Listing, images_left_out, reading, relative
 from pkm_dask.readers.formats import identify, names_member
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Notes, Outcome
@@ -56,10 +56,12 @@ class Opener:
         """The files as one array with a row for each, unless they are something else."""
         if not found.are_images or self.options.format not in (None, "images"):
             return None
-        from pkm_dask.readers.images.opening import are_rasters, open_image_files
+        from pkm_dask.readers.images.opening import is_raster, open_image_files
 
-        if not (self.options.format or self.options.resize) and are_rasters(found.files[0]):
-            return None
+        if not self.options.wants_images:
+            with reading(first := found.files[0]), Content(first).open() as stream:
+                if is_raster(stream, first):
+                    return None
         warnings = self._check_flags(self.options, FORMATS["images"].flags, self.source, "images")
         container = open_image_files(found.files, self.root, self.options)
         container.notes.warnings += warnings
@@ -83,10 +85,6 @@ class Opener:
     def _open_content(self, content: Content, options: ReadOptions, run: Run) -> "OpenArray | Table":
         row = FORMATS[content.format]
         warnings = self._check_flags(options, row.flags, content.file, row.name)
-        with reading(content.file):
-            is_empty = row.suffixes and not content.head()
-        if is_empty and not row.is_sequential:
-            raise InputError(f"{content.file} is empty. Write it again.")
         opened = row.load_reader()(content if row.is_sequential else content.unpacked(), options)
         opened.notes.warnings += warnings
         if isinstance(opened, Container):
@@ -122,12 +120,7 @@ class Opener:
             if value is None or is_so_anyway or flag in taken or flag in self.shared_flags:
                 continue
             name = "--no-header" if value is False else flag_name(flag)
-            is_new_format = kind in FORMATS and bool(FORMATS[kind].suffixes or kind == "words")
-            if flag not in _SPELLING or is_new_format:
+            if flag not in _SPELLING or (kind in FORMATS and not FORMATS[kind].is_lenient):
                 raise InputError(f"{name} does not apply to {file}, which is read as {kind}. Leave it out.")
             warnings.append(f"{name} has no effect on an input that is read as {kind}.")
         return warnings
-
-
-def images_left_out(count: int, place: Location) -> str:
-    return f"{counted(count, 'image')} in {place} were left out. To cluster those, give --format images."

@@ -68,6 +68,10 @@ class ReadOptions:
             values = tuple(dict.fromkeys(several(getattr(self, name))))
             object.__setattr__(self, name, values if values[1:] else next(iter(values), None))
 
+    @property
+    def wants_images(self) -> bool:
+        return self.format == "images" or (self.format is None and self.resize is not None)
+
     @classmethod
     def stored_in(cls, record: Mapping[str, Any]) -> "ReadOptions":
         """From what `asdict` gave, once JSON has held it."""

@@ -13,6 +13,7 @@ from pkm_dask.kernels.sparse_rows import Matrix, dense
 from pkm_dask.readers.api import open_first
 from pkm_dask.readers.arrays.ingestion import open_like_first
 from pkm_dask.readers.arrays.opening import OpenArray
+from pkm_dask.readers.arrow_types import decoded
 from pkm_dask.readers.files import list_input
 from pkm_dask.readers.ids import in_arrow
 from pkm_dask.readers.inputs import Opener
@@ -22,12 +23,11 @@ from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.additions import Additions
 from pkm_dask.readers.tables.convert import Converter
 from pkm_dask.readers.tables.ingestion import Tables
-from pkm_dask.readers.tables.numbers import Spelling, marks_of
+from pkm_dask.readers.tables.numbers import PLAIN_INTEGER, Spelling, marks_of
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.store.dataset_store import row_ranges
 from pkm_dask.store.location import Location
 
-_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
 # As numbers, these would lose their zeros or their last digits.
 _CODE = r"^(0[0-9]+|-?[0-9]{16,})$"
 
@@ -45,7 +45,7 @@ class WiderTypeError(Exception):
 
 class Rereader:
     def __init__(self, source: str, options: ReadOptions, wanted: Sequence[str]) -> None:
-        self._found, self._wanted = list_input(source, options.format), wanted
+        self._found, self._wanted = list_input(source, options), wanted
         self._opener = Opener.of(source, self._found, replace(options, missing="drop"), None)
         self._marks = sorted(marks_of(options))
         self._types: dict[str, pa.DataType] = {}
@@ -114,7 +114,7 @@ class Rereader:
     def _parsed(self, cells: pa.Array, spelling: Spelling, least: pa.DataType | None) -> pa.Array:
         cells = pc.utf8_trim_whitespace(cells)
         present = pc.if_else(pc.is_in(cells, pa.array(self._marks)), None, cells)
-        if least in (None, pa.int64()) and not pc.match_substring_regex(present, _WHOLE).false_count:
+        if least in (None, pa.int64()) and not pc.match_substring_regex(present, PLAIN_INTEGER).false_count:
             return present.cast(pa.int64())
         if least == pa.string() or pc.match_substring_regex(cells, _CODE).true_count:
             return cells
@@ -123,12 +123,7 @@ class Rereader:
 
 
 def as_one_table(columns: dict[str, pa.Array], like: pa.Schema | None) -> pa.Table:
-    table = pa.table(
-        {
-            name: each.dictionary_decode() if pa.types.is_dictionary(each.type) else each
-            for name, each in columns.items()
-        }
-    )
+    table = pa.table({name: decoded(each) for name, each in columns.items()})
     try:
         return table if like is None else table.cast(like)
     except pa.ArrowException as error:

@@ -73,14 +73,22 @@ class Location:
     def exists(self) -> bool:
         return os.path.lexists(self.url) if self.is_local else bool(self.filesystem.exists(self.url))
 
-    def children(self) -> list[str]:
-        """The names in this folder; none if it is absent or a file."""
+    def entries(self) -> dict[str, bool]:
+        """The names in this folder, each with whether it is a folder. None if this is absent or a file."""
         if self.is_local:
-            return sorted(os.listdir(self.url)) if os.path.isdir(self.url) else []
+            if not os.path.isdir(self.url):
+                return {}
+            with os.scandir(self.url) as found:
+                return {entry.name: entry.is_dir() for entry in found}
         if not self.filesystem.isdir(self.url):
-            return []
-        paths = self.filesystem.ls(self.url, detail=False)
-        return sorted(path.rstrip("/").rsplit("/", 1)[-1] for path in paths)
+            return {}
+        return {
+            each["name"].rstrip("/").rsplit("/", 1)[-1]: each["type"] == "directory"
+            for each in self.filesystem.ls(self.url, detail=True)
+        }
+
+    def children(self) -> list[str]:
+        return sorted(self.entries())
 
     def remove(self) -> None:
         if not self.exists():

@@ -15,7 +15,7 @@ import rasterio
 import xarray as xr
 from scipy import sparse
 
-from tests.readers.samples import TRANSFORM, write_raster
+from tests.readers.samples import TRANSFORM, write_images, write_raster
 from tests.support import blobs
 
 X = blobs(24, 3)[0]
@@ -172,6 +172,13 @@ def test_columns_are_joined_only_to_the_same_rows(exported, run, flags):
         other.to_parquet("in.parquet", index=False)
         assert cause in run(*arguments, status=2)
     assert Path("out.parquet").read_bytes() == before
+
+
+def test_the_source_of_an_image_is_its_path(exported, run):
+    write_images(Path("faces"), {f"{at % 2}/{at}.png": np.full((2, 2), at, "u1") for at in range(4)})
+    assert exported("faces", adding=["--source"]).source_file[1] == "0/2.png"
+    assert exported("faces", "--id", "folder", adding=["--with", "path"]).path[1] == "0/2.png"
+    assert "--with path" in run("export", "out.zarr", "--source", "-o", "out.parquet", status=2)
 
 
 def test_columns_of_arrays(exported):

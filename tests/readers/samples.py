@@ -47,6 +47,13 @@ def image_bytes(pixels, kind="PNG"):
     return stream.getvalue()
 
 
+def write_images(folder, images):
+    for name, pixels in images.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(pixels).save(folder / name)
+    return folder
+
+
 def write_archive(path, members):
     if path.suffix == ".zip":
         with zipfile.ZipFile(path, "w") as archive:

@@ -1,22 +1,17 @@
 """Folders and archives of images, against Pillow's own reading."""
 
+import shutil
+
 import numpy as np
 import pytest
 from PIL import Image
 
 from pkm_dask.errors import InputError
-from tests.readers.samples import image_bytes, write_archive
+from tests.readers.samples import image_bytes, write_archive, write_images, write_raster
 from tests.support import public_set
 
 RNG = np.random.default_rng(0)
 GREY, COLOUR = RNG.integers(0, 256, (4, 6), "u1"), RNG.integers(0, 256, (4, 6, 3), "u1")
-
-
-def write_images(folder, images):
-    for name, pixels in images.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(pixels).save(folder / name)
-    return folder
 
 
 @pytest.mark.parametrize(
@@ -93,14 +88,35 @@ def test_a_bad_image_is_named(read, tmp_path):
         read(tmp_path)
 
 
-def test_notes_beside_images_and_plots_beside_a_table(read, tmp_path):
+@pytest.mark.parametrize("pack", [str, lambda folder: shutil.make_archive(folder, "zip", folder)])
+def test_notes_beside_images_and_plots_beside_a_table(read, tmp_path, pack):
     faces = write_images(tmp_path / "faces", {"a/1.pgm": GREY, "a/2.pgm": GREY})
     (faces / "a/P00.info").write_text("1.pgm\n")
     assert "1 other file passed over" in read(faces).summary
+    assert read(pack(faces)).rows == [GREY.ravel().tolist()] * 2
     plots = write_images(tmp_path / "plots", {"1.png": GREY, "2.png": GREY})
     (plots / "table.csv").write_text("a,b\n1,2\n")
+    plots = pack(plots)
     assert (read(plots).rows, "--format images" in read(plots).warnings) == ([[1, 2]], True)
-    assert read(plots, format="images").rows == [GREY.ravel().tolist()] * 2
+    assert read(plots, format="images").rows == read(plots, resize="4x6").rows == [GREY.ravel().tolist()] * 2
+
+
+@pytest.mark.parametrize("pattern", ["", "/*"])
+def test_a_folder_with_the_name_of_an_image_is_a_folder(read, tmp_path, pattern):
+    for name in ("run.png", "run.tif"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "run.tif/table.csv").write_text("a,b\n1,2\n")
+    found = read(f"{tmp_path}{pattern}")
+    assert (found.rows, found.warnings) == ([[1, 2]], "")
+
+
+def test_packed_rasters_are_not_taken_for_photographs(read, tmp_path):
+    raster = write_raster(tmp_path / "a.tif", GREY[None]).read_bytes()
+    path = write_archive(tmp_path / "a.zip", {"x/a/B1.tif": raster, "x/b/B1.tif": raster})
+    with pytest.raises(InputError, match="is a raster"):
+        read(path)
+    assert read(path, format="images").dataset.n_rows == 2
+    assert read(path, var="b/B1.tif").rows == GREY.reshape(-1, 1).tolist()
 
 
 @pytest.mark.parametrize("name", ["a.zip", "a.tar"])

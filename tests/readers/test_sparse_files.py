@@ -127,3 +127,15 @@ def test_libsvm_names_a_bad_line_and_doubts_an_open_one(read_text):
 
 def test_times_of_day_are_not_libsvm(read_text):
     assert read_text("5 12:30\n6 14:05\n").rows == [[5], [6]]
+
+
+def test_a_broken_sparse_matrix_leaves_the_other_arrays_of_use(read, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["dense"] = np.eye(3)
+        for name in ("data", "indices", "indptr"):
+            file[f"graph/{name}"] = getattr(sparse.csr_array(WIDE), name)
+    chosen, unasked = read(tmp_path / "a.h5", var="dense"), read(tmp_path / "a.h5")
+    assert (chosen.rows, chosen.warnings) == (np.eye(3).tolist(), "")
+    assert (unasked.rows, "not its shape" in unasked.warnings) == (chosen.rows, True)
+    with pytest.raises(InputError, match="not its shape"):
+        read(tmp_path / "a.h5", var="graph")

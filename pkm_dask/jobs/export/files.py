@@ -13,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrow_types import extension_of, storage_of
 from pkm_dask.readers.ids import as_text
 from pkm_dask.store.files import replacing_file
 from pkm_dask.store.location import Location
@@ -69,18 +70,15 @@ def _as_words(values: Any) -> Any:
 
 def _readable(field: pa.Field, column: pa.Array) -> pa.Array:
     """CSV has only numbers, times and text."""
-    kind = field.type
-    extension = getattr(
-        kind, "extension_name", (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
-    )
+    kind, extension = field.type, extension_of(field)
     if extension.startswith("pandas."):
         import pandas.core.arrays.arrow.extension_types  # noqa: F401 (it registers them)
 
         schema = pa.ipc.read_schema(pa.schema([field]).serialize())
-        stored = getattr(column, "storage", column)
+        stored = storage_of(column)
         cells = schema[0].type.to_pandas_dtype().__from_arrow__(schema[0].type.wrap_array(stored)).astype(str)
     elif extension == "arrow.uuid":
-        cells = [cell and str(UUID(bytes=cell)) for cell in getattr(column, "storage", column).to_pylist()]
+        cells = [cell and str(UUID(bytes=cell)) for cell in storage_of(column).to_pylist()]
     elif extension or pa.types.is_nested(kind):
         cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
     elif pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):

@@ -34,6 +34,8 @@ def _keys(result: Result) -> BlockColumns:
 def source_files(result: Result) -> BlockColumns:
     if (source := read_source(result.attributes, result.location)) is None:
         raise InputError(f"{result.location} does not record its files. Label them again with `pkm predict`.")
+    if not source.files and result.attributes["id_name"] != "path":
+        raise InputError("--source: these images have another id than their path. Give --with path instead.")
     files, ends = pa.array(source.files, pa.string()), np.cumsum(source.counts)
 
     def column(block: int) -> pa.Table:

@@ -26,6 +26,8 @@ class Container:
         """`defaults` has the arrays that the format gives to flags, such as var and label."""
         self.file, self.defaults, self.notes = file, defaults or {}, Notes()
         self.image_shape: tuple[int, ...] | None = None
+        self.faults: Mapping[str, str] = {}
+        """Why each sparse matrix that is not among the arrays cannot be read."""
         self._variables = {variable.name: variable for variable in variables}
 
     def __len__(self) -> int:
@@ -68,10 +70,14 @@ class Container:
     def _required(self, name: str) -> Variable:
         if variable := self.named(name):
             return variable
+        if fault := self.faults.get(name.strip("/")):
+            raise InputError(fault)
         raise InputError(f"--var {name}: {self.file} has no such array. It has {self}.")
 
     def _only_matrix(self, options: ReadOptions) -> Variable:
         variables = self._variables.values()
+        for fault in self.faults.values():
+            self.notes.warn(f"A sparse matrix is left out: {fault}")
         if len(self) == 1:
             return next(iter(variables))
         serving = [self.named(name) for name in (options.label, options.weights, *several(options.id))]

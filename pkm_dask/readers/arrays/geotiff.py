@@ -40,8 +40,8 @@ def open_raster(content: Content) -> Iterator[Any]:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES))
         # The filter is for the whole process, since catch_warnings would race with other threads.
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-        if content.file.is_local and content.spool is None:
-            raster = rasterio.open(Path(content.file.url), driver="GTiff")
+        if content.path:
+            raster = rasterio.open(Path(content.path), driver="GTiff")
         else:
             stream = stack.enter_context(content.open())
             raster = rasterio.open(_INNER_NAME, driver="GTiff", opener=open_bytes)

@@ -18,6 +18,7 @@ from pkm_dask.store.location import Location
 Attributes = Mapping[str, Any]
 Members = dict[str, Variable]
 _CSR = {"indptr", "indices", "data"}
+_PARTS = {*_CSR, "shape", "jc", "ir", "codes", "categories", "values", "mask"}
 _NULLABLE = ("nullable-integer", "nullable-boolean", "nullable-string-array")
 
 
@@ -101,15 +102,25 @@ def assembled(file: Location, variables: Sequence[Variable], groups: Mapping[str
     for variable in variables:
         group, name = posixpath.split(variable.name)
         found.setdefault(group, {})[name] = variable
-    whole = []
+    whole, faults = [], {}
     for group, members in found.items():
-        if one := _as_one(group, members, groups.get(group, {}), file):
-            parts = {*_CSR, "shape", "jc", "ir", "codes", "categories", "values", "mask"}
-            whole += [one, *(member for name, member in members.items() if name not in parts)]
+        try:
+            one = _as_one(group, members, groups.get(group, {}), file)
+        except InputError as error:
+            # The file's other arrays are still of use.
+            faults[group or "matrix"] = str(error)
+            whole += [member for name, member in members.items() if name not in _PARTS]
+            continue
+        if one:
+            whole += [one, *(member for name, member in members.items() if name not in _PARTS)]
         else:
             whole += members.values()
     is_anndata = groups.get("", {}).get("encoding-type") == "anndata" or groups.keys() >= {"obs", "var"}
-    return _anndata(file, whole, groups) if is_anndata else Container(file, whole)
+    if faults and not any(variable.is_numeric and len(variable.shape) > 1 for variable in whole):
+        raise InputError(next(iter(faults.values())))
+    container = _anndata(file, whole, groups) if is_anndata else Container(file, whole)
+    container.faults = faults
+    return container
 
 
 def _anndata(file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes]) -> Container:
@@ -133,7 +144,7 @@ def _anndata(file: Location, variables: Sequence[Variable], groups: Mapping[str,
             else variable
         )
 
-    has_x = any(variable.name == "X" for variable in variables)
+    has_x = "X" in groups or any(variable.name == "X" for variable in variables)
     if not has_x and not any(len(variable.shape) == 2 for variable in variables):
         raise InputError(
             f"{file} is an AnnData without X, a layer or an obsm entry. Save it with its matrix."

@@ -37,7 +37,7 @@ def _access(content: Content) -> Access:
 @contextmanager
 def _open_hdf5(content: Content) -> Iterator[Any]:
     with reading(content.file, "HDF5"):
-        if content.file.is_local and content.spool is None:
+        if content.path:
             with h5py.File(content.file.url, "r", locking=False) as root:
                 yield root
         else:

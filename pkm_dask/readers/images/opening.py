@@ -17,7 +17,7 @@ from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.variable import Access, RowCells, Variable
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.content import Content, Spool
-from pkm_dask.readers.files import is_hidden, is_image, natural_order, printable, reading, relative
+from pkm_dask.readers.files import is_visible_image, natural_order, printable, reading, relative
 from pkm_dask.readers.formats import TAR, ZIP
 from pkm_dask.readers.images.pixels import Pixels
 from pkm_dask.readers.options import ReadOptions
@@ -29,14 +29,13 @@ _FILES_IN_A_PIECE = 64
 _GEOTIFF_TAGS = {33550, 33922, 34264, 34735}
 
 
-def are_rasters(first: Location) -> bool:
-    """A folder of TIFF files may be photographs, or the tiles of a map."""
+def is_raster(stream: Any, name: Any) -> bool:
+    """TIFF files may be photographs, or the tiles of a map."""
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
-    if not first.url.lower().endswith(FORMATS["geotiff"].suffixes):
-        return False
-    with reading(first, "TIFF"), Content(first).open() as stream:
-        start = stream.read(8)
+    with reading(name, "TIFF"):
+        if not FORMATS["geotiff"].matches(start := stream.read(8)):
+            return False
         tags = ImageFileDirectory_v2(start + stream.read(8) if b"+" in start[2:4] else start)
         stream.seek(tags.next)
         tags.load(stream)
@@ -89,7 +88,7 @@ def _members(content: Content) -> Iterator[tuple[str, bytes]]:
     """The images of an archive in its own order, or the lone image. No member is written anywhere."""
 
     def is_wanted(name: str, size: int) -> bool:
-        wanted = is_image(name) and not any(map(is_hidden, name.split("/")))
+        wanted = is_visible_image(name)
         if wanted and size > limits.IMAGE_BYTES:
             raise InputError(
                 f"{name} in {content.file} claims {size:,} bytes, too many for an image. Remove it."
@@ -143,6 +142,11 @@ def open_images(content: Content, options: ReadOptions) -> Container:
     with spool.open("wb") as writer:
         for path, data in _members(content):
             name = content.file if path == content.file.name else f"{path} in {content.file}"
+            if pixels is None and not options.wants_images and is_raster(io.BytesIO(data), name):
+                raise InputError(
+                    f"{name} is a raster. Unpack the archive to cluster its cells, or give --format images "
+                    "for a row for each file."
+                )
             pixels = pixels or Pixels.like(io.BytesIO(data), name, options.resize)
             writer.write(pixels.row_of(io.BytesIO(data), name).data)
             paths.append(printable(path))

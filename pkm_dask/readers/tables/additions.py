@@ -15,7 +15,8 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.options import ReadOptions, several
-from pkm_dask.readers.tables.numbers import Exact, marks_of
+from pkm_dask.readers.tables.fields import NUMERIC
+from pkm_dask.readers.tables.numbers import PLAIN_INTEGER, Exact, marks_of
 from pkm_dask.readers.tables.table import Batch, Request, Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.readers.tables.vector_text import LEAST_BARE_LENGTH, parse_vectors, vector_length
@@ -77,9 +78,7 @@ class Additions:
     def of(cls, first: Table, files: Sequence[Location], root: Location, options: ReadOptions) -> "Additions":
         keys: dict[str, bool] = {}
         for key, value in (item for file in files for item in _folder_values(file, root).items()):
-            keys[key] = keys.get(key, True) and bool(
-                value is None or re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value)
-            )
+            keys[key] = keys.get(key, True) and bool(value is None or re.fullmatch(PLAIN_INTEGER, value))
         vectors = {first.names[index]: length for index, length in _text_vectors(first, options).items()}
         name, values = first.row_range or (UNNAMED_INDEX, range(0))
         says_more = name != UNNAMED_INDEX or (values.start, values.step) != (0, 1)
@@ -123,7 +122,7 @@ class Additions:
 
 
 def _is_numeric(table: Table, index: int) -> bool:
-    return table.declared.get(index, "text").startswith("float")
+    return table.declared.get(index) in NUMERIC
 
 
 def _ranged(name: str, values: range) -> _Made:

@@ -22,8 +22,7 @@ _END_OF_STREAM = b"\xff\xff\xff\xff\x00\x00\x00\x00"
 def _opened(content: Content) -> Iterator[Any]:
     with reading(content.file, "Arrow"):
         try:
-            is_plain = content.file.is_local and content.spool is None
-            with pa.OSFile(content.file.url) if is_plain else content.open(exact=True) as stream:
+            with pa.OSFile(content.path) if content.path else content.open(exact=True) as stream:
                 yield stream
         except pa.ArrowMemoryError:
             raise ValueError("a record batch claims more than fits in memory") from None

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.sparse_rows import dense
+from pkm_dask.readers.arrow_types import decoded
 from pkm_dask.readers.columns import marked_values
 from pkm_dask.readers.ids import is_whole, stored_ids
 from pkm_dask.readers.options import ReadOptions
@@ -74,14 +75,14 @@ class Converter:
         def convert(parse: Callable[[], Batch]) -> tuple[Rows, Tally, NDArray[np.float64]]:
             return self._convert(parse())
 
-        total, sums, last, count = Tally(), np.zeros(len(self._plan.features)), np.empty(0), 0
+        total, sums, last = Tally(), np.zeros(len(self._plan.features)), np.empty(0)
         jobs = (partial(convert, parse) for parse in self._table.batches(self._request()))
         for rows, tally, batch_sums in _in_order(jobs, threads):
             total += tally
             if len(rows.features):
                 writer.append(rows)
-                sums, last, count = sums + batch_sums, dense(rows.features)[-1], count + len(rows.features)
-        if count > 4 and _is_total(last, sums):
+                sums, last = sums + batch_sums, dense(rows.features)[-1]
+        if total.n_rows > 4 and _is_total(last, sums):
             self._table.notes.warn(
                 f"The last row of {self._table.file} is the sum of the others. If it is a total, remove it."
             )
@@ -182,8 +183,7 @@ class Converter:
     def _text(self, batch: Batch, name: str) -> pa.Array:
         column = batch.columns[self._positions[name]]
         try:
-            if pa.types.is_dictionary(column.type):
-                column = column.dictionary_decode()
+            column = decoded(column)
             if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_fixed_size_binary(column.type):
                 column = pa.array([None if cell is None else str(cell) for cell in column.to_pylist()])
             return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -180,36 +180,19 @@ class Body:
             **dict.fromkeys(range(len(self.layout.names), width), pa.null()),
         }
         has_quotes = dialect.quote.encode() in data
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(width))), use_threads=False, block_size=len(data) + 1
-                ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=dialect.separator,
-                    quote_char=dialect.quote if has_quotes else False,
-                    escape_char=(has_quotes and dialect.escape) or False,
-                    newlines_in_values=has_quotes,
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types={str(index): kind for index, kind in types.items()},
-                    include_columns=list(map(str, types)),
-                    null_values=list(self.marks),
-                    decimal_point=request.spelling.decimal,
-                    check_utf8=False,
-                ),
-            )
-        except pa.ArrowInvalid:
+        syntax = pyarrow.csv.ParseOptions(
+            delimiter=dialect.separator,
+            quote_char=dialect.quote if has_quotes else False,
+            escape_char=(has_quotes and dialect.escape) or False,
+            newlines_in_values=has_quotes,
+        )
+        columns = arrow_columns(data, width, types, syntax, self.marks, request.spelling.decimal)
+        if columns is None:
             return None
-        columns = {
-            index: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-            for index, column in zip(types, table.columns, strict=True)
-        }
         numeric = [columns[index] for index in request.numeric]
         # Blank lines, cells of many lines and unclosed quotes all need the closer look.
         ends_in_quote = has_quotes and data[data.rfind(b"\n", 0, -1) + 1 :].count(dialect.quote.encode()) % 2
-        if table.num_rows != n_lines or ends_in_quote or self._has_odd_row(numeric):
+        if len(next(iter(columns.values()))) != n_lines or ends_in_quote or self._has_odd_row(numeric):
             return None
         return columns
 
@@ -256,3 +239,30 @@ def _single_spaced(data: bytes) -> bytes:
         codes = codes[~is_surplus]
     is_last = np.append((codes[:-1] == ord(" ")) & (codes[1:] == ord("\n")), False)
     return (codes[~is_last] if is_last.any() else codes).tobytes()
+
+
+def arrow_columns(
+    data: bytes, width: int, types: Mapping[int, pa.DataType], syntax: pyarrow.csv.ParseOptions,
+    marks: Iterable[str] = (), decimal: str = ".",
+) -> dict[int, pa.Array] | None:  # fmt: skip
+    """None if a line or a cell does not fit. The data is known to be UTF-8."""
+    names = list(map(str, range(width)))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            syntax,
+            pyarrow.csv.ConvertOptions(
+                column_types={str(index): kind for index, kind in types.items()},
+                include_columns=list(map(str, types)),
+                null_values=list(marks),
+                decimal_point=decimal,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return {
+        index: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        for index, column in zip(types, table.columns, strict=True)
+    }

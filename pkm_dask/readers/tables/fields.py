@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrow_types import storage_of
 from pkm_dask.readers.outcome import compute_type
 
 NUMERIC = ("float32", "float64")
@@ -54,10 +55,6 @@ def entry_kind(kind: pa.DataType) -> str | None:
         return None
     inner = _kind_of(kind.value_type)
     return inner if inner in NUMERIC else entry_kind(kind.value_type)
-
-
-def _stored(column: pa.Array) -> pa.Array:
-    return column.storage if isinstance(column, pa.ExtensionArray) else column
 
 
 def _counts(column: pa.Array) -> NDArray[np.int64]:
@@ -110,7 +107,7 @@ class Field:
     @classmethod
     def of(cls, name: str, head: pa.Array) -> "Field":
         if kind := entry_kind(head.type):
-            lengths = _lengths(_stored(head).drop_null())
+            lengths = _lengths(storage_of(head).drop_null())
             length = int(lengths.max(initial=0))
             if length and is_plain_list(head.type):
                 return cls(name, kind, length)
@@ -136,7 +133,7 @@ class Field:
             raise InputError(
                 f"{where(0)} and those after it hold {column.type} in column {self.name}, not vectors."
             )
-        column = _stored(column)
+        column = storage_of(column)
         lengths = _lengths(column)
         if (odd := np.flatnonzero((lengths != self.length) & np.asarray(column.is_valid()))).size:
             raise InputError(

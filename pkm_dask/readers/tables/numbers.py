@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pkm_dask.errors import InputError
 from pkm_dask.readers.options import ReadOptions
 
+PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
 _MISSING_WORDS = ("NA", "N/A", "N.A.", "NaN", "-NaN", "NULL", "NONE", "NIL", "MISSING", "<NA>", "(NULL)")
 _SHEET_ERRORS = ("#N/A", "#NA", "#NV", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 MISSING_MARKS = frozenset(

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrow_types import extension_of
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.ids import as_text
 from pkm_dask.readers.outcome import NoRowsError, Notes
@@ -137,7 +138,7 @@ def typed_table(
 
     def field_of(stored: pa.Field) -> Field:
         name, kind = stored.name, entry_kind(stored.type)
-        if (stored.metadata or {}).get(b"ARROW:extension:name") == b"pandas.period":
+        if extension_of(stored) == "pandas.period":
             return Field(name, "dates")
         if kind and lengths and lengths.get(name):
             return Field(name, kind, lengths[name])

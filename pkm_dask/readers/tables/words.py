@@ -16,7 +16,7 @@ from pkm_dask.readers.content import Content
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes
 from pkm_dask.readers.sniffing import word_counts
-from pkm_dask.readers.tables.delimited import from_line, head_lines
+from pkm_dask.readers.tables.delimited import arrow_columns, from_line, head_lines
 from pkm_dask.readers.tables.lines import Block, TextFile
 from pkm_dask.readers.tables.numbers import Exact, is_number
 from pkm_dask.readers.tables.table import Batch, Request, Table
@@ -57,29 +57,12 @@ class _Vectors:
         types = {**dict.fromkeys(request.numeric, pa.float64()), **dict.fromkeys(request.text, pa.string())}
         # The original word2vec ends each line with a space.
         data = block.data.replace(b" \n", b"\n") if block.data.endswith(b" \n") else block.data
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(self.width + 1))),
-                    use_threads=False,
-                    block_size=len(data) + 1,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=" ", quote_char=False),
-                pyarrow.csv.ConvertOptions(
-                    column_types={str(index): kind for index, kind in types.items()},
-                    include_columns=list(map(str, types)),
-                    null_values=[],
-                ),
-            )
-            return Batch(
-                dict(zip(types, (column.combine_chunks() for column in table.columns), strict=True)), place
-            )
-        except pa.ArrowInvalid:
-            skipped: Counter[str] = Counter()
-            rows = [cells for _, cells in self.rows(block, skipped)]
-            columns = {index: pa.array([row[index] for row in rows], pa.string()) for index in types}
-            return Batch(columns, place, skipped)
+        syntax = pyarrow.csv.ParseOptions(delimiter=" ", quote_char=False)
+        if columns := arrow_columns(data, self.width + 1, types, syntax):
+            return Batch(columns, place)
+        skipped: Counter[str] = Counter()
+        rows = [cells for _, cells in self.rows(block, skipped)]
+        return Batch({at: pa.array([row[at] for row in rows], pa.string()) for at in types}, place, skipped)
 
 
 def open_words(content: Content, options: ReadOptions) -> Table:
