@@ -164,7 +164,7 @@ def read_geotiff(path: Path) -> int:
     import rasterio
 
     with rasterio.open(path) as raster:
-        return raster.read(masked=True)[0].size
+        return raster.read()[0].size
 
 
 def _images(n_blocks: int) -> Iterator[tuple[str, bytes]]:

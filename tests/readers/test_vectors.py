@@ -246,3 +246,16 @@ def test_a_text_format_cut_short_gives_its_first_rows_or_says_so(read_text, save
 def test_a_file_cut_inside_a_quoted_vector_is_refused(read_text):
     with pytest.raises(InputError, match="line 3 opens a quote"):
         read_text('w,"[0.5, 0.0, 0.5]"\nw,"[0.0, 0.0, 0.0]"\nw,"[0.0, 1000.0,')
+
+
+@pytest.mark.parametrize("row", [0, 17])
+def test_a_null_that_starts_a_list_keeps_its_place(read_text, small_blocks, row):
+    rows = [[at, 0.5, None if at > 10 else 1] for at in range(40)]
+    rows[row] = [None, None, 2]
+    rows[20:] = [[None] * 3] * 20
+    text = "".join(json.dumps({"e": each, "tags": [None, "a"]}) + "\n" for each in rows)
+    np.testing.assert_array_equal(read_text(text, missing="drop").rows, np.array(rows, float))
+
+
+def test_blank_lines_are_not_counted_as_words(read_text):
+    assert read_text("2 2\na 1 2\n  \n\n\t\nb 3 4\n").rows == [[1, 2], [3, 4]]

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
@@ -32,7 +34,11 @@ class _InMemory:
     matrix: Any
 
     def read(self, start: int, stop: int) -> Any:
-        return SparseRows.of(self.matrix[start:stop])
+        # SciPy's own slice copies the entries.
+        starts = self.matrix.indptr[start : stop + 1]
+        span = slice(starts[0], starts[-1])
+        entries = starts - starts[0], self.matrix.indices[span], self.matrix.data[span]
+        return SparseRows.of_entries(entries, self.matrix.shape[1])
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,14 @@ class _Transposed:
         return self._loaded.read(start, stop)
 
 
+def _by_rows(matrix: Any) -> Any:
+    """Triplets that are in the order of their rows need no second copy."""
+    if matrix.format != "coo" or (matrix.row[1:] < matrix.row[:-1]).any():
+        return matrix.tocsr()
+    starts = np.searchsorted(matrix.row, np.arange(matrix.shape[0] + 1, dtype=matrix.row.dtype))
+    return sparse.csr_array((matrix.data, matrix.col, starts.astype(matrix.col.dtype)), matrix.shape)
+
+
 def loaded_sparse(name: str, matrix: Any, file: Location) -> Variable:
     """From any SciPy format. An invalid matrix raises ``ValueError``, where converting it could crash."""
     if matrix.ndim != 2:
@@ -74,7 +88,7 @@ def loaded_sparse(name: str, matrix: Any, file: Location) -> Variable:
     limits.check_loaded_size(file, 8 * matrix.shape[0])
     if hasattr(matrix, "check_format"):
         matrix.check_format()
-    cells = SparseCells(_InMemory(matrix.tocsr()), matrix.shape, matrix.nnz, file)
+    cells = SparseCells(_InMemory(_by_rows(matrix)), matrix.shape, matrix.nnz, file)
     return Variable(name, cells, matrix.shape, matrix.dtype, "copy here")
 
 

@@ -64,7 +64,7 @@ def open_image_files(files: Sequence[Location], root: Location, options: ReadOpt
     starts = range(0, len(files), _FILES_IN_A_PIECE)
     # A task then carries only the names that it needs.
     pieces = tuple(_ImageFiles(files[start : start + _FILES_IN_A_PIECE], pixels) for start in starts)
-    rows = Joined(pieces, (*starts, len(files)))
+    rows = Joined(pieces, (*starts, len(files)), dtype=pixels.dtype.name)
     return _container(root, rows, "copy", [relative(file, root) for file in files], pixels)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -60,6 +60,24 @@ def _depth(data: bytes) -> int:
     return int(np.cumsum(np.where(brackets == ord("{"), 1, -1)).max(initial=0))
 
 
+def _with_entries(field: pa.Field, is_in_list: bool = False) -> pa.Field:
+    """Lists of nothing but nulls are taken to be of numbers."""
+    kind = field.type
+    if is_list(kind):
+        return field.with_type(pa.list_(_with_entries(kind.value_field, True)))
+    if pa.types.is_struct(kind):
+        return field.with_type(pa.struct(_with_entries(each, is_in_list) for each in kind))
+    return field.with_type(pa.float64()) if is_in_list and pa.types.is_null(kind) else field
+
+
+def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
+    return pyarrow.json.read_json(
+        pa.BufferReader(data),
+        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+        pyarrow.json.ParseOptions(explicit_schema=schema),
+    )
+
+
 @dataclass(frozen=True)
 class _Parser:
     file: Location
@@ -72,11 +90,13 @@ class _Parser:
             raise InputError(f"{self.file} has values nested over {_MOST_DEPTH} deep. Flatten them.")
         data = re.sub(rb"(?m)^.*\S.*$", rb'{"vector":\g<0>}', block.data) if self.has_lists else block.data
         try:
-            return pyarrow.json.read_json(
-                pa.BufferReader(data),
-                pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-                pyarrow.json.ParseOptions(explicit_schema=self.exact),
-            )
+            table = _read(data, self.exact)
+            with suppress(pa.ArrowInvalid):
+                table.validate()
+                return table
+            # While it infers a type, Arrow loses the nulls that a list starts with.
+            (table := _read(data, pa.schema(map(_with_entries, table.schema)))).validate()
+            return table
         except pa.ArrowException as error:
             cause, _, row = str(error).removeprefix("JSON parse error: ").partition(" in row ")
             place = _line_of(block, int(row) if row.isdecimal() else 0)

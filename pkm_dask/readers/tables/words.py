@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -65,6 +66,15 @@ class _Vectors:
         return Batch({at: pa.array([row[at] for row in rows], pa.string()) for at in types}, place, skipped)
 
 
+def _count_filled(block: Block) -> int:
+    """Its lines that are not blank."""
+    codes = np.frombuffer(block.data, np.uint8)
+    starts = np.append(0, np.flatnonzero(codes[:-1] == ord("\n")) + 1)[: block.n_lines]
+    if (codes[starts] > ord(" ")).all():
+        return block.n_lines
+    return sum(bool(line.strip(" \t")) for line in block.lines())
+
+
 def open_words(content: Content, options: ReadOptions) -> Table:
     """Its columns are those of the same text as a table: 0 is the token."""
     file, notes = content.file, Notes(["word vectors"])
@@ -90,8 +100,7 @@ def open_words(content: Content, options: ReadOptions) -> Table:
         n_rows = 0
         for block in from_line(text.blocks(), first_line):
             yield partial(vectors.parse, block, request)
-            has_blanks = b"\n\n" in block.data or block.data[:1] == b"\n"
-            n_rows += sum(map(bool, block.lines())) if has_blanks else block.n_lines
+            n_rows += _count_filled(block) if counts else 0
         if counts and n_rows != counts[0]:
             raise InputError(
                 f"{file} claims {counted(counts[0], 'word')} on its first line, but has {n_rows:,}. "
