@@ -32,6 +32,10 @@ class ClusterError(PKMError):
     """The Dask cluster cannot do the work, or was lost during it."""
 
 
+class StorageError(PKMError):
+    """The storage failed in a way that may pass, so the same command is worth another try."""
+
+
 class OutputBusyError(PKMError):
     """Another live run holds the output."""
 

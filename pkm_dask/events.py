@@ -61,6 +61,8 @@ class Connected:
     """The run has a cluster."""
 
     client: Any
+    dashboard: str
+    """Its link."""
 
 
 Event = Notice | Stage | Iteration | Reading | Connected

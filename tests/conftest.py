@@ -54,11 +54,24 @@ def client():
         yield started
 
 
+def s3_environment(endpoint):
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": "dummy-key-id",
+        "AWS_SECRET_ACCESS_KEY": S3_SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    }
+
+
 @pytest.fixture
 def s3(monkeypatch):
     """An empty s3://bucket on loopback. The environment holds its address and dummy keys.
 
-    Its `sent` lists the bytes that the server has sent of the objects under ``input``.
+    Its `sent` lists the bytes that the server has sent of the objects under ``input``. It answers 503
+    to each request for which its `is_down` holds.
     """
     import s3fs
     from moto.server import ThreadedMotoServer
@@ -70,29 +83,25 @@ def s3(monkeypatch):
     app, sent = server._server.app, []
 
     def counting(environ, start_response):
+        if filesystem.is_down(environ):
+            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+            start_response("503 Service Unavailable", [])
+            return [b""]
         body = b"".join(app(environ, start_response))
         sent.append(len(body) * ("/input" in environ["PATH_INFO"]))
         return [body]
 
     server._server.app = counting
-    environment = {
-        "ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "ACCESS_KEY_ID": "dummy-key-id",
-        "SECRET_ACCESS_KEY": S3_SECRET,
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": os.devnull,
-        "SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    for name, value in environment.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
+    for name, value in s3_environment(f"http://127.0.0.1:{server.get_host_and_port()[1]}").items():
+        monkeypatch.setenv(name, value)
     s3fs.S3FileSystem.clear_instance_cache()
     filesystem = s3fs.S3FileSystem(use_listings_cache=False)
+    filesystem.sent, filesystem.is_down = sent, lambda request: False
     filesystem.call_s3("create_bucket", Bucket="bucket")
-    filesystem.sent = sent
     yield filesystem
+    filesystem.is_down = lambda request: False
     for key in filesystem.find("bucket"):
-        filesystem.rm_file(key)
+        filesystem.call_s3("delete_object", Bucket="bucket", Key=key.removeprefix("bucket/"))
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 

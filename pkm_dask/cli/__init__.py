@@ -21,7 +21,7 @@ _FIXES = {
 
 
 def explain(error: Exception) -> str:
-    from pkm_dask.store.location import without_secrets
+    from pkm_dask.store.urls import without_secrets
 
     if isinstance(error, PKMError):
         message = str(error)

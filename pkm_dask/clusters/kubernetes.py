@@ -1,5 +1,6 @@
 """A cluster that the Dask operator runs for the length of a job."""
 
+import asyncio
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ _OPERATOR = "dask_kubernetes.operator"
 # The operator removes a cluster that has been idle for this long, such as that of a killed driver.
 _IDLE_SECONDS = 3600
 _CLOSE_SECONDS = 60
+_ADVICE = "See why with kubectl describe pods, ask for less, or raise it."
 
 
 def _manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
@@ -44,6 +46,9 @@ def _manifest(spec: Kubernetes, name: str) -> dict[str, Any]:
 
 
 def _start(cluster: Any, spec: Kubernetes) -> None:
+    # The library's own timeout leaves out a pod that is Pending, and a service that never answers.
+    start = cluster._start
+    cluster._start = lambda: asyncio.wait_for(start(), spec.start_timeout)
     try:
         cluster.__init__(
             custom_cluster_spec=_manifest(spec, f"pkm-{uuid.uuid4().hex[:8]}"),
@@ -52,6 +57,11 @@ def _start(cluster: Any, spec: Kubernetes) -> None:
             shutdown_on_close=True,
             quiet=True,
         )
+    except TimeoutError:
+        raise ClusterError(
+            f"Kubernetes did not start the scheduler within {spec.start_timeout:g} s (start_timeout). "
+            f"Check that the Dask operator is installed. {_ADVICE}"
+        ) from None
     except Exception as error:
         reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
         raise ClusterError(
@@ -66,8 +76,7 @@ def kubernetes_cluster(spec: Kubernetes) -> Iterator[Any]:
     cluster = object.__new__(import_extra(_OPERATOR, "kubernetes").KubeCluster)
     try:
         _start(cluster, spec)
-        advice = "See why with kubectl describe pods, ask for less, or raise it."
-        await_workers(cluster, spec.workers, spec.start_timeout, lambda: None, advice)
+        await_workers(cluster, spec.workers, spec.start_timeout, lambda: None, _ADVICE)
         yield cluster
     finally:
         # If the API cannot be reached, the operator's idle timeout is left to do this.

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from distributed import Client
+from distributed.utils import format_dashboard_link
 from distributed.versions import VersionMismatchWarning
 
 from pkm_dask.clusters.kubernetes import kubernetes_cluster
@@ -52,7 +53,8 @@ def open_cluster(
                 listener(Stage("waiting for the workers"))
             client = _client(spec, scratch, stack)
             stack.callback(_close, client)
-            listener(Notice(f"Dashboard: {client.dashboard_link}"))
+            dashboard = _dashboard_link(spec, client)
+            listener(Notice(f"Dashboard: {dashboard}"))
             connected = ClientExecutor(lambda: client, options.worker_timeout)
             if not isinstance(spec, Local):
                 require_same_code(connected, listener)
@@ -60,7 +62,7 @@ def open_cluster(
                 listener(Notice(f"Workers: {len(connected.workers())}"))
             if options.performance_report:
                 stack.enter_context(recording_performance(client, options.performance_report, listener))
-            listener(Connected(client))
+            listener(Connected(client, dashboard))
             return client
 
         executor = ClientExecutor(connect, options.worker_timeout)
@@ -78,6 +80,13 @@ def _check_dashboard(address: str) -> None:
         raise InputError(
             f"The dashboard cannot listen on {host}: {error.strerror}. Give an IPv4 address of this machine."
         ) from None
+
+
+def _dashboard_link(spec: ClusterSpec, client: Client) -> str:
+    """Dask names the scheduler's host, though the dashboard may listen on another address."""
+    if not isinstance(spec, Local | Remote) or (host := spec.dashboard.rpartition(":")[0]) == "0.0.0.0":
+        return str(client.dashboard_link)
+    return str(format_dashboard_link(host, client.scheduler_info()["services"]["dashboard"]))
 
 
 def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:

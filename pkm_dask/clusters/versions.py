@@ -3,8 +3,6 @@
 import pkgutil
 from typing import Any
 
-from distributed import Client
-
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import ClusterError
 from pkm_dask.events import Listener, Notice
@@ -17,13 +15,13 @@ _LIBRARIES = {
 }
 
 
-def _look_up(client: Client, name: str) -> dict[str, Any]:
+def _look_up(executor: ClientExecutor, name: str) -> dict[str, Any]:
     """The value in each process, or None if it cannot be imported. No code of ours is needed to answer."""
     try:
-        answers = {"scheduler": client.run_on_scheduler(pkgutil.resolve_name, name)}
+        answers = {"scheduler": executor.ask_scheduler(pkgutil.resolve_name, name)}
     except (ImportError, AttributeError):
         answers = {"scheduler": None}
-    for address, answer in sorted(client.run(pkgutil.resolve_name, name, on_error="return").items()):
+    for address, answer in sorted(executor.ask_workers(pkgutil.resolve_name, name).items()):
         # Any other failure is that of a worker that has just left.
         if isinstance(answer, ImportError | AttributeError):
             answers[f"worker at {address}"] = None
@@ -32,9 +30,9 @@ def _look_up(client: Client, name: str) -> dict[str, Any]:
     return answers
 
 
-def _first_difference(client: Client, name: str, label: str) -> str | None:
+def _first_difference(executor: ClientExecutor, name: str, label: str) -> str | None:
     here = pkgutil.resolve_name(name)
-    differing = {place: value for place, value in _look_up(client, name).items() if value != here}
+    differing = {place: value for place, value in _look_up(executor, name).items() if value != here}
     for place, value in differing.items():
         has = f"does not have {label.strip()}" if value is None else f"has {label}{value}"
         others = f" ({len(differing) - 1} more differ too)" if len(differing) > 1 else ""
@@ -44,10 +42,10 @@ def _first_difference(client: Client, name: str, label: str) -> str | None:
 
 def require_same_code(executor: ClientExecutor, listener: Listener) -> None:
     executor.workers()
-    if difference := _first_difference(executor.client, _OURS, "pkm-dask "):
+    if difference := _first_difference(executor, _OURS, "pkm-dask "):
         raise ClusterError(
             f"{difference} Install the same version for the scheduler and every worker, and restart them."
         )
     for label, name in _LIBRARIES.items():
-        if difference := _first_difference(executor.client, name, label):
+        if difference := _first_difference(executor, name, label):
             listener(Notice(f"{difference} If tasks fail, install the same versions.", warning=True))

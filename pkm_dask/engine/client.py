@@ -29,7 +29,9 @@ from pkm_dask.engine.executor import (
     call_with,
     groups_of,
 )
+from pkm_dask.engine.requirements import Check, Requirement, after_checks
 from pkm_dask.engine.span import RunSpan
+from pkm_dask.engine.stalls import Stillness, Workers, count_unplaceable, memory_stall, placement_stall
 from pkm_dask.errors import ClusterError
 from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 
@@ -60,32 +62,32 @@ class ClientExecutor(Executor):
         self._connect, self._timeout = connect, timeout
         self._span = RunSpan()
         self._report: Callable[[], None] | None = None
-        self._checks: list[Callable[[ClientExecutor], None]] = []
-
-    @property
-    def client(self) -> Client:
-        client = self._client
-        while self._checks:
-            self._checks.pop(0)(self)
-        return client
+        self._requirements: dict[Requirement, Check | None] = {}
 
     @cached_property
-    def _client(self) -> Client:
+    def client(self) -> Client:
         return self._connect()
 
     @contextmanager
-    def checked_before_use(self, check: Callable[["ClientExecutor"], None]) -> Iterator[None]:
-        """`check` sees the cluster before any task does, unless the cluster is not needed at all."""
-        self._checks = [check]
+    def requiring(self, requirement: Requirement) -> Iterator[None]:
+        """The workers are asked before the first task, so not at all if there is none."""
+        self._requirements[requirement] = None
         try:
             yield
         finally:
-            self._checks = []
+            del self._requirements[requirement]
+
+    def meet_requirements(self) -> None:
+        for requirement, check in self._requirements.items():
+            self._requirements[requirement] = check or requirement(self.ask_workers)
 
     def map(
         self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None, priority: int = 0
     ) -> list[Handle[T]]:
         client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
+        self.meet_requirements()
+        if checks := tuple(filter(None, self._requirements.values())):
+            calls = [(partial(after_checks, checks, function), awaited) for function, awaited in calls]
         with self._explaining_losses(), self._span.holding_batch(client), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -109,11 +111,23 @@ class ClientExecutor(Executor):
     def _wait_for(self, handles: Sequence[Handle[T]], report: Callable[[], None] | None) -> list[T]:
         with self._explaining_losses():
             waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
-            while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
-                self.workers()
-                if report:
-                    report()
-            return waiting.result()
+            stillness = Stillness()
+            try:
+                while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
+                    if stillness.seconds(workers := self.workers()) > self._timeout:
+                        self._raise_for_stall(workers)
+                    if report:
+                        report()
+                return waiting.result()
+            finally:
+                waiting.cancel()
+
+    def _raise_for_stall(self, workers: Workers) -> None:
+        """Without a cause, the scheduler may only be busy with a large graph."""
+        if stall := memory_stall(workers, self._timeout) or placement_stall(
+            self.ask_scheduler(count_unplaceable), self._timeout
+        ):
+            raise stall
 
     def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
         # These run ahead of the remaining blocks, so that summaries do not pile up.
@@ -154,6 +168,7 @@ class ClientExecutor(Executor):
     def workers(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker, once there is at least one."""
         client, deadline = self.client, time.monotonic() + self._timeout
+        demand = None
         with self._explaining_losses():
             while True:
                 if client.scheduler is None:
@@ -161,19 +176,36 @@ class ClientExecutor(Executor):
                 asking = self._in_background(client.scheduler.identity, n_workers=-1)
                 if workers := asking.result(self._timeout)["workers"]:
                     return workers
+                # An adaptive cluster starts a worker only once a task is waiting.
+                demand = demand or client.submit(int, key=f"wake-{uuid.uuid4().hex}")
                 if time.monotonic() > deadline:
                     raise ClusterError(
                         f"The cluster has had no workers for {self._timeout:g} s. Start some, or raise "
-                        "--worker-timeout, and run the same command again."
+                        "--worker-timeout (worker_timeout in Python), and run the same command again."
                     )
                 time.sleep(_POLL_SECONDS / 2)
 
-    def ask_workers(self, function: Callable[..., T], *arguments: Any) -> dict[str, T]:
-        """Call a function once on every worker. One that dies meanwhile is left out."""
-        self.workers()
+    def ask_workers(self, function: Callable[..., T], *arguments: Any) -> dict[str, T | Exception]:
+        """Call a function once on every worker. One that cannot be reached is left out."""
         with self._explaining_losses():
-            answers = self._in_background(self.client.run, function, *arguments, on_error="return").result()
-        return {address: answer for address, answer in answers.items() if not isinstance(answer, Exception)}
+            while True:
+                asked = self.workers().keys()
+                # On the worker's own thread it would hold up the heartbeats.
+                asking = self._in_background(
+                    self.client.run, asyncio.to_thread, function, *arguments, on_error="return"
+                )
+                # A worker that has frozen never answers, but the scheduler drops it in the end.
+                while not concurrent.futures.wait([asking], _POLL_SECONDS).done:
+                    if not asked <= self.workers().keys() and asking.cancel():
+                        break
+                else:
+                    return {at: said for at, said in asking.result().items() if not isinstance(said, OSError)}
+
+    def ask_scheduler(self, function: Callable[..., T], *arguments: Any) -> T:
+        with self._explaining_losses():
+            return self._in_background(self.client.run_on_scheduler, function, *arguments).result(
+                self._timeout
+            )
 
     def _in_background(
         self, method: Callable[..., Any], *arguments: Any, **options: Any

@@ -4,6 +4,7 @@ import itertools
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, Generic, Protocol, Self, TypeVar
@@ -12,6 +13,8 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
+
+from pkm_dask.engine.requirements import Requirement
 
 
 class Summary(Protocol):
@@ -99,6 +102,13 @@ class Executor(ABC):
     def share(self, function: Callable[..., T]) -> "Callable[..., T] | Handle[Callable[..., T]]":
         """A task's input, for a function that many tasks need and that may have large arrays bound to it."""
         return function
+
+    def requiring(self, requirement: Requirement) -> AbstractContextManager[object]:
+        """It holds for the tasks that are started within. This process meets it anyway."""
+        return nullcontext()
+
+    def meet_requirements(self) -> None:  # noqa: B027
+        """Now, and not at the next task."""
 
     def n_processes(self) -> int:
         """How many tasks can run Python at once."""

@@ -1,12 +1,14 @@
 """Where an estimator computes, and where it puts state that outgrows memory."""
 
 import inspect
+import os
 import shutil
+import stat
 import tempfile
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -16,7 +18,6 @@ import numpy as np
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
-from pkm_dask.engine.buffers import release_buffers
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import Executor, ThreadExecutor
 from pkm_dask.engine.layout import Layout
@@ -24,12 +25,13 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
 from pkm_dask.readers.objects.held import Held, HeldRows
+from pkm_dask.readers.objects.stores import folders_read_by
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
 from pkm_dask.store.shelf import ZarrShelf, ZarrSlot, fits_on_disk
-from pkm_dask.store.visibility import require_visible
+from pkm_dask.store.visibility import SameInput, SharedFolder
 
 # Dask chunks within this factor of the ideal block are used as they are.
 _CHUNK_LEEWAY = 4
@@ -43,16 +45,25 @@ def warn(event: Event) -> None:
         warnings.warn(event.text, stacklevel=1 + len(list(ours)))
 
 
-def active_executor() -> Executor:
+@contextmanager
+def active_executor(held: Held, worker_timeout: float) -> Iterator[Executor]:
     """The client that ``compute()`` would use, or else threads."""
+    executor: Executor = ThreadExecutor()
+    # A fit inside a task, as in a grid search, would hold up the very threads that it waits for.
+    if not _is_in_task() and isinstance(client := getattr(get_scheduler(), "__self__", None), Client):
+        executor = ClientExecutor(lambda: client, worker_timeout)
+    weights = getattr(held.dataset.weights, "values", None)
+    folders = list({*folders_read_by(held.rows.values), *folders_read_by(weights)})
+    with executor.requiring(SameInput(folders)) if folders else nullcontext():
+        yield executor
+
+
+def _is_in_task() -> bool:
     try:
         get_worker()
     except ValueError:
-        client = getattr(get_scheduler(), "__self__", None)
-        if isinstance(client, Client):
-            return ClientExecutor(lambda: client)
-    # A fit inside a task, as in a grid search, would hold up the very threads that it waits for.
-    return ThreadExecutor()
+        return False
+    return True
 
 
 class TemporaryShelf(ZarrShelf):
@@ -61,7 +72,7 @@ class TemporaryShelf(ZarrShelf):
     def __init__(self, executor: Executor) -> None:
         self.pinned, self._generations = (), set()
         self._executor, self._is_made, self._is_shared = executor, False, True
-        self._parent = dask.config.get("temporary-directory", None)
+        self._parent, self._stack = dask.config.get("temporary-directory", None), ExitStack()
 
     def new_slots(self, fields: Sequence[str], n_blocks: int) -> list[ZarrSlot] | None:
         if not self._is_made:
@@ -72,29 +83,24 @@ class TemporaryShelf(ZarrShelf):
         return fits_on_disk(self._parent or tempfile.gettempdir(), nbytes)
 
     def close(self) -> None:
-        if self._is_made:
-            shutil.rmtree(self.location.url, ignore_errors=True)
+        self._stack.close()
 
     def _make_folder(self) -> None:
-        self.location, self._is_made = (
-            Location.of(tempfile.mkdtemp(prefix="pkm-dask-", dir=self._parent)),
-            True,
-        )
-        if isinstance(self._executor, ClientExecutor):
-            try:
-                require_visible(self._executor, [self.location])
-            except InputError:
-                self._is_shared = False
-
-
-@contextmanager
-def active_backend() -> Iterator[tuple[Executor, TemporaryShelf]]:
-    executor = active_executor()
-    with closing(TemporaryShelf(executor)) as shelf:
+        self._executor.meet_requirements()
+        folder = tempfile.mkdtemp(prefix="pkm-dask-", dir=self._parent)
+        self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        self.location, self._is_made = Location.of(folder), True
+        # Workers may run as another user, so it is as open as its parent. In /tmp that would be too open.
+        mode = os.stat(os.path.dirname(folder)).st_mode
+        if not mode & stat.S_ISVTX:
+            with suppress(OSError):
+                os.chmod(folder, stat.S_IMODE(mode) | stat.S_IRWXU)
+        self._stack.enter_context(self._executor.requiring(SharedFolder(self.location)))
         try:
-            yield executor, shelf
-        finally:
-            release_buffers()
+            self._executor.meet_requirements()
+        except InputError:
+            self._is_shared = False
+            self._stack.close()
 
 
 def held_layout(held: Held, settings: Settings) -> Layout:
@@ -111,9 +117,10 @@ def held_layout(held: Held, settings: Settings) -> Layout:
     return layout
 
 
-def one_pass(held: Held, model: Model, cut: Layout | int | None) -> Sweeper:
+@contextmanager
+def one_pass(held: Held, model: Model, cut: Layout | int | None, worker_timeout: float) -> Iterator[Sweeper]:
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
     held = replace(held, dataset=model.readable(held.dataset))
     layout = cut if isinstance(cut, Layout) else held_layout(held, model.sizing(cut))
-    executor = active_executor() if held.is_lazy else ThreadExecutor()
-    return Sweeper(executor, held.dataset.blocks(layout), feature_map=model.feature_map)
+    with active_executor(held, worker_timeout) if held.is_lazy else nullcontext(ThreadExecutor()) as executor:
+        yield Sweeper(executor, held.dataset.blocks(layout), feature_map=model.feature_map)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -17,7 +17,8 @@ from sklearn.utils.validation import check_is_fitted
 from pkm_dask import __version__
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import warn
-from pkm_dask.estimators.fitting import Fitted, fit_best
+from pkm_dask.estimators.checkpoints import CheckpointFolder
+from pkm_dask.estimators.fitting import Fitted, Safeguards, fit_best
 from pkm_dask.estimators.outputs import bare, one_hot_of
 from pkm_dask.estimators.predicting import Predicting
 from pkm_dask.estimators.saving import load_result, save_result
@@ -29,7 +30,18 @@ from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.held import Held, is_dask_array, is_xarray
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import weighted
-from pkm_dask.settings import DEFAULT_TOL, MAP_SETTINGS, STARTS, KernelName, Metric, Settings, require_whole
+from pkm_dask.settings import (
+    DEFAULT_CHECKPOINT_SECONDS,
+    DEFAULT_TOL,
+    DEFAULT_WORKER_TIMEOUT,
+    MAP_SETTINGS,
+    STARTS,
+    KernelName,
+    Metric,
+    Settings,
+    require_number,
+    require_whole,
+)
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
@@ -66,18 +78,24 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     feature_dim: str | int | None = None
     block_rows: int | None = None
     verbose: int = 0
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_every: float = DEFAULT_CHECKPOINT_SECONDS
+    worker_timeout: float = DEFAULT_WORKER_TIMEOUT
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of X, on the active Dask client or else on threads. `y` is ignored."""
         settings, seeds = self._settings(), self._seeds()
         held = open_object(X, Request(self.feature_dim), self.missing, warn)
         held = weighted(held, sample_weight, warn, is_for_fit=True)
-        starts = [(seed, self._initial_centers(held, seed)) for seed in seeds]
         with (
+            self._checkpoint_folder() as folder,
             terminal_progress() if self.verbose else nullcontext(ignore) as terminal,
             closing(LivePage(terminal)) as listener,
         ):
-            fitted = fit_best(held, settings, starts, listener)
+            seeds = folder.seeds(seeds, are_arbitrary=self.random_state is None) if folder else seeds
+            starts = [(seed, self._initial_centers(held, seed)) for seed in seeds]
+            safeguards = Safeguards(self.worker_timeout, folder, self.checkpoint_every)
+            fitted = fit_best(held, settings, starts, safeguards, listener)
         self._adopt(fitted)
         for doubt in fitted.doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
@@ -123,7 +141,9 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             "feature_dim": None if self.feature_dim is None else str(self.feature_dim),
             "missing": None if self.missing == "auto" else self.missing,
         }
-        save_result(Location.of(path), replace(self._fitted, model=self._model()), rows, reading)
+        save_result(
+            Location.of(path), replace(self._fitted, model=self._model()), rows, reading, self.worker_timeout
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -183,6 +203,17 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             self.n_clusters, init=init, tol=self.tol, max_iter=self.max_iter, block_rows=self.block_rows,
             **mapping, **self._solver_settings(),
         )  # fmt: skip
+
+    def _checkpoint_folder(self) -> AbstractContextManager[CheckpointFolder | None]:
+        require_number("worker_timeout", self.worker_timeout, 0, inclusive=False)
+        require_number("checkpoint_every", self.checkpoint_every, 0, inclusive=True)
+        if self.checkpoint is None:
+            if self.checkpoint_every != DEFAULT_CHECKPOINT_SECONDS:
+                raise InputError("checkpoint_every needs a folder to write to. Give checkpoint too.")
+            return nullcontext()
+        if not isinstance(self.checkpoint, str | os.PathLike) or not os.fspath(self.checkpoint):
+            raise InputError(f"checkpoint must be the path or URL of a folder, not {self.checkpoint!r}.")
+        return CheckpointFolder(Location.of(self.checkpoint)).held()
 
     def _seeds(self) -> list[int]:
         """The first is `random_state` itself if that is a number, so it means what ``--seed`` does."""

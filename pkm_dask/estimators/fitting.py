@@ -2,26 +2,33 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from pkm_dask.engine.buffers import release_buffers
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.estimators.backend import active_backend, held_layout, warn
+from pkm_dask.estimators.backend import TemporaryShelf, active_executor, held_layout, warn
+from pkm_dask.estimators.checkpoints import CheckpointFolder, identity_of
 from pkm_dask.estimators.outputs import lazily, like
 from pkm_dask.events import Compiling, Connected, Event, Listener, NotConverged, Notice
 from pkm_dask.jobs.labelling import Labelled, label_rows
+from pkm_dask.jobs.resuming import keeper_for
+from pkm_dask.jobs.starts import Start
 from pkm_dask.kernels.compile import Array
 from pkm_dask.kernels.partition import Partition
 from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
+from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.model import Measure, Model, measure
 from pkm_dask.solvers.plan import suited
+from pkm_dask.store.visibility import SharedFolder
 
 
 @dataclass(frozen=True)
@@ -52,40 +59,62 @@ class Fitted:
         return float(self.history[-1]) if self.model.m else self.sse
 
 
+@dataclass(frozen=True)
+class Safeguards:
+    worker_timeout: float
+    folder: CheckpointFolder | None
+    checkpoint_every: float
+
+
 def fit_best(
-    held: Held, settings: Settings, starts: Sequence[tuple[int, Array | None]], listener: Listener
-) -> Fitted:
+    held: Held, settings: Settings, starts: Sequence[tuple[int, Array | None]], safeguards: Safeguards,
+    listener: Listener,
+) -> Fitted:  # fmt: skip
     """A start is a seed, and perhaps centres."""
     held = replace(held, dataset=suited(held.dataset, settings, listener))
-    layout = held_layout(held, settings)
-    blocks, best = held.dataset.blocks(layout), None
-    with active_backend() as (executor, shelf):
+    layout, folder = held_layout(held, settings), safeguards.folder
+    blocks, best, identity = held.dataset.blocks(layout), None, None
+    with ExitStack() as stack:
+        stack.callback(release_buffers)
+        executor = stack.enter_context(active_executor(held, safeguards.worker_timeout))
         if isinstance(executor, ClientExecutor):
-            listener(Connected(executor.client))
-        sweeper = Sweeper(executor, blocks, shelf, listener)
-        for seed, centers in starts:
-            fitted = _fit_once(held, layout, sweeper, replace(settings, seed=seed), centers, listener)
+            listener(Connected(executor.client, executor.client.dashboard_link))
+        sweeper = Sweeper(executor, blocks, stack.enter_context(closing(TemporaryShelf(executor))), listener)
+        if folder:
+            stack.enter_context(executor.requiring(SharedFolder(folder.location)))
+        for number, (seed, centers) in enumerate(starts):
+            seeded, start = replace(settings, seed=seed), Start(None if centers is None else Model(centers))
+            keeper = None
+            if folder:
+                identity, store = identity or identity_of(sweeper), folder.store(number)
+                sweeper.shelf = store.shelf
+                keeper = keeper_for(
+                    store, identity, seeded, layout, start, safeguards.checkpoint_every, _log,
+                    saves_end=len(starts) > 1,
+                )  # fmt: skip
+            fitted = _fit_once(held, layout, sweeper, seeded, start.model, keeper, listener)
             best = fitted if best is None or fitted.objective < best.objective else best
     assert best is not None
     return best
 
 
+def _log(event: Event) -> None:
+    """Not a Python warning, which some programs turn into an error."""
+    if isinstance(event, Notice):
+        logging.getLogger("pkm_dask").warning(event.text)
+
+
 def _fit_once(
-    held: Held,
-    layout: Layout,
-    sweeper: Sweeper,
-    settings: Settings,
-    centers: Array | None,
-    listener: Listener,
-) -> Fitted:
+    held: Held, layout: Layout, sweeper: Sweeper, settings: Settings, start: Model | None,
+    keeper: Keeper | None, listener: Listener,
+) -> Fitted:  # fmt: skip
     doubts, passes = list[str](), list[Labelled]()
 
     def listen(event: Event) -> None:
         if isinstance(event, NotConverged):
             doubts.append(event.text)
         elif isinstance(event, Compiling):
-            # Not a Python warning, which some programs turn into an error.
-            logging.getLogger("pkm_dask").warning(event.text)
+            _log(event)
         else:
             # A warning comes at once, since it may be a reason not to wait for the end.
             (warn if isinstance(event, Notice) and event.warning else listener)(event)
@@ -101,8 +130,8 @@ def _fit_once(
     # Errors compare only under one map, so later starts keep the components and landmarks of the first.
     kept, dataset = sweeper.supply.feature_map, held.dataset
     solution = fit(
-        sweeper, settings, last_pass, start=None if centers is None else Model(centers),
-        feature_map=kept if kept.new_width else None, listener=listen,
+        sweeper, settings, last_pass, start=start,
+        feature_map=kept if kept.new_width else None, listener=listen, keeper=keeper,
     )  # fmt: skip
     model, state, (labelled,) = with_member_means(sweeper, solution.model), solution.soft_state, passes
     if held.is_lazy:

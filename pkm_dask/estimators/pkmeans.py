@@ -61,6 +61,12 @@ class PKMeans(Clusterer):
         The rows in a task. By default the shape decides.
     verbose : int
         Above 0, show progress on standard error.
+    checkpoint : path, URL or None
+        A folder for checkpoints. The same fit resumes from it after a crash, and removes it at the end.
+    checkpoint_every : float
+        The seconds between checkpoints.
+    worker_timeout : float
+        Give up after this many seconds in which the cluster has no worker that can move.
     copy_x, algorithm, oversampling_factor, init_max_iter, precompute_distances, n_jobs
         Taken so that code written for scikit-learn or dask-ml runs. They have no effect.
 

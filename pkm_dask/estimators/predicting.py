@@ -28,6 +28,7 @@ class Predicting:
     feature_dim: str | int | None
     missing: str
     block_rows: int | None
+    worker_timeout: float
     _fitted: Fitted
     fit: Any
     get_feature_names_out: Any
@@ -84,7 +85,8 @@ class Predicting:
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances to the nearest centres, so higher is better."""
         held, model = weighted(self._open(X), sample_weight, warn), self._model()
-        return -label_rows(one_pass(held, model, self.block_rows), model).sse
+        with one_pass(held, model, self.block_rows, self.worker_timeout) as sweeper:
+            return -label_rows(sweeper, model).sse
 
     def _model(self) -> Model:
         return self._fitted.model.with_centers(self.cluster_centers_)
@@ -98,9 +100,8 @@ class Predicting:
     def _measure(self, held: Held, name: Measure) -> Any:
         model = self._model()
         if not held.is_lazy:
-            labelled = label_rows(
-                one_pass(weighted(held, None, warn), model, self.block_rows), model, keep=[name]
-            )
+            with one_pass(weighted(held, None, warn), model, self.block_rows, self.worker_timeout) as sweeper:
+                labelled = label_rows(sweeper, model, keep=[name])
             return like(held.template, labelled.joined(name, held.dataset.row_shape), name)
         if shuffles_of(held.rows.values):
             text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."

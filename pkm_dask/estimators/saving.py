@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.fitting import Fitted
@@ -21,18 +20,20 @@ from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result, ResultWriter
-from pkm_dask.store.visibility import require_visible
+from pkm_dask.store.visibility import SharedFolder
 from pkm_dask.store.workspace import Workspace, claim
 
 
-def save_result(output: Location, fitted: Fitted, rows: Held | None, read_options: dict[str, Any]) -> None:
+def save_result(
+    output: Location, fitted: Fitted, rows: Held | None, read_options: dict[str, Any], worker_timeout: float
+) -> None:
     outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged), "unpacks": fitted.unpacks}
     attributes = settings_attributes(fitted.settings) | outcome | {"read_options": read_options}
     with claim(output, "result", []) as workspace:
         if rows is None:
-            _write_model(workspace.staged, fitted, attributes)
+            _write_model(workspace.stage(), fitted, attributes)
         else:
-            _write_rows(workspace, fitted, rows, attributes)
+            _write_rows(workspace, fitted, rows, attributes, worker_timeout)
         workspace.publish()
 
 
@@ -45,15 +46,17 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
     ResultWriter(location, no_rows, {}).finish(arrays, None, attributes | described)
 
 
-def _write_rows(workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any]) -> None:
+def _write_rows(
+    workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any], worker_timeout: float
+) -> None:
     dataset = held.dataset if held.template is None else replace(held.dataset, grid=_grid_of(held.template))
     model, dataset = fitted.model, fitted.model.readable(dataset)
     layout = layout_for(dataset, fitted.settings)
-    sweeper = one_pass(held, model, layout)
-    if isinstance(sweeper.executor, ClientExecutor):
-        workspace.probe.write_json({})
-        require_visible(sweeper.executor, [workspace.probe])
-    Staging(workspace.staged, dataset, layout).write(sweeper, model, fitted.history, attributes)
+    with (
+        one_pass(held, model, layout, worker_timeout) as sweeper,
+        sweeper.executor.requiring(SharedFolder(workspace.location)),
+    ):
+        Staging(workspace, dataset, layout).write(sweeper, model, fitted.history, attributes)
 
 
 def _grid_of(template: Any) -> Grid:

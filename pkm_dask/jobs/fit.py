@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask import __version__
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice, Stage
-from pkm_dask.jobs.inputs import Session, digest, open_session
+from pkm_dask.jobs.inputs import Session, open_session
 from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
+from pkm_dask.jobs.resuming import keeper_for
 from pkm_dask.jobs.starts import Start, earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, settings_attributes
 from pkm_dask.kernels.partition import Partition
@@ -21,14 +21,14 @@ from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
-from pkm_dask.solvers.keeper import CheckpointKeeper
 from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.plan import layout_for, suited
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
+from pkm_dask.store.urls import without_secrets
 
 
 @dataclass(frozen=True)
@@ -139,15 +139,12 @@ def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: 
         for name in stale:
             (checkpoints / name).remove()
     store = CheckpointStore(checkpoints / f"k{k}")
-    run = {
-        "the input": identity,
-        "the settings": digest([settings_attributes(settings), layout.block_rows]),
-        "the starting centres": start.digest,
-        "the version of pkm-dask": __version__,
-    }
-    keeper = CheckpointKeeper(store, run, job.checkpoint_every, session.listener, saves_end=len(job.ks) > 1)
+    keeper = keeper_for(
+        store, identity, settings, layout, start, job.checkpoint_every, session.listener,
+        saves_end=len(job.ks) > 1,
+    )  # fmt: skip
     sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf, session.listener)
-    staging, passes = Staging(session.workspace.staged, dataset, layout, job.probabilities), list[Labelled]()
+    staging, passes = Staging(session.workspace, dataset, layout, job.probabilities), list[Labelled]()
     if k == job.ks[0]:
         staging.advise(job.ks[-1], session.listener)
 

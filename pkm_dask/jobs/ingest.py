@@ -15,7 +15,8 @@ def run_ingest(
 ) -> dict[str, Any]:
     with open_session(source, read, output, "dataset", cluster, listener) as session:
         listener(Stage("read"))
-        dataset = ingest(source, read, session.workspace.staged, session.executor, listener)
+        with session.executor.requiring(session.same_input):
+            dataset = ingest(source, read, session.workspace.stage(), session.executor, listener)
         session.workspace.publish()
     return {
         "output": str(session.workspace.output),

@@ -12,13 +12,14 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice, Stage, ignore
 from pkm_dask.readers.api import fingerprint, input_files, open_dataset
+from pkm_dask.readers.changes import with_linked_files
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import ClusterOptions
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.header import Kind, kind_of
 from pkm_dask.store.location import Location
-from pkm_dask.store.visibility import require_visible
-from pkm_dask.store.workspace import Workspace, claim
+from pkm_dask.store.visibility import SameInput, SharedFolder
+from pkm_dask.store.workspace import Workspace, claim, fresh_place
 
 
 def digest(value: Any) -> str:
@@ -32,23 +33,27 @@ class Session:
     workspace: Workspace
     executor: ClientExecutor
     listener: Listener
-    files: Sequence[Location]
+    same_input: SameInput
+    stack: ExitStack
 
     def open_input(self, source: str, options: ReadOptions) -> tuple[Dataset, str]:
         """The data set, and a digest that changes with it. An interrupted run's ingest is used again."""
         workspace, identity = self.workspace, digest([fingerprint(source, options), asdict(options)])
         self.listener(Stage("read"))
-        if workspace.data_record.read_json() == {"input": identity} and kind_of(workspace.data):
+        record = workspace.record.read_json() or {}
+        if record.get("input") == identity and kind_of(data := workspace.data / record.get("data", "")):
             self.listener(Notice("Using the input as the interrupted run read it."))
-            unused = workspace.staged
-            return open_dataset(workspace.data.url, ReadOptions(), unused, self.executor, ignore), identity
-        workspace.data_record.remove()
-        workspace.data.remove()
-        dataset = open_dataset(source, options, workspace.data, self.executor, self.listener)
-        if kind_of(workspace.data):
-            workspace.data_record.write_json({"input": identity})
-        else:
-            require_visible(self.executor, self.files)
+            return open_dataset(data.url, ReadOptions(), workspace.staged, self.executor, ignore), identity
+        workspace.record.remove()
+        data = fresh_place(workspace.data)
+        # A file that the driver reads alone starts no task, so the workers need not see it.
+        with ExitStack() as reading:
+            reading.enter_context(self.executor.requiring(self.same_input))
+            dataset = open_dataset(source, options, data, self.executor, self.listener)
+            if kind_of(data):
+                workspace.record.write_json({"input": identity, "data": data.name})
+            else:
+                self.stack.push(reading.pop_all())
         return dataset, identity
 
 
@@ -63,27 +68,21 @@ def open_session(
     *,
     protected: Sequence[Location] = (),
 ) -> Iterator[Session]:
-    files = input_files(source, read)
+    files = with_linked_files(input_files(source, read))
     with claim(Location.of(output), kind, [*files, *protected]) as workspace:
-
-        def check(executor: ClientExecutor) -> None:
-            workspace.probe.write_json({})
-            # A single file that has to be ingested is read by the driver alone.
-            require_visible(executor, [workspace.probe, *(files if len(files) > 1 else ())])
-
         try:
             with ExitStack() as stack:
                 if not isinstance(executor := cluster, ClientExecutor):
                     executor = stack.enter_context(
                         open_cluster(executor, listener, scratch=workspace.scratch)
                     )
-                stack.enter_context(executor.checked_before_use(check))
-                yield Session(workspace, executor, listener, files)
+                stack.enter_context(executor.requiring(SharedFolder(workspace.location)))
+                yield Session(workspace, executor, listener, SameInput(files), stack)
         except DamagedStoreError as error:
             if str(workspace.location) not in str(error):
                 raise
             if str(workspace.data) in str(error):
-                workspace.data_record.remove()
+                workspace.record.remove()
             raise DamagedStoreError(
                 error.fault, "Run the same command again, which will write it anew."
             ) from None

@@ -20,8 +20,9 @@ from pkm_dask.readers.selection import as_model_expects
 from pkm_dask.settings import ClusterOptions, Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
+from pkm_dask.store.urls import without_secrets
 
 
 def run_predict(
@@ -57,15 +58,15 @@ def run_predict(
         }
 
         listener(Stage("write"))
-        staged = session.workspace.staged
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
-        staging = Staging(staged, dataset, layout, probabilities and not as_table)
+        staging = Staging(session.workspace, dataset, layout, probabilities and not as_table)
         staging.advise(len(model.centers), listener)
         staging.write(sweeper, model, np.empty(0), settings | provenance)
-        summary = summary_of(Result.open(staged)) | {"output": str(target)} | reads_of([sweeper])
+        staged = Result.open(staging.location)
+        summary = summary_of(staged) | {"output": str(target)} | reads_of([sweeper])
         if as_table:
-            write_tables(row_tables(Result.open(staged)), target)
+            write_tables(row_tables(staged), target)
         else:
             session.workspace.publish()
     return summary

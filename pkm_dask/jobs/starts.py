@@ -10,8 +10,9 @@ from pkm_dask.readers.selection import with_features
 from pkm_dask.settings import STARTS, Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
+from pkm_dask.store.urls import without_secrets
 
 
 @dataclass(frozen=True)

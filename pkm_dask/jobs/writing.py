@@ -18,6 +18,7 @@ from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.description import write_description
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import ResultWriter, probability_chunks
+from pkm_dask.store.workspace import Workspace
 
 _MANY_FILES = 5000
 
@@ -49,10 +50,14 @@ def settings_attributes(settings: Settings) -> dict[str, Any]:
 class Staging:
     """Where a result's rows go."""
 
-    location: Location
+    workspace: Workspace
     dataset: Dataset
     layout: Layout
     probabilities: bool = True
+
+    @property
+    def location(self) -> Location:
+        return self.workspace.staged
 
     @property
     def written(self) -> ResultWriter:
@@ -83,7 +88,7 @@ class Staging:
         if dataset.ids:
             id_type = dataset.ids.read(0, 1).dtype
             types["sample"] = str if id_type.kind in "OTU" else id_type
-        self.location.remove()
+        self.workspace.stage()
         is_one_hot = model.m is None and soft_state is None
         writer = ResultWriter.create(
             self.location, self.layout, dataset.grid, types, len(model.centers), is_one_hot=is_one_hot

@@ -12,6 +12,7 @@ from numba import from_dtype, types
 
 from pkm_dask.kernels import lanes as v
 from pkm_dask.kernels import tiles
+from pkm_dask.kernels.cache import mark_compiled
 from pkm_dask.kernels.compile import (
     Array,
     addressed,
@@ -20,7 +21,6 @@ from pkm_dask.kernels.compile import (
     inlined,
     inner,
     kernel,
-    mark_compiled,
 )
 from pkm_dask.kernels.linking import address_of, emit_call
 from pkm_dask.kernels.scalars import lesser

@@ -73,7 +73,7 @@ class LivePage:
     def __call__(self, event: Event) -> None:
         self._listener(event)
         if isinstance(event, Connected):
-            self._attach(event.client)
+            self._attach(event.client, event.dashboard)
         if isinstance(event, Iteration):
             self._history.add(event)
         if isinstance(event, Iteration | Reading | Stage):
@@ -84,11 +84,11 @@ class LivePage:
         """End the run on the page. It also ends when its client closes."""
         self._is_closed = True
 
-    def _attach(self, client: Any) -> None:
+    def _attach(self, client: Any, dashboard: str) -> None:
         from pkm_dask.monitor.routes import add_page
 
         try:
-            link = client.dashboard_link.removesuffix("status") + client.run_on_scheduler(add_page)
+            link = dashboard.removesuffix("status") + client.run_on_scheduler(add_page)
         except Exception as error:
             self._listener(Notice(f"The scheduler cannot show the live page: {error}", warning=True))
             return

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from pkm_dask.events import Event, Iteration, Listener, Notice, Reading, Stage
-from pkm_dask.store.location import without_secrets
+from pkm_dask.store.urls import without_secrets
 
 _SECONDS_BETWEEN_LINES = 2.0
 _PACE_SECONDS = 20

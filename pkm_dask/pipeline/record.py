@@ -13,7 +13,8 @@ from pkm_dask import __version__
 from pkm_dask.errors import OutputBusyError, PKMError
 from pkm_dask.pipeline.ledger import FORMAT_VERSION
 from pkm_dask.pipeline.loading import Pipeline
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
+from pkm_dask.store.urls import without_secrets
 
 _FOLDER, _LATEST = "records", "latest.json"
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "zarr")

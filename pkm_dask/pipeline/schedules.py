@@ -4,6 +4,7 @@ import os
 import posixpath
 import re
 import shlex
+import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,17 +12,21 @@ from typing import Any
 
 import yaml
 
+from pkm_dask.clusters.spec import Slurm, cluster_spec
 from pkm_dask.errors import InputError, OutputBusyError
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.spec import Schedule
 from pkm_dask.pipeline.timetable import Timetable
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.settings import ClusterOptions
+from pkm_dask.store.location import Location
+from pkm_dask.store.urls import without_secrets
 
 _MARK = "written by pkm schedule"
 _LONGEST_CRON_COMMAND = 998
 # Kubernetes allows a CronJob no longer name.
 _LONGEST_NAME = 52
 _SECONDS_TO_CHECKPOINT = 120
+_USUAL_PATH = "/usr/local/bin:/usr/bin:/bin"
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,22 @@ class _Plan:
 
     @property
     def command(self) -> list[str]:
-        """It depends on no PATH, and imports nothing from the folder that it starts in."""
-        return [sys.executable, "-P", "-m", "pkm_dask", *self.arguments(str(self.pipeline.file))]
+        """It needs nothing of the scheduler's PATH, and imports nothing from the folder that it starts in."""
+        words = [sys.executable, "-P", "-m", "pkm_dask", *self.arguments(str(self.pipeline.file))]
+        sbatch, cluster = _sbatch(), self.pipeline.job.cluster
+        if os.path.isabs(sbatch) and cluster.cluster and _starts_slurm_jobs(cluster):
+            return ["/usr/bin/env", f"PATH={os.path.dirname(sbatch)}:{_USUAL_PATH}", *words]
+        return words
+
+
+def _sbatch() -> str:
+    """By its full path if it is installed here, since cron's PATH is short."""
+    found = shutil.which("sbatch")
+    return os.path.abspath(found) if found else "sbatch"
+
+
+def _starts_slurm_jobs(options: ClusterOptions) -> bool:
+    return os.path.isfile(options.cluster or "") and isinstance(cluster_spec(options), Slurm)
 
 
 def _cron_line(times: Timetable, words: list[str], log: str | None = None) -> str:
@@ -91,7 +110,8 @@ def _systemd(plan: _Plan) -> dict[str, list[str]]:
         f"TimeoutStopSec={_SECONDS_TO_CHECKPOINT}",
     ]
     calendar = [f"OnCalendar={times}" for times in plan.times.for_systemd()]
-    timer = ["[Unit]", description, "", "[Timer]", *calendar, "Persistent=true"]
+    linger = "# A user's timer stops at logout, unless you run `loginctl enable-linger` once."
+    timer = [linger, "[Unit]", description, "", "[Timer]", *calendar, "Persistent=true"]
     return {
         f"{plan.name}.service": service,
         f"{plan.name}.timer": [*timer, "", "[Install]", "WantedBy=timers.target"],
@@ -114,7 +134,12 @@ def _slurm(plan: _Plan) -> dict[str, list[str]]:
         script: [
             "#!/bin/sh",
             "# Submit it on schedule with this line in the crontab of a login node:",
-            f"#   {_cron_line(plan.times, ['sbatch', '--quiet', os.path.join(plan.folder, script)])}",
+            f"#   {_cron_line(plan.times, [_sbatch(), '--quiet', os.path.join(plan.folder, script)])}",
+            *(
+                []
+                if os.path.isabs(_sbatch())
+                else ["# Give the full path of sbatch there: cron's PATH is short."]
+            ),
             *(f"#SBATCH {option}" for option in (*options, *plan.schedule.sbatch)),
             *setup,
             f"exec {shlex.join(plan.command)}",
@@ -141,6 +166,8 @@ def _kubernetes(plan: _Plan) -> dict[str, list[str]]:
     final = {"operator": "In", "values": [InputError.exit_status, OutputBusyError.exit_status]}
     job = {
         "backoffLimit": 2,
+        # Overlap is forbidden, so a run that is stuck, or whose pod is Pending, would block all later ones.
+        "activeDeadlineSeconds": where.deadline,
         "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": final}]},
         "template": {"spec": _given(pod)},
     }
@@ -178,7 +205,7 @@ def schedule_files(pipeline: Pipeline, scheduler: str, folder: str | None = None
     if schedule is None:
         raise InputError(f'{pipeline.file} has no schedule. Add a line such as: schedule: "30 2 * * *"')
     plan = _Plan(pipeline, schedule, Location.of(folder or pipeline.file.parent).url)
-    for word in (*plan.command, plan.folder, schedule.log or ""):
+    for word in (*plan.command, plan.folder, schedule.log or "", _sbatch()):
         if not word.isprintable():
             raise InputError(f"{word!r} holds a control character, which a schedule cannot. Rename it.")
         if without_secrets(word) != word:

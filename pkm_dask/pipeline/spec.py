@@ -102,6 +102,7 @@ class CronJob(Pods):
     pipeline: Line | None = None
     service_account: Line | None = None
     time_zone: Line | None = None
+    deadline: PositiveInt = 86_400
 
 
 class Schedule(Section):

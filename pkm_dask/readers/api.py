@@ -9,8 +9,9 @@ from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.opening import OpenArray
+from pkm_dask.readers.changes import fingerprint
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.files import Listing, fingerprint, images_left_out, input_files, list_input
+from pkm_dask.readers.files import Listing, images_left_out, input_files, list_input
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome

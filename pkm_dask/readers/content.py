@@ -12,9 +12,10 @@ from typing import Any
 
 from pkm_dask.readers import limits
 from pkm_dask.readers.catalog import FORMATS
-from pkm_dask.readers.files import is_web, reading, size_of
+from pkm_dask.readers.files import reading, size_of
 from pkm_dask.readers.sniffing import HEAD_BYTES
 from pkm_dask.store.location import Location
+from pkm_dask.store.transient import patiently
 
 _LOADED_WHOLE = ("excel", "mat")
 _READ_AHEAD_BYTES = 5 << 20
@@ -81,8 +82,8 @@ class Content:
                 stream = stack.enter_context(open(self.file.url, "rb"))
             else:
                 # A web server need not serve ranges, so it is asked for one stream.
-                settings: dict[str, Any] = {"block_size": 0 if is_web(self.file) else _READ_AHEAD_BYTES}
-                if exact and not (is_web(self.file) or self.decompress or self.member):
+                settings: dict[str, Any] = {"block_size": 0 if self.file.is_web else _READ_AHEAD_BYTES}
+                if exact and not (self.file.is_web or self.decompress or self.member):
                     settings["cache_type"] = "none"
                 stream = stack.enter_context(self.file.filesystem.open(self.file.url, **settings))
             if self.member is not None:
@@ -96,6 +97,10 @@ class Content:
         return self.spooled() if self.decompress or self.member is not None or must_download else self
 
     def spooled(self) -> "Content":
+        """A download that breaks off starts again."""
+        return patiently(self.file, self._spooled_once)
+
+    def _spooled_once(self) -> "Content":
         spool = Spool(self.scratch)
         with spool.open("wb") as writer:
             for piece in self.pieces(1 << 22, "an archive" if self.decompress or self.member else ""):

@@ -1,7 +1,6 @@
 """Which files a source names, and whether they have changed."""
 
 import glob
-import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +14,9 @@ from pkm_dask.readers.columns import counted
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
+from pkm_dask.store.transient import storage_failure, transient_cause
+from pkm_dask.store.urls import without_secrets
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 # Hidden files, the markers of Spark and Hadoop, and the lock files of office programs.
@@ -27,7 +28,6 @@ _NOT_DATA = re.compile(
 )
 _NO_OPTIONS = ReadOptions()
 _SPARK_JSON = re.compile(r"part-.*\.json")
-_VERSION_FIELDS = ("size", "ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
 
 
 @contextmanager
@@ -38,8 +38,10 @@ def reading(file: Location, kind: str = "") -> Iterator[None]:
     except (PKMError, MemoryError):
         raise
     except Exception as error:
+        if passing := transient_cause(error):
+            raise storage_failure(file, passing) from error
         cause = without_secrets(getattr(error, "strerror", None) or str(error) or type(error).__name__)
-        if not kind or isinstance(error, PermissionError | FileNotFoundError | ConnectionError):
+        if not kind or isinstance(error, PermissionError | FileNotFoundError):
             raise InputError(f"Cannot read {file}: {cause}. Check the path and its permissions.") from None
         raise InputError(
             f"Cannot read {file} as {kind}: {cause.rstrip('.')}. It may be damaged or cut short; "
@@ -81,19 +83,8 @@ def images_left_out(count: int, place: Location) -> str:
     return f"{counted(count, 'image')} in {place} were left out. To cluster those, give --format images."
 
 
-def is_web(location: Location) -> bool:
-    return location.url.startswith(("http://", "https://"))
-
-
-def is_folder(location: Location) -> bool:
-    if location.is_local:
-        return os.path.isdir(location.url)
-    # Over HTTP every page passes for a folder.
-    return not is_web(location) and bool(location.filesystem.isdir(location.url))
-
-
 def is_zarr(location: Location) -> bool:
-    may_be = is_folder(location) or location.name.endswith(".zarr")
+    may_be = location.is_folder() or location.name.endswith(".zarr")
     return may_be and any((location / marker).exists() for marker in _ZARR_MARKERS)
 
 
@@ -123,11 +114,11 @@ def list_input(source: str, options: ReadOptions = _NO_OPTIONS) -> Listing:
     """The files and Zarr stores that a path, folder or glob names, with part-2 before part-10."""
     location = Location.of(source)
     with reading(location):
-        if is_folder(location) and not is_zarr(location):
+        if location.is_folder() and not is_zarr(location):
             root, found = location, list(_files_under(location))
         elif location.exists() or is_zarr(location):
             return Listing(Location(location.url.rpartition("/")[0]), [location])
-        elif glob.has_magic(source):
+        elif glob.has_magic(source) and not location.is_web:
             root = _fixed_start(location)
             found = [file for match in _matches(location, root) for file in _files_of(*match)]
         else:
@@ -178,11 +169,12 @@ def _matches(pattern: Location, root: Location) -> Iterator[tuple[Location, bool
     rest = pattern.url[len(root.url) + 1 :]
     if pattern.is_local:
         found = glob.glob(rest, root_dir=root.url or "/", recursive=True)
-        names = {name: is_folder(root / name) for name in found}
+        names = {name: (root / name).is_folder() for name in found}
     else:
-        prefix = pattern.filesystem._strip_protocol(root.url).rstrip("/") + "/"
-        details = pattern.filesystem.glob(pattern.url, detail=True)
+        prefix = f"{pattern.filesystem.path_of(root.url)}/"
+        details = pattern.filesystem.glob(glob.escape(prefix) + rest, detail=True)
         names = {path.removeprefix(prefix): each["type"] == "directory" for path, each in details.items()}
+        names.pop("", None)
     is_excluded: dict[str, bool] = {}
     for name in names:
         *folders, _ = steps = name.rstrip("/").split("/")
@@ -216,32 +208,3 @@ def _files_under(folder: Location) -> Iterator[Location]:
 
 def size_of(file: Location) -> int:
     return os.path.getsize(file.url) if file.is_local else int(file.filesystem.size(file.url) or 0)
-
-
-def fingerprint(source: str, options: ReadOptions = _NO_OPTIONS) -> str:
-    """A digest of the name, size and version of every file in the input. No content is read."""
-    digest = hashlib.sha256()
-    for file in input_files(source, options):
-        with reading(file):
-            for version in _local_versions(file.url) if file.is_local else _remote_versions(file):
-                digest.update(repr(version).encode())
-    return digest.hexdigest()
-
-
-def _local_versions(path: str) -> Iterator[tuple[Any, ...]]:
-    if os.path.isdir(path):
-        for name in sorted(os.listdir(path)):
-            yield from _local_versions(os.path.join(path, name))
-    else:
-        status = os.stat(path)
-        yield path, status.st_size, status.st_mtime_ns
-
-
-def _remote_versions(file: Location) -> Iterator[tuple[Any, ...]]:
-    filesystem = file.filesystem
-    if is_folder(file):
-        entries = filesystem.find(file.url, detail=True)
-    else:
-        entries = {str(file): filesystem.info(file.url)}
-    for name, details in sorted(entries.items()):
-        yield name, *(str(details.get(field)) for field in _VERSION_FIELDS)

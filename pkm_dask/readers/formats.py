@@ -19,7 +19,6 @@ from pkm_dask.readers.files import (
     images_and_others,
     images_left_out,
     is_visible_data,
-    is_web,
     is_zarr,
     reading,
     takes_images,
@@ -64,7 +63,7 @@ def identify(file: Location, options: ReadOptions, scratch: str | None = None) -
         if file.is_local and not os.path.isfile(file.url):
             raise InputError(f"{file} is a pipe, a device or a broken link. Save the data to a file first.")
         content = Content(file, scratch=scratch)
-        content = content.spooled() if is_web(file) else content
+        content = content.spooled() if file.is_web else content
         head = content.head()
     with reading(file, "an archive"):
         if head.startswith(ZIP):

@@ -27,7 +27,7 @@ def check_report_output(target: Location) -> None:
     if not target.exists():
         return
     filesystem = target.filesystem
-    if not filesystem.isfile(target.url) or _MARK not in filesystem.cat_file(target.url, start=0, end=512):
+    if target.is_folder() or _MARK not in filesystem.cat_file(target.url, start=0, end=512):
         raise InputError(
             f"{target} exists and is not a pkm-dask report. Remove it yourself, or choose another output."
         )

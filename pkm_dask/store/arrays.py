@@ -12,7 +12,7 @@ import zarr
 from numpy.typing import DTypeLike, NDArray
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
-from zarr.storage import WrapperStore
+from zarr.storage import MemoryStore, WrapperStore
 
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.store.chunks import ChunkFiles, checksum_of
@@ -32,10 +32,17 @@ class _StrictStore(WrapperStore[Store]):
     """Zarr reads an absent chunk as the fill value. We write every chunk, so absence is damage."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await self._store.get(key, prototype, byte_range)
-        if content is None:
-            raise FileNotFoundError(key)
-        return content
+        return _present(key, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Any:
+        """Zarr 3.4 reads local stores through this."""
+        return _present(key, self._store.get_sync(key, **options))  # type: ignore[attr-defined]
+
+
+def _present(key: str, content: Any) -> Any:
+    if content is None:
+        raise FileNotFoundError(key)
+    return content
 
 
 @dataclass(frozen=True)
@@ -60,17 +67,18 @@ class StoredArray:
 
         Compression by "runs" is Zstandard, which `write_encoded` can be given ready made.
         """
+        # Zarr would first delete what is there. A task that runs again must not take away its twin's work.
+        documents: dict[str, Any] = {}
         zarr.create_array(
-            location.zarr_store(),
+            MemoryStore(documents),
             shape=tuple(shape),
             dtype=dtype,  # type: ignore[arg-type]
             chunks=tuple(max(1, size) for size in (shape if chunks is None else chunks)),
             compressors=[*_COMPRESSORS[compress], Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attributes or {}),
-            # A task may run twice.
-            overwrite=True,
         )
+        (location / "zarr.json").write_bytes(documents["zarr.json"].to_bytes())
         return cls(location)
 
     @classmethod

@@ -92,23 +92,28 @@ class ChunkFiles:
                 )
             )
         fetched = [None] * len(pieces) if self.location.is_local else self._fetch(pieces)
+        is_there = False
         for (place, offset, out), content in zip(pieces, fetched, strict=True):
             try:
                 self._fill(
                     out.reshape(-1).view(np.uint8), place, offset, content, self.chunk_rows * row_bytes
                 )
             except FileNotFoundError:
-                if self.fill is None:
+                if self.fill is None or not (is_there := is_there or self._is_there()):
                     raise
                 out[...] = self.fill
         return rows
+
+    def _is_there(self) -> bool:
+        """All chunks are absent from an array that this machine cannot see."""
+        return any((self.location / name).exists() for name in ("zarr.json", ".zarray"))
 
     def _fetch(self, pieces: Sequence[tuple[Location, int, NDArray[Any]]]) -> list[Any]:
         """All at once, since each request waits for the network."""
         urls = [place.url for place, _, _ in pieces]
         starts = [offset if self.is_ranged else None for _, offset, _ in pieces]
         ends = [offset + out.nbytes if self.is_ranged else None for _, offset, out in pieces]
-        return self.location.filesystem.cat_ranges(urls, starts, ends, on_error="return")
+        return self.location.filesystem.cat_ranges(urls, starts, ends)
 
     def _fill(self, out: NDArray[np.uint8], place: Location, offset: int, content: Any, size: int) -> None:
         if isinstance(content, Exception):

@@ -2,26 +2,20 @@
 
 import json
 import os
-import re
 import shutil
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import fsspec
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore
 
-from pkm_dask.errors import InputError
+from pkm_dask.store.remote import Storage
+from pkm_dask.store.urls import without_secrets
 
-_CREDENTIALS = re.compile(r"(?<=://)(?:[^/\s:]*:(?!\d+/)[^\s@]*|[^/\s]*)@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
-
-
-def without_secrets(text: str) -> str:
-    """Strip the user, the password and any signed query from each URL in the text."""
-    return _QUERY.sub(r"\1", _CREDENTIALS.sub("", text))
+_REMOVALS = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,49 +49,52 @@ class Location:
         return "://" not in self.url
 
     @property
-    def filesystem(self) -> Any:
-        try:
-            # Other processes change these stores, so a cached listing would mislead.
-            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)[0]
-        except ImportError as error:
-            fix = "install pkm-dask with its s3 extra" if self.url.startswith("s3") else error
-            raise InputError(f"Cannot open {self}: {fix}.") from None
-        except ValueError as error:
-            raise InputError(f"Cannot open {self}: {error}. Check the start of the URL.") from None
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def filesystem(self) -> Storage:
+        return Storage(self.url)
 
     def zarr_store(self, *, read_only: bool = False) -> Store:
         if self.is_local:
             return LocalStore(self.url, read_only=read_only)
-        return FsspecStore.from_url(self.url, {"use_listings_cache": False}, read_only=read_only)
+        return self.filesystem.zarr_store(read_only)
 
     def exists(self) -> bool:
-        return os.path.lexists(self.url) if self.is_local else bool(self.filesystem.exists(self.url))
+        return os.path.lexists(self.url) if self.is_local else self.filesystem.kind(self.url) is not None
+
+    def is_folder(self) -> bool:
+        if self.is_local:
+            return os.path.isdir(self.url)
+        # A web server lists nothing that can be relied on.
+        return not self.is_web and self.filesystem.kind(self.url) == "directory"
 
     def entries(self) -> dict[str, bool]:
         """The names in this folder, each with whether it is a folder. None if this is absent or a file."""
-        if self.is_local:
-            if not os.path.isdir(self.url):
-                return {}
-            with os.scandir(self.url) as found:
-                return {entry.name: entry.is_dir() for entry in found}
-        if not self.filesystem.isdir(self.url):
-            return {}
-        return {
-            each["name"].rstrip("/").rsplit("/", 1)[-1]: each["type"] == "directory"
-            for each in self.filesystem.ls(self.url, detail=True)
-        }
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if self.is_local:
+                with os.scandir(self.url) as found:
+                    return {entry.name: entry.is_dir() for entry in found}
+            storage = self.filesystem
+            prefix, listed = f"{storage.path_of(self.url)}/", storage.ls(self.url, detail=True)
+            # A file lists itself, and so does the marker that some tools make for a folder.
+            return {
+                name: each["type"] == "directory"
+                for each in listed
+                if each["name"].startswith(prefix) and (name := each["name"][len(prefix) :].rstrip("/"))
+            }
+        return {}
 
     def children(self) -> list[str]:
         return sorted(self.entries())
 
     def remove(self) -> None:
-        if not self.exists():
-            return
         if not self.is_local:
-            self.filesystem.rm(self.filesystem.find(self.url))
+            self.filesystem.remove(self.url)
         elif os.path.isdir(self.url) and not os.path.islink(self.url):
-            shutil.rmtree(self.url)
-        else:
+            _remove_folder(self.url)
+        elif self.exists():
             os.unlink(self.url)
 
     def read_bytes(self) -> bytes:
@@ -126,3 +123,12 @@ class Location:
 
     def write_json(self, content: Any) -> None:
         self.write_bytes(json.dumps(content, indent=2).encode())
+
+
+def _remove_folder(path: str) -> None:
+    """A worker that was given up for lost may still be writing in it."""
+    for _ in range(_REMOVALS):
+        shutil.rmtree(path, ignore_errors=True)
+        if not os.path.lexists(path):
+            return
+    shutil.rmtree(path)

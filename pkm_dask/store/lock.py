@@ -12,11 +12,12 @@ from typing import Any
 import psutil
 from filelock import FileLock, Timeout
 
-from pkm_dask.errors import OutputBusyError
+from pkm_dask.errors import InputError, OutputBusyError
 from pkm_dask.store.location import Location
 
 _BEAT_SECONDS = 5.0
 _LEASE_SECONDS = 30.0
+_ONLY_READ = ("http://", "https://", "sftp://", "ssh://", "ftp://")
 
 
 class LocalLock:
@@ -79,7 +80,8 @@ class Lease:
                 self._location.url, json.dumps(self._record()).encode(), mode="create"
             )
         except FileExistsError:
-            return False
+            # The answer to an earlier attempt may have been lost.
+            return self._is_ours()
         return True
 
     def _is_ours(self) -> bool:
@@ -120,6 +122,12 @@ def _machine() -> str:
     return f"{socket.gethostname()} {namespace}"
 
 
+def require_writable_kind(output: Location) -> None:
+    if output.url.startswith(_ONLY_READ):
+        raise InputError(f"Cannot write {output}: such a URL can only be read. Choose a folder, or S3.")
+
+
 def acquire(location: Location, output: Location) -> LocalLock | Lease:
+    require_writable_kind(output)
     busy = OutputBusyError(f"Another run is writing {output}. Wait for it to end, or choose another output.")
     return LocalLock(location, busy) if location.is_local else Lease(location, busy)

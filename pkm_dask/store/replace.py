@@ -4,6 +4,7 @@ import ctypes
 import os
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from pkm_dask.store.location import Location
 
@@ -12,21 +13,29 @@ _HEADER = "zarr.json"
 
 
 def replace_store(staged: Location, output: Location, journal: Location) -> None:
-    """`journal` is a free path beside `staged`, from which `finish_replacement` carries on after a crash."""
+    """`journal` is a free path, from which `finish_replacement` carries on after a crash."""
     if output.is_local:
+        # Workers that were killed leave these.
+        for litter in Path(staged.url).rglob("*.partial"):
+            litter.unlink(missing_ok=True)
         flush_to_disk(staged.url)
         if output.exists() and _exchange(staged.url, output.url):
             return
-    journal.write_json({"replacing": True})
-    finish_replacement(staged, output, journal)
+    journal.write_json({"replacing": True, "staged": staged.name})
+    finish_replacement(Location(staged.url.rpartition("/")[0]), output, journal)
 
 
-def finish_replacement(staged: Location, output: Location, journal: Location) -> None:
+def finish_replacement(folder: Location, output: Location, journal: Location) -> None:
+    """The staged store is in the folder. Version 0.1 staged the folder itself."""
     if not journal.exists():
         return
-    if not output.is_local:
+    name = (journal.read_json() or {}).get("staged")
+    staged = folder / name if name else folder
+    # After the swap, a late worker may have made the folder again, but never its header.
+    is_staged = (staged / _HEADER).exists()
+    if is_staged and not output.is_local:
         _copy_objects(staged, output)
-    elif staged.exists():
+    elif is_staged:
         earlier = staged.sibling("-earlier")
         if output.exists():
             earlier.remove()
@@ -50,7 +59,7 @@ def _copy_objects(staged: Location, output: Location) -> None:
     (output / _HEADER).remove()
     output.remove()
     filesystem = staged.filesystem
-    source, target = (filesystem._strip_protocol(place.url) for place in (staged, output))
+    source, target = (filesystem.path_of(place.url) for place in (staged, output))
     names = [path.removeprefix(f"{source}/") for path in filesystem.find(source)]
     for batch in ([name for name in names if name != _HEADER], [_HEADER]):
         filesystem.copy([f"{source}/{name}" for name in batch], [f"{target}/{name}" for name in batch])
@@ -60,10 +69,8 @@ def flush_to_disk(path: str) -> None:
     """Zarr does not sync. Without this, a power cut just after the rename could leave empty chunks."""
     files = [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names] or [path]
     for name in files:
-        descriptor = os.open(name, os.O_RDONLY)
-        try:
-            # Some network file systems, and Windows, cannot sync a file that is open for reading.
-            with suppress(PermissionError):
-                os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        if name.endswith(".partial"):
+            continue
+        # Some network file systems, and Windows, cannot sync a file that is open for reading.
+        with suppress(PermissionError), open(name, "rb") as file:
+            os.fsync(file)

@@ -1,87 +1,124 @@
 """The work folder beside an output. It holds the lock, and everything that is not yet a result."""
 
 import os
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Self
 
 from pkm_dask.errors import InputError
 from pkm_dask.store import lock
 from pkm_dask.store.header import Kind, kind_of, require_known_version, stored_attributes
 from pkm_dask.store.location import Location
 from pkm_dask.store.replace import finish_replacement, replace_store
+from pkm_dask.store.visibility import PROBE
 
 SUFFIX = ".pkm-work"
 _LOCK, _JOURNAL, _STAGED = "lock", "replacing.json", "staged"
-_OURS = ("checkpoints", "dask", "data", "input.json", "probe", _LOCK, _JOURNAL, _STAGED)
+_RESUMABLE = ("checkpoints", "data", "input.json")
 
 
-class Workspace:
-    def __init__(self, output: Location, kind: Kind) -> None:
-        self.output, self.kind = output, kind
-        self.location = output.sibling(SUFFIX)
-        self.staged = self.location / _STAGED
-        self.checkpoints = self.location / "checkpoints"
-        self.data = self.location / "data"
-        self.data_record = self.location / "input.json"
-        self.probe = self.location / "probe"
-        self.scratch = (self.location / "dask").url if output.is_local else None
-        if (
-            self.location.exists() and self.location.is_local and not os.path.isdir(self.location.url)
-        ) or any(not name.startswith(_OURS) for name in self.location.children()):
-            raise InputError(
-                f"{self.location} is needed as a work folder, but holds other files. Move them away."
-            )
-        self.lock = lock.acquire(self.location / _LOCK, output)
+class WorkFolder:
+    """A locked folder for checkpoints."""
 
-    def publish(self) -> None:
-        """Replace the output by the staged store."""
-        self.lock.confirm()
-        refuse_foreign_output(self.output, self.kind)
-        replace_store(self.staged, self.output, self.location / _JOURNAL)
+    ours: tuple[str, ...] = (*_RESUMABLE, PROBE, _LOCK)
+
+    def __init__(self, location: Location, owner: Location) -> None:
+        self.location, self.checkpoints = location, location / "checkpoints"
+        self.record = location / "input.json"
+        if self._is_foreign():
+            raise InputError(f"{location} is needed as a work folder, but holds other files. Move them away.")
+        # One that the user made for us, with permissions of their choice, stays.
+        self._stays = (
+            location.is_local and location.is_folder() and not location.children() and owner == location
+        )
+        self.lock = lock.acquire(location / _LOCK, owner)
+
+    def _is_foreign(self) -> bool:
+        is_file = self.location.is_local and self.location.exists() and not self.location.is_folder()
+        return is_file or any(not name.startswith(self.ours) for name in self.location.children())
 
     def recover(self) -> None:
         """Finish or clear what a killed run left half done."""
-        finish_replacement(self.staged, self.output, self.location / _JOURNAL)
-        self.clear(keep=("checkpoints", "data", "input.json"))
+        self.clear(keep=_RESUMABLE)
 
     def clear(self, keep: Sequence[str] = ()) -> None:
-        if (self.location / _JOURNAL).exists():
-            return
         # The record vouches for the data, so it goes first.
         for name in sorted(self.location.children(), key=lambda name: name != "input.json"):
-            if name not in (*keep, _LOCK):
+            if name not in (*keep, _LOCK) and name.startswith(self.ours):
                 (self.location / name).remove()
 
     def has_checkpoint(self) -> bool:
         runs = (self.checkpoints / name for name in self.checkpoints.children())
         return any((run / name / "zarr.json").exists() for run in runs for name in run.children())
 
+    @contextmanager
+    def held(self) -> Iterator[Self]:
+        """For one run. After a failure, the folder stays only if there is something to resume."""
+        try:
+            self.recover()
+            yield self
+        except BaseException:
+            # Whatever broke the run may break the tidying too, and is the error to report.
+            with suppress(Exception):
+                self.lock.confirm()
+                self.clear(keep=_RESUMABLE if self.has_checkpoint() else ())
+            raise
+        else:
+            self.clear()
+        finally:
+            with suppress(Exception):
+                self.lock.release()
+                if self.location.is_local and not self._stays:
+                    os.rmdir(self.location.url)
 
-@contextmanager
-def claim(output: Location, kind: Kind, inputs: Sequence[Location]) -> Iterator[Workspace]:
-    """Hold the output for one run. After a failure, the folder stays only if there is something to resume."""
+
+def fresh_place(folder: Location) -> Location:
+    """Empty the folder, and name a place in it that no task of an earlier attempt can still be writing to."""
+    folder.remove()
+    return folder / uuid.uuid4().hex[:12]
+
+
+class Workspace(WorkFolder):
+    ours = (*WorkFolder.ours, "dask", _JOURNAL, _STAGED)
+
+    def __init__(self, output: Location, kind: Kind) -> None:
+        super().__init__(output.sibling(SUFFIX), output)
+        self.output, self.kind = output, kind
+        self.staged = self.location / _STAGED
+        self.data = self.location / "data"
+        self.scratch = (self.location / "dask").url if output.is_local else None
+        self._journal = self.location / _JOURNAL
+
+    def stage(self) -> Location:
+        """The place for a new store, in place of any that was begun."""
+        self.staged = fresh_place(self.location / _STAGED)
+        return self.staged
+
+    def publish(self) -> None:
+        """Replace the output by the staged store."""
+        self.lock.confirm()
+        refuse_foreign_output(self.output, self.kind)
+        replace_store(self.staged, self.output, self._journal)
+
+    def recover(self) -> None:
+        finish_replacement(self.location / _STAGED, self.output, self._journal)
+        super().recover()
+
+    def clear(self, keep: Sequence[str] = ()) -> None:
+        if not self._journal.exists():
+            super().clear(keep)
+
+
+def claim(output: Location, kind: Kind, inputs: Sequence[Location]) -> AbstractContextManager[Workspace]:
+    """Hold the output for one run."""
     output = resolved(output)
+    lock.require_writable_kind(output)
     refuse_overlap(output, inputs)
     refuse_overlap(output.sibling(SUFFIX), inputs)
     if not (output.sibling(SUFFIX) / _JOURNAL).exists():
         refuse_foreign_output(output, kind)
-    workspace = Workspace(output, kind)
-    try:
-        workspace.recover()
-        yield workspace
-    except BaseException:
-        # Whatever broke the run may break the tidying too, and is the error to report.
-        with suppress(Exception):
-            workspace.lock.confirm()
-            workspace.clear(keep=("checkpoints", "data", "input.json") if workspace.has_checkpoint() else ())
-        raise
-    else:
-        workspace.clear()
-    finally:
-        with suppress(Exception):
-            workspace.lock.release()
-            if output.is_local:
-                os.rmdir(workspace.location.url)
+    return Workspace(output, kind).held()
 
 
 def resolved(location: Location) -> Location:

@@ -206,7 +206,7 @@ def test_state_that_outgrows_memory_goes_to_disk(in_memory, scheduler, no_memory
 
 
 def test_state_stays_on_workers_that_cannot_see_the_folder(in_memory, client, no_memory, monkeypatch):
-    monkeypatch.setattr(ClientExecutor, "ask_workers", lambda self, ask, places: {"far away": places[0]})
+    monkeypatch.setattr(ClientExecutor, "ask_workers", lambda *_: {"far away": "a file that is not here"})
     with client.as_current():
         model = stopped_early(da.from_array(blobs(120)[0], 25))
         assert_same_fit(model, in_memory)

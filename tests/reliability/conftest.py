@@ -1,3 +1,4 @@
+import glob
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,9 @@ class Job:
 
     def checkpoints(self):
         return sorted(path.parent for path in self.work.glob("checkpoints/k9/0*/zarr.json"))
+
+    def is_writing(self):
+        return bool(glob.glob("staged/*/labels", root_dir=self.work))
 
     def assert_undisturbed_result(self):
         assert stored_files(self.folder / "out.zarr") == self.files

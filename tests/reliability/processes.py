@@ -25,13 +25,13 @@ def wait_until(condition, describe=lambda: ""):
 class Running:
     """Its processes are known by a mark in their environment, even once they are orphans."""
 
-    def __init__(self, *arguments, cwd, env=None):
+    def __init__(self, *arguments, cwd, env=None, program=PKM):
         self.mark, self.lines = uuid.uuid4().hex, []
         self.temporary = cwd.parent / f"tmp-{self.mark}"
         self.temporary.mkdir()
         environment = {**(env or os.environ), "PKM_TEST_MARK": self.mark, "TMPDIR": str(self.temporary)}
         self.process = subprocess.Popen(
-            [*PKM, *map(str, arguments), "--json"],
+            [*map(str, (*program, *arguments)), "--json"],
             cwd=cwd, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
             start_new_session=True,
         )  # fmt: skip

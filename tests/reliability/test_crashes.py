@@ -20,7 +20,7 @@ MOMENTS = {
     "ingest": (lambda job: (job.work / "data").exists, 0.01),
     "soft": (lambda job: "soft: iteration", 0.4),
     "checkpoint-write": (lambda job: (job.work / "checkpoints/k9/000000004").exists, 0.004),
-    "final-write": (lambda job: (job.work / "staged/labels").exists, 0.1),
+    "final-write": (lambda job: job.is_writing, 0.1),
     "vertex": (lambda job: "vertex: iteration", 0.2),
     "relocation": (lambda job: "searching for better", 0.1),
     "confirm": (lambda job: "confirm: iteration", 0.1),
@@ -75,7 +75,7 @@ def test_a_second_run_exits_75_and_the_earlier_result_stays_whole(job):
     finished(*job.arguments, "--max-iter", 1, cwd=job.folder)
     earlier = stored_files(job.folder / "out.zarr")
     with Running(*job.arguments, cwd=job.folder) as run:
-        run.wait_for((job.work / "staged/labels").exists)
+        run.wait_for(job.is_writing)
         run.process.send_signal(signal.SIGSTOP)
         assert "Another run" in pkm(*job.arguments, cwd=job.folder, status=75).stderr
         assert stored_files(job.folder / "out.zarr") == earlier

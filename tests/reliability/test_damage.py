@@ -156,7 +156,7 @@ def test_a_damaged_data_set_is_never_clustered(fit, damage):
 
 def test_a_damaged_copy_of_the_input_is_made_again(fit):
     fit(stop_at=2)
-    flip_a_bit(fit.folder / "out.zarr.pkm-work/data/features/c/0/0")
+    flip_a_bit(*fit.folder.glob("out.zarr.pkm-work/data/*/features/c/0/0"))
     with pytest.raises(DamagedStoreError, match="same command again"):
         fit()
     assert fit()["resumed"]

@@ -7,8 +7,9 @@ import pytest
 
 from pkm_dask.errors import OutputBusyError
 from pkm_dask.store import lock
-from pkm_dask.store.location import Location, without_secrets
+from pkm_dask.store.location import Location
 from pkm_dask.store.replace import finish_replacement
+from pkm_dask.store.urls import without_secrets
 from tests.conftest import S3_SECRET
 from tests.reliability.processes import Running, finished
 from tests.support import blobs, pkm, pkm_json, stored_files, write_table

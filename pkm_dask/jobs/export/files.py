@@ -53,7 +53,7 @@ def check_table_output(target: Location, inputs: Sequence[Location], *, of_cente
 
 def _column_names(target: Location) -> list[str]:
     try:
-        with target.filesystem.open(target.url, "rb") as file:
+        with target.filesystem.open(target.url) as file:
             if _is_parquet(target):
                 return list(pyarrow.parquet.read_schema(file).names)
             first_line = file.read(_HEADER_BYTES).decode(errors="replace").splitlines()[:1]

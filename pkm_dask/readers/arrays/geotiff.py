@@ -15,6 +15,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
+from pkm_dask.errors import StorageError
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.content import Content
@@ -34,9 +35,11 @@ def open_raster(content: Content) -> Iterator[Any]:
     def open_bytes(path: str, mode: str = "rb") -> Any:
         if not path.endswith(_INNER_NAME):
             raise FileNotFoundError(path)
-        return _Unclosed(stream)
+        return _Unclosed(stream, failures)
 
+    failures: list[StorageError] = []
     with reading(content.file, "GeoTIFF"), ExitStack() as stack:
+        stack.callback(_raise_first, failures)
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES))
         # The filter is for the whole process, since catch_warnings would race with other threads.
         warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
@@ -51,15 +54,25 @@ def open_raster(content: Content) -> Iterator[Any]:
             raise ValueError(error.__cause__ or error) from None
 
 
+def _raise_first(failures: list[StorageError]) -> None:
+    if failures:
+        raise failures[0]
+
+
 class _Unclosed(io.RawIOBase):
     """GDAL opens a file several times. Each gets a position of its own in the one stream."""
 
-    def __init__(self, stream: Any) -> None:
-        self._stream, self._position = stream, 0
+    def __init__(self, stream: Any, failures: list[StorageError]) -> None:
+        """GDAL would take a failure of the storage for damage, so it is left in `failures`."""
+        self._stream, self._position, self._failures = stream, 0, failures
 
     def read(self, size: int = -1) -> bytes:
         self._stream.seek(self._position)
-        data = bytes(self._stream.read(size))
+        try:
+            data = b"" if self._failures else bytes(self._stream.read(size))
+        except StorageError as error:
+            self._failures.append(error)
+            data = b""
         self._position += len(data)
         return data
 

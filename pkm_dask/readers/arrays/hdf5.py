@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.groups import assembled
+from pkm_dask.readers.arrays.hdf5_links import BrokenLinkError, linked_files
 from pkm_dask.readers.arrays.variable import Access, Variable, as_text, plain_attributes
 from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
@@ -53,6 +54,13 @@ class _Hdf5Cells:
 
     def read(self, region: Region) -> NDArray[Any]:
         with _open_hdf5(self.content) as root:
+            try:
+                linked_files(root[self.name], self.content.path)
+            except BrokenLinkError as error:
+                raise InputError(
+                    f"Cannot read {self.name} in {self.content.file}: {error}. Put the files that it is made "
+                    "of where it names them, or save it as a plain array."
+                ) from None
             if self.is_transposed:
                 return np.asarray(root[self.name][region[::-1]]).T
             return np.asarray(root[self.name][region])

@@ -50,10 +50,18 @@ def open_zarr(content: Content, options: ReadOptions) -> Container:
     with reading(location, "Zarr"), warnings.catch_warnings():
         # Stray files in a store, such as .DS_Store, draw a warning each.
         warnings.simplefilter("ignore", UserWarning)
-        root = zarr.open(location.zarr_store(read_only=True), mode="r")
+        store = location.zarr_store(read_only=True)
+        root = zarr.open(store, mode="r")
         if isinstance(root, zarr.Array):
             return Container(location, [_variable(location, location.name.removesuffix(".zarr"), root)])
-        members = sorted(root.members(max_depth=None), key=lambda member: member[0])
+        # Consolidated metadata may be out of date. It gives only the names, and only where nothing else can.
+        version = root.metadata.zarr_format
+        root = zarr.open_group(store, mode="r", zarr_format=version, use_consolidated=False)
+        if location.is_web:
+            listed = zarr.open_group(store, mode="r", zarr_format=version)
+            members = [(name, root[name]) for name in sorted(dict(listed.members(max_depth=None)))]
+        else:
+            members = sorted(root.members(max_depth=None), key=lambda member: member[0])
         arrays = [_variable(location, name, node) for name, node in members if isinstance(node, zarr.Array)]
         groups = {
             name: dict(node.attrs) for name, node in [("", root), *members] if isinstance(node, zarr.Group)

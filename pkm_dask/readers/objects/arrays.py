@@ -26,6 +26,7 @@ from pkm_dask.readers.objects.held import (
     is_sparse,
     is_xarray,
 )
+from pkm_dask.readers.objects.stores import Checked, with_checked_stores
 from pkm_dask.store.location import Location
 
 
@@ -53,7 +54,7 @@ def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
 
         # A name made from the store's path could bring back rows that have since changed.
         lazy = dask.array.from_array(X, X.chunks, name=False, meta=np.empty((0,) * X.ndim, X.dtype))
-        return zarr_variable(name, X, Loaded(X)), lazy
+        return zarr_variable(name, X, Loaded(Checked(X))), with_checked_stores(lazy)
     if is_xarray(X):
         if X.chunks is None and not X.variable._in_memory:
             # xarray reads a file that was opened without chunks all at once, at the first touch.
@@ -68,6 +69,8 @@ def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
         )
     if X.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {X.dtype}, not real numbers. Convert it with astype.")
+    if is_dask_array(X):
+        X = with_checked_stores(X)
     if is_dask_array(X) and is_sparse(X._meta):
         X = as_csr(X)
     chunks = tuple(map(max, X.chunks)) if is_dask_array(X) else None

@@ -1,0 +1,132 @@
+"""Compiled kernels on disk. Whatever goes wrong with that may cost time, and nothing else."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba as typed_numba
+import numpy as np
+from filelock import FileLock
+from numpy.typing import DTypeLike
+
+from pkm_dask.garbage import without_collecting
+
+# Its annotations leave out the configuration that is used here.
+numba: Any = typed_numba
+# Longer than any one kernel takes to compile.
+_LOCK_SECONDS = 30.0
+
+_compiled = set[np.dtype[Any]]()
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """Named after all the kernels' source, because Numba misses a change in a callee's file."""
+    here = Path(__file__).parent
+    source = b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))
+    name = f"pkm-dask-{hashlib.sha256(source).hexdigest()[:12]}"
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for parent in filter(None, (numba.config.CACHE_DIR, here / "__pycache__", user_cache)):
+        folder = Path(parent, name)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+class _Turns:
+    """Processes that fill one cache at once can corrupt it. Those that wait then find the work done."""
+
+    def __init__(self, folder: Path) -> None:
+        self._lock = FileLock(folder / "compile.lock", timeout=_LOCK_SECONDS)
+        self.may_write = True
+
+    @contextmanager
+    def taken(self) -> Iterator[None]:
+        """A process that once cannot get the lock goes on without it, and only reads the cache."""
+        with numba.core.compiler_lock.global_compiler_lock, ExitStack() as stack:
+            try:
+                if self.may_write:
+                    stack.enter_context(self._lock)
+            except (OSError, NotImplementedError):
+                self.may_write = False
+            yield
+
+
+_turns = functools.cache(_Turns)
+
+
+def _forgive_failures(cache: Any, turns: _Turns) -> None:
+    load, save = cache.load_overload, cache.save_overload
+
+    def forget() -> None:
+        """An index must not name a file that was cut short, or that was meant for other types."""
+        with suppress(OSError):
+            if turns.may_write:
+                os.unlink(cache._cache_file._index_path)
+
+    def load_if_sound(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:
+            forget()
+            return None
+
+    def save_if_possible(*arguments: Any) -> None:
+        try:
+            if turns.may_write:
+                save(*arguments)
+        except Exception:
+            forget()
+
+    cache.load_overload, cache.save_overload = load_if_sound, save_if_possible
+
+
+def cached(dispatcher: Any) -> Any:
+    folder = _cache_folder()
+    if folder is None or numba.config.DISABLE_JIT:
+        return dispatcher
+    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    except (OSError, RuntimeError):
+        return dispatcher
+    finally:
+        numba.config.CACHE_DIR = configured
+    compile_unguarded, turns = dispatcher.compile, _turns(folder)
+    _forgive_failures(dispatcher._cache, turns)
+
+    def compile_in_turn(signature: Any) -> Any:
+        with turns.taken(), without_collecting():
+            return compile_unguarded(signature)
+
+    dispatcher.compile = compile_in_turn
+    return dispatcher
+
+
+def _mark(dtype: DTypeLike) -> Path | None:
+    """Numba's cache holds for one processor, and one version of Python and of itself."""
+    target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    build = hashlib.sha256(repr((target, sys.version_info[:2], numba.__version__)).encode()).hexdigest()[:12]
+    return folder / f"{np.dtype(dtype)}-{build}" if (folder := _cache_folder()) else None
+
+
+def mark_compiled(dtype: DTypeLike) -> None:
+    _compiled.add(np.dtype(dtype))
+    if mark := _mark(dtype):
+        with suppress(OSError):
+            mark.touch()
+
+
+def is_compiled(dtype: DTypeLike) -> bool:
+    """Whether the main kernels for this type of data are ready on this machine."""
+    return np.dtype(dtype) in _compiled or ((mark := _mark(dtype)) is not None and os.path.exists(mark))

@@ -1,0 +1,34 @@
+"""Whether an input has changed."""
+
+import hashlib
+import uuid
+
+from pkm_dask.readers.files import input_files, is_zarr, reading
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.store.location import Location
+from pkm_dask.store.versions import versions
+
+_NO_OPTIONS = ReadOptions()
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".h5ad", ".nc", ".nc4")
+
+
+def with_linked_files(files: list[Location]) -> list[Location]:
+    """An HDF5 file may keep its numbers in others. One of many files is looked into only if named so."""
+    found = list(files)
+    for file in files:
+        if file.is_local and (len(files) == 1 or file.url.lower().endswith(_HDF5_SUFFIXES)):
+            from pkm_dask.readers.arrays.hdf5_links import files_behind
+
+            found += map(Location.of, files_behind(file.url))
+    return list(dict.fromkeys(found))
+
+
+def fingerprint(source: str, options: ReadOptions = _NO_OPTIONS) -> str:
+    """A digest of the name, size and version of every file in the input. No rows are read."""
+    digest = hashlib.sha256()
+    for file in with_linked_files(input_files(source, options)):
+        with reading(file):
+            # The chunks of a store on the web cannot be listed.
+            for version in [uuid.uuid4().hex] if file.is_web and is_zarr(file) else versions(file):
+                digest.update(repr(version).encode())
+    return digest.hexdigest()
