@@ -1,10 +1,18 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.15
 BIN := .venv/bin
 
 # Many tests start the command in a process of its own, which would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint
+# Both suites, in an environment of their own.
+define test_versions
+	$(BIN)/uv venv --clear --python $(1) .venv/$@
+	$(BIN)/uv pip install --python .venv/$@ $(2) --editable '.[test]'
+	.venv/$@/bin/pytest --numprocesses 2 --dist loadfile
+endef
+
+.PHONY: demo test test-slow soak test-oldest test-newest lint
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -14,6 +22,15 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+
+soak: .venv/installed-test
+	$(BIN)/pytest --capture no tests/reliability/soak.py
+
+test-oldest: .venv/installed-versions
+	$(call test_versions,$(PYTHON),--resolution lowest-direct)
+
+test-newest: .venv/installed-versions
+	$(call test_versions,$(NEWEST_PYTHON),--upgrade)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -94,6 +94,8 @@ def s3(monkeypatch):
     server._server.app = counting
     for name, value in s3_environment(f"http://127.0.0.1:{server.get_host_and_port()[1]}").items():
         monkeypatch.setenv(name, value)
+    # botocore tries only once, so that every further attempt is ours.
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     s3fs.S3FileSystem.clear_instance_cache()
     filesystem = s3fs.S3FileSystem(use_listings_cache=False)
     filesystem.sent, filesystem.is_down = sent, lambda request: False

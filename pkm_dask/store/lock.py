@@ -17,7 +17,10 @@ from pkm_dask.store.location import Location
 
 _BEAT_SECONDS = 5.0
 _LEASE_SECONDS = 30.0
+_ANSWER_SECONDS = 5.0
 _ONLY_READ = ("http://", "https://", "sftp://", "ssh://", "ftp://")
+_held: set[str] = set()
+"""The tokens of this process's leases."""
 
 
 class LocalLock:
@@ -32,6 +35,9 @@ class LocalLock:
 
     def confirm(self) -> None:
         """Nobody can take this lock away."""
+
+    def is_within_reach(self) -> bool:
+        return True
 
     def release(self) -> None:
         # Removing it while it is held means that nobody can be left holding a file that is gone.
@@ -52,6 +58,7 @@ class Lease:
             location.remove()
             if not self._create():
                 raise busy
+        _held.add(self._token)
         self._renewer = threading.Thread(target=self._renew, name="pkm-lease", daemon=True)
         self._renewer.start()
 
@@ -59,10 +66,23 @@ class Lease:
         if not self._is_ours():
             raise self._busy
 
+    def is_within_reach(self) -> bool:
+        """Whether it is ours, and the storage says so promptly. If not, it is left to lapse."""
+        answers = []
+
+        def ask() -> None:
+            with suppress(Exception):
+                answers.append(self._is_ours())
+
+        (asking := threading.Thread(target=ask, name="pkm-lease-check", daemon=True)).start()
+        asking.join(_ANSWER_SECONDS)
+        return any(answers)
+
     def release(self) -> None:
         self._released.set()
-        self._renewer.join()
-        if self._is_ours():
+        _held.discard(self._token)
+        self._renewer.join(_ANSWER_SECONDS)
+        if self.is_within_reach():
             self._location.remove()
 
     def _record(self) -> dict[str, Any]:
@@ -92,14 +112,9 @@ class Lease:
         if not holder:
             return True
         if holder["machine"] == _machine():
-            try:
-                process = psutil.Process(holder["pid"])
-                return (
-                    abs(process.create_time() - holder["started"]) > 2
-                    or process.status() == psutil.STATUS_ZOMBIE
-                )
-            except psutil.NoSuchProcess:
-                return True
+            # A notebook lives on after a fit that could not remove its lease.
+            is_this_process = holder["pid"] == os.getpid()
+            return holder["token"] not in _held if is_this_process else _has_ended(holder)
         # Clocks differ between machines, so watch for a renewal instead of reading its time.
         deadline = time.monotonic() + _LEASE_SECONDS
         while time.monotonic() < deadline:
@@ -112,8 +127,16 @@ class Lease:
         while not self._released.wait(_BEAT_SECONDS):
             # A failed renewal is tried again; `confirm` finds out if the lease was lost meanwhile.
             with suppress(Exception):
-                if self._is_ours():
+                if self._is_ours() and not self._released.is_set():
                     self._location.write_json(self._record())
+
+
+def _has_ended(holder: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(holder["pid"])
+        return abs(process.create_time() - holder["started"]) > 2 or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def _machine() -> str:

@@ -2,12 +2,14 @@
 
 import asyncio
 import glob
+import io
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import fsspec
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.spec import AbstractBufferedFile
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, WrapperStore
 
@@ -21,12 +23,19 @@ _UNCACHED = {"use_listings_cache": False}
 _REQUESTS_AT_ONCE = 16
 
 
+def _without_own_retries(filesystem: Any) -> Any:
+    """s3fs nests two loops round botocore's, so a server that is silent would cost ten minutes a request."""
+    if "s3" in filesystem.protocol:
+        filesystem.retries = 1
+    return filesystem
+
+
 def _open_filesystem(url: str) -> Any:
     scheme, shown = url.partition("://")[0] if "://" in url else "file", without_secrets(url)
     try:
         # The others hand every option on to a library that does not know this one.
         if fsspec.get_filesystem_class(scheme.rpartition("::")[2]).async_impl:
-            return fsspec.core.url_to_fs(url, **_UNCACHED)[0]
+            return _without_own_retries(fsspec.core.url_to_fs(url, **_UNCACHED)[0])
         (filesystem := fsspec.core.url_to_fs(url)[0]).invalidate_cache()
     except ImportError as error:
         fix = f"install pkm-dask with its {_EXTRAS[scheme]} extra" if scheme in _EXTRAS else error
@@ -60,6 +69,10 @@ class Storage:
 
     def open(self, url: str, **settings: Any) -> Any:
         stream = patiently(self._shown, partial(self._filesystem.open, url, "rb", **settings))
+        if not isinstance(stream, io.IOBase):
+            # An SFTP file only looks like one of Python's: its `seek` gives no position.
+            stream.close()
+            stream = AbstractBufferedFile(self._filesystem, self.path_of(url), **settings)
         if fetch := getattr(getattr(stream, "cache", None), "fetcher", None):
             stream.cache.fetcher = lambda *span: patiently(self._shown, partial(fetch, *span))
         return stream
@@ -87,7 +100,9 @@ class Storage:
 
     def zarr_store(self, read_only: bool) -> Store:
         if self._filesystem.async_impl:
-            return _PatientStore(FsspecStore.from_url(self._url, _UNCACHED, read_only=read_only))
+            store = FsspecStore.from_url(self._url, _UNCACHED, read_only=read_only)
+            _without_own_retries(store.fs)
+            return _PatientStore(store)
         # An SFTP connection serves one thread at a time.
         wrapped = AsyncFileSystemWrapper(self._filesystem, asynchronous=True, semaphore=asyncio.Semaphore())
         return _PatientStore(FsspecStore(wrapped, read_only, self.path_of(self._url)))

@@ -18,8 +18,16 @@ _ERRNOS = {errno.EIO, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH, errno
 # By name, since aiohttp, botocore and paramiko are optional.
 _LOST_CONNECTIONS = {
     *("ConnectionError", "TimeoutError", "gaierror", "ClientConnectionError", "ClientPayloadError"),
-    *("HTTPClientError", "IncompleteReadError", "NoValidConnectionsError"),
+    *(
+        "HTTPClientError",
+        "IncompleteReadError",
+        "IncompleteRead",
+        "ResponseParserError",
+        "NoValidConnectionsError",
+    ),
 }
+# paramiko has no kind of error for these.
+_LOST_SSH = ("Server connection dropped", "Socket is closed")
 _REFUSED_CERTIFICATES = {"SSLError", "ClientSSLError"}
 
 
@@ -41,7 +49,8 @@ def transient_cause(error: BaseException | None) -> BaseException | None:
             return None
         if isinstance(status := _status(error), int):
             return error if status in _STATUSES else None
-        if found is None and (kinds & _LOST_CONNECTIONS or getattr(error, "errno", None) in _ERRNOS):
+        is_lost = kinds & _LOST_CONNECTIONS or str(error).startswith(_LOST_SSH)
+        if found is None and (is_lost or getattr(error, "errno", None) in _ERRNOS):
             found = error
         error = error.__cause__
     return found

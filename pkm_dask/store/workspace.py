@@ -61,8 +61,8 @@ class WorkFolder:
         except BaseException:
             # Whatever broke the run may break the tidying too, and is the error to report.
             with suppress(Exception):
-                self.lock.confirm()
-                self.clear(keep=_RESUMABLE if self.has_checkpoint() else ())
+                if self.lock.is_within_reach():
+                    self.clear(keep=_RESUMABLE if self.has_checkpoint() else ())
             raise
         else:
             self.clear()

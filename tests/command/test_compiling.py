@@ -1,6 +1,8 @@
 """Real first runs, each with an empty cache of its own."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -55,3 +57,33 @@ def test_after_pkm_compile_no_fit_compiles(fit):
         done = fit(X, *flags)
         assert "data loaded from" in done.stdout
         assert saved(done) == []
+
+
+FAULTS = {
+    "full": "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))",
+    "no locks": "def refuse(*_): raise OSError(errno.ENOLCK, 'No locks available')\nfcntl.flock = refuse",
+    "held": "held = open(next(cache.glob('*/compile.lock'))); fcntl.flock(held, fcntl.LOCK_EX)",
+    "cut short": "[file.write_bytes(file.read_bytes()[:99]) for file in cache.rglob('*.nb[ci]')]",
+}
+
+
+@pytest.mark.timeout(120)
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_cache_that_fails_only_costs_time(tmp_path, fault):
+    def overlaps(*steps):
+        code = "\n".join(
+            [
+                "import errno, fcntl, pathlib, resource, numpy, pkm_dask.kernels.cache",
+                f"cache = pathlib.Path({str(tmp_path)!r}); pkm_dask.kernels.cache._LOCK_SECONDS = 1",
+                *steps,
+                "from pkm_dask.kernels.members import worst_overlaps",
+                "print(worst_overlaps(numpy.eye(2), numpy.ones(2)))",
+            ]
+        )
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+        return subprocess.run(
+            [sys.executable, "-c", code], env=environment, check=True, capture_output=True
+        ).stdout
+
+    runs = [overlaps(FAULTS[fault]), overlaps()] if fault == "full" else [overlaps(), overlaps(FAULTS[fault])]
+    assert runs[0] == runs[1] != b""

@@ -8,7 +8,7 @@ import pytest
 import yaml
 from kubernetes_validate.utils import ValidationError
 
-from tests.deploy.conftest import CLUSTER_CONFIG
+from tests.deploy.conftest import CLUSTER_CONFIG, cluster_file
 from tests.deploy.manifests import validate_manifest
 from tests.pipeline.conftest import Project
 from tests.support import pkm
@@ -17,25 +17,41 @@ pytestmark = pytest.mark.slow
 
 
 class RefusingApi(BaseHTTPRequestHandler):
-    """An API server that has no clusters, and notes the one that it refuses to make."""
+    """An API server that has no clusters, and notes the one that it refuses to make.
+
+    If it `accepts`, the cluster is made, and its pods stay Pending.
+    """
 
     def do_GET(self):
         if self.path.startswith("/version"):
             self.answer(200, "", major="1", minor="33", gitVersion="v1.33.0")
+        elif self.server.accepts and self.server.posted and "/daskclusters/" in self.path:
+            self.answer(200, "", **self.server.posted[0][1], status={"phase": "Pending"})
+        elif self.server.accepts and self.server.posted and "/daskclusters?" in self.path:
+            self.answer(200, "", items=[self.server.posted[0][1]], metadata={})
+        elif self.server.accepts and "/pods" in self.path:
+            self.answer(200, "", items=[], metadata={})
         else:
             self.answer(404, "not found")
+
+    def do_DELETE(self):
+        self.server.accepts = False
+        self.answer(200, "")
 
     def do_POST(self):
         self.server.posted.append(
             (self.path, json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
         )
-        self.answer(422, "exceeded quota")
+        if self.server.accepts:
+            self.answer(201, "", **self.server.posted[-1][1])
+        else:
+            self.answer(422, "exceeded quota")
 
-    def answer(self, status, message, **more):
-        self.send_response(status)
+    def answer(self, code, message, **more):
+        self.send_response(code)
         self.send_header("Content-Type", "application/json")
         self.end_headers()
-        self.wfile.write(json.dumps({"kind": "Status", "code": status, "message": message, **more}).encode())
+        self.wfile.write(json.dumps({"kind": "Status", "code": code, "message": message, **more}).encode())
 
     def log_message(self, *arguments):
         pass
@@ -44,7 +60,7 @@ class RefusingApi(BaseHTTPRequestHandler):
 @pytest.fixture
 def api(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), RefusingApi) as server:
-        server.posted = []
+        server.posted, server.accepts = [], False
         config = {
             "current-context": "test",
             "contexts": [
@@ -75,6 +91,17 @@ def test_the_cluster_that_is_asked_for_fits_the_operators_schema(api, tmp_path):
     container["volumeMount"] = []
     with pytest.raises(jsonschema.ValidationError):
         validate_manifest(manifest)
+
+
+@pytest.mark.timeout(90)
+def test_a_pod_that_stays_pending_ends_the_run_and_is_removed(api, tmp_path):
+    Project(tmp_path)
+    api.accepts = True
+    environment = os.environ | {"KUBECONFIG": str(tmp_path / "kubeconfig"), "NO_PROXY": "127.0.0.1"}
+    file = cluster_file(tmp_path, kind="kubernetes", image="pkm", memory_limit="1GiB", start_timeout=3)
+    arguments = ("fit", "rows.csv", "-k", 3, "-o", "out.zarr", "--cluster", file)
+    assert "within 3 s (start_timeout)" in pkm(*arguments, status=1, cwd=tmp_path, env=environment).stderr
+    assert not api.accepts
 
 
 @pytest.mark.parametrize("name", ["access", "network-policy"])

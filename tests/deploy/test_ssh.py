@@ -5,17 +5,20 @@ import os
 import shutil
 import subprocess
 import sys
+import urllib.request
 from types import SimpleNamespace
 
 import dask
+import numpy as np
 import pytest
+import zarr
 
 from pkm_dask.errors import ClusterError, InputError
 from pkm_dask.events import Connected
 from tests.conftest import skip_or_fail
 from tests.deploy.conftest import cluster_file, connect, daemon, free_port, listening, wait_until
 from tests.pipeline.conftest import Project
-from tests.support import PKM
+from tests.support import PKM, blobs, pkm
 
 pytestmark = pytest.mark.slow
 
@@ -38,7 +41,7 @@ def sshd(tmp_path_factory):
     (folder / "config").write_text(
         f"ListenAddress 127.0.0.1:{port}\nHostKey {folder}/host_key\nPidFile none\nStrictModes no\n"
         f"AuthorizedKeysFile {folder}/authorized_keys\nAuthenticationMethods publickey\n"
-        f"SetEnv HOME={folder}\n"
+        f"SetEnv HOME={folder}\nSubsystem sftp internal-sftp\n"
     )
     keys = {"kind": "ssh", "hosts": "127.0.0.1", "port": port, "user": getpass.getuser(), "dashboard": 0}
     keys |= {"key": str(folder / "user_key"), "known_hosts": str(folder / "known_hosts")}
@@ -92,3 +95,35 @@ def test_a_host_that_cannot_be_used_is_named_with_the_fix(sshd, tmp_path):
     ]:
         with pytest.raises(error, match=message):
             connect(cluster=cluster_file(tmp_path, **sshd.keys | change))
+
+
+def test_the_link_is_where_the_dashboard_listens(sshd, tmp_path):
+    pages = []
+
+    def look(event):
+        if (text := getattr(event, "text", "")).startswith("Dashboard: "):
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            pages.append(direct.open(text.removeprefix("Dashboard: ")).status)
+
+    connect(look, cluster=cluster_file(tmp_path, **sshd.keys, listen="127.0.0.2"))
+    assert pages == [200]
+
+
+@pytest.mark.parametrize("name", ["parts", "rows.zarr"])
+def test_an_input_is_read_over_sftp(sshd, tmp_path, name):
+    X = blobs(90)[0]
+    (tmp_path / ".ssh").mkdir()
+    shutil.copy(sshd.keys["key"], tmp_path / ".ssh/id_ed25519")
+    (tmp_path / "parts").mkdir()
+    for at in range(2):
+        np.save(tmp_path / f"parts/{at}.npy", X[45 * at : 45 * at + 45])
+    zarr.create_group(tmp_path / "rows.zarr").create_array("X", data=X, chunks=(10, 2))
+    url = f"sftp://{sshd.keys['user']}@127.0.0.1:{sshd.keys['port']}{tmp_path}/{name}"
+    pkm(
+        "ingest",
+        url,
+        "-o",
+        tmp_path / "out.zarr",
+        env=os.environ | {"HOME": str(tmp_path), "SSH_AUTH_SOCK": ""},
+    )
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "out.zarr/features")[:], X)

@@ -135,3 +135,25 @@ def test_only_our_own_files_are_replaced(awkward, tmp_path):
     with pytest.raises(InputError, match="was not written by pkm schedule"):
         save_files(files, str(tmp_path))
     assert service.read_bytes() == b"mine"
+
+
+def test_a_cronjob_has_a_deadline(awkward):
+    (text,) = files_for(awkward, "kubernetes").values()
+    assert yaml.safe_load(text)["spec"]["jobTemplate"]["spec"]["activeDeadlineSeconds"] == 24 * 3600
+
+
+def test_slurms_programs_are_found_without_the_shells_path(awkward, tmp_path, monkeypatch):
+    (tmp_path / "sbatch").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (script,) = files_for(awkward, "slurm").values()
+    assert f"* * * {tmp_path}/sbatch --quiet" in script
+    (tmp_path / "slurm.yaml").write_text("{kind: slurm, memory_limit: 1GiB}")
+    awkward.file.write_text(
+        yaml.safe_dump(yaml.safe_load(awkward.file.read_text()) | {"cluster": str(tmp_path / "slurm.yaml")})
+    )
+    for scheduler in ("cron", "systemd"):
+        assert f"PATH={tmp_path}:" in "".join(files_for(awkward, scheduler).values())
+
+
+def test_a_timer_says_how_to_outlive_the_login(awkward):
+    assert "loginctl enable-linger" in "".join(files_for(awkward, "systemd").values())

@@ -66,6 +66,20 @@ def test_a_lease_from_another_machine_holds_only_while_it_is_renewed(s3, monkeyp
     assert "pkm-lease" not in [thread.name for thread in threading.enumerate()]
 
 
+def test_a_lease_left_in_an_outage_does_not_shut_its_own_process_out(s3, monkeypatch):
+    monkeypatch.setattr("pkm_dask.store.transient.PATIENCE_SECONDS", 0)
+    place = Location.of("s3://bucket/lock")
+    first = lock.acquire(place, place)
+    with pytest.raises(OutputBusyError):
+        lock.acquire(place, place)
+    s3.is_down = lambda request: True
+    first.release()
+    s3.is_down = lambda request: False
+    assert place.exists()
+    lock.acquire(place, place).release()
+    assert not place.exists()
+
+
 def test_a_replacement_cut_short_is_finished(s3):
     new = {"zarr.json": b"new", "labels/c/0": b"new"}
     s3.pipe({f"bucket/staged/{key}": content for key, content in new.items()})
