@@ -149,7 +149,7 @@ class ClusterOptions:
     scheduler: str | None = None
     """Join the Dask scheduler at this address."""
     worker_timeout: float = DEFAULT_WORKER_TIMEOUT
-    """Give up after this many seconds without a worker or an answer from the scheduler."""
+    """Give up after this many seconds without a worker that can move, or an answer from the scheduler."""
     cluster: str | None = None
     """A YAML file that describes the cluster: local, a scheduler with TLS, SSH, SLURM or Kubernetes."""
     dashboard: str | None = None

@@ -1,6 +1,5 @@
 """200 kills at random moments, each of the driver, a worker or the scheduler. `make soak` runs it."""
 
-import itertools
 import os
 import random
 import shutil
@@ -12,6 +11,7 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
+from distributed import Client
 from scipy import sparse
 
 from tests.deploy.conftest import DASK, daemon, free_port
@@ -59,7 +59,14 @@ class Cluster:
         return self._stack.enter_context(daemon(*DASK, *words, *local, port=port, variables=self._variables))
 
     def _new_worker(self):
-        return self._run("worker", self.address, "--no-nanny", "--nthreads", 1)
+        return self._run(
+            "worker", self.address, "--no-nanny", "--nthreads", 1, "--preload", "pkm_dask.jobs.fit"
+        )
+
+    def wait(self):
+        """So that kills fall in the work, not in the wait for workers."""
+        with Client(self.address, set_as_default=False) as client:
+            client.wait_for_workers(2, 120)
 
     def start(self):
         self.address = f"tcp://127.0.0.1:{(port := free_port())}"
@@ -107,22 +114,25 @@ def test_every_run_ends_in_the_same_bits(inputs, tmp_path, name):
     expected = stored_files(folder / "out.zarr")
     chance, kills, ends = random.Random(f"{name}{os.environ.get('PKM_SOAK_SEED', '')}"), Counter(), Counter()
     with ExitStack() as stack:
-        cluster, seconds = Cluster(stack, tmp_path), None
-        for attempt in itertools.count():
-            where = ("--scheduler", cluster.address, "--worker-timeout", 20)
-            interval = ("--checkpoint-every", chance.choice([0, 0.5, 3600]))
-            with Running(*arguments, *where, *interval, cwd=folder) as run:
+        cluster, durations = Cluster(stack, tmp_path), {}
+        while True:
+            cluster.wait()
+            interval, earlier_kills = chance.choice([0, 0, 0.2, 3600]), kills.total()
+            options = ("--scheduler", cluster.address, "--worker-timeout", 20, "--checkpoint-every", interval)
+            with Running(*arguments, *options, cwd=folder) as run:
                 run.wait_for(lambda: run.lines)
-                began = time.monotonic()
-                allowed = disturb(run, cluster, chance, seconds, kills) if attempt else {0}
+                began, seconds = time.monotonic(), durations.get(interval)
+                allowed = disturb(run, cluster, chance, seconds, kills) if seconds else {0}
                 status = run.process.wait()
                 assert status in allowed, run.messages
-                seconds = seconds or time.monotonic() - began
-                summary = run.finish(status)
+                took, summary = time.monotonic() - began, run.finish(status)
             if status == 0:
                 assert stored_files(folder / "out.zarr") == expected
-                ends["resumed" if summary["resumed"] else "from the start"] += 1
+                is_whole = not summary["resumed"]
+                if is_whole and kills.total() == earlier_kills:
+                    durations[interval] = took
+                ends["from the start" if is_whole else "resumed"] += 1
                 if kills.total() == KILLS_A_FIT:
                     break
                 shutil.rmtree(folder / "out.zarr")
-    print(f"\n{name}: {seconds:.1f} s undisturbed, kills {dict(kills)}, same bits {dict(ends)}")
+    print(f"\n{name}: kills {dict(kills)}, ended in the same bits {dict(ends)}")
