@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 define test_versions
 	$(BIN)/uv venv --clear --python $(1) .venv/$@
 	$(BIN)/uv pip install --python .venv/$@ $(2) --editable '.[test]'
-	.venv/$@/bin/pytest --numprocesses 2 --dist loadfile
+	.venv/$@/bin/pytest --numprocesses 2 --dist loadfile $(3)
 endef
 
 .PHONY: demo test test-slow soak test-oldest test-newest lint
@@ -26,8 +26,9 @@ test-slow: .venv/installed-test
 soak: .venv/installed-test
 	$(BIN)/pytest --capture no tests/reliability/soak.py
 
+# These old libraries get the newest of their own dependencies, which deprecate what they call.
 test-oldest: .venv/installed-versions
-	$(call test_versions,$(PYTHON),--resolution lowest-direct)
+	$(call test_versions,$(PYTHON),--resolution lowest-direct,-W ignore::DeprecationWarning)
 
 test-newest: .venv/installed-versions
 	$(call test_versions,$(NEWEST_PYTHON),--upgrade)

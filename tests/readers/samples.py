@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import sys
 import tarfile
 import zipfile
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
+import pytest
 import rasterio
 import safetensors.numpy
 import scipy.io
@@ -34,10 +36,16 @@ def write_raster(path, bands, **options):
     return path
 
 
-def write_words(path, rows, words=None, **options):
+def keyed_vectors():
+    if sys.version_info >= (3, 14):
+        pytest.skip("gensim does not build on this Python")
     from gensim.models import KeyedVectors
 
-    vectors = KeyedVectors(rows.shape[1])
+    return KeyedVectors
+
+
+def write_words(path, rows, words=None, **options):
+    vectors = keyed_vectors()(rows.shape[1])
     vectors.add_vectors(words or [f"w{number}" for number in range(len(rows))], rows)
     vectors.save_word2vec_format(str(path), **options)
 

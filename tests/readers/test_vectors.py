@@ -20,7 +20,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers.tables import lines
-from tests.readers.samples import write_words
+from tests.readers.samples import keyed_vectors, write_words
 
 E = np.random.default_rng(0).normal(size=(30, 12)).round(4)
 DOCS = pd.DataFrame({"doc": [f"d{number}" for number in range(30)], "score": np.arange(30) % 4})
@@ -161,13 +161,11 @@ def test_a_late_fault_of_json_lines_is_named(read_text, small_blocks, line, mess
 
 @pytest.mark.parametrize("has_counts", [True, False])
 def test_every_token_of_a_vocabulary_is_data(read, tmp_path, small_blocks, has_counts):
-    from gensim.models import KeyedVectors
-
     odd = ["#", "%", "//", '"', ",", ";", "1.5", "NA", "\x85", "a\xa0b", "'", "''", '"x', "|"]
     words = ["the", *odd, *(f"w{number}" for number in range(14)), "total"]
     write_words(path := tmp_path / "vectors.txt", E, words, write_header=has_counts)
     found = read(path)
-    theirs = KeyedVectors.load_word2vec_format(path, no_header=not has_counts)
+    theirs = keyed_vectors().load_word2vec_format(path, no_header=not has_counts)
     np.testing.assert_array_equal(found.whole("features").astype("f4"), theirs.vectors)
     assert found.whole("ids").tolist() == theirs.index_to_key == words
 

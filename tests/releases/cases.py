@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 
 def rows():
@@ -33,4 +34,26 @@ def estimator_cases():
         "cube": ("PKMeans", {"feature_dim": 0}, holed),
         "packed": ("PKMeans", {}, packed),
         "profiles": ("PKMeans", {"feature_dim": "depth"}, profiles.chunk()),
+    }
+
+
+def sparse_rows():
+    wide = np.zeros((60, 80))
+    wide[:, ::20] = rows()
+    return sparse.csr_array(wide)
+
+
+def estimator_cases_0_2():
+    """Those that 0.1 did not have, or stored in another way."""
+    kernel = {"kernel": "rbf", "landmarks": 12}
+    return {
+        "packed": estimator_cases()["packed"],
+        "cosine": ("FuzzyCMeans", {"metric": "cosine"}, table()),
+        "components": (
+            "PKMeans",
+            {"standardize": True, "metric": "cosine", "pca": 3, "whiten": True},
+            table(),
+        ),
+        "kernel": ("PKMeans", kernel, rows().astype("f4")),
+        "sparse_kernel": ("PKMeans", kernel, sparse_rows()),
     }

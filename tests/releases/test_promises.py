@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from scipy import sparse
 
 from pkm_dask import PKMeans
 from pkm_dask.events import ignore
@@ -14,15 +16,15 @@ from pkm_dask.pipeline import runner
 from pkm_dask.pipeline.loading import load_pipeline
 from pkm_dask.settings import ClusterOptions
 from tests.pipeline.conftest import steps_done
-from tests.releases.cases import estimator_cases, rows, table
+from tests.releases.cases import estimator_cases, estimator_cases_0_2, rows, sparse_rows, table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ESTIMATORS = FIXTURES / "estimators_0_1"
 
 
-def assert_predicts_as_released(model, name):
-    X = estimator_cases()[name][2]
-    with np.load(ESTIMATORS / "predictions.npz") as released:
+def assert_predicts_as_released(model, name, folder=ESTIMATORS, cases=estimator_cases):
+    X = cases()[name][2]
+    with np.load(folder / "predictions.npz") as released:
         np.testing.assert_array_equal(model.predict(X), released[name])
         np.testing.assert_allclose(model.transform(X), released[f"{name}_distances"], rtol=1e-6)
 
@@ -54,10 +56,26 @@ def test_an_unfitted_pickle_of_0_1_still_drops_masked_cells():
     np.testing.assert_array_equal(model.fit_predict(cube) == -1, np.isnan(cube).any(axis=0))
 
 
-def test_a_pipeline_folder_of_0_1_goes_on(client, tmp_path, monkeypatch):
-    folder = shutil.copytree(FIXTURES / "pipeline_0_1", tmp_path / "job")
+@pytest.mark.parametrize("name", estimator_cases_0_2())
+def test_a_model_of_0_2_predicts_the_same(name):
+    folder = FIXTURES / "estimators_0_2"
+    pickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    for model in (pickled, type(pickled).load(folder / f"{name}.zarr")):
+        assert_predicts_as_released(model, name, folder, estimator_cases_0_2)
+
+
+def test_a_sparse_data_set_of_format_2_opens_whole(run):
+    sparse.save_npz("rows.npz", sparse_rows())
+    run("fit", "rows.npz", "-k", 3, "-o", "expected.zarr")
+    run("fit", FIXTURES / "dataset_v2.zarr", "-k", 3, "-o", "found.zarr")
+    xr.testing.assert_equal(xr.open_zarr("found.zarr"), xr.open_zarr("expected.zarr"))
+
+
+@pytest.mark.parametrize(("release", "day"), [("0_1", "2026-12-21"), ("0_2", "2026-12-24")])
+def test_a_pipeline_folder_goes_on(client, tmp_path, monkeypatch, release, day):
+    folder = shutil.copytree(FIXTURES / f"pipeline_{release}", tmp_path / "job")
     pipeline = load_pipeline(str(folder / "job.yaml")).on(ClusterOptions(scheduler=client.scheduler.address))
-    released = pd.read_csv(folder / "out/2026-12-21/labels.csv").label
+    released = pd.read_csv(folder / f"out/{day}/labels.csv").label
     # A copy has other paths and times, so the fixture was made with this fingerprint.
     monkeypatch.setattr(runner, "fingerprint", lambda *_: "unchanged")
     assert steps_done(runner.run_pipeline(pipeline, ignore)) == []
@@ -65,7 +83,7 @@ def test_a_pipeline_folder_of_0_1_goes_on(client, tmp_path, monkeypatch):
     monkeypatch.undo()
     (table() + 0.01).to_csv(folder / "rows.csv", index=False)
     record = runner.run_pipeline(pipeline, ignore)
-    assert record["drift"]["since"].endswith("2026-12-21/result.zarr")
+    assert record["drift"]["since"].endswith(f"{day}/result.zarr")
     np.testing.assert_array_equal(pd.read_csv(record["outputs"]["labels"]).label, released)
-    old = PKMeans.load(folder / "out/2026-12-21/result.zarr")
+    old = PKMeans.load(folder / f"out/{day}/result.zarr")
     np.testing.assert_array_equal(old.predict(pd.DataFrame(rows(), columns=list("abcd"))), released)
