@@ -123,7 +123,7 @@ def write_matrix_market(path: Path, n_blocks: int) -> None:
 def read_matrix_market(path: Path) -> int:
     import scipy.io
 
-    return scipy.io.mmread(path).tocsr().shape[0]
+    return scipy.io.mmread(path, spmatrix=False).tocsr().shape[0]
 
 
 def write_h5ad(path: Path, n_blocks: int) -> None:

@@ -11,9 +11,10 @@ from types import ModuleType
 from typing import Any
 
 import psutil
-from distributed import Scheduler, Security, SpecCluster
+from distributed import Scheduler, SpecCluster
 
 from pkm_dask.clusters.spec import Remote, is_loopback
+from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import ClusterError, InputError
 
 WORKER_DASHBOARD = "127.0.0.1:0"

@@ -2,9 +2,10 @@
 
 import os
 
-from distributed import Client, Security
+from distributed import Client
 
 from pkm_dask.clusters.spec import Running, Tls
+from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import InputError
 
 CONNECT_SECONDS = 5

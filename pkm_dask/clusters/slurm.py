@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from distributed import Security, SpecCluster
+from distributed import SpecCluster
 
 from pkm_dask.clusters.remote import (
     WORKER_DASHBOARD,
@@ -23,6 +23,7 @@ from pkm_dask.clusters.remote import (
     start_failure,
 )
 from pkm_dask.clusters.spec import Slurm, is_loopback
+from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import ClusterError, InputError
 
 _SECONDS_BETWEEN_SQUEUES = 5.0

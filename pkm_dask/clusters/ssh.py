@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from itertools import cycle, islice
 from typing import Any
 
-from distributed import Security, SpecCluster
+from distributed import SpecCluster
 
 from pkm_dask.clusters.remote import (
     WORKER_DASHBOARD,
@@ -27,6 +27,7 @@ from pkm_dask.clusters.remote import (
     start_failure,
 )
 from pkm_dask.clusters.spec import Ssh
+from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import InputError
 
 _CONNECT_SECONDS = 20

@@ -8,10 +8,12 @@ import threading
 from typing import Any
 
 from dask.system import CPU_COUNT
-from distributed import Nanny, Security
+from distributed import Nanny
 from distributed.comm import get_address_host
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_ip
+
+from pkm_dask.clusters.tls import Security
 
 _CONNECT_SECONDS = 30
 

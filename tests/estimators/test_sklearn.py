@@ -210,7 +210,7 @@ def test_the_docstring_covers_every_parameter():
 def test_fit_copies_no_rows_and_stores_no_p():
     X = blobs(100_000, 64, 8, dtype="float32")[0]
     model = PKMeans(64, init=X[:64], tol=0.1)
-    model.fit(X[:1000])
+    model.fit(X)  # Compiling takes memory too.
     tracemalloc.start()
     try:
         model.fit(X)

@@ -79,7 +79,7 @@ def test_a_small_matrix_among_larger_arrays_draws_a_warning(read, tmp_path):
 )
 def test_matrix_market(read, tmp_path, small_blocks, matrix, options):
     scipy.io.mmwrite(path := tmp_path / "m.mtx", matrix, **options)
-    theirs = sparse.coo_array(scipy.io.mmread(path)).toarray()
+    theirs = sparse.coo_array(scipy.io.mmread(path, spmatrix=False)).toarray()
     assert read(path.rename(tmp_path / "m.txt")).rows == theirs.tolist()
     assert read(tmp_path / "m.txt", feature_dim="0").rows == theirs.T.tolist()
 

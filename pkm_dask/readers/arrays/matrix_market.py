@@ -82,7 +82,7 @@ def open_matrix_market(content: Content, options: ReadOptions) -> Container:
         if n_entries > _UNQUESTIONED_ROWS and n_entries > _unpacked_size(content):
             raise ValueError(f"it is too short for the {n_entries:,} entries that it claims")
         pieces = _checked(text, header, sizes + 2, _REAL if field in ("real", "double") else _WHOLE)
-        matrix = scipy.io.mmread(io.BufferedReader(_Stream(pieces), 1 << 20))
+        matrix = scipy.io.mmread(io.BufferedReader(_Stream(pieces), 1 << 20), spmatrix=False)
         name = "matrix"
         container = Container(
             file, [loaded_sparse(name, matrix, file) if is_sparse else Variable.loaded(name, matrix)]
