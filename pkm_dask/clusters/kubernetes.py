@@ -3,11 +3,12 @@
 import asyncio
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from dask.utils import parse_bytes
 
+from pkm_dask.clusters.closing import closing_in_time
 from pkm_dask.clusters.remote import await_workers, import_extra
 from pkm_dask.clusters.spec import Kubernetes
 from pkm_dask.errors import ClusterError
@@ -15,7 +16,6 @@ from pkm_dask.errors import ClusterError
 _OPERATOR = "dask_kubernetes.operator"
 # The operator removes a cluster that has been idle for this long, such as that of a killed driver.
 _IDLE_SECONDS = 3600
-_CLOSE_SECONDS = 60
 _ADVICE = "See why with kubectl describe pods, ask for less, or raise it."
 
 
@@ -74,13 +74,7 @@ def _start(cluster: Any, spec: Kubernetes) -> None:
 def kubernetes_cluster(spec: Kubernetes) -> Iterator[Any]:
     # The constructor also starts it. Holding the object first lets a half-started cluster be removed.
     cluster = object.__new__(import_extra(_OPERATOR, "kubernetes").KubeCluster)
-    try:
+    with closing_in_time(cluster):
         _start(cluster, spec)
         await_workers(cluster, spec.workers, spec.start_timeout, lambda: None, _ADVICE)
         yield cluster
-    finally:
-        # If the API cannot be reached, the operator's idle timeout is left to do this.
-        with suppress(Exception):
-            cluster.close(timeout=_CLOSE_SECONDS)
-        # Otherwise it would be tried again at exit, with a traceback.
-        cluster.shutdown_on_close = False

@@ -12,6 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import LocalCluster
 
+from pkm_dask.clusters.closing import closing_in_time
 from pkm_dask.clusters.remote import WORKER_DASHBOARD
 from pkm_dask.clusters.spec import LOOPBACK, Local
 
@@ -50,7 +51,7 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
                 preload=[] if in_process else [_PRELOAD],
             )
             stack.callback(_restore_environment, environment)
-            stack.enter_context(cluster)
+            stack.enter_context(closing_in_time(cluster))
         yield cluster
 
 

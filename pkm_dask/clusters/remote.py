@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 from distributed import Scheduler, SpecCluster
 
+from pkm_dask.clusters.closing import closing_in_time
 from pkm_dask.clusters.spec import Remote, is_loopback
 from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import ClusterError, InputError
@@ -60,7 +61,7 @@ def private_scheduler(spec: Remote, security: Security) -> Iterator[SpecCluster]
             f"Cannot listen on {spec.listen}: {cause}. Set `listen` to an address or a network interface of "
             "this machine."
         ) from None
-    with cluster:
+    with closing_in_time(cluster):
         yield cluster
 
 

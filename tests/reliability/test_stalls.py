@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 
 import dask
 import dask.array as da
@@ -24,6 +25,19 @@ def test_a_worker_that_pauses_for_memory_ends_the_run(job):
     _, messages = finished(*job.arguments, *flags, cwd=job.folder, env=environment, status=1)
     assert "paused for lack of memory" in messages
     finished(*job.arguments, cwd=job.folder)
+    job.assert_undisturbed_result()
+
+
+NEVER_CLOSING = """
+import asyncio, distributed, pkm_dask.cli, pkm_dask.clusters.closing
+pkm_dask.clusters.closing._CLOSE_SECONDS = 1
+distributed.Nanny.close = lambda *_, **__: asyncio.Event().wait()
+pkm_dask.cli.main()
+"""
+
+
+def test_a_cluster_that_never_closes_does_not_hold_up_the_result(job):
+    finished(*job.arguments, "--workers", 1, cwd=job.folder, program=[sys.executable, "-c", NEVER_CLOSING])
     job.assert_undisturbed_result()
 
 
