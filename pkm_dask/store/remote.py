@@ -21,6 +21,7 @@ _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http", "sftp": "sf
 # Other processes change these stores, so a cached listing would mislead.
 _UNCACHED = {"use_listings_cache": False}
 _REQUESTS_AT_ONCE = 16
+_TAKING_PATHS = ("info", "ls", "size")
 
 
 def _without_own_retries(filesystem: Any) -> Any:
@@ -54,7 +55,13 @@ class Storage:
 
     def __getattr__(self, name: str) -> Any:
         method = getattr(self._filesystem, name)
-        return lambda *given, **named: patiently(self._shown, partial(method, *given, **named))
+
+        def call(url: Any, *given: Any, **named: Any) -> Any:
+            # Up to fsspec 2026.7, SFTP takes the whole URL for a path in these.
+            path = self.path_of(url) if name in _TAKING_PATHS and not self._filesystem.async_impl else url
+            return patiently(self._shown, partial(method, path, *given, **named))
+
+        return call
 
     def path_of(self, url: str) -> str:
         """As listings give it."""
