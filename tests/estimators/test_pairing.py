@@ -38,6 +38,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FRAMES)
 def test_weights_labels_and_distances_stay_with_their_rows(scheduler, name, tmp_path):
     frame = FRAMES[name](tmp_path)

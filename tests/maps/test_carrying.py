@@ -33,6 +33,7 @@ def test_a_saved_or_pickled_model_predicts_the_same(options, tmp_path):
         assert options.items() <= copy.get_params().items()
 
 
+@pytest.mark.slow
 @each_map
 def test_a_rows_result_does_not_depend_on_its_neighbours_or_on_the_workers(options, client):
     rows = X.astype("f4")
@@ -74,6 +75,7 @@ def test_reordered_centres_keep_their_places_in_the_map():
     np.testing.assert_array_equal(model.predict(X), 4 - before)
 
 
+@pytest.mark.slow
 @each_map
 def test_the_command_carries_the_map(run, options, tmp_path):
     write_table("in.csv", X)

@@ -41,6 +41,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_pass_over_s3(read, s3, tmp_path, name):

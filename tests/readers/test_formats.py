@@ -65,6 +65,7 @@ def test_a_fit_has_the_bits_of_the_same_matrix_as_npy_or_npz(run, tmp_path, name
         assert ours.tobytes() == plain.tobytes()
 
 
+@pytest.mark.slow
 @each_new
 def test_a_format_is_read_from_s3(read, s3, tmp_path, name):
     s3.put(str(sample(tmp_path, name)), f"bucket/{name}")

@@ -159,6 +159,7 @@ def test_a_web_server_without_ranges(read, tmp_path):
             server.shutdown()
 
 
+@pytest.mark.slow
 def test_s3(read, tmp_path, s3):
     values = np.random.default_rng(0).normal(size=(6, 2))
     frame = pd.DataFrame(values, columns=["a", "b"])

@@ -75,6 +75,7 @@ def fit(client, tmp_path):
     return Fits(client, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "stop_at"),
     [

@@ -95,6 +95,7 @@ def test_more_clusters_than_distinct_rows_end_with_no_error():
     assert solve(X, 600, init="sample").sse == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.usefixtures("trees", "short_breeding")
 def test_the_bits_are_the_same_on_a_cluster_and_from_storage(case, client, tmp_path, monkeypatch):

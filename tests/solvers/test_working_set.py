@@ -40,6 +40,7 @@ def test_without_a_tolerance_every_centre_is_the_mean_of_its_rows(k):
     np.testing.assert_allclose(run.centers, [X[run.labels == j].mean(axis=0) for j in range(k)], atol=1e-12)
 
 
+@pytest.mark.slow
 @BOTH_KINDS
 def test_the_bits_are_the_same_on_a_cluster_and_from_storage(k, client, tmp_path):
     options = {"init": "sample", "relocate": False, "block_rows": 7000, "standardize": True, "max_iter": 2}
