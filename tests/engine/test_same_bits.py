@@ -40,6 +40,7 @@ def test_on_any_number_of_workers(expected, n_workers):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["random", "fmsagp"])
 def test_with_the_state_streamed_through_zarr(expected, name, tmp_path):
     generations = []

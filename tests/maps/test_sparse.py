@@ -109,6 +109,7 @@ def test_empty_rows_and_bad_values():
     assert np.flatnonzero(PKMeans(4, missing="drop").fit_predict(X) < 0).tolist() == [60]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPARSE_MAPS)
 def test_the_rows_never_become_dense(name):
     X, _ = topics(20_000, 50_000, length=10, dtype="float32")

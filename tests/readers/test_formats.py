@@ -167,6 +167,7 @@ for path in sorted(pathlib.Path("bombs").iterdir()):
 """
 
 
+@pytest.mark.slow
 def test_enormous_claims_are_refused_under_a_memory_cap(tmp_path):
     (tmp_path / "bombs").mkdir()
     write_bombs(tmp_path / "bombs")
@@ -185,6 +186,7 @@ VALUES = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OLD_FORMATS, *(name for name in NEW_FORMATS if "tar" not in name)])
 def test_every_flag_takes_effect_or_is_refused_or_draws_a_warning(read, tmp_path, name):
     def outcome(**options):

@@ -209,6 +209,7 @@ def test_a_checkpoint_of_format_1_opens_whole():
     np.testing.assert_allclose((np.arange(24) % 3 + 1) @ P, snapshot.values["sizes"][:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop_at", [1, 2])
 def test_a_fit_on_a_working_set_of_rows_resumes_to_the_same_bits(fit, stop_at):
     fit.source = fit.folder / "rows.npy"

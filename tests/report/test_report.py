@@ -75,6 +75,7 @@ def stored_result(folder, centers, *, shape=(600,), block_rows=256, n_classes=0,
     return location.url
 
 
+@pytest.mark.slow
 def test_the_report_renders_offline_with_names_as_text(fitted, page, tmp_path):
     pkm("report", fitted, "-o", tmp_path / "report.html")
     page.context.set_offline(True)

@@ -46,6 +46,7 @@ def test_awkward_rows_still_descend_to_a_local_minimum(problem):
     assert (np.diff([*run.history, run.sse]) <= 1e-10 * scatter(X)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_many_rows_take_few_sweeps_to_the_same_iterates(dtype):
     X, weights = blobs(1200, 3, 3, spread=0.7, dtype=dtype)[0] + 1000, np.arange(1200) % 4 * 1.0
@@ -56,6 +57,7 @@ def test_many_rows_take_few_sweeps_to_the_same_iterates(dtype):
     assert fast.passes < plain.passes / 10
 
 
+@pytest.mark.slow
 def test_the_bits_are_the_same_on_worker_processes(client):
     X, options = blobs(1200, 3, 3, spread=1)[0], {"solver": "fmsagp", "block_rows": 500}
     assert (
