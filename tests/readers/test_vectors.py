@@ -255,5 +255,12 @@ def test_a_null_that_starts_a_list_keeps_its_place(read_text, small_blocks, row)
     np.testing.assert_array_equal(read_text(text, missing="drop").rows, np.array(rows, float))
 
 
+def test_the_nan_that_python_writes_in_json_is_a_missing_value(read_text):
+    records = [{"id": "a NaN", "x": 1.5, "e": [np.nan, 2]}, {"id": "NaN b", "x": np.nan, "e": [3, 4]}]
+    found = read_text("\n".join(map(json.dumps, records)), missing="drop", id="id")
+    np.testing.assert_array_equal(found.rows, [[1.5, np.nan, 2], [np.nan, 3, 4]])
+    assert found.whole("ids").tolist() == ["a NaN", "NaN b"]
+
+
 def test_blank_lines_are_not_counted_as_words(read_text):
     assert read_text("2 2\na 1 2\n  \n\n\t\nb 3 4\n").rows == [[1, 2], [3, 4]]

@@ -24,6 +24,7 @@ from pkm_dask.store.location import Location
 _HEAD_BYTES = 1 << 19
 _MOST_DEPTH = 64
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
+_STRING_OR_NAN = re.compile(b"(" + _STRING.pattern + b")|-?NaN")
 
 
 def _exact(kind: pa.DataType) -> pa.DataType | None:
@@ -70,12 +71,33 @@ def _with_entries(field: pa.Field, is_in_list: bool = False) -> pa.Field:
     return field.with_type(pa.float64()) if is_in_list and pa.types.is_null(kind) else field
 
 
+def _has_untyped_entries(table: pa.Table) -> bool:
+    lists = (column for column in _flat(table).columns if is_list(column.type) and _is_empty(column.type))
+    return any(len(chunk.flatten()) for column in lists for chunk in column.chunks)
+
+
 def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
-    return pyarrow.json.read_json(
-        pa.BufferReader(data),
-        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-        pyarrow.json.ParseOptions(explicit_schema=schema),
-    )
+    try:
+        return pyarrow.json.read_json(
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+            pyarrow.json.ParseOptions(explicit_schema=schema),
+        )
+    except pa.ArrowInvalid:
+        # Python writes NaN, which is not JSON, and which Arrow refuses from version 27.
+        if b"NaN" not in data or (strict := _STRING_OR_NAN.sub(lambda at: at[1] or b"null", data)) == data:
+            raise
+        return _read(strict, schema)
+
+
+def _first_bad_row(data: bytes) -> int:
+    """From version 27, Arrow does not say where the syntax is wrong."""
+    for row, line in enumerate(filter(bytes.strip, data.splitlines())):
+        try:
+            _read(line, None)
+        except pa.ArrowException:
+            return row
+    return 0
 
 
 @dataclass(frozen=True)
@@ -93,13 +115,14 @@ class _Parser:
             table = _read(data, self.exact)
             with suppress(pa.ArrowInvalid):
                 table.validate()
-                return table
-            # While it infers a type, Arrow loses the nulls that a list starts with.
+                if not _has_untyped_entries(table):
+                    return table
+            # While it infers a type, Arrow before 27 also loses the nulls that a list starts with.
             (table := _read(data, pa.schema(map(_with_entries, table.schema)))).validate()
             return table
         except pa.ArrowException as error:
             cause, _, row = str(error).removeprefix("JSON parse error: ").partition(" in row ")
-            place = _line_of(block, int(row) if row.isdecimal() else 0)
+            place = _line_of(block, int(row) if row.isdecimal() else _first_bad_row(data))
             raise InputError(
                 f"{self.file}, {place} is not a row of JSON Lines like the others: {cause.rstrip('.')}. "
                 "It may be cut short; if it is in another format, give --format."
