@@ -17,14 +17,16 @@ _STATUSES = {408, 429, 500, 502, 503, 504}
 _ERRNOS = {errno.EIO, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.EHOSTDOWN}
 # By name, since aiohttp, botocore and paramiko are optional.
 _LOST_CONNECTIONS = {
-    *("ConnectionError", "TimeoutError", "gaierror", "ClientConnectionError", "ClientPayloadError"),
-    *(
-        "HTTPClientError",
-        "IncompleteReadError",
-        "IncompleteRead",
-        "ResponseParserError",
-        "NoValidConnectionsError",
-    ),
+    "ConnectionError",
+    "TimeoutError",
+    "gaierror",
+    "ClientConnectionError",
+    "ClientPayloadError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "IncompleteRead",
+    "ResponseParserError",
+    "NoValidConnectionsError",
 }
 # paramiko has no kind of error for these.
 _LOST_SSH = ("Server connection dropped", "Socket is closed")

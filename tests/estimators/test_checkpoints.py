@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pkm_dask import FuzzyCMeans, InputError, PKMeans
 from pkm_dask.solvers.keeper import CheckpointKeeper
+from tests.estimators.support import assert_same_fit
 from tests.support import blobs
 
 X = blobs(240, 4, 5, spread=2)[0]
@@ -48,11 +49,6 @@ def crash(monkeypatch):
     return crash
 
 
-def assert_same_bits(found, expected):
-    for name in ("cluster_centers_", "objective_history_", "labels_"):
-        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
-
-
 @pytest.mark.parametrize(
     ("kind", "options", "rows"),
     [
@@ -66,7 +62,7 @@ def assert_same_bits(found, expected):
 def test_a_fit_resumes_to_the_same_bits(crash, notices, tmp_path, kind, options, rows):
     options = {"n_clusters": 4, "random_state": 1, "block_rows": 120, **options}
     model = crash(kind(checkpoint=tmp_path / "work", **options), rows, after=1)
-    assert_same_bits(model.fit(rows), kind(**options).fit(rows))
+    assert_same_fit(model.fit(rows), kind(**options).fit(rows))
     assert "Resuming from" in notices.getvalue()
     assert os.listdir(tmp_path) == []
 
@@ -85,7 +81,7 @@ def test_a_fit_resumes_on_a_cluster_and_without_a_seed(crash, notices, client, t
 def test_another_fit_starts_afresh(crash, notices, tmp_path, rows, weights, seed, part):
     model = crash(PKMeans(4, random_state=1, checkpoint=tmp_path / "work"), X).set_params(random_state=seed)
     expected = PKMeans(4, random_state=seed).fit(rows, sample_weight=weights)
-    assert_same_bits(model.fit(rows, sample_weight=weights), expected)
+    assert_same_fit(model.fit(rows, sample_weight=weights), expected)
     assert f"changed since the checkpoint: the {part}" in notices.getvalue()
 
 
@@ -114,4 +110,4 @@ pkm_dask.PKMeans(4, random_state=1, checkpoint="work", checkpoint_every=0).fit(n
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == -signal.SIGKILL
     model = PKMeans(4, random_state=1, checkpoint=tmp_path / "work").fit(X)
     assert "Resuming from" in notices.getvalue()
-    assert_same_bits(model, PKMeans(4, random_state=1).fit(X))
+    assert_same_fit(model, PKMeans(4, random_state=1).fit(X))
