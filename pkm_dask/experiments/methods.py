@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+from numba.core.event import install_timer
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
@@ -41,18 +42,20 @@ class Method:
     options: dict[str, Any]
 
     def fit(self, X: Array, k: int, seed: int) -> tuple[Any, float]:
-        """The fitted estimator, and the seconds that it took."""
+        """The fitted estimator, and the seconds that it took apart from compiling or loading kernels."""
         estimator = self.kind(k, random_state=seed, **self.options)
         if self.kind is not KMeans:
             # One block, so that a figure shows the method and not the scheduler.
             estimator.set_params(block_rows=len(X))
-        with warnings.catch_warnings():
+        # No warm-up would do, since the rows and the course of a fit decide which kernels it needs.
+        compiling: list[float] = []
+        with warnings.catch_warnings(), install_timer("numba:compiler_lock", compiling.append):
             # The tables say which runs were stopped, and the slow solvers are here on purpose.
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.filterwarnings("ignore", ".*activates one constraint")
             began = time.perf_counter()
             estimator.fit(X)
-        return estimator, time.perf_counter() - began
+        return estimator, time.perf_counter() - began - sum(compiling)
 
 
 FMSAGP = Method("fmsagp", PKMeans, {"solver": "fmsagp"})

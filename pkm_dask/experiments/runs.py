@@ -21,8 +21,6 @@ class Runs:
         """The fitted estimator, and the seconds that it took."""
         if (key := (method.name, data.name, seed)) in self._long:
             return self._long[key]
-        if not seed:
-            method.fit(data.X[:20], 2, 0)  # Loads the compiled kernels.
         run = method.fit(data.X, data.k, seed)
         if run[1] > _LEAST_TIMED_SECONDS:
             self._long[key] = run
@@ -40,7 +38,6 @@ class Runs:
         """The estimated seconds of these runs, if they are beyond the limits."""
         if method not in (FMSAGP, MSAGP):
             return None
-        method.fit(data.X[:20], 2, 0)
         trial = replace(method, options={**method.options, "max_iter": _TRIAL_ITERATIONS})
         seconds = trial.fit(data.X, data.k, 0)[1] * max(
             _MEAN_PACE * data.n_constraints / _TRIAL_ITERATIONS, 1

@@ -1,5 +1,7 @@
+import time
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from pkm_dask import InputError
 from pkm_dask.events import Notice, ignore
 from pkm_dask.experiments import published, trials
 from pkm_dask.experiments.artificial import LAYOUTS, is_recovered, make_layout
-from pkm_dask.experiments.methods import QUICK
+from pkm_dask.experiments.methods import QUICK, Method
 from pkm_dask.experiments.run import EXPERIMENTS, run_experiments
 from pkm_dask.experiments.runs import Runs
 from pkm_dask.experiments.sets import find_sets
@@ -121,3 +123,20 @@ def test_recovery_means_the_same_partition():
     assert is_recovered(np.array([2, 2, 0, 0, 1]), labels)
     for other in ([0, 0, 1, 1, 1], [0, 3, 1, 1, 2], [0, 1, 1, 1, 2]):
         assert not is_recovered(np.array(other), labels)
+
+
+def test_the_seconds_of_a_fit_leave_out_compiling():
+    class Compiling:
+        def __init__(self, k, random_state):
+            pass
+
+        def set_params(self, block_rows):
+            pass
+
+        def fit(self, X):
+            began = time.perf_counter()
+            numba.njit(lambda rows: rows.sum())(X)
+            self.whole_seconds = time.perf_counter() - began
+
+    model, seconds = Method("compiling", Compiling, {}).fit(np.ones((3, 2)), 2, 0)
+    assert 0 < seconds < model.whole_seconds
