@@ -1,7 +1,7 @@
 # A DaskCluster for the length of the job. It needs the kubernetes extra and the Dask operator. Run pkm in a pod
 # that mounts the same volume at the same path, with the service account of kubernetes/access.yaml.
 kind: kubernetes
-image: pkm-dask:0.2.0  # built from kubernetes/Dockerfile
+image: pkm-dask:0.3.0  # built from kubernetes/Dockerfile
 workers: 4
 threads: 4
 memory_limit: 16GiB

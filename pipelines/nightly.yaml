@@ -36,6 +36,6 @@ schedule:
   log: ${out}/pipeline.log
   sbatch: ["--time=01:00:00", "--cpus-per-task=2", "--mem=4G"]
   kubernetes:
-    image: pkm-dask:0.2.0
+    image: pkm-dask:0.3.0
     volume_claim: pkm-data
     pipeline: pipelines/nightly.yaml

@@ -11,7 +11,7 @@ from pkm_dask.garbage import without_collecting
 if TYPE_CHECKING:
     from pkm_dask.estimators import FuzzyCMeans, PKMeans
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["DamagedStoreError", "FuzzyCMeans", "InputError", "PKMError", "PKMeans", "__version__"]
 
 if not TYPE_CHECKING:

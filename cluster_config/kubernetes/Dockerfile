@@ -1,6 +1,6 @@
 # One image for the driver, the scheduler and the workers. From the project's folder:
 #
-#   docker build -f cluster_config/kubernetes/Dockerfile -t pkm-dask:0.2.0 .
+#   docker build -f cluster_config/kubernetes/Dockerfile -t pkm-dask:0.3.0 .
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md LICENSE /source/
