@@ -2,7 +2,7 @@
 
     python benchmarks/workloads.py WORKLOADS [--data DATA] [--only NAME ...]
 
-Those made from public data need DATA, which docs/performance.md describes. All of them take 13 GiB.
+Those made from public data need DATA, which docs/reference/performance.md describes. All of them take 13 GiB.
 """
 
 import argparse

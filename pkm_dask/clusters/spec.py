@@ -1,4 +1,4 @@
-"""The kinds of cluster file, and which cluster a job's options ask for. docs/clusters.md lists the keys."""
+"""The kinds of cluster file (docs/reference/clusters.md), and which cluster a job's options ask for."""
 
 import ipaddress
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The keys of a pipeline file. docs/pipelines.md describes them."""
+"""The keys of a pipeline file. docs/reference/pipelines.md describes them."""
 
 import dataclasses
 import importlib.util

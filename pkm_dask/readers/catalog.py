@@ -1,4 +1,4 @@
-"""The one table of input formats. Detection, the command's help and docs/inputs.md all follow from it."""
+"""The one table of input formats. Detection, the help and docs/reference/inputs.md follow from it."""
 
 import importlib
 import re

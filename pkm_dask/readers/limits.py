@@ -1,4 +1,4 @@
-"""How much an input may ask of memory. docs/inputs.md lists these limits."""
+"""How much an input may ask of memory. docs/reference/inputs.md lists these limits."""
 
 from pkm_dask.errors import InputError
 from pkm_dask.store.location import Location

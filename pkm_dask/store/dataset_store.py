@@ -1,4 +1,4 @@
-"""Our store of ingested rows. docs/inputs.md gives its format."""
+"""Our store of ingested rows. docs/reference/inputs.md gives its format."""
 
 from dataclasses import dataclass, replace
 from functools import partial

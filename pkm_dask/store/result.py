@@ -1,4 +1,4 @@
-"""The result store, which plain xarray opens. docs/results.md describes the format."""
+"""The result store, which plain xarray opens. docs/reference/results.md describes the format."""
 
 import math
 from collections.abc import Callable, Mapping

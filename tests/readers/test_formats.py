@@ -231,7 +231,7 @@ def test_a_flag_that_takes_one_value_refuses_a_second(run, tmp_path):
 
 
 def test_the_docs_have_the_table_of_formats():
-    page = (Path(__file__).parents[2] / "docs/inputs.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/inputs.md").read_text()
     for row in FORMATS.values():
         library = row.library + (f", in the `{row.extra}` extra" if row.extra else "")
         assert f"| {row.title} | `{row.name}` | {library} | {row.memory} |" in page
