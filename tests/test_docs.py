@@ -1,10 +1,15 @@
-"""Every example in the README and the docs is run.
+"""Every example in the README and the docs is run, every link resolves, and the whole stays short.
 
 A page's ``python`` blocks, and the ``$`` lines of its ``console`` blocks, run in order in an empty folder.
 An ``sh`` block needs outside data or systems, so its ``pkm`` lines are only parsed. So is a ``py`` block,
 which is for another system, such as Airflow, and may not use our Python API.
+
+Output that a page shows must be what is printed, with ``...`` for lines left out. A command's output stands
+below it, and that of a ``python`` block in an ``output`` block after it.
 """
 
+import contextlib
+import io
 import itertools
 import os
 import re
@@ -23,6 +28,8 @@ FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 HERE_DOCUMENT = re.compile(r"<<-?\s*['\"]?(\w+)")
 # Spellings under which an example would escape these tests.
 UNCHECKED = {"python3", "pycon", "bash", "shell", "zsh"}
+LINK = re.compile(r"\]\(([^)\s]+)\)")
+MOST_WORDS = 25_000
 
 
 def blocks_of(page, *languages):
@@ -35,30 +42,44 @@ def blocks_of(page, *languages):
     ]
 
 
-def script_of(console):
-    """The commands without their output. One goes on after a backslash, or to the end of a here-document."""
-    script, lines = [], iter(console.splitlines())
+def commands_of(console):
+    """Each command, and the lines below it. One goes on after a backslash, or through a here-document."""
+    assert console.startswith("$ "), "a console block starts with a $ line"
+    commands, lines = [], iter(console.splitlines())
     for line in lines:
         if not line.startswith("$ "):
+            commands[-1][1].append(line)
             continue
         command = line[2:]
         while command.endswith("\\"):
             command += "\n" + next(lines)
-        script.append(command)
         if opened := HERE_DOCUMENT.search(command):
-            script += [*itertools.takewhile(opened[1].__ne__, lines), opened[1]]
-    return "\n".join(script)
+            command = "\n".join([command, *itertools.takewhile(opened[1].__ne__, lines), opened[1]])
+        commands.append((command, []))
+    return commands
+
+
+def check_output(shown, printed):
+    pattern = "".join(r"(?:.*\n)*" if line == "..." else re.escape(line) + r" *\n" for line in shown)
+    assert re.fullmatch(pattern, printed), f"the page shows other output than this:\n{printed}"
 
 
 def run_here(page):
-    namespace = {"__name__": "__main__"}
-    for language, line, text in blocks_of(page, "python", "console"):
+    namespace, printed = {"__name__": "__main__"}, ""
+    for language, line, text in blocks_of(page, "python", "output", "console"):
         print(f"--- {page.name}:{line}", file=sys.stderr, flush=True)
         if language == "python":
-            exec(compile("\n" * (line - 1) + text, str(page), "exec"), namespace)
+            with contextlib.redirect_stdout(io.StringIO()) as stream:
+                exec(compile("\n" * (line - 1) + text, str(page), "exec"), namespace)
+            printed = stream.getvalue()
+        elif language == "output":
+            check_output(text.splitlines(), printed)
         else:
-            assert script_of(text), "a console block needs a line that starts with $"
-            subprocess.run(["bash", "-e", "-o", "pipefail", "-c", script_of(text)], check=True)
+            for command, shown in commands_of(text):
+                shell = ["bash", "-e", "-o", "pipefail", "-c", command]
+                done = subprocess.run(shell, check=True, stdout=subprocess.PIPE, text=True)
+                if shown:
+                    check_output(shown, done.stdout)
 
 
 def run_page(page, folder):
@@ -102,6 +123,26 @@ def parse(arguments):
         assert stop.exit_code == 0  # noqa: PT017
 
 
+def prose_of(page):
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    for link in LINK.findall(prose_of(page)):
+        if "://" in link:
+            continue
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            yield link
+
+
 def pages_with(*languages):
     pages = [page for page in PAGES if blocks_of(page, *languages)]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
@@ -129,6 +170,23 @@ def test_code_for_other_systems_parses(page):
         assert "pkm_dask" not in text, "mark the block as python, so that it is run"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    assert list(broken_links(page)) == []
+
+
+def test_the_docs_stay_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < MOST_WORDS
+
+
+def test_a_broken_link_is_caught(tmp_path):
+    (tmp_path / "other.md").write_text("## The `fit`, again\n```sh\n# comment\n```\n")
+    good = ["other.md", "other.md#the-fit-again", "#top", "https://example.org/a#b"]
+    bad = ["gone.md", "gone.png", "other.md#top", "other.md#comment", "#the-fit-again"]
+    (page := tmp_path / "page.md").write_text("# Top\n" + " ".join(f"[a\nb]({link})" for link in good + bad))
+    assert list(broken_links(page)) == bad
+
+
 def test_no_example_hides_under_another_language():
     assert [(page.name, *block[:2]) for page in PAGES for block in blocks_of(page, *UNCHECKED)] == []
 
@@ -138,7 +196,12 @@ def test_no_example_hides_under_another_language():
     [
         ("python\nassert open(name).read() == 'two\\n'", True),
         ("python\nassert open(name).read() == 'one'", False),
-        ("console\n$ grep \\\n  two note\noutput", True),
+        ("console\n$ grep \\\n  two note\ntwo", True),
+        ("console\n$ cat note\none", False),
+        ("console\n$ seq 5\n1\n...\n4\n...", True),
+        ("console\n$ seq 3\n1\n3", False),
+        ("python\nprint(name)\n```\n```output\nnote", True),
+        ("python\nprint(name)\n```\n```output\nnot", False),
         ("console\n$ grep one note | cat\n$ true", False),
     ],
 )
