@@ -96,12 +96,12 @@ def warm_up(fit: Fit, dtype: Any, wrap: Callable[[Any], Any] = lambda rows: rows
 def within(limit: float, fit: Fit, *arguments: Any) -> tuple[float, NDArray[Any] | None]:
     """The seconds, and the centres unless the limit came first. The fit then ends with its process."""
     ended, failures = [], []
-    threading.excepthook = lambda failure: failures.append(failure.exc_type.__name__)
+    threading.excepthook = lambda failure: failures.append(failure.exc_value)
     fitting = threading.Thread(target=lambda: ended.append(timed(fit, *arguments)), daemon=True)
     fitting.start()
     fitting.join(limit)
     if failures:
-        raise RuntimeError(f"failed with {failures[0]}")
+        raise RuntimeError(f"failed with {type(failures[0]).__name__}") from failures[0]
     return ended[0] if ended else (limit, None)
 
 

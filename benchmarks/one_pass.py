@@ -14,9 +14,9 @@ from harness import Targets, print_row, print_table, timed
 from sklearn.cluster._k_means_lloyd import lloyd_iter_chunked_dense
 from threadpoolctl import threadpool_limits
 
-from pkm_dask.kernels.compile import frozen
-from pkm_dask.kernels.first_pass import assign
-from pkm_dask.kernels.partition import Partition
+from pkm_dask.core.arrays import frozen
+from pkm_dask.core.partition import Partition
+from pkm_dask.kernels.assign.first_pass import assign
 
 SHAPES = [(2, 5), (2, 100), (2, 1024), (8, 5), (16, 26), (32, 100), (64, 16), (64, 1024), (178, 5), (784, 10),
           (1200, 5), (1200, 38), (1200, 1024)]  # fmt: skip

@@ -16,19 +16,20 @@ import psutil
 from contenders import local_client
 from harness import Targets, print_table, timed
 
+from pkm_dask.clusters.options import ClusterOptions
+from pkm_dask.core.partition import Moves
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
-from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Event, Iteration, Listener, ignore
 from pkm_dask.jobs.fit import FitJob, run_fit
-from pkm_dask.kernels.vertex import Moves
-from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings
 
 
-def _do_nothing(block: Any, *, centers: np.ndarray) -> Advanced[Moves]:
-    return Advanced({}, Moves(np.zeros_like(centers), np.zeros((len(centers), 2)), 0.0, 0, 0))
+def _do_nothing(block: Any, *, centers: np.ndarray) -> StepResult[Moves]:
+    return StepResult({}, Moves(np.zeros_like(centers), np.zeros((len(centers), 2)), 0.0, 0, 0))
 
 
 def scheduler(client: Any, folder: Path, targets: Targets) -> None:

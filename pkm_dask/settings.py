@@ -1,11 +1,10 @@
 """What to fit. This module imports nothing heavy, since the command's help needs it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
+from pkm_dask.checks import require_number, require_whole
 from pkm_dask.errors import InputError
 
 Solver = Literal["batched", "fmsagp", "msagp", "agp", "fcm"]
@@ -23,18 +22,6 @@ DEFAULT_STEP_SIZE = 0.1
 DEFAULT_FUZZINESS = 2.0
 DEFAULT_CHECKPOINT_SECONDS = 60.0
 DEFAULT_WORKER_TIMEOUT = 60.0
-
-
-def require_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> None:
-    is_number = isinstance(value, Real) and math.isfinite(value)
-    if not is_number or value < limit or (value == limit and not inclusive):
-        relation = "of at least" if inclusive else "above"
-        raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")
 
 
 def _require_choice(name: str, value: Any, choices: Any) -> None:
@@ -136,32 +123,3 @@ class Settings:
             for name, idle in is_idle.items()
             if idle
         ]
-
-
-@dataclass(frozen=True)
-class ClusterOptions:
-    """Where to compute. None of this changes the result."""
-
-    workers: int | None = None
-    """Start this many worker processes. Without it, one worker runs in this process on all cores."""
-    memory_limit: str | None = None
-    """The memory of each worker, such as 2GiB."""
-    scheduler: str | None = None
-    """Join the Dask scheduler at this address."""
-    worker_timeout: float = DEFAULT_WORKER_TIMEOUT
-    """Give up after this many seconds without a worker that can move, or an answer from the scheduler."""
-    cluster: str | None = None
-    """A YAML file that describes the cluster: local, a scheduler with TLS, SSH, SLURM or Kubernetes."""
-    dashboard: str | None = None
-    """The port or HOST:PORT of the dashboard, which has no login. By default 127.0.0.1:8787."""
-    performance_report: str | None = None
-    """Save Dask's task stream and profiles to this HTML file."""
-
-    def __post_init__(self) -> None:
-        require_number("--worker-timeout", self.worker_timeout, 0, inclusive=False)
-        if self.workers is not None:
-            require_whole("--workers", self.workers, 1)
-        if self.scheduler and (self.workers or self.memory_limit):
-            raise InputError(
-                "--scheduler joins a running cluster, so leave out --workers and --memory-limit."
-            )

@@ -6,6 +6,7 @@ import typer
 
 from pkm_dask.cli.flags import with_shared_flags
 from pkm_dask.cli.output import AsJson, print_summary, watching
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.options import ReadOptions
@@ -15,7 +16,6 @@ from pkm_dask.settings import (
     DEFAULT_LANDMARKS,
     DEFAULT_STEP_SIZE,
     DEFAULT_TOL,
-    ClusterOptions,
     EffortName,
     KernelName,
     Metric,

@@ -10,9 +10,9 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import ClusterOptions
 
 _OPTIONS = (ReadOptions, ClusterOptions, ReportOptions)
 # Each group's flags, and what stands for their values.

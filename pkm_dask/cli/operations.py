@@ -8,8 +8,8 @@ import typer
 from pkm_dask.cli.clustering import ResultPath, output_option
 from pkm_dask.cli.flags import with_shared_flags
 from pkm_dask.cli.output import AsJson, print_summary, watching
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import ClusterOptions
 
 PipelinePath = Annotated[str, typer.Argument(metavar="PIPELINE", help="A pipeline's YAML file.")]
 Assignments = Annotated[
@@ -88,7 +88,7 @@ def schedule(
 def compile() -> None:
     """Compile all the kernels now, as for a container image, so that no run waits for them."""
     with watching() as listener:
-        from pkm_dask.estimators.rehearsal import compile_kernels
+        from pkm_dask.estimators.precompiling import compile_kernels
 
         compile_kernels(listener)
     print("The kernels are compiled for this machine.")

@@ -51,13 +51,13 @@ def paper(
         from pkm_dask.experiments.methods import FULL, QUICK
         from pkm_dask.experiments.run import run_experiments
 
-        effort = QUICK if quick else FULL
-        effort = replace(effort, starts=starts or effort.starts)
+        limits = QUICK if quick else FULL
+        limits = replace(limits, starts=starts or limits.starts)
         if exact_limit:
-            effort = replace(effort, exact_limit=exact_limit, agp_constraints=max(exact_limit // 6, 500))
+            limits = replace(limits, exact_limit=exact_limit, agp_constraints=max(exact_limit // 6, 500))
         if cell_minutes:
-            effort = replace(effort, cell_seconds=60 * cell_minutes)
-        tables = run_experiments(folder, output, experiment or (), sets or (), effort, listener)
+            limits = replace(limits, cell_seconds=60 * cell_minutes)
+        tables = run_experiments(folder, output, experiment or (), sets or (), limits, listener)
     for name, table in tables.items():
         print(
             name, table.fillna("").to_string(index=False, float_format="{:.7g}".format), sep="\n", end="\n\n"

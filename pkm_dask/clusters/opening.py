@@ -12,6 +12,7 @@ from distributed.versions import VersionMismatchWarning
 
 from pkm_dask.clusters.kubernetes import kubernetes_cluster
 from pkm_dask.clusters.local import local_cluster
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.performance import check_performance_report, recording_performance
 from pkm_dask.clusters.running import CONNECT_SECONDS, join
 from pkm_dask.clusters.slurm import slurm_cluster
@@ -30,7 +31,6 @@ from pkm_dask.clusters.versions import require_same_code
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import InputError
 from pkm_dask.events import Connected, Listener, Notice, Stage
-from pkm_dask.settings import ClusterOptions
 
 
 @contextmanager

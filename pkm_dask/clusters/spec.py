@@ -8,9 +8,9 @@ import dask
 from dask.utils import parse_bytes
 from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, ValidationError
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section, read_mapping, suggestion, validated
 from pkm_dask.errors import InputError
-from pkm_dask.settings import ClusterOptions
 
 LOOPBACK = "127.0.0.1"
 _LEAST_WORKER_MEMORY = 2**29

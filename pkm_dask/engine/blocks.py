@@ -9,10 +9,10 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, of_kind, stacked, stored_values
 from pkm_dask.engine.maps import FeatureMap, Scaling  # noqa: F401 (pickles of 0.1 name Scaling here)
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.compile import Array, frozen
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, dense, of_kind, stacked, stored_values
 
 Arrays = Mapping[str, Array]
 """A block's state: arrays with one entry for each of its rows."""
@@ -36,7 +36,7 @@ class RowRange:
     stop: int
 
 
-class Slot(Protocol):
+class SpillSlot(Protocol):
     """The place in storage for one block's state."""
 
     def save(self, arrays: Arrays) -> None: ...
@@ -127,7 +127,7 @@ class Block:
 
 
 def as_subset(rows: Matrix, weights: Array) -> dict[str, Array]:
-    """Plain arrays, so that they can go to the shelf."""
+    """Plain arrays, so that they can go to the spill store."""
     if not isinstance(rows, SparseRows):
         return {"rows": rows, "weights": weights}
     return dict(zip(_SPARSE_FIELDS, (*rows.entries, np.array(rows.shape[1:])), strict=True), weights=weights)
@@ -232,11 +232,11 @@ def _read(part: Part, dtype: str, is_sparse: bool = False) -> Matrix:
 
 @dataclass(frozen=True)
 class KeptSource:
-    """A block that was mapped once, and left on the shelf."""
+    """A block that was mapped once, and left in the spill store."""
 
     index: int
     start: int
-    slot: Slot
+    slot: SpillSlot
 
     @staticmethod
     def arrays_of(block: Block) -> Arrays:
@@ -253,11 +253,11 @@ class KeptSource:
 
 
 @dataclass(frozen=True)
-class ShelvedSource:
+class SpilledSource:
     """A block of a subset that does not fit in memory."""
 
     index: int
-    slots: Sequence[Slot]
+    slots: Sequence[SpillSlot]
 
     def make(self) -> Block:
         return Block.of_subsets(self.index, [slot.load(None) for slot in self.slots])

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 
 _POOLED_BYTES = range(2**20, 2**26 + 1)
 _free: deque[Array] = deque(maxlen=3)

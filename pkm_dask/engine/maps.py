@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand, times_rows
 from pkm_dask.engine.buffers import reusable
-from pkm_dask.kernels.compile import Array, frozen
-from pkm_dask.kernels.moments import squared_lengths
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, dense, operand, times_rows
+from pkm_dask.kernels.stats.moments import squared_lengths
 
 _SLAB_ROWS, _SLAB_ENTRIES = 384, 2**21
 # Smaller kernel values would be subnormal numbers in float32, which are very slow.

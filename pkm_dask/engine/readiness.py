@@ -4,7 +4,7 @@ from functools import partial
 
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Compiling, Listener
-from pkm_dask.kernels.cache import is_compiled
+from pkm_dask.kernels.jit.cache import is_compiled
 
 
 def announce_compiling(sweeper: Sweeper, listener: Listener) -> None:

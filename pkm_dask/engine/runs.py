@@ -7,13 +7,21 @@ from typing import Any, Generic
 
 from dask.sizeof import sizeof
 
-from pkm_dask.engine.blocks import Arrays, BadValueError, Block, Slot, Source, is_finite, refuse_worst_value
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.summary import Additive
+from pkm_dask.engine.blocks import (
+    Arrays,
+    BadValueError,
+    Block,
+    Source,
+    SpillSlot,
+    is_finite,
+    refuse_worst_value,
+)
 from pkm_dask.engine.executor import S, T, T_co, add_as_tree
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array, frozen
-from pkm_dask.kernels.summary import Additive
 
-Kernel = Callable[[Block], T]
+BlockFunction = Callable[[Block], T]
 """A pure function of a block. Its other parameters are bound by name, with ``partial``."""
 
 _MAX_RUN_BYTES = 2**28
@@ -27,24 +35,22 @@ def run_length(n_blocks: int, nbytes: int, n_threads: int) -> int:
 
 
 @dataclass(frozen=True)
-class Advanced(Generic[T_co]):
-    """What a kernel that changes the state returns."""
+class StepResult(Generic[T_co]):
+    """What a function that changes the state returns."""
 
     state: Arrays
     summary: T_co
 
 
 @dataclass(frozen=True)
-class AdvancedRun(Generic[T_co]):
+class RunResult(Generic[T_co]):
     states: list[Arrays]
     summary: T_co
 
 
-sizeof.register(AdvancedRun)(
-    lambda run: sum(sizeof(dict(state)) for state in run.states) + sizeof(run.summary)
-)
+sizeof.register(RunResult)(lambda run: sum(sizeof(dict(state)) for state in run.states) + sizeof(run.summary))
 sizeof.register(Additive)(lambda summary: sizeof(list(vars(summary).values())))
-RunState = AdvancedRun[object] | Sequence[Slot] | None
+RunState = RunResult[object] | Sequence[SpillSlot] | None
 
 
 def _made_ahead(sources: Sequence[Source]) -> Iterator[Block]:
@@ -61,7 +67,7 @@ def _made_ahead(sources: Sequence[Source]) -> Iterator[Block]:
 
 def blocks_of(
     run: Sequence[Block] | Sequence[Source],
-    mapping: Kernel[Block] | None,
+    mapping: BlockFunction[Block] | None,
     state: RunState = None,
     **lazy_parts: Array,
 ) -> Iterator[Block]:
@@ -78,7 +84,7 @@ def blocks_of(
             {}
             if state is None
             else state.states[place]
-            if isinstance(state, AdvancedRun)
+            if isinstance(state, RunResult)
             else state[place].load(len(block.values))
         )
         joint = {name: frozen(values) for name, values in {**block.state, **arrays}.items()}
@@ -87,13 +93,13 @@ def blocks_of(
         del block
 
 
-def sweep_run(combine: Callable[[Iterable[Any]], T], kernel: Kernel[Any], **inputs: Any) -> T:
+def sweep_run(combine: Callable[[Iterable[Any]], T], function: BlockFunction[Any], **inputs: Any) -> T:
     """`inputs` are those of `blocks_of`."""
     with single_threaded_blas():
-        return combine(map(kernel, blocks_of(**inputs)))
+        return combine(map(function, blocks_of(**inputs)))
 
 
-def keep_states(results: Iterable[Advanced[S]], slots: Sequence[Slot] | None = None) -> AdvancedRun[S]:
+def keep_states(results: Iterable[StepResult[S]], slots: Sequence[SpillSlot] | None = None) -> RunResult[S]:
     """Each block's state goes to its slot as soon as it is made, or else stays in the result."""
     states: list[Arrays] = []
 
@@ -102,15 +108,15 @@ def keep_states(results: Iterable[Advanced[S]], slots: Sequence[Slot] | None = N
             (slots[place].save if slots else states.append)(result.state)
             yield result.summary
 
-    return AdvancedRun(states, add_as_tree(summaries()))
+    return RunResult(states, add_as_tree(summaries()))
 
 
-def shelve_run(slots: Sequence[Slot], state: AdvancedRun[object]) -> None:
+def spill_run(slots: Sequence[SpillSlot], state: RunResult[object]) -> None:
     for slot, arrays in zip(slots, state.states, strict=True):
         slot.save(arrays)
 
 
-def join_subsets(first: int, size: int, runs: Sequence[AdvancedRun[object]]) -> list[Block]:
+def join_subsets(first: int, size: int, runs: Sequence[RunResult[object]]) -> list[Block]:
     """Blocks from number `first` on, each of the subsets of `size` blocks."""
     states = [state for run in runs for state in run.states]
     return [

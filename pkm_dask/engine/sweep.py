@@ -1,4 +1,4 @@
-"""The one primitive: apply a pure kernel to every block and its state, and merge small summaries."""
+"""The one primitive: apply a pure function to every block and its state, and merge small summaries."""
 
 import copy
 import itertools
@@ -11,15 +11,15 @@ from functools import partial
 from operator import attrgetter
 from typing import Any, Protocol
 
+from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.engine import runs
-from pkm_dask.engine.blocks import BadValueError, Block, Blocks, KeptSource, ShelvedSource, Slot, Source
+from pkm_dask.engine.block_cache import BlockCache
+from pkm_dask.engine.blocks import BadValueError, Block, Blocks, KeptSource, Source, SpilledSource, SpillSlot
 from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
 from pkm_dask.engine.layout import power_of_two_below
 from pkm_dask.engine.maps import NO_MAP, FeatureMap
-from pkm_dask.engine.runs import Advanced, AdvancedRun, Kernel
-from pkm_dask.engine.supply import Supply
+from pkm_dask.engine.runs import BlockFunction, RunResult, StepResult
 from pkm_dask.events import Listener, Reading, ignore
-from pkm_dask.kernels.blas import single_threaded_blas
 
 # The scheduler remembers every task that a result in memory descends from.
 _MAX_LINEAGE = 100
@@ -28,10 +28,10 @@ _SUBSET_BLOCK_BYTES = 2**22
 _MAX_TOGETHER_BYTES = 2**27
 
 
-class Shelf(Protocol):
+class SpillStore(Protocol):
     """Storage that all the workers can reach."""
 
-    def new_slots(self, fields: Sequence[str], n_blocks: int) -> Sequence[Slot] | None:
+    def new_slots(self, fields: Sequence[str], n_blocks: int) -> Sequence[SpillSlot] | None:
         """None if there turns out to be no such storage."""
 
     def has_room(self, nbytes: int) -> bool: ...
@@ -41,14 +41,14 @@ class Shelf(Protocol):
 
 @dataclass(frozen=True)
 class State:
-    """Every block's state: on the shelf, or else in the workers' memory, a handle for each run."""
+    """Every block's state: in the spill store, or else in the workers' memory, a handle for each run."""
 
     fields: tuple[str, ...]
-    origin: Sequence[Slot] | None
-    """Where it was last on the shelf. Dask recomputes from there if a worker is lost."""
-    held: Sequence[Handle[AdvancedRun[object]]] = ()
+    origin: Sequence[SpillSlot] | None
+    """Where it was last in the spill store. Dask recomputes from there if a worker is lost."""
+    held: Sequence[Handle[RunResult[object]]] = ()
     lineage: int = 0
-    """The sweeps since it was last on the shelf."""
+    """The sweeps since it was last in the spill store."""
 
 
 @dataclass
@@ -64,29 +64,29 @@ Sweeps = Callable[["Sweeper", State | None], tuple[State | None, T]]
 
 
 class Sweeper:
-    """Runs sweeps over one input. Every block goes through the feature map before a kernel sees it."""
+    """Runs sweeps over one input. Every block goes through the feature map first."""
 
     def __init__(
-        self, executor: Executor, blocks: Blocks, shelf: Shelf | None = None, listener: Listener = ignore,
-        feature_map: FeatureMap = NO_MAP,
+        self, executor: Executor, blocks: Blocks, spill_store: SpillStore | None = None,
+        listener: Listener = ignore, feature_map: FeatureMap = NO_MAP,
     ) -> None:  # fmt: skip
-        self.executor, self.shelf, self.supply = executor, shelf, Supply(blocks, feature_map)
+        self.executor, self.spill_store, self.cache = executor, spill_store, BlockCache(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
         self._memory, self._n_threads = executor.spare_memory(), executor.n_threads()
         self.run_length = (
-            1 if self.supply.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
+            1 if self.cache.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
         )
-        self._shelved: State | None = None
-        # Mapped rows, and those of a subset, stay on the shelf for as long as their sweeper is in use.
+        self._spilled: State | None = None
+        # Mapped rows, and those of a subset, stay in the spill store for as long as their sweeper is in use.
         self._family = weakref.WeakSet([self])
 
     @property
     def blocks(self) -> Blocks:
-        """As the kernels see them."""
-        return self.supply.input.mapped(self.supply.feature_map)
+        """As the functions see them."""
+        return self.cache.input.mapped(self.cache.feature_map)
 
     def map_with(self, feature_map: FeatureMap) -> None:
-        self.supply = self.supply.under(feature_map)
+        self.cache = self.cache.under(feature_map)
 
     def unmapped(self) -> "Sweeper":
         """Over the input's own rows. It takes the same states, and counts on the same meter."""
@@ -97,50 +97,62 @@ class Sweeper:
     def keep_blocks(self, state_row_bytes: float) -> None:
         """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them.
 
-        Rows that took a matrix product to map are then read from the shelf, if it has room.
+        Rows that took a matrix product to map are then read from the spill store, if it has room.
         """
-        supply, nbytes = self.supply, self.blocks.nbytes
-        if not (supply.reads_input or supply.mapping):
+        cache, nbytes = self.cache, self.blocks.nbytes
+        if not (cache.reads_input or cache.mapping):
             return
-        is_worth_storing = supply.feature_map.new_width and self.shelf and self.shelf.has_room(nbytes)
+        is_worth_storing = (
+            cache.feature_map.new_width and self.spill_store and self.spill_store.has_room(nbytes)
+        )
         with self._naming_bad_values():
             if nbytes + self._state_bytes(state_row_bytes) <= self._spare:
                 held: list[Handle[list[Block]]] = self._map("load", itertools.repeat(list), _itself, None)
                 self.executor.merge("load", held, len)
-                self.supply = replace(supply, held=held, is_mapped=bool(supply.feature_map))
-            elif is_worth_storing and (slots := self._new_slots(supply.kept_fields)):
-                keepers = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
-                self.executor.gather(self._map("map", keepers, _kept, None))
-                self.supply = replace(supply, held=(), slots=slots, is_mapped=True)
+                self.cache = replace(cache, held=held, is_mapped=bool(cache.feature_map))
+            elif is_worth_storing and (slots := self._new_slots(cache.kept_fields)):
+                collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
+                self.executor.gather(self._map("map", collectors, _kept, None))
+                self.cache = replace(cache, held=(), slots=slots, is_mapped=True)
 
     def release_blocks(self) -> None:
         """Later sweeps read and map the input again."""
-        self.supply = Supply(self.supply.input, self.supply.feature_map)
+        self.cache = BlockCache(self.cache.input, self.cache.feature_map)
 
-    def start(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[Handle[list[T]]]:
+    def start(
+        self, name: str, function: BlockFunction[T], state: State | None = None
+    ) -> list[Handle[list[T]]]:
         """Leave the results of each run of blocks on its worker."""
-        return self._sweep(name, itertools.repeat(list), kernel, state)
+        return self._sweep(name, itertools.repeat(list), function, state)
 
-    def summarize(self, name: str, kernel: Kernel[S], state: State | None = None) -> S:
+    def summarize(self, name: str, function: BlockFunction[S], state: State | None = None) -> S:
         """A sweep that changes nothing."""
         with self._naming_bad_values():
-            return self.executor.merge(name, self._sweep(name, itertools.repeat(add_as_tree), kernel, state))
+            return self.executor.merge(
+                name, self._sweep(name, itertools.repeat(add_as_tree), function, state)
+            )
 
-    def collect(self, name: str, kernel: Kernel[T], state: State | None = None) -> list[T]:
+    def collect(self, name: str, function: BlockFunction[T], state: State | None = None) -> list[T]:
         """Bring each block's result to the driver."""
         with self._naming_bad_values():
-            return [result for run in self.executor.gather(self.start(name, kernel, state)) for result in run]
+            return [
+                result for run in self.executor.gather(self.start(name, function, state)) for result in run
+            ]
 
     def advance(
-        self, name: str, kernel: Kernel[Advanced[S]], state: State | None, row_bytes: Mapping[str, float]
+        self,
+        name: str,
+        function: BlockFunction[StepResult[S]],
+        state: State | None,
+        row_bytes: Mapping[str, float],
     ) -> tuple[State, S]:
         """A sweep that gives each block a new state, whose arrays take `row_bytes` for each row."""
         fields, lineage = tuple(row_bytes), 1 + (state.lineage if state else 0)
         too_large = self._state_bytes(sum(row_bytes.values())) > self._spare
         slots = self._new_slots(fields) if too_large or self._is_too_old(lineage) else None
-        keepers = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
+        collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
         with self._naming_bad_values():
-            handles = self._sweep(name, keepers, kernel, state)
+            handles = self._sweep(name, collectors, function, state)
             summary: S = self.executor.merge(name, handles, attrgetter("summary"))
         return (
             State(fields, slots)
@@ -151,31 +163,31 @@ class Sweeper:
     def subset(
         self,
         name: str,
-        kernel: Kernel[Advanced[S]],
+        function: BlockFunction[StepResult[S]],
         n_rows: int,
         row_bytes: Mapping[str, int],
         block_rows: int,
     ) -> tuple["Sweeper", S]:
         """A sweep that picks about `n_rows` rows, and a sweeper over those.
 
-        The kernel's state holds the chosen rows, from `as_subset`, and the arrays that `row_bytes` names.
+        The function's state holds the chosen rows, from `as_subset`, and the arrays that `row_bytes` names.
         Blocks are joined until they have about `block_rows`, or more where rows are small.
         """
         blocks = replace(self.blocks, n_rows=n_rows, is_weighted=True)
         sizes = {**blocks.subset_bytes, **row_bytes}
         share = n_rows / self.blocks.n_rows
         state, summary = self.advance(
-            name, kernel, None, {field: share * size for field, size in sizes.items()}
+            name, function, None, {field: share * size for field, size in sizes.items()}
         )
         block_bytes = max(_SUBSET_BLOCK_BYTES, block_rows * blocks.row_bytes)
         size = power_of_two_below(len(blocks) * block_bytes / max(blocks.nbytes, 1))
         slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
         subset = Sweeper(
             self.executor,
-            replace(blocks, sources=[*itertools.starmap(ShelvedSource, enumerate(slots))]),
-            self.shelf,
+            replace(blocks, sources=[*itertools.starmap(SpilledSource, enumerate(slots))]),
+            self.spill_store,
         )
-        subset._memory, subset._shelved = self._spare, state if state.origin else None
+        subset._memory, subset._spilled = self._spare, state if state.origin else None
         subset._family = self._family
         self._family.add(subset)
         if state.held:
@@ -186,19 +198,19 @@ class Sweeper:
                 f"{name}-join",
                 [Task(call, {"runs": batch}) for call, batch in zip(join, batches, strict=True)],
             )
-            subset.supply = replace(subset.supply, held=held)
+            subset.cache = replace(subset.cache, held=held)
         return subset, summary
 
     def with_all(
         self, name: str, functions: Sequence[Callable[[list[Block]], T]], state: State | None = None
     ) -> list[Handle[T]]:
         """Give all the blocks to each function, in a task of its own."""
-        supply = self.supply
-        held = self._map("load", itertools.repeat(list), _itself, None) if supply.is_lazy else supply.held
+        cache = self.cache
+        held = self._map("load", itertools.repeat(list), _itself, None) if cache.is_lazy else cache.held
         inputs = {
-            "all_runs": list(held) or groups_of(self.run_length, supply.sources),
+            "all_runs": list(held) or groups_of(self.run_length, cache.sources),
             "states": list(state.held) if state and state.held else self._by_run(state and state.origin),  # type: ignore[arg-type]
-            "mapping": None if supply.is_lazy else supply.mapping,
+            "mapping": None if cache.is_lazy else cache.mapping,
         }
         return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
 
@@ -222,7 +234,7 @@ class Sweeper:
         report = self.executor.map(f"{name}-summary", [Task(_report_of, {"repeated": whole})])
         ((result, fields, passes),) = self.executor.gather(report)
         self.meter.passes += passes
-        self.meter.reads += self.supply.reads_input
+        self.meter.reads += self.cache.reads_input
         if not fields:
             return None, result
         parts = [
@@ -231,54 +243,65 @@ class Sweeper:
         ]
         origin, lineage = (state.origin, state.lineage + 1) if state else (None, 1)
         after = State(fields, origin, self.executor.map(f"{name}-state", parts), lineage)
-        return self.shelve(after) if self._is_too_old(lineage) else after, result
+        return self.spill(after) if self._is_too_old(lineage) else after, result
 
-    def shelve(self, state: State) -> State:
+    def spill(self, state: State) -> State:
         if not state.held or not (slots := self._new_slots(state.fields)):
             return state
         pairs = zip(self._by_run(slots), state.held, strict=True)
         self.executor.gather(
             self.executor.map(
-                "checkpoint", [Task(runs.shelve_run, {"slots": some, "state": held}) for some, held in pairs]
+                "checkpoint", [Task(runs.spill_run, {"slots": some, "state": held}) for some, held in pairs]
             )
         )
         return State(state.fields, slots)
 
     def forget_all_but(self, state: State | None) -> None:
-        """Clear older states off the shelf."""
-        if self.shelf:
-            rows = [each._shelved or State((), each.supply.slots) for each in self._family]
-            self.shelf.keep_only(state, *rows)
+        """Clear older states out of the spill store."""
+        if self.spill_store:
+            rows = [each._spilled or State((), each.cache.slots) for each in self._family]
+            self.spill_store.keep_only(state, *rows)
 
     def _sweep(
-        self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
+        self,
+        name: str,
+        combiners: Iterable[Callable[..., T]],
+        function: BlockFunction[Any],
+        state: State | None,
     ) -> list[Handle[T]]:
         self.meter.passes += 1
-        return self._map(name, combiners, kernel, state)
+        return self._map(name, combiners, function, state)
 
     def _map(
-        self, name: str, combiners: Iterable[Callable[..., T]], kernel: Kernel[Any], state: State | None
+        self,
+        name: str,
+        combiners: Iterable[Callable[..., T]],
+        function: BlockFunction[Any],
+        state: State | None,
     ) -> list[Handle[T]]:
         states = state.held if state and state.held else self._by_run(state.origin if state else None)
-        inputs, mapping = self.supply.runs(self.run_length), self.supply.mapping
-        common = {"kernel": self.executor.share(kernel), "mapping": mapping and self.executor.share(mapping)}
+        inputs, mapping = self.cache.runs(self.run_length), self.cache.mapping
+        common = {
+            "function": self.executor.share(function),
+            "mapping": mapping and self.executor.share(mapping),
+        }
         tasks = [
             Task(partial(runs.sweep_run, combine), {**run, "state": part, **common})
             for run, part, combine in zip(inputs, states, combiners, strict=False)
         ]
-        self.meter.reads += self.supply.reads_input
+        self.meter.reads += self.cache.reads_input
         return self.executor.map(name, tasks, partial(self._report, time.monotonic()))
 
     @property
     def _spare(self) -> int:
-        return self._memory - self.supply.held_bytes
+        return self._memory - self.cache.held_bytes
 
     def _report(self, began: float, n_ended: int) -> None:
         if (seconds := time.monotonic() - began) > _QUIET_SECONDS and n_ended:
             share = min(n_ended * self.run_length / len(self.blocks), 1)
             self._listener(Reading(int(share * self.blocks.nbytes), self.blocks.nbytes, seconds))
 
-    def _by_run(self, slots: Sequence[Slot] | None) -> Sequence[Sequence[Slot] | None]:
+    def _by_run(self, slots: Sequence[SpillSlot] | None) -> Sequence[Sequence[SpillSlot] | None]:
         return (
             groups_of(self.run_length, slots) if slots else [None] * -(-len(self.blocks) // self.run_length)
         )
@@ -286,11 +309,11 @@ class Sweeper:
     def _is_too_old(self, lineage: int) -> bool:
         return self.executor.keeps_lineage and lineage > _MAX_LINEAGE
 
-    def _new_slots(self, fields: Sequence[str]) -> Sequence[Slot] | None:
-        return self.shelf.new_slots(fields, len(self.blocks)) if self.shelf else None
+    def _new_slots(self, fields: Sequence[str]) -> Sequence[SpillSlot] | None:
+        return self.spill_store.new_slots(fields, len(self.blocks)) if self.spill_store else None
 
     def _state_bytes(self, row_bytes: float) -> float:
-        """Kernels are pure, so the old state and the new exist side by side."""
+        """Functions are pure, so the old state and the new exist side by side."""
         return 2 * row_bytes * self.blocks.n_rows
 
     @contextmanager
@@ -299,49 +322,49 @@ class Sweeper:
             yield
         except BadValueError as error:
             # Blocks fail in any order, but the message names the first bad value.
-            inputs = Supply(self.supply.input).runs(self.run_length)
+            inputs = BlockCache(self.cache.input).runs(self.run_length)
             earlier = [each for each in inputs if getattr(each["run"][0], "start", 0) < error.args[0]]
             faults = self.executor.gather(
                 self.executor.map(
                     "check", [Task(runs.first_fault, {**each, "mapping": None}) for each in earlier]
                 )
             )
-            raise next(filter(None, faults), error).explain(self.supply.input.feature_names) from None
+            raise next(filter(None, faults), error).explain(self.cache.input.feature_names) from None
 
 
 def _itself(block: Block) -> Block:
     return block
 
 
-def _kept(block: Block) -> Advanced[int]:
-    return Advanced(KeptSource.arrays_of(block), 0)
+def _kept(block: Block) -> StepResult[int]:
+    return StepResult(KeptSource.arrays_of(block), 0)
 
 
 def _with_all(
     function: Callable[[list[Block]], T], all_runs: Sequence[Sequence[Block] | Sequence[Source]],
-    states: Sequence[runs.RunState], mapping: Kernel[Block] | None,
+    states: Sequence[runs.RunState], mapping: BlockFunction[Block] | None,
 ) -> T:  # fmt: skip
     pairs = zip(all_runs, states, strict=True)
     with single_threaded_blas():
         return function([block for run, state in pairs for block in runs.blocks_of(run, mapping, state)])
 
 
-_Repeated = AdvancedRun[tuple[T, tuple[str, ...], int]]
+_Repeated = RunResult[tuple[T, tuple[str, ...], int]]
 """Every block's state, with the function's result, the state's fields and the count of passes."""
 
 
 def _repeat_alone(sweeps: Sweeps[T], shape: Blocks, blocks: list[Block]) -> _Repeated[T]:
     """Each block carries its state."""
-    sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[ShelvedSource(0, ())] * len(blocks)))
-    sweeper.supply, sweeper.run_length = replace(sweeper.supply, held=[Handle(blocks)]), len(blocks)
+    sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[SpilledSource(0, ())] * len(blocks)))
+    sweeper.cache, sweeper.run_length = replace(sweeper.cache, held=[Handle(blocks)]), len(blocks)
     state, result = sweeps(sweeper, None)
     states = sweeper.executor.gather(state.held)[0].states if state else []
-    return AdvancedRun(states, (result, state.fields if state else (), sweeper.meter.passes))
+    return RunResult(states, (result, state.fields if state else (), sweeper.meter.passes))
 
 
-def _report_of(repeated: AdvancedRun[T]) -> T:
+def _report_of(repeated: RunResult[T]) -> T:
     return repeated.summary
 
 
-def _run_of(first: int, length: int, repeated: AdvancedRun[object]) -> AdvancedRun[object]:
-    return AdvancedRun(repeated.states[first : first + length], None)
+def _run_of(first: int, length: int, repeated: RunResult[object]) -> RunResult[object]:
+    return RunResult(repeated.states[first : first + length], None)

@@ -24,13 +24,13 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
-from pkm_dask.readers.objects.held import Held, HeldRows
+from pkm_dask.readers.objects.python_input import PythonInput, PythonRows
 from pkm_dask.readers.objects.stores import folders_read_by
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf, ZarrSlot, fits_on_disk
+from pkm_dask.store.spill import ZarrSlot, ZarrSpillStore, fits_on_disk
 from pkm_dask.store.visibility import SameInput, SharedFolder
 
 # Dask chunks within this factor of the ideal block are used as they are.
@@ -46,14 +46,14 @@ def warn(event: Event) -> None:
 
 
 @contextmanager
-def active_executor(held: Held, worker_timeout: float) -> Iterator[Executor]:
+def active_executor(data: PythonInput, worker_timeout: float) -> Iterator[Executor]:
     """The client that ``compute()`` would use, or else threads."""
     executor: Executor = ThreadExecutor()
     # A fit inside a task, as in a grid search, would hold up the very threads that it waits for.
     if not _is_in_task() and isinstance(client := getattr(get_scheduler(), "__self__", None), Client):
         executor = ClientExecutor(lambda: client, worker_timeout)
-    weights = getattr(held.dataset.weights, "values", None)
-    folders = list({*folders_read_by(held.rows.values), *folders_read_by(weights)})
+    weights = getattr(data.dataset.weights, "values", None)
+    folders = list({*folders_read_by(data.rows.values), *folders_read_by(weights)})
     with executor.requiring(SameInput(folders)) if folders else nullcontext():
         yield executor
 
@@ -66,7 +66,7 @@ def _is_in_task() -> bool:
     return True
 
 
-class TemporaryShelf(ZarrShelf):
+class TemporarySpillStore(ZarrSpillStore):
     """Most fits never need it, so the folder is made at the first use."""
 
     def __init__(self, executor: Executor) -> None:
@@ -103,14 +103,14 @@ class TemporaryShelf(ZarrShelf):
             self._stack.close()
 
 
-def held_layout(held: Held, settings: Settings) -> Layout:
+def input_layout(data: PythonInput, settings: Settings) -> Layout:
     """The blocks that the command would choose, unless a Dask table's chunks are near enough."""
-    layout = layout_for(held.dataset, settings)
-    is_free = held.is_lazy and isinstance(held.dataset.features, HeldRows) and not settings.block_rows
+    layout = layout_for(data.dataset, settings)
+    is_free = data.is_lazy and isinstance(data.dataset.features, PythonRows) and not settings.block_rows
     if is_free and len(layout.shape) == 1 and len(layout.spans) > 1:
         sizes, ideal = (
-            held.rows.values.chunks[0],
-            layout_for(replace(held.dataset, chunk_rows=1), settings).block_rows,
+            data.rows.values.chunks[0],
+            layout_for(replace(data.dataset, chunk_rows=1), settings).block_rows,
         )
         if min(sizes) > 0 and max(sizes) / _CHUNK_LEEWAY <= ideal <= np.mean(sizes) * _CHUNK_LEEWAY:
             return replace(layout, given_sizes=sizes)
@@ -118,9 +118,11 @@ def held_layout(held: Held, settings: Settings) -> Layout:
 
 
 @contextmanager
-def one_pass(held: Held, model: Model, cut: Layout | int | None, worker_timeout: float) -> Iterator[Sweeper]:
+def one_pass(
+    data: PythonInput, model: Model, cut: Layout | int | None, worker_timeout: float
+) -> Iterator[Sweeper]:
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
-    held = replace(held, dataset=model.readable(held.dataset))
-    layout = cut if isinstance(cut, Layout) else held_layout(held, model.sizing(cut))
-    with active_executor(held, worker_timeout) if held.is_lazy else nullcontext(ThreadExecutor()) as executor:
-        yield Sweeper(executor, held.dataset.blocks(layout), feature_map=model.feature_map)
+    data = replace(data, dataset=model.readable(data.dataset))
+    layout = cut if isinstance(cut, Layout) else input_layout(data, model.sizing(cut))
+    with active_executor(data, worker_timeout) if data.is_lazy else nullcontext(ThreadExecutor()) as executor:
+        yield Sweeper(executor, data.dataset.blocks(layout), feature_map=model.feature_map)

@@ -15,6 +15,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from pkm_dask import __version__
+from pkm_dask.checks import require_number, require_whole
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import warn
 from pkm_dask.estimators.checkpoints import CheckpointFolder
@@ -27,9 +28,9 @@ from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.terminal import terminal_progress
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
-from pkm_dask.readers.objects.held import Held, is_dask_array, is_xarray
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import weighted
+from pkm_dask.readers.objects.python_input import PythonInput, is_dask_array, is_xarray
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
     DEFAULT_TOL,
@@ -39,8 +40,6 @@ from pkm_dask.settings import (
     KernelName,
     Metric,
     Settings,
-    require_number,
-    require_whole,
 )
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
@@ -85,17 +84,17 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of X, on the active Dask client or else on threads. `y` is ignored."""
         settings, seeds = self._settings(), self._seeds()
-        held = open_object(X, Request(self.feature_dim), self.missing, warn)
-        held = weighted(held, sample_weight, warn, is_for_fit=True)
+        data = open_object(X, Request(self.feature_dim), self.missing, warn)
+        data = weighted(data, sample_weight, warn, is_for_fit=True)
         with (
             self._checkpoint_folder() as folder,
             terminal_progress() if self.verbose else nullcontext(ignore) as terminal,
             closing(LivePage(terminal)) as listener,
         ):
             seeds = folder.seeds(seeds, are_arbitrary=self.random_state is None) if folder else seeds
-            starts = [(seed, self._initial_centers(held, seed)) for seed in seeds]
+            starts = [(seed, self._initial_centers(data, seed)) for seed in seeds]
             safeguards = Safeguards(self.worker_timeout, folder, self.checkpoint_every)
-            fitted = fit_best(held, settings, starts, safeguards, listener)
+            fitted = fit_best(data, settings, starts, safeguards, listener)
         self._adopt(fitted)
         for doubt in fitted.doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
@@ -233,12 +232,12 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             return [first]
         return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_init - 1).tolist()]
 
-    def _initial_centers(self, held: Held, seed: int) -> NDArray[Any] | None:
-        centers, dataset = self.init, held.dataset
+    def _initial_centers(self, data: PythonInput, seed: int) -> NDArray[Any] | None:
+        centers, dataset = self.init, data.dataset
         if isinstance(centers, str):
             return None
         if callable(centers):
-            centers = centers(held.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
+            centers = centers(data.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
         if hasattr(centers, "columns") or is_xarray(centers):
             wanted = Wanted(dataset.feature_names, dataset.has_names, "the fit")
             dim = self.feature_dim if self.feature_dim in getattr(centers, "dims", ()) else None

@@ -8,9 +8,9 @@ import numpy as np
 
 from pkm_dask.engine.blocks import Block, as_subset
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.jobs.inputs import digest
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
+from pkm_dask.store.versions import digest
 from pkm_dask.store.workspace import WorkFolder, resolved
 
 _MARK = "pkm-checkpoint.json"

@@ -7,24 +7,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.partition import Partition
 from pkm_dask.engine.buffers import release_buffers
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.estimators.backend import TemporaryShelf, active_executor, held_layout, warn
+from pkm_dask.estimators.backend import TemporarySpillStore, active_executor, input_layout, warn
 from pkm_dask.estimators.checkpoints import CheckpointFolder, identity_of
 from pkm_dask.estimators.outputs import lazily, like
 from pkm_dask.events import Compiling, Connected, Event, Listener, NotConverged, Notice
 from pkm_dask.jobs.labelling import Labelled, label_rows
-from pkm_dask.jobs.resuming import keeper_for
+from pkm_dask.jobs.resuming import checkpointer_for
 from pkm_dask.jobs.starts import Start
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.partition import Partition
-from pkm_dask.readers.objects.held import Held
 from pkm_dask.readers.objects.pairing import shuffles_of
+from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
-from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.model import Measure, Model, measure
 from pkm_dask.solvers.plan import suited
@@ -67,32 +67,34 @@ class Safeguards:
 
 
 def fit_best(
-    held: Held, settings: Settings, starts: Sequence[tuple[int, Array | None]], safeguards: Safeguards,
+    data: PythonInput, settings: Settings, starts: Sequence[tuple[int, Array | None]], safeguards: Safeguards,
     listener: Listener,
 ) -> Fitted:  # fmt: skip
     """A start is a seed, and perhaps centres."""
-    held = replace(held, dataset=suited(held.dataset, settings, listener))
-    layout, folder = held_layout(held, settings), safeguards.folder
-    blocks, best, identity = held.dataset.blocks(layout), None, None
+    data = replace(data, dataset=suited(data.dataset, settings, listener))
+    layout, folder = input_layout(data, settings), safeguards.folder
+    blocks, best, identity = data.dataset.blocks(layout), None, None
     with ExitStack() as stack:
         stack.callback(release_buffers)
-        executor = stack.enter_context(active_executor(held, safeguards.worker_timeout))
+        executor = stack.enter_context(active_executor(data, safeguards.worker_timeout))
         if isinstance(executor, ClientExecutor):
             listener(Connected(executor.client, executor.client.dashboard_link))
-        sweeper = Sweeper(executor, blocks, stack.enter_context(closing(TemporaryShelf(executor))), listener)
+        sweeper = Sweeper(
+            executor, blocks, stack.enter_context(closing(TemporarySpillStore(executor))), listener
+        )
         if folder:
             stack.enter_context(executor.requiring(SharedFolder(folder.location)))
         for number, (seed, centers) in enumerate(starts):
             seeded, start = replace(settings, seed=seed), Start(None if centers is None else Model(centers))
-            keeper = None
+            checkpointer = None
             if folder:
                 identity, store = identity or identity_of(sweeper), folder.store(number)
-                sweeper.shelf = store.shelf
-                keeper = keeper_for(
+                sweeper.spill_store = store.spill_store
+                checkpointer = checkpointer_for(
                     store, identity, seeded, layout, start, safeguards.checkpoint_every, _log,
                     saves_end=len(starts) > 1,
                 )  # fmt: skip
-            fitted = _fit_once(held, layout, sweeper, seeded, start.model, keeper, listener)
+            fitted = _fit_once(data, layout, sweeper, seeded, start.model, checkpointer, listener)
             best = fitted if best is None or fitted.objective < best.objective else best
     assert best is not None
     return best
@@ -105,8 +107,8 @@ def _log(event: Event) -> None:
 
 
 def _fit_once(
-    held: Held, layout: Layout, sweeper: Sweeper, settings: Settings, start: Model | None,
-    keeper: Keeper | None, listener: Listener,
+    data: PythonInput, layout: Layout, sweeper: Sweeper, settings: Settings, start: Model | None,
+    checkpointer: Checkpointer | None, listener: Listener,
 ) -> Fitted:  # fmt: skip
     doubts, passes = list[str](), list[Labelled]()
 
@@ -123,24 +125,24 @@ def _fit_once(
         return ["labels", "probabilities"] if solution.model.m or solution.soft_state else ["labels"]
 
     def last_pass(solution: Solution, is_check: bool) -> Partition | None:
-        state, keep = (None, []) if held.is_lazy else (solution.soft_state, names_for(solution))
+        state, keep = (None, []) if data.is_lazy else (solution.soft_state, names_for(solution))
         passes[:] = [label_rows(sweeper, solution.model, state, keep, is_check=is_check)]
         return passes[0].partition(solution.model)
 
     # Errors compare only under one map, so later starts keep the components and landmarks of the first.
-    kept, dataset = sweeper.supply.feature_map, held.dataset
+    kept, dataset = sweeper.cache.feature_map, data.dataset
     solution = fit(
         sweeper, settings, last_pass, start=start,
-        feature_map=kept if kept.new_width else None, listener=listen, keeper=keeper,
+        feature_map=kept if kept.new_width else None, listener=listen, checkpointer=checkpointer,
     )  # fmt: skip
     model, state, (labelled,) = with_member_means(sweeper, solution.model), solution.soft_state, passes
-    if held.is_lazy:
-        outputs = [lazily(held, model, name) for name in names_for(solution)]
-        if state and not shuffles_of(held.rows.values):
-            outputs[1] = like(held.template, _held_state(layout, sweeper, model, state), "probabilities")
+    if data.is_lazy:
+        outputs = [lazily(data, model, name) for name in names_for(solution)]
+        if state and not shuffles_of(data.rows.values):
+            outputs[1] = like(data.template, _held_state(layout, sweeper, model, state), "probabilities")
     else:
         outputs = [
-            like(held.template, labelled.joined(name, layout.shape), name) for name in names_for(solution)
+            like(data.template, labelled.joined(name, layout.shape), name) for name in names_for(solution)
         ]
     if few := few_clusters_warning(labelled.counts):
         doubts.append(few)
@@ -156,7 +158,7 @@ def _held_state(layout: Layout, sweeper: Sweeper, model: Model, state: State) ->
     import dask.array
 
     handles = sweeper.start("probabilities", partial(measure, model=model, name="probabilities"), state)
-    sweeper.executor.merge("probabilities", handles, len)  # Wait, because the shelf is about to go.
+    sweeper.executor.merge("probabilities", handles, len)  # Wait, because the spill store is about to go.
     n_clusters, dtype = len(model.centers), sweeper.blocks.dtype
     runs = [dask.delayed(handle.reference, traverse=False) for handle in handles]
     places = [divmod(block, sweeper.run_length) for block in range(len(layout.spans))]

@@ -7,12 +7,12 @@ from typing import Any
 import dask
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, is_worth_keeping_sparse
 from pkm_dask.engine.blocks import BadValueError, InputSource
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, is_worth_keeping_sparse
-from pkm_dask.readers.objects.held import Held, as_rows, is_dask_array, is_sparse, is_xarray
+from pkm_dask.readers.objects.python_input import PythonInput, as_rows, is_dask_array, is_sparse, is_xarray
 from pkm_dask.solvers.model import Measure, Model, measure, one_hot
 from pkm_dask.store.dataset import Dataset
 
@@ -75,9 +75,9 @@ def piecewise(dataset: Dataset, to_table: Any, model: Any, name: Measure) -> Cal
     )
 
 
-def lazily(held: Held, model: Model, name: Measure) -> Any:
+def lazily(data: PythonInput, model: Model, name: Measure) -> Any:
     """The output has the caller's chunks of rows, unless whole rows would make those too large."""
-    values, last = held.rows.values, held.rows.values.ndim - 1
+    values, last = data.rows.values, data.rows.values.ndim - 1
     if values.numblocks[-1] > 1:
         is_large = np.prod(values.chunksize[:-1]) * values.shape[-1] * values.itemsize > _MAX_CHUNK_BYTES
         if is_sparse(values._meta):
@@ -87,13 +87,13 @@ def lazily(held: Held, model: Model, name: Measure) -> Any:
     if dtype := {"labels": "int32", "margin": "float64"}.get(name):
         shape: dict[str, Any] = {"drop_axis": last, "meta": np.empty((0,) * last, dtype)}
     else:
-        meta = np.empty((0,) * values.ndim, held.dataset.dtype)
+        meta = np.empty((0,) * values.ndim, data.dataset.dtype)
         shape = {"chunks": (*values.chunks[:-1], (len(model.centers),)), "meta": meta}
-    of_chunk = piecewise(held.dataset, partial(as_rows, decoding=held.rows.decoding), None, name)
+    of_chunk = piecewise(data.dataset, partial(as_rows, decoding=data.rows.decoding), None, name)
     # Otherwise every task would bring its own copy.
     shape["model"] = dask.delayed(model, traverse=False, pure=True)
     return like(
-        held.template, values.map_blocks(of_chunk, token=name, dtype=shape["meta"].dtype, **shape), name
+        data.template, values.map_blocks(of_chunk, token=name, dtype=shape["meta"].dtype, **shape), name
     )
 
 

@@ -15,9 +15,9 @@ from pkm_dask.events import Notice
 from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
-from pkm_dask.readers.objects.held import Held, is_a, is_dask_frame
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import shuffles_of, weighted
+from pkm_dask.readers.objects.python_input import PythonInput, is_a, is_dask_frame
 from pkm_dask.solvers.model import Measure, Model
 
 
@@ -39,13 +39,13 @@ class Predicting:
 
     def assign(self, X: Any, column: str = "cluster") -> Any:
         """A pandas or Dask frame with one more column: each row's label, whatever order the rows come in."""
-        held = self._open(X)
+        data = self._open(X)
         if is_a(X, "pandas", "DataFrame"):
-            return X.assign(**{column: self._measure(held, "labels")})
+            return X.assign(**{column: self._measure(data, "labels")})
         if not is_dask_frame(X):
             raise InputError("assign takes a pandas or Dask frame. For any other input, use predict.")
         labels, meta = (
-            piecewise(held.dataset, held.to_matrix, self._model(), "labels"),
+            piecewise(data.dataset, data.to_matrix, self._model(), "labels"),
             X._meta.assign(**{column: np.int32(0)}),
         )
         return X.map_partitions(lambda part: part.assign(**{column: labels(part)}), meta=meta)
@@ -60,16 +60,16 @@ class Predicting:
 
     def transform(self, X: Any) -> Any:
         """The Euclidean distance from each row to each centre, after any map: (n_samples, n_clusters)."""
-        held, chosen = self._open(X), getattr(self, "_sklearn_output_config", {})
+        data, chosen = self._open(X), getattr(self, "_sklearn_output_config", {})
         library = chosen.get("transform", get_config()["transform_output"])
-        if library == "default" or held.rows.values.ndim > 2:
-            return self._measure(held, "distances")
+        if library == "default" or data.rows.values.ndim > 2:
+            return self._measure(data, "distances")
         columns = self.get_feature_names_out().tolist()
         if not is_dask_frame(X):
             index = X.index if is_a(X, "pandas", "DataFrame") else None
-            return as_frame(bare(self._measure(held, "distances")), columns, index, library)
-        distances = piecewise(held.dataset, held.to_matrix, self._model(), "distances")
-        meta = as_frame(np.empty((0, len(columns)), held.dataset.dtype), columns, X._meta.index, "pandas")
+            return as_frame(bare(self._measure(data, "distances")), columns, index, library)
+        distances = piecewise(data.dataset, data.to_matrix, self._model(), "distances")
+        meta = as_frame(np.empty((0, len(columns)), data.dataset.dtype), columns, X._meta.index, "pandas")
         return X.map_partitions(
             lambda part: as_frame(distances(part), columns, part.index, "pandas"), meta=meta
         )
@@ -84,26 +84,26 @@ class Predicting:
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances to the nearest centres, so higher is better."""
-        held, model = weighted(self._open(X), sample_weight, warn), self._model()
-        with one_pass(held, model, self.block_rows, self.worker_timeout) as sweeper:
+        data, model = weighted(self._open(X), sample_weight, warn), self._model()
+        with one_pass(data, model, self.block_rows, self.worker_timeout) as sweeper:
             return -label_rows(sweeper, model).sse
 
     def _model(self) -> Model:
         return self._fitted.model.with_centers(self.cluster_centers_)
 
-    def _open(self, X: Any) -> Held:
+    def _open(self, X: Any) -> PythonInput:
         check_is_fitted(self)
         fitted = self._fitted
         wanted = Wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
         return open_object(X, Request(self.feature_dim, wanted, fitted.unpacks), self.missing, warn)
 
-    def _measure(self, held: Held, name: Measure) -> Any:
+    def _measure(self, data: PythonInput, name: Measure) -> Any:
         model = self._model()
-        if not held.is_lazy:
-            with one_pass(weighted(held, None, warn), model, self.block_rows, self.worker_timeout) as sweeper:
+        if not data.is_lazy:
+            with one_pass(weighted(data, None, warn), model, self.block_rows, self.worker_timeout) as sweeper:
                 labelled = label_rows(sweeper, model, keep=[name])
-            return like(held.template, labelled.joined(name, held.dataset.row_shape), name)
-        if shuffles_of(held.rows.values):
+            return like(data.template, labelled.joined(name, data.dataset.row_shape), name)
+        if shuffles_of(data.rows.values):
             text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."
             warn(Notice(f"{text} Use assign(X), or persist X first.", warning=True))
-        return lazily(held, model, name)
+        return lazily(data, model, name)

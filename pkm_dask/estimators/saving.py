@@ -11,7 +11,7 @@ from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
 from pkm_dask.jobs.writing import Staging, model_arrays, settings_attributes
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
-from pkm_dask.readers.objects.held import Held
+from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
@@ -25,7 +25,11 @@ from pkm_dask.store.workspace import Workspace, claim
 
 
 def save_result(
-    output: Location, fitted: Fitted, rows: Held | None, read_options: dict[str, Any], worker_timeout: float
+    output: Location,
+    fitted: Fitted,
+    rows: PythonInput | None,
+    read_options: dict[str, Any],
+    worker_timeout: float,
 ) -> None:
     outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged), "unpacks": fitted.unpacks}
     attributes = settings_attributes(fitted.settings) | outcome | {"read_options": read_options}
@@ -47,13 +51,13 @@ def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any])
 
 
 def _write_rows(
-    workspace: Workspace, fitted: Fitted, held: Held, attributes: dict[str, Any], worker_timeout: float
+    workspace: Workspace, fitted: Fitted, data: PythonInput, attributes: dict[str, Any], worker_timeout: float
 ) -> None:
-    dataset = held.dataset if held.template is None else replace(held.dataset, grid=_grid_of(held.template))
+    dataset = data.dataset if data.template is None else replace(data.dataset, grid=_grid_of(data.template))
     model, dataset = fitted.model, fitted.model.readable(dataset)
     layout = layout_for(dataset, fitted.settings)
     with (
-        one_pass(held, model, layout, worker_timeout) as sweeper,
+        one_pass(data, model, layout, worker_timeout) as sweeper,
         sweeper.executor.requiring(SharedFolder(workspace.location)),
     ):
         Staging(workspace, dataset, layout).write(sweeper, model, fitted.history, attributes)

@@ -10,12 +10,12 @@ from numba.core.event import install_timer
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.estimators import FuzzyCMeans, PKMeans
-from pkm_dask.kernels.compile import Array
 
 
 @dataclass(frozen=True)
-class Effort:
+class Limits:
     starts: int
     """For each method on each artificial layout."""
     repeats: int
@@ -31,8 +31,8 @@ class Effort:
     """The largest L(K - 1) for which the paper's solvers run."""
 
 
-FULL = Effort(100, 5, 3600, 2000, 200_000, (1.05, 1.1, 1.3, 1.5, 2.0))
-QUICK = Effort(2, 1, 60, 500, 1000, (1.3,), 500)
+FULL = Limits(100, 5, 3600, 2000, 200_000, (1.05, 1.1, 1.3, 1.5, 2.0))
+QUICK = Limits(2, 1, 60, 500, 1000, (1.3,), 500)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.experiments import plots, trials
-from pkm_dask.experiments.methods import Effort
+from pkm_dask.experiments.methods import Limits
 from pkm_dask.experiments.runs import Runs
 from pkm_dask.experiments.sets import LabelledSet, find_sets
 
@@ -26,14 +26,14 @@ EXPERIMENTS: dict[str, tuple[Trial, Callable[[pd.DataFrame], Any]]] = {
 
 
 def run_experiments(
-    folder: Path, output: Path, names: Sequence[str], sets: Sequence[str], effort: Effort, listener: Listener
+    folder: Path, output: Path, names: Sequence[str], sets: Sequence[str], limits: Limits, listener: Listener
 ) -> dict[str, pd.DataFrame]:
     """Returns the tables. No `names` means all five experiments."""
     if unknown := [name for name in names if name not in EXPERIMENTS]:
         raise InputError(f"There is no experiment {unknown[0]!r}. Choose from {', '.join(EXPERIMENTS)}.")
     if output.exists() and not output.is_dir():
         raise InputError(f"{output} is a file. Give a folder for the tables and plots.")
-    data, runs, tables = find_sets(folder, sets), Runs(effort), dict[str, pd.DataFrame]()
+    data, runs, tables = find_sets(folder, sets), Runs(limits), dict[str, pd.DataFrame]()
     output.mkdir(parents=True, exist_ok=True)
     for name in dict.fromkeys(names or EXPERIMENTS):
         (trial, plot), lines = EXPERIMENTS[name], []

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pkm_dask.experiments.methods import FMSAGP, MSAGP, Effort, Method
+from pkm_dask.experiments.methods import FMSAGP, MSAGP, Limits, Method
 from pkm_dask.experiments.sets import LabelledSet
 
 _TRIAL_ITERATIONS = 300
@@ -14,7 +14,7 @@ _LEAST_TIMED_SECONDS = 1.0
 
 @dataclass
 class Runs:
-    effort: Effort
+    limits: Limits
     _long: dict[tuple[str, str, int], tuple[Any, float]] = field(default_factory=dict)
 
     def fit(self, method: Method, data: LabelledSet, seed: int = 0) -> tuple[Any, float]:
@@ -29,7 +29,7 @@ class Runs:
     def timed(self, method: Method, data: LabelledSet) -> tuple[Any, float]:
         """The best of several runs, unless one is long enough to trust."""
         times: list[float] = []
-        while len(times) < self.effort.repeats and sum(times) < _LEAST_TIMED_SECONDS:
+        while len(times) < self.limits.repeats and sum(times) < _LEAST_TIMED_SECONDS:
             model, seconds = self.fit(method, data)
             times.append(seconds)
         return model, min(times)
@@ -42,8 +42,8 @@ class Runs:
         seconds = trial.fit(data.X, data.k, 0)[1] * max(
             _MEAN_PACE * data.n_constraints / _TRIAL_ITERATIONS, 1
         )
-        if data.n_constraints > self.effort.exact_limit or seconds > self.effort.cell_seconds:
+        if data.n_constraints > self.limits.exact_limit or seconds > self.limits.cell_seconds:
             return n_runs * seconds
-        if n_runs > 1 and (seconds := n_runs * self.fit(method, data)[1]) > self.effort.cell_seconds:
+        if n_runs > 1 and (seconds := n_runs * self.fit(method, data)[1]) > self.limits.cell_seconds:
             return seconds
         return None

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.experiments import published
-from pkm_dask.kernels.compile import Array
 from pkm_dask.readers.columns import listing
 
 _SUFFIX = ".csv.gz"

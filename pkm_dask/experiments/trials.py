@@ -30,12 +30,12 @@ def robustness(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """How often a random start recovers the artificial clusters exactly."""
     for layout in LAYOUTS:
         X, labels = make_layout(layout, 0)
-        for method in (FMSAGP, BATCHED, DEFAULT, KMEANS, *map(fcm, runs.effort.fuzziness)):
-            found = (method.fit(X, len(SIZES), seed)[0].labels_ for seed in range(runs.effort.starts))
+        for method in (FMSAGP, BATCHED, DEFAULT, KMEANS, *map(fcm, runs.limits.fuzziness)):
+            found = (method.fit(X, len(SIZES), seed)[0].labels_ for seed in range(runs.limits.starts))
             yield {
                 "layout": layout,
                 "method": method.name,
-                "starts": runs.effort.starts,
+                "starts": runs.limits.starts,
                 "recovered": np.mean([is_recovered(each, labels) for each in found]),
                 "paper_on_its_layout": published.RECOVERED.get(method.name),
             }
@@ -57,10 +57,10 @@ def quality(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
         in_paper = (*published.SSE.get(data.paper_name or "", (None,) * 3), None)
         for method, paper_sse in zip(methods, in_paper, strict=True):
             line = {"set": data.name, "method": method.name}
-            if seconds := runs.excess(method, data, runs.effort.repeats):
+            if seconds := runs.excess(method, data, runs.limits.repeats):
                 yield line | {ESTIMATE: seconds}
                 continue
-            scores = [_scores(data, runs.fit(method, data, seed)[0]) for seed in range(runs.effort.repeats)]
+            scores = [_scores(data, runs.fit(method, data, seed)[0]) for seed in range(runs.limits.repeats)]
             means = {name: np.mean([each[name] for each in scores]) for name in scores[0]}
             yield line | {"runs": len(scores), **means, "paper_sse": paper_sse}
 
@@ -100,12 +100,12 @@ def descent(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
 def iterations(sets: Sequence[LabelledSet], runs: Runs) -> Iterator[Line]:
     """`msagp` against `agp` from the same start, and the range of `msagp` over further starts."""
     for data in sets:
-        if data.n_constraints > runs.effort.agp_constraints:
+        if data.n_constraints > runs.limits.agp_constraints:
             continue
-        methods = (MSAGP, agp(0.1, runs.effort.agp_limit), agp(0.01, runs.effort.agp_limit))
+        methods = (MSAGP, agp(0.1, runs.limits.agp_limit), agp(0.01, runs.limits.agp_limit))
         in_paper = published.ITERATIONS.get(data.paper_name or "", ((None, None),) * 3)
         for method, (paper_count, paper_sse) in zip(methods, in_paper, strict=True):
-            n_runs = 4 * runs.effort.repeats if method is MSAGP else 1
+            n_runs = 4 * runs.limits.repeats if method is MSAGP else 1
             models = [method.fit(data.X, data.k, seed)[0] for seed in range(n_runs)]
             counts, errors = [model.n_iter_ for model in models], [model.inertia_ for model in models]
             yield {

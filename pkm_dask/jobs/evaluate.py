@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.summary import Additive
 from pkm_dask.engine.executor import ThreadExecutor, add_as_tree
 from pkm_dask.jobs.fit import summary_of
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.summary import Additive
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.compactness import davies_bouldin
 from pkm_dask.store.location import Location

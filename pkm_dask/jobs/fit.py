@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.checks import require_number
+from pkm_dask.clusters.options import ClusterOptions
+from pkm_dask.core.partition import Partition
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.inputs import Session, open_session
 from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
-from pkm_dask.jobs.resuming import keeper_for
+from pkm_dask.jobs.resuming import checkpointer_for
 from pkm_dask.jobs.starts import Start, earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, settings_attributes
-from pkm_dask.kernels.partition import Partition
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, ClusterOptions, Settings, require_number
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
 from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
 from pkm_dask.solvers.mapping import with_member_means
 from pkm_dask.solvers.plan import layout_for, suited
@@ -91,7 +93,7 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
         model = with_member_means(fitted.sweeper, fitted.solution.model, fitted.staging.written)
         solution, scores, passes = fitted.solution, fitted.scores, fitted.sweeper.meter.passes
         outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
-        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.supply.input.nbytes}
+        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.cache.input.nbytes}
         provenance = {"input": without_secrets(job.source), "read_options": asdict(job.read)}
         recorded = settings_attributes(
             replace(solution.settings, init=without_secrets(solution.settings.init))
@@ -108,7 +110,7 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
 def reads_of(sweepers: Sequence[Sweeper]) -> dict[str, Any]:
     """Rows that stay in the workers' memory are read once, however many passes there are."""
     reads = sum(sweeper.meter.reads for sweeper in sweepers)
-    return {"passes_read": reads, "bytes_read": reads * sweepers[0].supply.input.nbytes}
+    return {"passes_read": reads, "bytes_read": reads * sweepers[0].cache.input.nbytes}
 
 
 def summary_of(result: Result) -> dict[str, Any]:
@@ -139,11 +141,11 @@ def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: 
         for name in stale:
             (checkpoints / name).remove()
     store = CheckpointStore(checkpoints / f"k{k}")
-    keeper = keeper_for(
+    checkpointer = checkpointer_for(
         store, identity, settings, layout, start, job.checkpoint_every, session.listener,
         saves_end=len(job.ks) > 1,
     )  # fmt: skip
-    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.shelf, session.listener)
+    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.spill_store, session.listener)
     staging, passes = Staging(session.workspace, dataset, layout, job.probabilities), list[Labelled]()
     if k == job.ks[0]:
         staging.advise(job.ks[-1], session.listener)
@@ -165,7 +167,7 @@ def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: 
         start=start.model,
         feature_map=start.feature_map,
         listener=session.listener,
-        keeper=keeper,
+        checkpointer=checkpointer,
     )
     scores = score(sweeper, solution.model, passes[0], staging.written if len(job.ks) == 1 else None)
     return _Fitted(solution, scores, staging, sweeper)

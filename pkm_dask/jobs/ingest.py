@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.events import Listener, Stage
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.readers.api import ingest
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import ClusterOptions
 
 
 def run_ingest(

@@ -1,29 +1,24 @@
 """From an input on disk to blocks on a cluster."""
 
-import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
-from typing import Any
 
 from pkm_dask.clusters.opening import open_cluster
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError
 from pkm_dask.events import Listener, Notice, Stage, ignore
-from pkm_dask.readers.api import fingerprint, input_files, open_dataset
-from pkm_dask.readers.changes import with_linked_files
+from pkm_dask.readers.api import open_dataset
+from pkm_dask.readers.changes import fingerprint, with_linked_files
+from pkm_dask.readers.files import input_files
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import ClusterOptions
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.header import Kind, kind_of
 from pkm_dask.store.location import Location
+from pkm_dask.store.versions import digest
 from pkm_dask.store.visibility import SameInput, SharedFolder
 from pkm_dask.store.workspace import Workspace, claim, fresh_place
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.partition import Moves, Partition
+from pkm_dask.core.sparse_rows import Matrix, stacked
+from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block, RowReader
 from pkm_dask.engine.client import worker_name
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.members import offset_sums
-from pkm_dask.kernels.partition import Partition
-from pkm_dask.kernels.sparse_rows import Matrix, stacked
-from pkm_dask.kernels.summary import Additive
-from pkm_dask.kernels.vertex import Moves
+from pkm_dask.kernels.stats.members import offset_sums
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.compactness import Spreads, davies_bouldin, spread_sums
 from pkm_dask.metrics.sample import sampled_rows
@@ -92,7 +91,7 @@ def _label(
     moves = None
     if is_check:
         is_weighted = block.given_weights is not None
-        pulls = (
+        residuals = (
             spreads.offsets
             if spreads and not is_weighted
             else offset_sums(block.X, labels, centers, [weights])[0]
@@ -101,7 +100,7 @@ def _label(
             np.bincount(labels, each, len(centers)) if is_weighted else counts
             for each in (weights, weights > 0)
         ]
-        moves = Moves(pulls, np.column_stack(sizes).astype(float), sse, 0, len(labels))
+        moves = Moves(residuals, np.column_stack(sizes).astype(float), sse, 0, len(labels))
     kept = [{name: measures.named(name) for name in keep}] if keep else []
     return Labelled(
         sse, counts, kept, moves, recorder.record(measures, spreads) if recorder and spreads else None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Listener, Stage
@@ -13,11 +14,11 @@ from pkm_dask.jobs.export.rows import row_tables
 from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.writing import Staging
-from pkm_dask.readers.api import input_files
 from pkm_dask.readers.columns import Wanted
+from pkm_dask.readers.files import input_files
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.selection import as_model_expects
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location

@@ -3,18 +3,18 @@
 from pkm_dask import __version__
 from pkm_dask.engine.layout import Layout
 from pkm_dask.events import Listener
-from pkm_dask.jobs.inputs import digest
 from pkm_dask.jobs.starts import Start
 from pkm_dask.jobs.writing import settings_attributes
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.keeper import CheckpointKeeper
+from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from pkm_dask.store.checkpoint import CheckpointStore
+from pkm_dask.store.versions import digest
 
 
-def keeper_for(
+def checkpointer_for(
     store: CheckpointStore, identity: str, settings: Settings, layout: Layout, start: Start,
     interval: float, listener: Listener, *, saves_end: bool,
-) -> CheckpointKeeper:  # fmt: skip
+) -> StoreCheckpointer:  # fmt: skip
     """`identity` changes with the input."""
     run = {
         "the input": identity,
@@ -22,4 +22,4 @@ def keeper_for(
         "the starting centres": start.digest,
         "the version of pkm-dask": __version__,
     }
-    return CheckpointKeeper(store, run, interval, listener, saves_end=saves_end)
+    return StoreCheckpointer(store, run, interval, listener, saves_end=saves_end)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.events import Listener, Notice
 from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
-from pkm_dask.kernels.compile import Array
 from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.model import Model

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 
 
 def contingency_of(labels: Array, classes: Array, n_clusters: int, n_classes: int) -> Any:

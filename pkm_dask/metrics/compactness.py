@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.geometry import lengths_of
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, sums_by_label
+from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.members import distance_sums, offset_sums, worst_overlaps
-from pkm_dask.kernels.nearest import Nearest
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, sums_by_label
-from pkm_dask.kernels.sphere import lengths_of
-from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.assign.nearest import Nearest
+from pkm_dask.kernels.stats.members import distance_sums, offset_sums, worst_overlaps
 
 
 @dataclass(frozen=True)

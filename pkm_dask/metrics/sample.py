@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.scatter import scatter_times
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, operand, stacked
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array, frozen
-from pkm_dask.kernels.moments import moments_of
-from pkm_dask.kernels.scatter import scatter_times
-from pkm_dask.kernels.sparse_nearest import nearest_to
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, operand, stacked
+from pkm_dask.kernels.sparse.nearest import nearest_to
+from pkm_dask.kernels.stats.moments import moments_of
 from pkm_dask.store.result import Preview
 
 _ROWS = 4000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.result import Result
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.yaml_files import anchored, read_mapping, validated
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.fit import FitJob
@@ -12,7 +13,7 @@ from pkm_dask.pipeline.parameters import filled_in
 from pkm_dask.pipeline.spec import PipelineFile
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import MAP_SETTINGS, STARTS, ClusterOptions, Settings, parse_k
+from pkm_dask.settings import MAP_SETTINGS, STARTS, Settings, parse_k
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,12 @@ from pkm_dask.jobs.evaluate import run_evaluate
 from pkm_dask.jobs.export.job import run_export
 from pkm_dask.jobs.fit import run_fit
 from pkm_dask.jobs.ingest import run_ingest
-from pkm_dask.jobs.inputs import digest
 from pkm_dask.pipeline.drift import Baseline, drift_in_words
 from pkm_dask.pipeline.ledger import REPORT, RESULT, Ledger, Run
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.record import Record
-from pkm_dask.readers.api import fingerprint, input_files
+from pkm_dask.readers.changes import fingerprint
+from pkm_dask.readers.files import input_files
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.page import run_report
 from pkm_dask.settings import STARTS
@@ -28,6 +28,7 @@ from pkm_dask.store import lock
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
+from pkm_dask.store.versions import digest
 from pkm_dask.store.workspace import refuse_overlap
 
 _LOCK, _SCRATCH, _DATA = ".pkm-lock", ".pkm-dask", "data.zarr"

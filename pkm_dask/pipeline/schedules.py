@@ -12,12 +12,12 @@ from typing import Any
 
 import yaml
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Slurm, cluster_spec
 from pkm_dask.errors import InputError, OutputBusyError
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.spec import Schedule
 from pkm_dask.pipeline.timetable import Timetable
-from pkm_dask.settings import ClusterOptions
 from pkm_dask.store.location import Location
 from pkm_dask.store.urls import without_secrets
 

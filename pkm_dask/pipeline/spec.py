@@ -15,12 +15,13 @@ from pydantic import (
     model_validator,
 )
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Line, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.pipeline.timetable import Timetable
 from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, ClusterOptions, Settings
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings
 
 _PACKAGE = "package://"
 _KEY_TYPES: dict[Any, Any] = {tuple[str, ...]: OneOrMore[str], Several: OneOrMore[str] | None}

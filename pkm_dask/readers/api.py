@@ -11,11 +11,11 @@ from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.changes import fingerprint
 from pkm_dask.readers.columns import counted
+from pkm_dask.readers.feature_warnings import warn_of_features
 from pkm_dask.readers.files import Listing, images_left_out, input_files, list_input
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome
-from pkm_dask.readers.suspects import warn_of_suspects
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 
@@ -77,7 +77,7 @@ def _read_files(
 
         return ingest_tables(first, found.files, opener, store, executor)
     outcome = read_arrays(first, found.files, opener, store, executor, must_copy)
-    warn_of_suspects(outcome, opener.options)
+    warn_of_features(outcome, opener.options)
     return outcome
 
 

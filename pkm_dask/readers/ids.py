@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.readers.arrow_types import decoded, storage_of
-from pkm_dask.store.dataset import RowReader
 
 _BETWEEN, _SHOWN_BETWEEN = "\x1f", "\u241f"
 _PRINTABLE = bytes(range(32, 127)).replace(b"%", b"")

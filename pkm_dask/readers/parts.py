@@ -7,12 +7,12 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run, T, groups_of
 from pkm_dask.errors import InputError
 from pkm_dask.readers.writer import MIXED_FILES, ClassNumbering, RowWriter, Written
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
-from pkm_dask.store.dataset import RowReader
 from pkm_dask.store.joined import Joined
 from pkm_dask.store.location import Location
 

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pkm_dask.core.sparse_rows import Matrix, dense
 from pkm_dask.engine.executor import run_here
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.sparse_rows import Matrix, dense
 from pkm_dask.readers.api import open_first
 from pkm_dask.readers.arrays.ingestion import open_like_first
 from pkm_dask.readers.arrays.opening import OpenArray

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.core.sparse_rows import SparseRows, dense
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
-from pkm_dask.kernels.sparse_rows import SparseRows, dense
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Decoding
 from pkm_dask.readers.columns import Wanted, find_name, marked_values, match_features
@@ -19,7 +20,7 @@ from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.roles import Columns, Roles
 from pkm_dask.readers.writer import class_name
-from pkm_dask.store.dataset import Dataset, RowReader
+from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import Origin, row_ranges
 from pkm_dask.store.location import Location
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.core.sparse_rows import Matrix, SparseRows
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 from pkm_dask.readers import limits
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.compressed import CompressedAppender
-from pkm_dask.store.dataset import Dataset, RowReader
+from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import ROW_ARRAYS
 from pkm_dask.store.location import Location
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.compile import Array
 from pkm_dask.report.drawing import (
     WHOLE,
     Panel,

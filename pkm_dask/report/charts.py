@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 from pkm_dask.report.drawing import (
     ACCENT,
     HALF,

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 
 INK, ACCENT = "#1d2733", "#2f6fb3"
 HALF, WHOLE = 5.2, 10.8

@@ -7,9 +7,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.evaluate import tally_result
-from pkm_dask.kernels.compile import Array
 from pkm_dask.report import centers, charts, tables
 from pkm_dask.report.drawing import HALF, WHOLE, Panel, report_style
 from pkm_dask.report.options import ReportOptions

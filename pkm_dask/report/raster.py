@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.patches import Patch
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 from pkm_dask.report.drawing import WHOLE, Panel, cluster_colours, new_axes, panel, shortened
 from pkm_dask.store.result import Result
 

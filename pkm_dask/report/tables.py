@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
 from pkm_dask.report.drawing import cluster_colours, largest, share_note
 from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.scatter import Scatter, scatter_times
+from pkm_dask.core.seeds import Purpose
 from pkm_dask.engine.blocks import Block, as_subset
 from pkm_dask.engine.maps import Projection
-from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.moments import Moments
-from pkm_dask.kernels.scatter import Scatter, scatter_times
-from pkm_dask.solvers.progress import Purpose
 from pkm_dask.solvers.survey import block_moments, require_weighted_rows
 
 _FEW_FEATURES = 1024
@@ -43,9 +43,9 @@ def _exactly(sweeper: Sweeper) -> _Axes:
     return _Axes(scatter.moments, values[::-1], vectors[:, ::-1])
 
 
-def _measure_and_draw(block: Block, *, share: float, seed: int) -> Advanced[Moments]:
+def _measure_and_draw(block: Block, *, share: float, seed: int) -> StepResult[Moments]:
     drawn = block.rng(seed, Purpose.COMPONENTS).random(len(block.values)) < share
-    return Advanced(as_subset(block.values[drawn], block.weights[drawn]), block_moments(block))
+    return StepResult(as_subset(block.values[drawn], block.weights[drawn]), block_moments(block))
 
 
 def _times(block: Block, *, mean: Array, basis: Array) -> Array:

@@ -25,13 +25,13 @@ class Effort:
     dear_pass: float
     """With more clusters than the first, and a dearer pass over the sample, the start is a tree."""
     tree_rows: tuple[int, int]
-    """For each cluster: the rows to grow a tree from, and those to regroup on."""
+    """For each cluster: the rows to grow a tree from, and those to merge_and_split on."""
     tree_rounds: int
     list_sweeps: int
     """The most that a round's cheap steps add up to, in sweeps of all the rows."""
     split_steps: int
     always_regroups: bool
-    """Whether to regroup on all the rows even if that has been done on a sample."""
+    """Whether to merge_and_split on all the rows even if that has been done on a sample."""
     descends: bool
     """Whether all the rows are used even if a sample has given good centres."""
 

@@ -5,23 +5,23 @@ from typing import Protocol
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.partition import Partition
 from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
 from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.matching import order_of
-from pkm_dask.kernels.moments import Moments
-from pkm_dask.kernels.partition import Partition
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import phases, plan
-from pkm_dask.solvers.keeper import Keeper
+from pkm_dask.solvers import methods as phases
+from pkm_dask.solvers import plan
+from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.mapping import fit_map
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.numbering import standard_order
-from pkm_dask.solvers.progress import Outcome, Problem, Progress
-from pkm_dask.solvers.searching import Searching
+from pkm_dask.solvers.numbering import order_of, standard_order
+from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.search.multi_start import Searching
 from pkm_dask.solvers.survey import require_enough_rows, survey
 
 _MANY_ITERATIONS = 5000
@@ -61,29 +61,29 @@ def fit(
     start: Model | None = None,
     feature_map: FeatureMap | None = None,
     listener: Listener = ignore,
-    keeper: Keeper | None = None,
+    checkpointer: Checkpointer | None = None,
 ) -> Solution:
     """Cluster the sweeper's blocks, from the centres of `start` if it is given.
 
     A `feature_map` takes the place of the one that the settings would fit. The sweeper is left with the map.
     """
-    keeper = keeper or Keeper()
+    checkpointer = checkpointer or Checkpointer()
     for text in settings.without_effect():
         listener(Notice(text, warning=True))
-    blocks = sweeper.supply.input
+    blocks = sweeper.cache.input
     settings = plan.decide(settings, blocks.n_rows, len(blocks.feature_names), blocks.is_sparse)
     require_enough_rows(settings.n_clusters, blocks.n_rows)
     if start is not None:
         _check_start(start.centers, (settings.n_clusters, len(blocks.feature_names)))
-    restored, history = keeper.restore(sweeper)
+    restored, history = checkpointer.restore(sweeper)
     announce_compiling(sweeper, listener)
     passes = sweeper.meter.passes
-    sweeper.map_with(keeper.feature_map or feature_map or fit_map(sweeper, settings, listener))
-    # Mapped rows that an interrupted run left on the shelf would take the room of this run's.
+    sweeper.map_with(checkpointer.feature_map or feature_map or fit_map(sweeper, settings, listener))
+    # Mapped rows that an interrupted run left in the spill store would take the room of this run's.
     sweeper.forget_all_but(restored.state if restored else None)
     listener(Stage("survey"))
     problem = survey(sweeper, settings)
-    centers = start.centers_under(sweeper.supply.feature_map) if start else None
+    centers = start.centers_under(sweeper.cache.feature_map) if start else None
     if restored is None:
         _say_what_to_expect(problem, listener)
         progress = phases.first_phase(problem, centers, listener)
@@ -91,7 +91,7 @@ def fit(
         # The interrupted run counted its survey.
         progress, sweeper.meter.passes = restored, passes
 
-    def record(after: Progress) -> Progress:
+    def record(after: Phase) -> Phase:
         if after.iteration > len(history) or (isinstance(after, Searching) and after.turn > 1):
             event = after.event()
             if isinstance(event, Iteration):
@@ -103,7 +103,7 @@ def fit(
         while True:
             is_last = phases.is_finished(problem, progress)
             if progress is not restored:
-                progress = keeper.after_step(sweeper, progress, history, is_last=is_last)
+                progress = checkpointer.after_step(sweeper, progress, history, is_last=is_last)
             problem = phases.supplied_for(progress, problem)
             if not is_last:
                 progress = record(
@@ -134,7 +134,7 @@ def fit(
                 break
             progress = checked
     except KeyboardInterrupt:
-        keeper.on_interrupt(sweeper, progress, history[: progress.iteration])
+        checkpointer.on_interrupt(sweeper, progress, history[: progress.iteration])
         raise
     if not converged:
         text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
@@ -170,7 +170,7 @@ def _check_start(centers: Array, wanted: tuple[int, int]) -> None:
 
 def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
     settings = problem.settings
-    given = problem.sweeper.supply.input
+    given = problem.sweeper.cache.input
     if (
         settings.metric == "cosine"
         and not given.drops_missing
@@ -191,7 +191,7 @@ def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
 
 def _model(problem: Problem, centers: Array, objective: float) -> Model:
     fuzziness = problem.settings.m if problem.settings.solver == "fcm" else None
-    exact = Model.of_mapped(centers, problem.sweeper.supply.feature_map, fuzziness)
+    exact = Model.of_mapped(centers, problem.sweeper.cache.feature_map, fuzziness)
     rounded = replace(exact, centers=exact.centers.astype(problem.sweeper.blocks.dtype))
     # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
     errors = rounded.mapped_centers

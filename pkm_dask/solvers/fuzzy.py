@@ -9,16 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.engine.blocks import Block
 from pkm_dask.events import Iteration
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.fuzzy_step import FuzzyStep, fuzzy_step
-from pkm_dask.kernels.moments import Moments
-from pkm_dask.kernels.soft import SoftSums, random_probabilities, soft_sums
+from pkm_dask.kernels.soft.fuzzy_step import FuzzyStep, fuzzy_step
+from pkm_dask.kernels.soft.sums import soft_sums
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.progress import Outcome, Problem, Progress, Purpose
-from pkm_dask.solvers.refill import refill
-from pkm_dask.solvers.sample import SampleSize, joined
+from pkm_dask.solvers.kmeans.refill import refill
+from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.sampling import SampleSize, joined
 
 _LEAST_SAMPLES = 8
 _PASSES_ON_A_SAMPLE, _MOST_STEPS = 2, 400
@@ -93,7 +95,7 @@ def _ahead(problem: Problem, centers: Array, exact: SoftSums | None, n_failures:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fuzzy(Progress):
+class Fuzzy(Phase):
     phase = "fuzzy"
 
     masses: Array

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.core.sparse_rows import Matrix, stacked
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.maps import Nystroem, distances_from
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.moments import Moments
-from pkm_dask.kernels.sparse_rows import Matrix, stacked
-from pkm_dask.solvers.progress import Purpose
 from pkm_dask.solvers.survey import block_moments, require_weighted_rows
 
 _ROWS_FOR_THE_MEDIAN = 1024

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.sparse_rows import sums_by_label
+from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.maps import NO_MAP, FeatureMap
-from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Stage
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.sparse_rows import sums_by_label
-from pkm_dask.kernels.summary import Additive
 from pkm_dask.settings import DEFAULT_LANDMARKS, Settings
 from pkm_dask.solvers.components import fit_projection
 from pkm_dask.solvers.landmarks import fit_nystroem
@@ -64,9 +64,9 @@ class _Members(Additive):
     masses: Array
 
 
-def _labels(block: Block, *, model: Model) -> Advanced[int]:
+def _labels(block: Block, *, model: Model) -> StepResult[int]:
     # The map may have dropped rows that the input's block has.
-    return Advanced({"entry_labels": Measures(model, block).labels}, 0)
+    return StepResult({"entry_labels": Measures(model, block).labels}, 0)
 
 
 def _members(block: Block, *, n_clusters: int, written: ResultWriter | None) -> _Members:

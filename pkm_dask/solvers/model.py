@@ -6,15 +6,15 @@ from typing import Any, Literal
 import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.sparse_rows import SparseRows
 from pkm_dask.engine.blocks import Block, refuse_worst_value
 from pkm_dask.engine.maps import NO_MAP, FeatureMap
 from pkm_dask.errors import StartError
-from pkm_dask.kernels.blas import single_threaded_blas
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.fuzzy import distances_to, memberships_of
-from pkm_dask.kernels.nearest import Nearest, nearest_centers
-from pkm_dask.kernels.sparse_nearest import CenterTable
-from pkm_dask.kernels.sparse_rows import SparseRows
+from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
+from pkm_dask.kernels.soft.memberships import distances_to, memberships_of
+from pkm_dask.kernels.sparse.nearest import CenterTable
 from pkm_dask.settings import Settings, Solver
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pkm_dask.kernels.compile import Array
+from pkm_dask.core.arrays import Array
+from pkm_dask.kernels.assign.nearest import nearest_centers
 
 
 def standard_order(centers: Array) -> Array:
@@ -15,3 +16,15 @@ def standard_order(centers: Array) -> Array:
     is_repeat = np.ones(len(centers), bool)
     is_repeat[np.unique(places, return_index=True)[1]] = False
     return np.lexsort((places, is_repeat))
+
+
+def order_of(given: Array, centers: Array) -> Array:
+    """Each centre takes the number of the nearest given one that is still free, the closest pairs first."""
+    order, free, waiting = np.empty(len(given), np.intp), np.arange(len(given)), np.arange(len(centers))
+    while len(waiting):
+        nearest = nearest_centers(centers[waiting], given[free])
+        closest_first = np.argsort(nearest.squared_distances, kind="stable")
+        taken, first = np.unique(nearest.labels[closest_first], return_index=True)
+        order[free[taken]] = waiting[closest_first[first]]
+        free, waiting = np.delete(free, taken), np.delete(waiting, closest_first[first])
+    return order

@@ -8,7 +8,7 @@ from pkm_dask.engine.layout import Layout, choose_block_rows
 from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.events import Listener, Notice
 from pkm_dask.settings import DEFAULT_LANDMARKS, PAPER_SOLVERS, STARTS, Settings
-from pkm_dask.solvers import active_set
+from pkm_dask.solvers.paper import active_set
 from pkm_dask.store.dataset import Dataset
 
 # Entries. Beyond them a random start takes clearly longer than a sampled one, for the same error.

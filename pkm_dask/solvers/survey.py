@@ -5,19 +5,22 @@ from functools import partial
 
 import numpy as np
 
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.core.sparse_rows import SparseRows
+from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block, refuse_worst_value
 from pkm_dask.engine.maps import FeatureMap, Scaling
-from pkm_dask.engine.runs import Advanced
+from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.moments import Moments, moments_of
-from pkm_dask.kernels.sparse_rows import SparseRows
-from pkm_dask.kernels.summary import Additive
+from pkm_dask.kernels.stats.moments import moments_of
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import plan, working_set
+from pkm_dask.solvers import plan
 from pkm_dask.solvers.effort import EFFORTS
-from pkm_dask.solvers.progress import Problem, Purpose
-from pkm_dask.solvers.sample import SampleSize, draw_rows, glimpse
+from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.solvers.phase import Problem
+from pkm_dask.solvers.sampling import SampleSize, draw_rows, presample
 
 
 @dataclass(frozen=True)
@@ -36,17 +39,17 @@ def block_moments(block: Block) -> Moments:
 
 def _survey_and_draw(
     block: Block, *, share: float, settings: Settings, will_scale: bool
-) -> Advanced[_Surveyed]:
+) -> StepResult[_Surveyed]:
     """The block draws its quota by its own moments, since nobody knows the others' yet."""
     moments, n_rows = block_moments(block), len(block.values if block.kept is None else block.kept)
     size, rng = share * n_rows, block.rng(settings.seed, Purpose.SAMPLE)
     is_hurried = not (EFFORTS[settings.effort].descends or will_scale or isinstance(block.values, SparseRows))
     X, weights, seen = (
-        glimpse(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
+        presample(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
     )
     units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if will_scale else None
     drawn = draw_rows(X, weights, size, seen, rng, units)
-    return Advanced(drawn, _Surveyed(moments, [(n_rows, moments.n_weighted, moments.mass)]))
+    return StepResult(drawn, _Surveyed(moments, [(n_rows, moments.n_weighted, moments.mass)]))
 
 
 def _is_fair(surveyed: _Surveyed, share: float, needed: int) -> bool:
@@ -85,7 +88,7 @@ def survey(sweeper: Sweeper, settings: Settings) -> Problem:
     require_enough_rows(n_clusters, moments.n_rows)
     if not will_scale:
         return Problem(
-            sweeper, settings, replace(moments, on_sphere=sweeper.supply.feature_map.on_sphere), sample
+            sweeper, settings, replace(moments, on_sphere=sweeper.cache.feature_map.on_sphere), sample
         )
 
     scaling = scaling_of(moments, blocks.is_sparse)

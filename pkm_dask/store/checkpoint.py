@@ -1,4 +1,4 @@
-"""Checkpoints: a small Zarr group each, which points at a generation of block state on the shelf."""
+"""Checkpoints: a small Zarr group each, which points at a generation of block state in the spill store."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from pkm_dask.errors import DamagedStoreError
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.header import kind_of, read_header, write_header
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf, generation_of
+from pkm_dask.store.spill import ZarrSpillStore, generation_of
 
 # The newest, and one to fall back on.
 _N_KEPT = 2
@@ -22,13 +22,13 @@ class Snapshot:
     values: dict[str, Any]
     """Arrays, and anything that JSON holds."""
     state: State | None
-    """Already on the shelf."""
+    """Already in the spill store."""
 
 
 class CheckpointStore:
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.shelf = ZarrShelf(location / "state")
+        self.spill_store = ZarrSpillStore(location / "state")
         self._generations = {name: self._generation(name) for name in self._names()}
         self._pin()
 
@@ -66,8 +66,8 @@ class CheckpointStore:
             raise DamagedStoreError(f"{place / 'zarr.json'} is corrupt")
         header = read_header(place, "checkpoint")
         arrays = {key: StoredArray(place / key).read_region() for key in header["arrays"]}
-        shelved = header["state"]
-        state = State(tuple(shelved["fields"]), self.shelf.slots(**shelved)) if shelved else None
+        spilled = header["state"]
+        state = State(tuple(spilled["fields"]), self.spill_store.slots(**spilled)) if spilled else None
         return Snapshot(header["run"], header["values"] | arrays, state)
 
     def discard(self, name: str) -> None:
@@ -80,7 +80,7 @@ class CheckpointStore:
     def clear(self) -> None:
         for name in self._names():
             self.discard(name)
-        self.shelf.keep_only()
+        self.spill_store.keep_only()
 
     def _names(self) -> list[str]:
         return [name for name in self.location.children() if name.isdigit()]
@@ -92,4 +92,4 @@ class CheckpointStore:
             return None
 
     def _pin(self) -> None:
-        self.shelf.pinned = set(self._generations.values())
+        self.spill_store.pinned = set(self._generations.values())

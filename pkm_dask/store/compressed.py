@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.location import Location

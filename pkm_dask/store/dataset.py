@@ -6,9 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
+from pkm_dask.core.sparse_rows import Matrix, is_worth_keeping_sparse, of_kind
 from pkm_dask.engine.blocks import Blocks, Part, RowRange, RowReader
 from pkm_dask.engine.layout import Layout
-from pkm_dask.kernels.sparse_rows import Matrix, is_worth_keeping_sparse, of_kind
 
 
 @runtime_checkable

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.core.sparse_rows import dense
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Executor
-from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.compressed import CompressedAppender, CompressedRows
-from pkm_dask.store.dataset import Coordinate, Dataset, Grid, RowReader
+from pkm_dask.store.dataset import Coordinate, Dataset, Grid
 from pkm_dask.store.description import read_description, write_description
 from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.joined import narrowed

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.core.sparse_rows import SparseRows, stacked
 from pkm_dask.engine.blocks import Part, RowRange, RowReader
 from pkm_dask.engine.buffers import reusable
 from pkm_dask.engine.layout import Layout
-from pkm_dask.kernels.sparse_rows import SparseRows, stacked
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.one_hot import one_hot_frame
+from pkm_dask.kernels.stats.one_hot import one_hot_frame
 from pkm_dask.store.arrays import Region, StoredArray
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.header import read_header, write_header

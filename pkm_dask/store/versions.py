@@ -1,5 +1,7 @@
 """What tells one version of a file or a folder from another, without reading it."""
 
+import hashlib
+import json
 import os
 import uuid
 from collections.abc import Iterator
@@ -39,3 +41,8 @@ def versions(place: Location) -> Iterator[tuple[Any, ...]]:
         return
     for version in remote_versions(place):
         yield (uuid.uuid4().hex,) if version[-1] is None else version
+
+
+def digest(value: Any) -> str:
+    """A short name for anything that JSON holds, which changes with it."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]

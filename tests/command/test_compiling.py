@@ -73,10 +73,10 @@ def test_a_cache_that_fails_only_costs_time(tmp_path, fault):
     def overlaps(*steps):
         code = "\n".join(
             [
-                "import errno, fcntl, pathlib, resource, numpy, pkm_dask.kernels.cache",
-                f"cache = pathlib.Path({str(tmp_path)!r}); pkm_dask.kernels.cache._LOCK_SECONDS = 1",
+                "import errno, fcntl, pathlib, resource, numpy, pkm_dask.kernels.jit.cache",
+                f"cache = pathlib.Path({str(tmp_path)!r}); pkm_dask.kernels.jit.cache._LOCK_SECONDS = 1",
                 *steps,
-                "from pkm_dask.kernels.members import worst_overlaps",
+                "from pkm_dask.kernels.stats.members import worst_overlaps",
                 "print(worst_overlaps(numpy.eye(2), numpy.ones(2)))",
             ]
         )

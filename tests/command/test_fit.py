@@ -10,9 +10,10 @@ import zarr
 from sklearn import metrics
 
 from pkm_dask import PKMeans
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.jobs.fit import FitJob, run_fit
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from tests.support import blobs, pkm, pkm_json, squared_distances, write_table
 
 FIT = ("fit", "data.csv", "-k", 3, "--label", "kind", "-o", "out.zarr")

@@ -12,9 +12,10 @@ import pytest
 import yaml
 
 from pkm_dask.clusters.opening import open_cluster
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.events import ignore
 from pkm_dask.jobs.fit import FitJob, run_fit
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from tests.support import blobs
 
 CLUSTER_CONFIG = Path(__file__).parents[2] / "cluster_config"

@@ -4,9 +4,9 @@ import sys
 import dask
 import pytest
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Kubernetes, Local, Running, Slurm, Ssh, cluster_spec
 from pkm_dask.errors import InputError
-from pkm_dask.settings import ClusterOptions
 from tests.deploy.conftest import CLUSTER_CONFIG, cluster_file, connect, daemon, listening
 from tests.pipeline.conftest import Project
 from tests.support import PKM

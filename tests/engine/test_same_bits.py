@@ -6,7 +6,7 @@ from pkm_dask.engine import sweep
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf
+from pkm_dask.store.spill import ZarrSpillStore
 from tests.solvers.harness import Watcher, solve
 from tests.support import blobs, local_client
 
@@ -44,9 +44,14 @@ def test_on_any_number_of_workers(expected, n_workers):
 @pytest.mark.parametrize("name", ["random", "fmsagp"])
 def test_with_the_state_streamed_through_zarr(expected, name, tmp_path):
     generations = []
-    keeper = Watcher(lambda sweeper, progress: generations.append(len(list(tmp_path.iterdir()))))
+    checkpointer = Watcher(lambda sweeper, progress: generations.append(len(list(tmp_path.iterdir()))))
     run = solve(
-        X, 7, executor=NoMemory(), shelf=ZarrShelf(Location.of(tmp_path)), keeper=keeper, **CASES[name]
+        X,
+        7,
+        executor=NoMemory(),
+        spill_store=ZarrSpillStore(Location.of(tmp_path)),
+        checkpointer=checkpointer,
+        **CASES[name],
     )
     assert run.bits() == expected[name]
     assert max(generations) in (2, 3)
@@ -57,9 +62,11 @@ def test_the_scheduler_forgets_old_sweeps(expected, tmp_path, monkeypatch):
     monkeypatch.setattr("pkm_dask.engine.span._BATCHES_BETWEEN_TIDYING", 2)
     with local_client(1, processes=False, protocol="tcp://") as client:
         known = []
-        keeper = Watcher(lambda sweeper, progress: known.append(len(client.cluster.scheduler.tasks)))
-        shelf, executor = ZarrShelf(Location.of(tmp_path)), ClientExecutor(lambda: client)
-        run = solve(X, 7, executor=executor, shelf=shelf, keeper=keeper, **CASES["fmsagp"])
+        checkpointer = Watcher(lambda sweeper, progress: known.append(len(client.cluster.scheduler.tasks)))
+        spill_store, executor = ZarrSpillStore(Location.of(tmp_path)), ClientExecutor(lambda: client)
+        run = solve(
+            X, 7, executor=executor, spill_store=spill_store, checkpointer=checkpointer, **CASES["fmsagp"]
+        )
         (span,) = client.cluster.scheduler.extensions["spans"].spans.values()
         assert span.name == ("pkm",)
         assert len(span.groups) < CASES["fmsagp"]["max_iter"]

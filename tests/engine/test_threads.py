@@ -4,7 +4,7 @@ import dask
 import numpy as np
 
 from pkm_dask.jobs.labelling import label_rows
-from pkm_dask.kernels.nearest import nearest_centers
+from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.solvers.model import Model
 from tests.solvers.harness import sweeper_of
 

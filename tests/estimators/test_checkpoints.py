@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 from pkm_dask import FuzzyCMeans, InputError, PKMeans
-from pkm_dask.solvers.keeper import CheckpointKeeper
+from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from tests.estimators.support import assert_same_fit
 from tests.support import blobs
 
@@ -32,7 +32,7 @@ def crash(monkeypatch):
     """Ends a fit after some checkpoints, with no chance to save another."""
 
     def crash(model, rows, after=3, **options):
-        saves, save = [], CheckpointKeeper._save
+        saves, save = [], StoreCheckpointer._save
 
         def save_or_die(*arguments):
             if len(saves) == after:
@@ -41,7 +41,7 @@ def crash(monkeypatch):
             return saves[-1]
 
         with monkeypatch.context() as patch:
-            patch.setattr(CheckpointKeeper, "_save", save_or_die)
+            patch.setattr(StoreCheckpointer, "_save", save_or_die)
             with pytest.raises(MemoryError):
                 model.set_params(checkpoint_every=0).fit(rows, **options)
         return model.set_params(checkpoint_every=60)

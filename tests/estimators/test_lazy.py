@@ -99,8 +99,8 @@ def test_a_bad_value_in_a_lazy_prediction_is_placed():
 
 @pytest.mark.parametrize(("chunk_rows", "is_kept"), [(100_000, True), (1000, False), (10**6, False)])
 def test_only_chunks_far_from_the_ideal_are_changed(chunk_rows, is_kept):
-    held = open_array(da.zeros((10**6, 16), chunks=(chunk_rows, 16)), Request(), ignore)
-    regions = backend.held_layout(held, Settings(8)).regions
+    data = open_array(da.zeros((10**6, 16), chunks=(chunk_rows, 16)), Request(), ignore)
+    regions = backend.input_layout(data, Settings(8)).regions
     assert (regions[0][0].stop == chunk_rows) == is_kept
 
 
@@ -132,8 +132,8 @@ def test_zarr_arrays(scheduler, tmp_path):
     model = PKMeans(3, block_rows=90, **QUICK).fit(stored, sample_weight=weights)
     assert isinstance(model.labels_, da.Array)
     assert_same_fit(model, on_threads(PKMeans(3, block_rows=90, **QUICK), X, sample_weight=members + 1))
-    held = model.predict(stored).persist()
-    before = held.compute()
+    data = model.predict(stored).persist()
+    before = data.compute()
     stored[:] = X[::-1]
     np.testing.assert_array_equal(model.predict(stored), before[::-1])
     with pytest.raises(InputError, match="one of its arrays: X, w"):
@@ -173,14 +173,14 @@ def test_fits_inside_tasks_do_not_wait_for_each_other(client):
 @pytest.fixture
 def no_memory(monkeypatch, tmp_path):
     """Nothing fits in memory. Gives the names of the state written, and checks that none is left."""
-    written, new_slots = [], backend.TemporaryShelf.new_slots
+    written, new_slots = [], backend.TemporarySpillStore.new_slots
 
     def record(self, fields, n_blocks):
         slots = new_slots(self, fields, n_blocks)
         written.extend(fields if slots else ())
         return slots
 
-    monkeypatch.setattr(backend.TemporaryShelf, "new_slots", record)
+    monkeypatch.setattr(backend.TemporarySpillStore, "new_slots", record)
     for executor in (ThreadExecutor, ClientExecutor):
         monkeypatch.setattr(executor, "spare_memory", lambda self: 0)
     with dask.config.set(temporary_directory=str(tmp_path)):

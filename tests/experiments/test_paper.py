@@ -47,11 +47,11 @@ def test_the_command_writes_a_table_and_a_plot_for_each_experiment(tmp_path):
         assert tables[name].filter(like="paper").isna().all(axis=None)
 
 
-@pytest.mark.parametrize("effort", [QUICK, replace(QUICK, exact_limit=np.inf, cell_seconds=1e-6)])
-def test_a_cell_beyond_the_limits_is_empty_but_for_its_estimate(tmp_path, effort):
+@pytest.mark.parametrize("limits", [QUICK, replace(QUICK, exact_limit=np.inf, cell_seconds=1e-6)])
+def test_a_cell_beyond_the_limits_is_empty_but_for_its_estimate(tmp_path, limits):
     write_set(tmp_path, "large", 300)
     events, names = [], ["quality", "descent", "iterations", "speed"]
-    tables = run_experiments(tmp_path, tmp_path / "out", names, [], effort, events.append)
+    tables = run_experiments(tmp_path, tmp_path / "out", names, [], limits, events.append)
     for name, empty in {"quality": ["fmsagp"], "descent": ["msagp"], "speed": ["fmsagp", "msagp"]}.items():
         lines = tables[name].dropna(subset=trials.ESTIMATE).dropna(axis=1, how="all")
         assert (lines.method.tolist(), list(lines)) == (empty, ["set", "method", trials.ESTIMATE])

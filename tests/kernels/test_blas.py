@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pkm_dask.kernels.blas import single_threaded_blas
+from pkm_dask.core.blas import single_threaded_blas
 
 
 def blas_threads():

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pkm_dask.kernels import first_pass, nearest, tiles, vertex
-from pkm_dask.kernels.compile import frozen
-from pkm_dask.kernels.partition import Partition
+from pkm_dask.core.arrays import frozen
+from pkm_dask.core.partition import Partition
+from pkm_dask.kernels.assign import first_pass, lloyd, nearest, tiles
 from tests.support import squared_distances
 
 
@@ -74,7 +74,7 @@ def test_bounds_and_updated_sums_follow_the_plain_step(method, case):
             np.testing.assert_allclose(means[j], expected, atol=100 * precision, rtol=0)
         errors = weights * np.square(X - means[labels]).sum(axis=1)
         assert objective == pytest.approx(errors.sum(), rel=precision, abs=precision * 50 * X.shape[1])
-        moves = vertex.reassign(X, weights, means, vertex.drift_between(centers, means), assignment)
+        moves = lloyd.reassign(X, weights, means, lloyd.drift_between(centers, means), assignment)
         centers, partition = means, partition.after(moves, means)
 
 
@@ -82,8 +82,8 @@ def test_settled_rows_are_skipped():
     X = frozen(np.random.default_rng(0).normal(size=(5000, 4)))
     weights, centers = frozen(np.ones(5000)), X[:8].copy()
     assignment, _ = first_pass.assign(X, weights, centers)
-    moves = vertex.reassign(
-        X, weights, centers + 0.002, vertex.drift_between(centers, centers + 0.002), assignment
+    moves = lloyd.reassign(
+        X, weights, centers + 0.002, lloyd.drift_between(centers, centers + 0.002), assignment
     )
     assert 0 < moves.n_moved <= moves.n_measured < 250
 

@@ -8,14 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pkm_dask.kernels.catalog import Catalog
-from pkm_dask.kernels.compile import frozen
-from pkm_dask.kernels.first_pass import assign
-from pkm_dask.kernels.listed import Offer, choose_among
-from pkm_dask.kernels.one_hot import one_hot_frame
-from pkm_dask.kernels.partition import Partition
-from pkm_dask.kernels.regroup import Halves, Planes, regroup, sums_beyond
-from pkm_dask.kernels.shortlist import PANEL, Panels, shortlists
+from pkm_dask.core.arrays import frozen
+from pkm_dask.core.partition import Partition
+from pkm_dask.kernels.assign.first_pass import assign
+from pkm_dask.kernels.assign.listed import ScaledCenters, choose_among
+from pkm_dask.kernels.assign.shortlist import PANEL, Panels, shortlists
+from pkm_dask.kernels.assign.split import Planes, sums_beyond
+from pkm_dask.kernels.stats.one_hot import one_hot_frame
+from pkm_dask.solvers.kmeans.center_index import CenterIndex
+from pkm_dask.solvers.kmeans.merge_split import Halves, merge_and_split
 from tests.support import blobs, squared_distances
 
 
@@ -51,21 +52,21 @@ def test_a_list_starts_with_the_nearest_and_goes_outwards(case):
 def test_a_row_gets_the_nearest_centre_of_its_nearest_groups(n_features, most_probes, n_probes):
     rng = np.random.default_rng(0)
     X, centers = rng.normal(size=(2000, n_features)), rng.normal(size=(700, n_features))
-    catalog = Catalog.of(centers, most_probes, rng)
-    assert catalog.n_probes in n_probes
-    probed = squared_distances(X, catalog.guides).argsort(axis=1)[:, : catalog.n_probes]
+    index = CenterIndex.of(centers, most_probes, rng)
+    assert index.n_probes in n_probes
+    probed = squared_distances(X, index.coarse).argsort(axis=1)[:, : index.n_probes]
     distances = squared_distances(X, centers)
-    seen = np.where((probed[..., None] == catalog.groups).any(axis=1), distances, np.inf)
-    found = distances[range(len(X)), catalog.lists(X, 8)[:, 0]]
+    seen = np.where((probed[..., None] == index.groups).any(axis=1), distances, np.inf)
+    found = distances[range(len(X)), index.lists(X, 8)[:, 0]]
     assert np.isclose(found, seen.min(axis=1), atol=1e-4).mean() > 0.998
 
 
 def test_what_suits_one_processor_is_not_sent_to_another():
     X = frozen(np.random.default_rng(0).normal(size=(50, 3)))
-    catalog, offer = Catalog(X[:9]), Offer.plain(X[:9], X.dtype)
-    sent = pickle.dumps((catalog, offer))
-    choose_among(X, frozen(np.ones(50)), frozen(catalog.lists(X, 4)), np.full(50, -1, np.int32), offer)
-    assert len(pickle.dumps((catalog, offer))) == len(sent)
+    index, scaled = CenterIndex(X[:9]), ScaledCenters.plain(X[:9], X.dtype)
+    sent = pickle.dumps((index, scaled))
+    choose_among(X, frozen(np.ones(50)), frozen(index.lists(X, 4)), np.full(50, -1, np.int32), scaled)
+    assert len(pickle.dumps((index, scaled))) == len(sent)
 
 
 @given(cases())
@@ -73,7 +74,9 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
     X, centers, rng = case
     weights, labels = frozen(rng.uniform(1, 2, len(X))), np.full(len(X), -1, np.int32)
     lists = frozen(rng.integers(len(centers), size=(len(X), 8), dtype=np.int32))
-    now = Partition.counted(centers, choose_among(X, weights, lists, labels, Offer.plain(centers, X.dtype)))
+    now = Partition.counted(
+        centers, choose_among(X, weights, lists, labels, ScaledCenters.plain(centers, X.dtype))
+    )
     distances = squared_distances(X, centers)
     np.testing.assert_allclose(
         distances[range(len(X)), labels], np.take_along_axis(distances, lists, 1).min(axis=1), rtol=1e-2
@@ -82,7 +85,7 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
         ahead = now.means + 0.5 * (now.means - now.centers)
         now = now.after(
             choose_among(
-                X, weights, lists, labels, Offer.allowing_for_shifts(ahead, now.sizes[:, 1], X.dtype)
+                X, weights, lists, labels, ScaledCenters.allowing_for_shifts(ahead, now.sizes[:, 1], X.dtype)
             ),
             ahead,
         )
@@ -92,7 +95,7 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
 def test_a_centre_finds_its_neighbour_in_its_own_lane():
     centers = np.random.default_rng(0).normal(0, 100, (128, 3))
     centers[64:] = centers[:64] + 0.5
-    np.testing.assert_array_equal(Catalog(centers).neighbours(), (np.arange(128) + 64) % 128)
+    np.testing.assert_array_equal(CenterIndex(centers).neighbours(), (np.arange(128) + 64) % 128)
 
 
 def test_regrouping_moves_a_spare_centre_and_knows_its_gain():
@@ -103,7 +106,7 @@ def test_regrouping_moves_a_spare_centre_and_knows_its_gain():
     halves = Halves.of(
         whole, sums_beyond(X, weights, frozen(labels), Planes(whole.means, np.ones((3, 2)), np.zeros(3)))
     )
-    found, gain = regroup(whole, halves, Catalog(whole.means))
+    found, gain = merge_and_split(whole, halves, CenterIndex(whole.means))
     assert whole.objective - gain == pytest.approx(objective(X, weights, np.arange(300) // 100))
     assert squared_distances(X, found).min(axis=1).sum() == pytest.approx(whole.objective - gain)
 

@@ -3,10 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pkm_dask.kernels.compile import frozen
-from pkm_dask.kernels.hartigan import move_single_rows
-from pkm_dask.kernels.moments import moments_of
-from pkm_dask.kernels.sparse_step import SoftRows, SparseP, take_step
+from pkm_dask.core.arrays import frozen
+from pkm_dask.kernels.assign.hartigan import move_single_rows
+from pkm_dask.kernels.soft.projected_step import SparseP, take_step
+from pkm_dask.kernels.stats.moments import moments_of
+from pkm_dask.solvers.kmeans.soft import SoftRows
 from tests.solvers.harness import solve
 from tests.support import blobs, squared_distances
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pkm_dask import PKMeans
 from pkm_dask.engine.executor import SerialExecutor
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf
+from pkm_dask.store.spill import ZarrSpillStore
 from tests.estimators.support import assert_same_fit
 from tests.maps.support import MAPS, flags_of, means_of
 from tests.pipeline.conftest import Project
@@ -55,17 +55,21 @@ def test_rows_kept_in_memory_or_on_the_shelf_or_mapped_anew_give_the_same_bits(o
     weights = None if "metric" in options else np.arange(501) % 3.0
     settings = {"weights": weights, "block_rows": 128, "init": "sample", **options}
     held, anew = solve(rows, 5, **settings), solve(rows, 5, executor=Cramped(), **settings)
-    shelved = solve(rows, 5, executor=Cramped(), shelf=ZarrShelf(Location.of(str(tmp_path))), **settings)
-    assert held.bits() == anew.bits() == shelved.bits()
+    spilled = solve(
+        rows, 5, executor=Cramped(), spill_store=ZarrSpillStore(Location.of(str(tmp_path))), **settings
+    )
+    assert held.bits() == anew.bits() == spilled.bits()
     if options != MAPS["cosine"]:
-        assert shelved.reads <= 2 + 2 * (options == MAPS["all"]) < anew.reads
+        assert spilled.reads <= 2 + 2 * (options == MAPS["all"]) < anew.reads
 
 
 def test_mapped_rows_stay_on_the_shelf_while_a_working_set_comes_and_goes(tmp_path):
     rows, settings = blobs(150_000, 6, 9, spread=1)[0], {"pca": 5, "init": "sample", "tol": 0}
-    shelved = solve(rows, 6, executor=Cramped(), shelf=ZarrShelf(Location.of(str(tmp_path))), **settings)
-    assert shelved.bits() == solve(rows, 6, **settings).bits()
-    assert shelved.reads == 2
+    spilled = solve(
+        rows, 6, executor=Cramped(), spill_store=ZarrSpillStore(Location.of(str(tmp_path))), **settings
+    )
+    assert spilled.bits() == solve(rows, 6, **settings).bits()
+    assert spilled.reads == 2
 
 
 def test_reordered_centres_keep_their_places_in_the_map():

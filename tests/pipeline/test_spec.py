@@ -2,11 +2,12 @@ from dataclasses import fields
 
 import pytest
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.errors import InputError
 from pkm_dask.pipeline.loading import load_pipeline
 from pkm_dask.pipeline.spec import ClusterSection, FitSection, ReadSection
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from tests.pipeline.conftest import PIPELINES
 
 LEAST = "input: rows.csv\noutput: out\n"

@@ -3,8 +3,8 @@ from dataclasses import dataclass
 
 import pytest
 
+from pkm_dask.core.sparse_rows import dense
 from pkm_dask.engine.executor import ThreadExecutor
-from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.readers.api import open_dataset
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.dataset import Dataset

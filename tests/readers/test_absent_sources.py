@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 from pkm_dask.errors import DamagedStoreError, InputError, PKMError
-from pkm_dask.readers.api import fingerprint
+from pkm_dask.readers.changes import fingerprint
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.location import Location
 

@@ -14,7 +14,8 @@ import zarr
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.errors import InputError
-from pkm_dask.readers.api import fingerprint, input_files
+from pkm_dask.readers.changes import fingerprint
+from pkm_dask.readers.files import input_files
 from pkm_dask.store.header import write_header
 from pkm_dask.store.location import Location
 

@@ -15,7 +15,7 @@ import zarr
 
 from pkm_dask import InputError, PKMeans
 from pkm_dask.errors import PKMError
-from pkm_dask.readers.api import fingerprint
+from pkm_dask.readers.changes import fingerprint
 from pkm_dask.store.location import Location
 from tests.readers.samples import write_raster
 from tests.support import blobs, pkm, write_table

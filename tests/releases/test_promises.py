@@ -11,10 +11,10 @@ import xarray as xr
 from scipy import sparse
 
 from pkm_dask import PKMeans
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.events import ignore
 from pkm_dask.pipeline import runner
 from pkm_dask.pipeline.loading import load_pipeline
-from pkm_dask.settings import ClusterOptions
 from tests.pipeline.conftest import steps_done
 from tests.releases.cases import estimator_cases, estimator_cases_0_2, rows, sparse_rows, table
 

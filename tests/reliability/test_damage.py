@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.events import Iteration, Notice, ignore
 from pkm_dask.jobs.evaluate import run_evaluate
 from pkm_dask.jobs.fit import FitJob, run_fit
 from pkm_dask.jobs.ingest import run_ingest
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from pkm_dask.store import replace
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location

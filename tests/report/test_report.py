@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from scipy import sparse
 
 from pkm_dask import PKMeans
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.layout import Layout
 from pkm_dask.errors import InputError
 from pkm_dask.events import ignore
@@ -22,7 +23,7 @@ from pkm_dask.report.drawing import report_style
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.page import run_report
 from pkm_dask.report.raster import thinned_labels
-from pkm_dask.settings import ClusterOptions, Settings
+from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Grid
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Preview, Result, ResultWriter

@@ -11,19 +11,19 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.fit import Solution, fit
-from pkm_dask.solvers.keeper import Keeper
 from pkm_dask.solvers.model import Measures, Model
 from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.dataset import Dataset
 
 
-def sweeper_of(X, block_rows, *, weights=None, executor=None, shelf=None):
+def sweeper_of(X, block_rows, *, weights=None, executor=None, spill_store=None):
     spans = Layout((len(X),), block_rows).spans
     cut = None if weights is None else [weights[start:stop] for start, stop in spans]
     names = [f"f{index}" for index in range(X.shape[1])]
     blocks = Blocks.of(spans, [X[start:stop] for start, stop in spans], cut, names, X.dtype.name)
-    return Sweeper(executor or ThreadExecutor(), blocks, shelf)
+    return Sweeper(executor or ThreadExecutor(), blocks, spill_store)
 
 
 def _field(block, *, name):
@@ -38,7 +38,7 @@ def gather_state(sweeper, state, name):
     return np.concatenate(sweeper.collect("test", partial(_field, name=name), state))
 
 
-class Watcher(Keeper):
+class Watcher(Checkpointer):
     """Shows every step's progress to a function."""
 
     def __init__(self, look):
@@ -73,10 +73,12 @@ class Run:
         return sum(getattr(event, "phase", None) == phase for event in self.events)
 
 
-def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper=None, **settings):
+def solve(
+    X, k, *, weights=None, executor=None, spill_store=None, centers=None, checkpointer=None, **settings
+):
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
     block_rows = layout_for(Dataset(None, len(X), ("",) * X.shape[1], X.dtype.name), settings).block_rows
-    sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, shelf=shelf)
+    sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, spill_store=spill_store)
 
     def last_pass(solution, is_check):
         return (
@@ -84,7 +86,9 @@ def solve(X, k, *, weights=None, executor=None, shelf=None, centers=None, keeper
         )
 
     start = None if centers is None else Model(centers)
-    solution = fit(sweeper, settings, last_pass, start=start, listener=events.append, keeper=keeper)
+    solution = fit(
+        sweeper, settings, last_pass, start=start, listener=events.append, checkpointer=checkpointer
+    )
     reads, passes = sweeper.meter.reads, sweeper.meter.passes
     nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))

@@ -8,12 +8,12 @@ from sklearn.cluster import KMeans
 
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.events import Notice, ignore
+from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from pkm_dask.solvers.effort import EFFORTS
-from pkm_dask.solvers.keeper import CheckpointKeeper
-from pkm_dask.solvers.searching import Searching
+from pkm_dask.solvers.search.multi_start import Searching
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf
+from pkm_dask.store.spill import ZarrSpillStore
 from tests.engine.test_same_bits import NoMemory
 from tests.solvers.harness import solve
 from tests.support import blobs
@@ -102,13 +102,16 @@ def test_the_bits_are_the_same_on_a_cluster_and_from_storage(case, client, tmp_p
     monkeypatch.setattr("pkm_dask.engine.client._SHARED_BYTES", 1000)
     expected = solve_case(case).bits()
     assert solve_case(case, executor=ClientExecutor(lambda: client)).bits() == expected
-    assert solve_case(case, executor=NoMemory(), shelf=ZarrShelf(Location.of(tmp_path))).bits() == expected
+    assert (
+        solve_case(case, executor=NoMemory(), spill_store=ZarrSpillStore(Location.of(tmp_path))).bits()
+        == expected
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.usefixtures("trees", "short_breeding")
 def test_a_search_resumes_to_the_same_bits(case, tmp_path):
-    class Crashing(CheckpointKeeper):
+    class Crashing(StoreCheckpointer):
         def after_step(self, sweeper, progress, history, **options):
             progress = super().after_step(sweeper, progress, history, **options)
             if isinstance(progress, Searching) and progress.turn == 1:
@@ -117,9 +120,11 @@ def test_a_search_resumes_to_the_same_bits(case, tmp_path):
 
     store = CheckpointStore(Location.of(tmp_path))
     with pytest.raises(SystemExit):
-        solve_case(case, keeper=Crashing(store, {}, 0, ignore), shelf=store.shelf)
+        solve_case(case, checkpointer=Crashing(store, {}, 0, ignore), spill_store=store.spill_store)
     resumed, whole = (
-        solve_case(case, keeper=CheckpointKeeper(store, {}, 1e9, ignore), shelf=store.shelf),
+        solve_case(
+            case, checkpointer=StoreCheckpointer(store, {}, 1e9, ignore), spill_store=store.spill_store
+        ),
         solve_case(case),
     )
     assert resumed.solution.resumed

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
+from pkm_dask.core.arrays import frozen
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.kernels.compile import frozen
-from pkm_dask.kernels.fuzzy import memberships_of
-from pkm_dask.kernels.fuzzy_step import fuzzy_step
+from pkm_dask.kernels.soft.fuzzy_step import fuzzy_step
+from pkm_dask.kernels.soft.memberships import memberships_of
 from tests.solvers.harness import solve
 from tests.support import blobs, squared_distances
 

@@ -4,11 +4,11 @@ import pytest
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.events import Notice
-from pkm_dask.kernels.moments import moments_of
-from pkm_dask.kernels.soft import soft_sums
+from pkm_dask.kernels.soft.sums import soft_sums
+from pkm_dask.kernels.stats.moments import moments_of
 from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers.active_set import ActiveSet
-from pkm_dask.solvers.progress import Problem
+from pkm_dask.solvers.paper.active_set import ActiveSet
+from pkm_dask.solvers.phase import Problem
 from tests.solvers import paper_reference as paper
 from tests.solvers.harness import gather_state, solve, sweeper_of
 from tests.support import blobs, public_set, squared_distances

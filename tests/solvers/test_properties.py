@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.batched import _probabilities
+from pkm_dask.solvers.kmeans.soft import _probabilities
 from tests.solvers.harness import Watcher, gather_state, solve
 from tests.support import squared_distances
 
@@ -48,7 +48,7 @@ def test_rows_stay_on_the_simplex_and_the_objective_never_rises(solver, problem)
         elif progress.phase == "active-set" and not progress.is_over:
             seen.append(gather_state(sweeper, progress.state, "probabilities"))
 
-    run = solve(X, k, solver=solver, keeper=Watcher(look), max_iter=2000, **options)
+    run = solve(X, k, solver=solver, checkpointer=Watcher(look), max_iter=2000, **options)
     assert np.min(seen) >= 0
     np.testing.assert_allclose(np.sum(seen, axis=2), 1, atol=1e-9)
     assert (np.diff([*run.history, run.sse]) <= 1e-10 * scatter(X)).all()

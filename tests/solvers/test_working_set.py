@@ -13,7 +13,7 @@ from pkm_dask.monitor.terminal import Status
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
-from pkm_dask.store.shelf import ZarrShelf
+from pkm_dask.store.spill import ZarrSpillStore
 from tests.engine.test_same_bits import NoMemory
 from tests.solvers.harness import solve, sweeper_of
 from tests.support import blobs, squared_distances
@@ -47,7 +47,9 @@ def test_the_bits_are_the_same_on_a_cluster_and_from_storage(k, client, tmp_path
     expected = solve(CLOUD, k, **options).bits()
     assert solve(CLOUD, k, executor=ClientExecutor(lambda: client), **options).bits() == expected
     assert (
-        solve(CLOUD, k, executor=NoMemory(), shelf=ZarrShelf(Location.of(tmp_path)), **options).bits()
+        solve(
+            CLOUD, k, executor=NoMemory(), spill_store=ZarrSpillStore(Location.of(tmp_path)), **options
+        ).bits()
         == expected
     )
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.rows import BlockColumns
-from pkm_dask.kernels.compile import Array
-from pkm_dask.kernels.sparse_rows import Matrix, SparseRows, dense
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
 from pkm_dask.solvers.model import Model

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.container import Container
@@ -11,7 +12,6 @@ from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Variable
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.selection import Strongest, with_ids, with_role, without_role
-from pkm_dask.store.dataset import RowReader
 
 
 @dataclass(frozen=True)

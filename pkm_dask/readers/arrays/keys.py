@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.readers.arrays.variable import ArrayRows
-from pkm_dask.store.dataset import Grid, RowReader
+from pkm_dask.store.dataset import Grid
 
 _CODING = ("units", "calendar", "scale_factor", "add_offset", "dtype")
 

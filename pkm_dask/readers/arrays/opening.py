@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run, run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
@@ -21,7 +22,7 @@ from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import NoRowsError, Outcome
 from pkm_dask.readers.selection import select_columns
 from pkm_dask.readers.writer import class_name
-from pkm_dask.store.dataset import Dataset, Grid, RowReader
+from pkm_dask.store.dataset import Dataset, Grid
 from pkm_dask.store.dataset_store import Origin
 from pkm_dask.store.location import Location
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pkm_dask.core.sparse_rows import SparseRows, operand
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.sparse_rows import SparseRows, operand
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Cells, Variable, as_native
 from pkm_dask.store.arrays import Region

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
@@ -21,7 +22,6 @@ from pkm_dask.readers.files import is_visible_image, natural_order, printable, r
 from pkm_dask.readers.formats import TAR, ZIP
 from pkm_dask.readers.images.pixels import Pixels
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.store.dataset import RowReader
 from pkm_dask.store.joined import Joined
 from pkm_dask.store.location import Location
 

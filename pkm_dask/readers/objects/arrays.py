@@ -16,9 +16,9 @@ from pkm_dask.readers.arrays.opening import array_dataset
 from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes
 from pkm_dask.readers.arrays.zarr_stores import zarr_variable
 from pkm_dask.readers.columns import Wanted, listing
-from pkm_dask.readers.objects.held import (
-    Held,
-    HeldRows,
+from pkm_dask.readers.objects.python_input import (
+    PythonInput,
+    PythonRows,
     as_csr,
     is_a,
     is_dask_array,
@@ -98,7 +98,7 @@ def _feature_axis(variable: Variable, request: Request) -> int:
         ) from None
 
 
-def open_array(X: Any, request: Request, listener: Listener) -> Held:
+def open_array(X: Any, request: Request, listener: Listener) -> PythonInput:
     variable, values = describe(X)
     axis, decoding = _feature_axis(variable, request), request.decoding(variable)
     if math.isnan(width := variable.shape[axis]):
@@ -119,7 +119,9 @@ def open_array(X: Any, request: Request, listener: Listener) -> Held:
         )
         values = values if positions == list(range(width)) else values[..., positions]
     rows, template = (
-        HeldRows(values, decoding),
+        PythonRows(values, decoding),
         X.isel({X.dims[axis]: 0}, drop=True) if is_xarray(X) else None,
     )
-    return Held(dataset if is_a(X, "zarr", "Array") else replace(dataset, features=rows), rows, template)
+    return PythonInput(
+        dataset if is_a(X, "zarr", "Array") else replace(dataset, features=rows), rows, template
+    )

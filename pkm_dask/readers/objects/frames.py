@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.kernels.compile import Array
 from pkm_dask.readers.columns import listing
 from pkm_dask.readers.objects.arrays import Request
-from pkm_dask.readers.objects.held import Held, HeldRows, is_dask_frame
+from pkm_dask.readers.objects.python_input import PythonInput, PythonRows, is_dask_frame
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
 from pkm_dask.store.dataset import Dataset
@@ -109,7 +109,7 @@ class _ToMatrix:
         return matrix[:, self.positions].astype(dtype, copy=False)
 
 
-def open_frame(X: Any, request: Request, listener: Listener) -> Held:
+def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
     wanted, dim = request.wanted, request.feature_dim
     if not wanted and str(dim) not in ("None", "1", "-1"):
         raise InputError(f"A frame's features are its columns, but feature_dim is {dim!r}. Leave it out.")
@@ -147,5 +147,7 @@ def open_frame(X: Any, request: Request, listener: Listener) -> Held:
         values = X.iloc[:, list(fields)].sparse.to_coo().tocsr()[:, to_matrix.positions]
     else:
         values = to_matrix(table)
-    rows = HeldRows(values)
-    return Held(Dataset(rows, values.shape[0], features, dtype, is_firm), rows, frame=X, to_matrix=to_matrix)
+    rows = PythonRows(values)
+    return PythonInput(
+        Dataset(rows, values.shape[0], features, dtype, is_firm), rows, frame=X, to_matrix=to_matrix
+    )

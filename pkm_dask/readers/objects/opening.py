@@ -7,11 +7,11 @@ from typing import Any
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers.objects.arrays import Request, open_array
-from pkm_dask.readers.objects.held import Held, is_a
+from pkm_dask.readers.objects.python_input import PythonInput, is_a
 from pkm_dask.readers.selection import with_missing
 
 
-def open_object(X: Any, request: Request, missing: str, listener: Listener) -> Held:
+def open_object(X: Any, request: Request, missing: str, listener: Listener) -> PythonInput:
     if missing not in ("auto", "error", "drop"):
         raise InputError(f"missing must be 'auto', 'error' or 'drop', not {missing!r}.")
     if isinstance(X, str | os.PathLike):
@@ -24,14 +24,14 @@ def open_object(X: Any, request: Request, missing: str, listener: Listener) -> H
     if is_a(X, "xarray", "Dataset"):
         from pkm_dask.readers.objects.variables import stack_variables
 
-        held = open_array(stack_variables(X, request, listener), replace(request, feature_dim=-1), listener)
+        data = open_array(stack_variables(X, request, listener), replace(request, feature_dim=-1), listener)
     elif hasattr(type(X), "columns") and hasattr(type(X), "shape"):
         from pkm_dask.readers.objects.frames import open_frame
 
-        held = open_frame(X, request, listener)
+        data = open_frame(X, request, listener)
     else:
-        held = open_array(X, request, listener)
-    dataset = with_missing(held.dataset, missing)
+        data = open_array(X, request, listener)
+    dataset = with_missing(data.dataset, missing)
     if wanted := request.wanted:
         dataset = replace(dataset, feature_names=wanted.names, has_names=wanted.are_firm)
-    return replace(held, dataset=dataset)
+    return replace(data, dataset=dataset)

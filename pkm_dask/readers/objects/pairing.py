@@ -13,14 +13,14 @@ import dask
 import numpy as np
 from dask.utils import key_split
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.kernels.compile import Array
 from pkm_dask.readers.arrays.variable import Decoding
 from pkm_dask.readers.objects.arrays import describe
-from pkm_dask.readers.objects.held import (
-    Held,
-    HeldRows,
+from pkm_dask.readers.objects.python_input import (
+    PythonInput,
+    PythonRows,
     as_csr,
     as_table,
     is_a,
@@ -65,30 +65,30 @@ def _beside_weights(part: Any, *, to_matrix: Any) -> Array:
     )
 
 
-def _joint(held: Held, weights: Any) -> Any:
+def _joint(data: PythonInput, weights: Any) -> Any:
     """Features and weights as one Dask array, if both come from one frame or one shuffle."""
-    values = held.rows.values
-    if is_dask_frame(held.frame) and is_a(weights, "dask.dataframe", "Series"):
+    values = data.rows.values
+    if is_dask_frame(data.frame) and is_a(weights, "dask.dataframe", "Series"):
         from dask.dataframe.dask_expr._expr import are_co_aligned
 
-        if are_co_aligned(held.frame.expr, weights.expr):
+        if are_co_aligned(data.frame.expr, weights.expr):
             join, meta = (
-                partial(_beside_weights, to_matrix=held.to_matrix),
+                partial(_beside_weights, to_matrix=data.to_matrix),
                 np.empty((0, values.shape[1] + 1)),
             )
-            return held.frame.assign(**{_WEIGHT: weights}).map_partitions(join, meta=meta)
+            return data.frame.assign(**{_WEIGHT: weights}).map_partitions(join, meta=meta)
     if values.ndim == 2 and (shuffles := shuffles_of(values)) and shuffles == shuffles_of(weights):
         return np.concatenate([_counted(values), _counted(weights)[:, None]], axis=1)
     return None
 
 
-def _check_pairing(held: Held, weights: Any, values: Any, listener: Listener) -> None:
+def _check_pairing(data: PythonInput, weights: Any, values: Any, listener: Listener) -> None:
     """These weights are paired with the rows by position."""
-    frames = [each for each in (held.frame, weights) if is_dask_frame(each)]
+    frames = [each for each in (data.frame, weights) if is_dask_frame(each)]
     is_sorted = any(
         type(step).__name__ in ("SortValues", "SetIndex") for each in frames for step in each.expr.walk()
     )
-    if shuffles := shuffles_of(held.rows.values) | shuffles_of(values):
+    if shuffles := shuffles_of(data.rows.values) | shuffles_of(values):
         text = (
             "X or sample_weight comes from a Dask merge, sort or shuffle, whose rows have no fixed order. "
             "Make the weights a column of the same frame, or persist that frame first."
@@ -96,15 +96,15 @@ def _check_pairing(held: Held, weights: Any, values: Any, listener: Listener) ->
         if not is_sorted and _ON_DISK in map(key_split, shuffles):
             raise InputError(text)
         listener(Notice(text, warning=True))
-    elif is_a(held.frame, "pandas", "DataFrame") and is_a(weights, "pandas", "Series"):
-        ours, theirs = held.frame.index, weights.index
+    elif is_a(data.frame, "pandas", "DataFrame") and is_a(weights, "pandas", "Series"):
+        ours, theirs = data.frame.index, weights.index
         if not ours.equals(theirs) and ours.isin(theirs).all():
             text = "sample_weight is paired with X by position, but their indexes are in different orders."
             listener(Notice(f"{text} Use sample_weight.loc[X.index], or its to_numpy().", warning=True))
 
 
-def _weights(held: Held, weights: Any, listener: Listener) -> HeldRows:
-    shape, template = held.rows.values.shape[:-1], held.template
+def _weights(data: PythonInput, weights: Any, listener: Listener) -> PythonRows:
+    shape, template = data.rows.values.shape[:-1], data.template
     if is_xarray(weights) and template is not None and set(weights.dims) <= set(template.dims):
         import xarray
 
@@ -119,63 +119,63 @@ def _weights(held: Held, weights: Any, listener: Listener) -> HeldRows:
     is_one = np.isscalar(weights)
     variable, values = describe(np.broadcast_to(weights, shape) if is_one else weights, "sample_weight")
     if not is_one:
-        _check_pairing(held, weights, values, listener)
+        _check_pairing(data, weights, values, listener)
     if is_dask_array(values):
-        values = _counted(values) if held.is_lazy else values.compute()
+        values = _counted(values) if data.is_lazy else values.compute()
     if values.shape != shape:
         raise InputError(
             f"sample_weight has shape {values.shape}, but the rows of X have {shape}. Give one weight a row."
         )
-    return HeldRows(values[..., None], Decoding.of(variable))
+    return PythonRows(values[..., None], Decoding.of(variable))
 
 
 def _entries(chunk: Any) -> int:
     return chunk.nnz if is_sparse(chunk) else chunk.size
 
 
-def _kept_sparse(held: Held) -> Held:
+def _kept_sparse(data: PythonInput) -> PythonInput:
     """Counting a Dask array's entries takes a pass."""
-    values, dataset = held.rows.values, held.dataset
+    values, dataset = data.rows.values, data.dataset
     if is_sparse(values):
-        return replace(held, dataset=dataset.storing(values.nnz))
-    if not held.is_lazy or held.rows.decoding != Decoding() or values.ndim != 2 or held.frame is not None:
-        return held
+        return replace(data, dataset=dataset.storing(values.nnz))
+    if not data.is_lazy or data.rows.decoding != Decoding() or values.ndim != 2 or data.frame is not None:
+        return data
     chunks = values.to_delayed().ravel()
     if not is_sparse(values._meta):
         # Chunks from ``from_delayed`` are often sparse without saying so. Wide ones are worth a look.
-        if values.shape[1] < _WIDE or not isinstance(dataset.features, HeldRows):
-            return held
+        if values.shape[1] < _WIDE or not isinstance(dataset.features, PythonRows):
+            return data
         if not dask.delayed(is_sparse)(chunks[0]).compute():
-            return held
-        held = replace(held, rows=HeldRows(as_csr(values)))
-        dataset = replace(dataset, features=held.rows)
-    return replace(held, dataset=dataset.storing(sum(dask.compute(*map(dask.delayed(_entries), chunks)))))
+            return data
+        data = replace(data, rows=PythonRows(as_csr(values)))
+        dataset = replace(dataset, features=data.rows)
+    return replace(data, dataset=dataset.storing(sum(dask.compute(*map(dask.delayed(_entries), chunks)))))
 
 
-def weighted(held: Held, weights: Any, listener: Listener, *, is_for_fit: bool = False) -> Held:
+def weighted(data: PythonInput, weights: Any, listener: Listener, *, is_for_fit: bool = False) -> PythonInput:
     """Ready to be cut into blocks: of known size, and with a weight for each row if any are given."""
-    if is_for_fit and held.frame is not None and getattr(weights, "name", None) in held.dataset.feature_names:
+    if is_for_fit and data.frame is not None and getattr(weights, "name", None) in data.dataset.feature_names:
         listener(
             Notice(
                 f"The weights, {weights.name!r}, are also clustered. Drop that column from X.", warning=True
             )
         )
-    joint = None if weights is None else _joint(held, weights)
-    values, dataset = _counted(held.rows.values if joint is None else joint), held.dataset
+    joint = None if weights is None else _joint(data, weights)
+    values, dataset = _counted(data.rows.values if joint is None else joint), data.dataset
     if 0 in values.shape:
         raise InputError("The input has no rows. Check the file or the filter that made it.")
-    rows = replace(held.rows, values=values)
-    held = replace(held, rows=rows if joint is None else HeldRows(values[:, :-1].astype(dataset.dtype)))
-    given = None if weights is None or joint is not None else _weights(held, weights, listener)
+    rows = replace(data.rows, values=values)
+    data = replace(data, rows=rows if joint is None else PythonRows(values[:, :-1].astype(dataset.dtype)))
+    given = None if weights is None or joint is not None else _weights(data, weights, listener)
     if is_for_fit and values.ndim == 2 and shuffles_of(values):
         joint = values = np.concatenate([values, given.values], axis=1) if given else values
-        rows = HeldRows(_ordered(values))
+        rows = PythonRows(_ordered(values))
     if joint is not None and weights is not None:
         rows, given = replace(rows, columns=slice(-1)), replace(rows, columns=slice(-1, None))
-    if held.is_lazy and isinstance(dataset.features, HeldRows):
+    if data.is_lazy and isinstance(dataset.features, PythonRows):
         shape, grid = values.shape[:-1], dataset.grid
         dataset = replace(
             dataset, features=rows, n_rows=math.prod(shape), grid=grid and replace(grid, shape=shape),
             chunk_rows=max(values.chunks[0]) * math.prod(shape[1:]),
         )  # fmt: skip
-    return _kept_sparse(replace(held, dataset=replace(dataset, weights=given)))
+    return _kept_sparse(replace(data, dataset=replace(dataset, weights=given)))

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from pkm_dask.core.sparse_rows import dense
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.sparse_rows import dense
 from pkm_dask.readers.arrow_types import decoded
 from pkm_dask.readers.columns import marked_values
 from pkm_dask.readers.ids import is_whole, stored_ids

@@ -10,15 +10,15 @@ import numpy as np
 from pkm_dask.engine.executor import Executor, Run, add_as_tree
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import counted
+from pkm_dask.readers.feature_warnings import warn_of_features
 from pkm_dask.readers.ids import common_schema
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
-from pkm_dask.readers.suspects import warn_of_suspects
 from pkm_dask.readers.tables.additions import Additions
+from pkm_dask.readers.tables.column_warnings import column_warnings, padded_codes
 from pkm_dask.readers.tables.convert import Converter, Tally
-from pkm_dask.readers.tables.doubts import doubts_about, padded_codes
 from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.plan import Plan, make_plan
 from pkm_dask.readers.tables.table import Table
@@ -172,7 +172,7 @@ def ingest_tables(
     else:
         dataset = write_dataset(dataset, plan.origin, store, executor, scratch=store / PARTS)
     outcome = Outcome(dataset, plan.origin, _notes(first, plan, reports, options))
-    warn_of_suspects(outcome, options, padded_codes(first, plan.features))
+    warn_of_features(outcome, options, padded_codes(first, plan.features))
     return outcome
 
 
@@ -194,7 +194,7 @@ def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOp
     notes.left_out.update({name: "text" for name in plan.left_out if tally.words[name]})
     for warning in (
         *(each for report in reports for each in report.warnings),
-        *doubts_about(plan, first, options),
+        *column_warnings(plan, first, options),
     ):
         notes.warn(warning)
     for name in plan.left_out:

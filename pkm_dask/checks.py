@@ -1,0 +1,19 @@
+"""Refusing a number that is out of range, in words."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+from pkm_dask.errors import InputError
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> None:
+    is_number = isinstance(value, Real) and math.isfinite(value)
+    if not is_number or value < limit or (value == limit and not inclusive):
+        relation = "of at least" if inclusive else "above"
+        raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")

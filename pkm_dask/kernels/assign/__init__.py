@@ -1,0 +1,1 @@
+"""Finding the nearest centres of dense rows, and moving rows between clusters."""

@@ -1,0 +1,104 @@
+"""A step on a sparse P: each row chooses among the centres on its list."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pkm_dask.caching import computed_once, fields_only
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.partition import Moves
+from pkm_dask.kernels.assign.lloyd import UNASSIGNED, Totals, add_row
+from pkm_dask.kernels.jit import simd as v
+from pkm_dask.kernels.jit.aligned import aligned_zeros, padded_copy
+from pkm_dask.kernels.jit.compile import inlined, loop
+
+# Below this many rows, the factors of rows that all move at once would overshoot.
+_LEAST_COUNT = 8
+
+
+@dataclass(frozen=True)
+class ScaledCenters:
+    """The centres of one step, and the factors on a squared distance for joining and for staying."""
+
+    centers: Array
+    factors: Array
+    """(K, 2)."""
+    dtype: np.dtype[Any]
+    """Of the rows."""
+
+    @classmethod
+    def plain(cls, centers: Array, dtype: np.dtype[Any]) -> "ScaledCenters":
+        return cls(centers, np.ones((len(centers), 2)), dtype)
+
+    @classmethod
+    def allowing_for_shifts(cls, centers: Array, counts: Array, dtype: np.dtype[Any]) -> "ScaledCenters":
+        """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J."""
+        counts = np.maximum(counts, _LEAST_COUNT)
+        return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]), dtype)
+
+    @computed_once
+    def prepared(self) -> tuple[Array, Array, Array]:
+        """Padded centres in float64 and in the rows' type, and the factors. Blocks share them."""
+        n_clusters, n_features = self.centers.shape
+        anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, v.padded(n_features, self.dtype))
+        anchors[:, :n_features] = self.centers
+        return padded_copy(self.centers), anchors, np.array(self.factors, order="C")
+
+    # Another processor may need other padding.
+    __getstate__ = fields_only
+
+
+@inlined
+def _measure_four(X: Array, i: int, anchors: Array, lists: Array, first: int, distances: Array) -> None:
+    n_features, depth = X.shape[1], anchors.shape[1]
+    starts = (
+        lists[i, first] * depth,
+        lists[i, first + 1] * depth,
+        lists[i, first + 2] * depth,
+        lists[i, first + 3] * depth,
+    )
+    a = b = c = d = v.fill(X, 0)
+    for f in range(0, depth, v.width(X)):
+        x = v.load_first(X, i * n_features + f, n_features - f)
+        v.prefetch(X, (i + 4) * n_features + f)
+        p, q = v.subtract(x, v.load(anchors, starts[0] + f)), v.subtract(x, v.load(anchors, starts[1] + f))
+        r, s = v.subtract(x, v.load(anchors, starts[2] + f)), v.subtract(x, v.load(anchors, starts[3] + f))
+        a, b = v.add_product(a, p, p), v.add_product(b, q, q)
+        c, d = v.add_product(c, r, r), v.add_product(d, s, s)
+    v.put_totals(distances, first, a, b, c, d)
+
+
+@loop
+def _choose(
+    X: Array, weights: Array, lists: Array, labels: Array, scaled: tuple[Array, Array, Array],
+    distances: Array, totals: Totals,
+) -> tuple[float, int]:  # fmt: skip
+    centers, anchors, factors = scaled
+    errors, n_moved = v.fill(centers, 0), 0
+    for i in range(len(X)):
+        for first in range(0, lists.shape[1], 4):
+            _measure_four(X, i, anchors, lists, first, distances)
+        own = labels[i]
+        chosen, least = lists[i, 0], np.inf
+        for place in range(lists.shape[1]):
+            j = lists[i, np.uintp(place)]
+            cost = distances[np.uintp(place)] * factors[np.uintp(j), np.uintp(j == own)]
+            chosen, least = j if cost < least else chosen, min(cost, least)
+        if chosen != own:
+            if own != UNASSIGNED:
+                errors = add_row(X, i, -weights[i], centers, own, totals, errors)
+            errors = add_row(X, i, weights[i], centers, chosen, totals, errors)
+            labels[i] = chosen
+            n_moved += weights[i] > 0
+    return v.total(errors), n_moved
+
+
+def choose_among(X: Array, weights: Array, lists: Array, labels: Array, scaled: ScaledCenters) -> Moves:
+    """Update `labels` in place."""
+    prepared = scaled.prepared
+    residuals, sizes = aligned_zeros(np.empty(0), *prepared[0].shape), np.zeros((len(scaled.centers), 2))
+    error, n_moved = _choose(
+        X, weights, lists, labels, prepared, np.empty(lists.shape[1], X.dtype), (residuals, sizes)
+    )
+    return Moves(residuals[:, : X.shape[1]], sizes, error, n_moved, len(X))

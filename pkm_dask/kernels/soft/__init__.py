@@ -1,0 +1,1 @@
+"""Steps on a P whose rows are spread over several clusters."""

@@ -1,0 +1,44 @@
+"""The per-cluster sums of a dense, soft P."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.soft import SoftSums
+from pkm_dask.core.sparse_rows import Matrix, SparseRows
+from pkm_dask.kernels.jit.compile import loop
+
+_SLAB_ENTRIES = 2**17
+
+
+@loop
+def normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
+    for i in range(len(X)):
+        for f in range(X.shape[1]):
+            out[i, f] = (X[i, f] - mean[f]) * factor
+
+
+def slabs(X: Array, mean: Array, n_clusters: int) -> Iterator[tuple[slice, Array]]:
+    """Runs of rows that fit the cache, as x - mean in float64. Each overwrites the one before."""
+    # Each slab also costs a pass over the centres, which a few hundred rows outweigh.
+    size = max(min(X.shape[1], n_clusters * 32, 512), _SLAB_ENTRIES // (X.shape[1] + n_clusters), 16)
+    scratch, origin = np.empty((min(size, len(X)), X.shape[1])), np.array(mean)
+    for start in range(0, len(X), size):
+        rows = slice(start, min(start + size, len(X)))
+        slab = scratch[: rows.stop - start]
+        normalise(X[rows], origin, 1.0, slab)
+        yield rows, slab
+
+
+def soft_sums(X: Matrix, weights: Array, P: Array, mean: Array) -> SoftSums:
+    """P is in float64."""
+    if isinstance(X, SparseRows):
+        weighted = P * weights[:, None]
+        masses = weighted.sum(axis=0)
+        return SoftSums(weighted.T @ X.matrix - masses[:, None] * mean, masses)
+    total = SoftSums.zero(P.shape[1], X.shape[1])
+    for rows, slab in slabs(X, mean, P.shape[1]):
+        weighted = P[rows] * weights[rows, None]
+        total += SoftSums(weighted.T @ slab, weighted.sum(axis=0))
+    return total

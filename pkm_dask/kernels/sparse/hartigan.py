@@ -1,0 +1,139 @@
+"""Hartigan's moves for sparse rows, on the sums of the clusters.
+
+With many features, a row's own share makes its centre look the nearest, and Lloyd's step soon stalls. So a
+row is taken out of its cluster, and joins the one whose error that raises least.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.sparse_rows import Entries, SparseRows
+from pkm_dask.kernels.assign.lloyd import UNASSIGNED
+from pkm_dask.kernels.jit.compile import inlined, loop
+from pkm_dask.kernels.jit.scalars import greater
+from pkm_dask.kernels.sparse.nearest import multiply_row, new_products, row_square
+
+
+class Sums(NamedTuple):
+    table: Array
+    """(D, K): the sum of w x."""
+    norms: Array
+    """Their squared lengths, in float64."""
+    masses: Array
+    on_sphere: bool
+
+    def explained(self) -> float:
+        """J is the sum of w |x|^2, less this."""
+        if self.on_sphere:
+            return float(2 * np.sqrt(self.norms).sum() - self.masses.sum())
+        return float((self.norms / np.where(self.masses > 0, self.masses, np.inf)).sum())
+
+
+class Choices(NamedTuple):
+    labels: Array
+    costs: Array
+    """What each row adds to its cluster's error, for a unit of weight."""
+    gaps: Array
+    """How much more it would add to the next best."""
+    rivals: Array
+
+    @classmethod
+    def of(cls, labels: Array) -> "Choices":
+        return cls(
+            labels.astype(np.int32), np.zeros(len(labels)), np.zeros(len(labels)), labels.astype(np.int32)
+        )
+
+
+@inlined
+def _cost(product: float, norm: float, mass: float, square: float, weight: float, on_sphere: bool) -> float:
+    """Of joining. At a weight of 0 it is the squared distance to the centre."""
+    if on_sphere:
+        lengths = np.sqrt(greater(norm + weight * (2 * product + weight), 0.0)) + np.sqrt(greater(norm, 0.0))
+        return 2 - 2 * (2 * product + weight) / greater(lengths, 1e-300)
+    return (mass * square - 2 * product + norm / mass) / (mass + weight) if mass > 0 else 0.0
+
+
+@inlined
+def _add_row(entries: Entries, i: int, weight: float, table: Array, j: Any) -> None:
+    starts, features, values = entries
+    for entry in range(starts[i], starts[i + 1]):
+        table[np.uintp(features[np.uintp(entry)]), j] += weight * values[np.uintp(entry)]
+
+
+@loop
+def _add_rows(entries: Entries, weights: Array, labels: Array, table: Array) -> None:
+    for i in range(len(labels)):
+        if labels[i] != UNASSIGNED:
+            _add_row(entries, i, weights[i], table, np.uintp(labels[i]))
+
+
+@loop
+def _choose(
+    entries: Entries, weights: Array, reach: float, rows: Array, sums: Sums, live: Array, products: Array,
+    choices: Choices,
+) -> float:  # fmt: skip
+    """`live` is the table again, if each move is to enter the sums at once, and else empty."""
+    (table, norms, masses, on_sphere), gain = sums, 0.0
+    for i in rows:
+        multiply_row(entries, i, table, products)
+        own, weight, square = choices.labels[i], reach * weights[i], row_square(entries, i)
+        best, saving, rest_norm, rest = own, np.inf, 0.0, 0.0
+        if own != UNASSIGNED:
+            rest_norm = norms[own] + weight * (weight * square - 2 * products[own])
+            rest, product = masses[own] - weight, products[own] - weight * square
+            is_alone = rest <= 1e-6 * masses[own]
+            saving = 0.0 if is_alone else _cost(product, rest_norm, rest, square, weight, on_sphere)
+        least, following, rival = saving, np.inf, own
+        for j in range(len(masses)):
+            cost = _cost(products[j], norms[j], masses[j], square, weight, on_sphere)
+            if j != own and cost < following:
+                is_better = cost < least - 1e-12 * square and saving > 0
+                best, least, rival, following = (
+                    (j, cost, best, least) if is_better else (best, least, j, cost)
+                )
+        choices.labels[i], choices.costs[i], choices.gaps[i] = best, least, following - least
+        choices.rivals[i] = rival
+        if best != own and len(live):
+            if own != UNASSIGNED:
+                _add_row(entries, i, -weight, live, np.uintp(own))
+                norms[own], masses[own], gain = rest_norm, rest, gain + weight * (saving - least)
+            _add_row(entries, i, weight, live, np.uintp(best))
+            norms[best] += weight * (2 * products[best] + weight * square)
+            masses[best] += weight
+    return gain
+
+
+def sums_of(X: SparseRows, weights: Array, labels: Array, table: Array, on_sphere: bool) -> Sums:
+    """`table` holds zeros, and is filled."""
+    _add_rows(X.entries, frozen(weights), labels, table)
+    masses = np.bincount(labels + 1, weights, table.shape[1] + 1)[1:]
+    return Sums(table, np.einsum("fj,fj->j", table, table, dtype=np.float64), masses, on_sphere)
+
+
+def move_in_turn(X: SparseRows, weights: Array, rows: Array, sums: Sums, choices: Choices) -> float:
+    """Update `sums` and `choices` in place. Returns the fall in J by the rows that had a cluster."""
+    readable, scratch = sums._replace(table=frozen(sums.table)), new_products(len(sums.masses))
+    return _choose(X.entries, frozen(weights), 1.0, rows, readable, sums.table, scratch, choices)
+
+
+def choose_at_once(X: SparseRows, weights: Array, labels: Array, sums: Sums, *, is_lloyds: bool) -> Array:
+    """Labels for the rows with weight, each as if no other moved. Only Lloyd's step is sure to lower J."""
+    fixed = Sums(frozen(sums.table), np.array(sums.norms), np.array(sums.masses), sums.on_sphere)
+    choices, nothing, scratch = (
+        Choices.of(labels),
+        np.empty((0, 0), sums.table.dtype),
+        new_products(len(sums.masses)),
+    )
+    _choose(
+        X.entries,
+        frozen(weights),
+        float(not is_lloyds),
+        np.flatnonzero(weights),
+        fixed,
+        nothing,
+        scratch,
+        choices,
+    )
+    return choices.labels

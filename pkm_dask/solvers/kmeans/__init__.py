@@ -1,0 +1,1 @@
+"""The default method: descents of the k-means error over all the rows."""

@@ -1,0 +1,214 @@
+"""The entries of P that can still change, and the cheap sweeps that descend on them alone.
+
+Along the columns, they are each row's few nearest centres. Along the rows, they are those near a boundary.
+Where even these are many, a weighted draw stands for them: it only has to estimate how the exact sums will
+change.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.partition import Moves, Partition
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.engine.blocks import Block, Blocks, as_subset
+from pkm_dask.engine.layout import rows_to_outweigh_summary
+from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.kernels.assign.first_pass import assign
+from pkm_dask.kernels.assign.listed import ScaledCenters, choose_among
+from pkm_dask.kernels.assign.lloyd import UNASSIGNED
+from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
+from pkm_dask.kernels.assign.split import Planes, sums_beyond
+from pkm_dask.solvers.effort import Effort
+from pkm_dask.solvers.kmeans.center_index import CenterIndex
+from pkm_dask.solvers.kmeans.merge_split import Halves, merge_and_split
+from pkm_dask.solvers.phase import Problem
+
+# With fewer, the noise of the draw outweighs what a round gains.
+_ROWS_PER_CLUSTER = 4096
+_USUAL_BYTES = 2**26
+_MOST_CLUSTERS = 4096
+_NEAR_SHARE = 0.2
+# A row whose next centre is this much farther than its own stays where it is for a round.
+_SAFE_GAP = 0.5
+_STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 10, 30
+_SECONDS_AN_ENTRY = 1e-10
+
+
+def working_rows(n_rows: int, row_bytes: int, n_clusters: int) -> int:
+    """From the shape alone, so that the bits do not depend on the cluster.
+
+    A large share is not worth a copy. To choose rows takes an exact pass, which many clusters make too dear.
+    """
+    wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(n_rows // 16, _USUAL_BYTES // (row_bytes + 48)))
+    return wanted if 4 * wanted <= n_rows and n_clusters <= _MOST_CLUSTERS else n_rows
+
+
+def _list_length(n_clusters: int) -> int:
+    return LIST_LENGTH if n_clusters > 16 else LIST_LENGTH // 2
+
+
+def state_bytes(n_clusters: int) -> dict[str, int]:
+    return {"labels": 4, "lists": 4 * _list_length(n_clusters)}
+
+
+def bytes_a_row(blocks: Blocks, n_clusters: int) -> float:
+    """The memory of the working set, spread over all the rows."""
+    size = working_rows(blocks.n_rows, blocks.row_bytes, n_clusters)
+    copied = blocks.row_bytes + 8 if size < blocks.n_rows else 0
+    return (sum(state_bytes(n_clusters).values()) + copied) * size / blocks.n_rows
+
+
+def _price_all(block: Block, *, index: CenterIndex, scaled: ScaledCenters) -> StepResult[Moves]:
+    lists = frozen(index.lists(block.X, _list_length(len(scaled.centers))))
+    labels = np.full(len(lists), UNASSIGNED, np.int32)
+    moves = choose_among(block.X, block.weights, lists, labels, scaled)
+    return StepResult({"labels": labels, "lists": lists}, moves)
+
+
+def _draw_near(gaps: Array, size: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """About `size` of the rows with the least gaps, and the chance of each. The very least are certain."""
+    probe = np.sort(gaps[:: max(len(gaps) // 2048, 1)])
+    share = min(max(_NEAR_SHARE, size / len(gaps)), 1)
+    near = np.maximum(probe[: max(int(share * len(probe)), 1)], np.finfo(np.float32).tiny).astype(np.float64)
+    # The rows that are expected if those up to each of `near` are certain, and the others go by 1 / gap.
+    expected = (np.arange(len(near)) + near * np.cumsum(1 / near[::-1])[::-1]) * len(gaps) / len(probe)
+    certain = near[min(np.searchsorted(expected, size), len(near) - 1)]
+    rows = np.flatnonzero((gaps <= near[-1]) & (gaps < _SAFE_GAP))
+    chances = certain / np.maximum(gaps[rows], certain)
+    chances *= min(1.1 * size / max(chances.sum(), 1), 1)
+    drawn = rng.random(len(rows)) < chances
+    return rows[drawn], chances[drawn]
+
+
+def _price_and_draw(
+    block: Block, *, index: CenterIndex, share: float, seed: int, turn: int
+) -> StepResult[Moves]:
+    X, weights = block.X, block.weights
+    (labels, upper, lower), moves = assign(X, weights, index.centers)
+    with np.errstate(all="ignore"):
+        gaps = lower / upper - 1
+    gaps = np.where((weights > 0) & (gaps < _SAFE_GAP), gaps, _SAFE_GAP)
+    rows, chances = (
+        _draw_near(gaps, share * len(X), block.rng(seed, Purpose.WORKING_SET, turn))
+        if len(X)
+        else (np.empty(0, int), np.empty(0))
+    )
+    chosen = frozen(X[rows])
+    lists = index.lists(chosen, _list_length(len(index.centers)))
+    return StepResult(
+        as_subset(chosen, weights[rows] / chances) | {"labels": labels[rows], "lists": lists}, moves
+    )
+
+
+def _step(block: Block, *, scaled: ScaledCenters) -> StepResult[Moves]:
+    lists, labels = block.state["lists"], block.state["labels"].copy()
+    return StepResult(
+        {"labels": labels, "lists": lists}, choose_among(block.X, block.weights, lists, labels, scaled)
+    )
+
+
+def _sums_beyond(block: Block, *, planes: Planes) -> Moves:
+    return sums_beyond(block.X, block.weights, block.state["labels"], planes)
+
+
+@dataclass(frozen=True)
+class Descent:
+    best: Partition
+    merged: Array | None = None
+    """Centres after merges and splits, if any were asked for and found."""
+    gain: float = 0.0
+    """The fall in J that those are sure of."""
+
+
+def _descend(
+    sweeper: Sweeper,
+    state: State | None,
+    *,
+    start: Partition,
+    n_steps: int,
+    least_gain: float,
+    split_seed: list[int] | None,
+    effort: Effort,
+) -> tuple[None, Descent]:
+    """Neither momentum nor moving all rows at once need lower J, so the best partition is returned."""
+    best = now = start
+    before, sizes = start.means, state_bytes(len(start.centers))
+    for _ in range(n_steps):
+        centers, before = now.ahead_of(before), now.means
+        step = partial(
+            _step,
+            scaled=ScaledCenters.allowing_for_shifts(centers, now.effective_counts, sweeper.blocks.dtype),
+        )
+        state, moves = sweeper.advance("descend", step, state, sizes)
+        sweeper.forget_all_but(state)
+        now, was_best = now.after(moves, centers), now is best
+        gain = best.objective - now.objective
+        if gain > 0 and moves.n_moved:
+            best = now
+        else:
+            before = now.means
+        if gain <= least_gain and (gain >= -least_gain or not was_best):
+            break
+    if split_seed is None:
+        return None, Descent(best)
+    rng = np.random.default_rng(split_seed)
+    planes = Planes(now.centroids, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
+    for _ in range(effort.split_steps):
+        halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
+        planes = halves.planes(now.centroids)
+    centers, gain = merge_and_split(now, halves, CenterIndex.of(now.means, effort.most_probes, rng))
+    gain -= now.objective - best.objective
+    return None, Descent(best, centers, gain) if gain > 0 else Descent(best)
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    sweeper: Sweeper
+    state: State | None
+    priced: Partition
+    """Of all the rows."""
+    has_all_rows: bool
+    is_probed: bool = False
+    """Whether the rows saw only some of the centres."""
+
+    @classmethod
+    def price(cls, problem: Problem, centers: Array, turn: int) -> "WorkingSet":
+        """A full sweep: every row goes to its nearest centre, and the working set is chosen."""
+        sweeper, blocks, seed = problem.sweeper, problem.sweeper.blocks, problem.settings.seed
+        index = CenterIndex.of(
+            centers, problem.effort.most_probes, np.random.default_rng([seed, Purpose.CENTER_INDEX, turn])
+        )
+        size, sizes = working_rows(blocks.n_rows, blocks.row_bytes, len(centers)), state_bytes(len(centers))
+        if size == blocks.n_rows:
+            state, moves = sweeper.advance(
+                "assign",
+                partial(_price_all, index=index, scaled=ScaledCenters.plain(centers, blocks.dtype)),
+                None,
+                sizes,
+            )
+            return cls(sweeper, state, problem.partition(centers, moves), True, index.n_probes > 0)
+        draw = partial(_price_and_draw, index=index, share=size / blocks.n_rows, seed=seed, turn=turn)
+        subset, moves = sweeper.subset("assign", draw, size, sizes, rows_to_outweigh_summary(len(centers)))
+        return cls(subset, None, problem.partition(centers, moves), False)
+
+    def descend(self, problem: Problem, split_turn: int | None = None) -> Descent:
+        """Its J is exact only if the set has all the rows. With a `split_turn`, it merges at the end."""
+        blocks, (n_clusters, n_features) = self.sweeper.blocks, self.priced.centers.shape
+        affordable = int(problem.effort.list_sweeps * max(problem.moments.n_rows / blocks.n_rows, 1))
+        n_steps = min(affordable, _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME)
+        # A step on few rows is so cheap that a far smaller gain repays it.
+        least_gain = problem.tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
+        descend = partial(
+            _descend,
+            start=self.priced,
+            n_steps=n_steps,
+            least_gain=least_gain,
+            split_seed=None if split_turn is None else [problem.settings.seed, Purpose.SPLIT, split_turn],
+            effort=problem.effort,
+        )
+        seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
+        return self.sweeper.repeat("descend", descend, self.state, seconds)[1]

@@ -1,0 +1,1 @@
+"""The paper's solvers, which change one constraint in an iteration."""

@@ -1,0 +1,1 @@
+"""Searches for good centres on a sample, for the start or for relocation."""

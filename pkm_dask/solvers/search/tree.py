@@ -1,0 +1,120 @@
+"""The start for many clusters: about sqrt(K) regions, each of which is then clustered on its own."""
+
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.engine.blocks import Arrays, Block
+from pkm_dask.engine.executor import Task, groups_of
+from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.kernels.assign.nearest import nearest_centers
+from pkm_dask.solvers.kmeans.coarse import coarse_centers
+
+_ROWS_PER_REGION = 256
+_TOP_STEPS, _LEAF_STEPS = 10, 5
+_TASK_BYTES = 2**26
+_MOST_TASKS = 32
+
+
+def _thin(block: Block, *, share: float, seed: int) -> Arrays:
+    drawn = block.rng(seed, Purpose.TREE).random(len(block.X)) < share
+    return {"rows": block.X[drawn], "weights": block.weights[drawn]}
+
+
+def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
+    sample = Block.of_subsets(0, [part for run in runs for part in run])
+    with single_threaded_blas():
+        return coarse_centers(
+            sample.X, sample.weights, count, _TOP_STEPS, np.random.default_rng([seed, Purpose.TREE])
+        )
+
+
+def _locate(block: Block, *, regions: Array) -> StepResult[Array]:
+    """The summary is each region's error and rows."""
+    labels, squares, _ = nearest_centers(block.X, regions)
+    sums = [np.bincount(labels, each, len(regions)) for each in (block.weights * squares, None)]
+    return StepResult({"region": labels}, np.array(sums))
+
+
+def _shares(errors: Array, n_rows: Array, n_clusters: int, scatter: float) -> Array:
+    """Errors fall as k^(-2 / d), and the regions show what d is. The best k is then error^(d / (d + 2))."""
+    slope = np.log(max(scatter / errors.sum(), 1)) / np.log(len(errors)) if errors.sum() else 0
+    wanted = (errors / (errors.max() or 1)) ** (1 / (1 + min(slope, 2))) + 1e-9
+    least, most = (
+        np.minimum(n_rows, 1),
+        np.maximum(n_rows, n_clusters * (n_rows > 0) * (n_rows.sum() < n_clusters)),
+    )
+    low, high = 0.0, 1e10 * n_clusters
+    for _ in range(100):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if np.clip(middle * wanted, least, most).sum() < n_clusters else (low, middle)
+        )
+    ends = np.round(np.cumsum(np.clip(high * wanted, least, most))).astype(int)
+    return np.diff(np.minimum(ends, n_clusters), prepend=0)
+
+
+def _route(block: Block, *, n_tasks: int) -> list[Arrays]:
+    regions = block.state["region"]
+    chosen = (np.flatnonzero(regions % n_tasks == task) for task in range(n_tasks))
+    return [
+        {"rows": block.X[some], "weights": block.weights[some], "region": regions[some]} for some in chosen
+    ]
+
+
+def _picked(task: int, run: list[list[Arrays]]) -> list[Arrays]:
+    return list(map(itemgetter(task), run))
+
+
+def _leaves(counts: dict[int, int], seed: int, runs: list[list[Arrays]]) -> dict[int, Array]:
+    parts, found = [part for run in runs for part in run], {}
+    with single_threaded_blas():
+        for region, count in counts.items():
+            X, weights = (
+                frozen(np.concatenate([part[name][part["region"] == region] for part in parts]))
+                for name in ("rows", "weights")
+            )
+            found[region] = coarse_centers(
+                X, weights, count, _LEAF_STEPS, np.random.default_rng([seed, Purpose.TREE, region + 1])
+            )
+    return found
+
+
+def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int) -> Array:
+    """Each region has chance of its own, so how they are shared among tasks does not change the result."""
+    executor, blocks, n_regions = sample.executor, sample.blocks, max(round(n_clusters**0.5), 2)
+    thinned = sample.start(
+        "thin", partial(_thin, share=_ROWS_PER_REGION * n_regions / blocks.n_rows, seed=seed)
+    )
+    (regions,) = executor.gather(
+        executor.map("regions", [Task(partial(_regions, n_regions, seed), {"runs": thinned})])
+    )
+    state, (errors, n_rows) = sample.advance("locate", partial(_locate, regions=regions), None, {"region": 4})
+    counts = _shares(errors, n_rows, n_clusters, moments.total_scatter)
+
+    n_tasks = min(max(min(2 * executor.n_threads(), _MOST_TASKS), blocks.nbytes // _TASK_BYTES), n_regions)
+    routed = sample.start("route", partial(_route, n_tasks=n_tasks), state)
+    picks = executor.map(
+        "pick", [Task(partial(_picked, task), {"run": run}) for task in range(n_tasks) for run in routed]
+    )
+    tasks = [
+        Task(
+            partial(
+                _leaves, {at: int(counts[at]) for at in range(task, n_regions, n_tasks) if counts[at]}, seed
+            ),
+            {"runs": runs},
+        )
+        for task, runs in enumerate(groups_of(len(routed), picks))
+    ]
+    found = {
+        region: centers
+        for some in executor.gather(executor.map("leaves", tasks))
+        for region, centers in some.items()
+    }
+    return np.concatenate([found[region] for region in sorted(found)])
