@@ -1,10 +1,15 @@
-"""Refusing a number that is out of range, in words."""
+"""Numbers from a caller: made plain, and refused in words if they are out of range."""
 
 import math
 from numbers import Integral, Real
 from typing import Any
 
 from pkm_dask.errors import InputError
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as the Python value that it holds. Anything else stays as it is."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
 
 
 def require_whole(name: str, value: Any, least: int) -> None:

@@ -17,12 +17,25 @@ class StartError(InputError):
     """The centres to start from do not suit the input or k."""
 
 
+class NoSuchColumnError(InputError):
+    """A flag names a column that the input does not have."""
+
+
 class DamagedStoreError(PKMError):
     """A chunk or the metadata of a store that we wrote is missing or corrupt."""
 
     def __init__(self, fault: str, fix: str = "Restore it from a copy, or make the store again.") -> None:
         super().__init__(fault, fix)
-        self.fault = fault
+        self.fault, self.place = fault, ""
+
+    @classmethod
+    def at(cls, place: object, fault: str) -> "DamagedStoreError":
+        error = cls(f"{place} {fault}")
+        error.place = str(place)
+        return error
+
+    def lies_in(self, folder: object) -> bool:
+        return self.place.startswith(f"{folder}/")
 
     def __str__(self) -> str:
         return ". ".join(self.args)

@@ -71,11 +71,3 @@ Listener = Callable[[Event], None]
 
 def ignore(event: Event) -> None:
     """The listener for a run that nobody watches."""
-
-
-def broadcast(*listeners: Listener) -> Listener:
-    def tell_all(event: Event) -> None:
-        for listener in listeners:
-            listener(event)
-
-    return tell_all

@@ -1,32 +1,47 @@
-"""What to fit. This module imports nothing heavy, since the command's help needs it."""
+"""What to fit. A field here is a flag of the command, a key of a pipeline and an attribute of a result.
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal, get_args
+This module imports nothing heavy, since the command's help needs it.
+"""
 
-from pkm_dask.checks import require_number, require_whole
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
+
+from pkm_dask.checks import plain, require_number, require_whole
+from pkm_dask.entries import MAP_STEPS, METHODS, MethodEntry, StepEntry
 from pkm_dask.errors import InputError
 
-Solver = Literal["batched", "fmsagp", "msagp", "agp", "fcm"]
-EffortName = Literal["fast", "default", "best"]
-Metric = Literal["euclidean", "cosine"]
-KernelName = Literal["rbf"]
-MAP_SETTINGS = ("standardize", "metric", "pca", "whiten", "kernel", "gamma", "landmarks")
+MAP_SETTINGS = tuple(dict.fromkeys(name for step in MAP_STEPS for name in step.uses))
+STARTS = ("auto", "random", "sample")
 DEFAULT_LANDMARKS = 512
 # Their kernel matrix is factorised on the driver.
 _MOST_LANDMARKS = 8192
-PAPER_SOLVERS = ("agp", "msagp", "fmsagp")
-STARTS = ("auto", "random", "sample")
-DEFAULT_TOL = 2e-5
-DEFAULT_STEP_SIZE = 0.1
-DEFAULT_FUZZINESS = 2.0
 DEFAULT_CHECKPOINT_SECONDS = 60.0
 DEFAULT_WORKER_TIMEOUT = 60.0
 
 
-def _require_choice(name: str, value: Any, choices: Any) -> None:
-    if not isinstance(value, str) or value not in get_args(choices):
-        raise InputError(f"There is no {name} {value!r}. Choose from {', '.join(get_args(choices))}.")
+def _offered(setting: str) -> list[str]:
+    return [step.choice for step in MAP_STEPS if step.choice and step.uses[0] == setting]
+
+
+EffortName = Literal["fast", "default", "best"]
+if TYPE_CHECKING:
+    Solver = str
+    Metric = str
+    KernelName = str
+else:
+    Solver = Literal[*METHODS]
+    Metric = Literal["euclidean", *_offered("metric")]
+    KernelName = Literal[*_offered("kernel")]
+
+
+def choices_of(kind: Any) -> tuple[str, ...]:
+    """The words that a ``Literal`` type allows, also where it is one of a union."""
+    if get_origin(kind) is Literal:
+        return get_args(kind)
+    return tuple(word for part in get_args(kind) for word in choices_of(part))
 
 
 def parse_k(text: str) -> tuple[int, int]:
@@ -38,88 +53,134 @@ def parse_k(text: str) -> tuple[int, int]:
         raise InputError(f"k must be a whole number, or a range such as 2:12, not {text!r}.") from None
 
 
+def _setting(
+    default: Any, metavar: str | None, text: str, check: Callable[[str, Any], None] | None = None, **more: Any
+) -> Any:
+    """Declare a setting, with its help. `more` may give its `title` in messages, and its `flags`."""
+    return field(default=default, metadata={"metavar": metavar, "help": text, "check": check, **more})
+
+
+_count = partial(require_whole, least=1)
+_positive = partial(require_number, limit=0, inclusive=False)
+
+
 @dataclass(frozen=True)
 class Settings:
-    """With the input, these fix every bit of the result."""
+    """As they were asked for, in plain Python values. With the input, they fix every bit of the result.
 
-    n_clusters: int
-    solver: Solver = "batched"
-    init: str = "auto"
-    """One of `STARTS`. Anything else says where the caller's own centres came from."""
-    relocate: bool | None = None
-    """Left unset, `batched` relocates unless it was given centres to start from."""
-    standardize: bool = False
-    tol: float = DEFAULT_TOL
-    max_iter: int | None = None
-    seed: int = 0
-    step_size: float = DEFAULT_STEP_SIZE
-    m: float = DEFAULT_FUZZINESS
-    block_rows: int | None = None
-    effort: EffortName = "default"
-    metric: Metric = "euclidean"
-    pca: int | None = None
-    whiten: bool = False
-    """Without `pca`, it keeps every component."""
-    kernel: KernelName | None = None
-    gamma: float | None = None
-    landmarks: int | None = None
+    Pipeline folders hold a digest of those that are not at their default, so no default may change.
+    """
+
+    n_clusters: int = field(metadata={"check": _count, "title": "The number of clusters (k, n_clusters)"})
+    solver: Solver = _setting(
+        "batched", "NAME", "fmsagp, msagp and agp are the paper's, and fcm is fuzzy c-means."
+    )
+    # In a result, anything but `STARTS` says where the caller's own centres came from.
+    init: str = _setting("auto", "START", "auto, random, sample, or an earlier result to start from.")
+    relocate: bool | None = _setting(
+        None, None, "Search for better centres. On for batched, unless it starts from a result."
+    )
+    standardize: bool = _setting(False, None, "Give each feature mean 0 and variance 1.")
+    tol: float = _setting(
+        2e-5, "SHARE", "Stop when the objective falls by less than this share.",
+        partial(require_number, limit=0, inclusive=True),
+    )  # fmt: skip
+    max_iter: int | None = _setting(
+        None, "N", "Stop after this many iterations: by default 1000, and no limit for the paper's solvers.",
+        _count,
+    )  # fmt: skip
+    seed: int = _setting(
+        0, "N", "The same seed gives the same bits.", partial(require_whole, least=0), title="The seed"
+    )
+    step_size: float = _setting(0.1, "T", "The step length of agp.", _positive, title="The step size")
+    m: float = _setting(
+        2.0, "M", "The fuzziness of fcm, above 1.", partial(require_number, limit=1, inclusive=False),
+        title="The fuzziness m", flags=("--fuzziness", "-m"),
+    )  # fmt: skip
+    block_rows: int | None = _setting(None, "N", "Rows in a task. By default the shape decides.", _count)
+    effort: EffortName = _setting(
+        "default", "LEVEL", "From the least time to the least error.", title="The effort"
+    )
+    metric: Metric = _setting(
+        "euclidean", "NAME", "By default euclidean. Under cosine, rows and centres get length 1."
+    )
+    pca: int | None = _setting(None, "N", "Cluster the first N principal components.", _count)
+    whiten: bool = _setting(False, None, "Give each principal component variance 1.")
+    kernel: KernelName | None = _setting(None, "NAME", "Cluster the features of this kernel.")
+    gamma: float | None = _setting(
+        None, "G", "The kernel is exp(-G x squared distance). By default 1 / the median squared distance.",
+        _positive,
+    )  # fmt: skip
+    landmarks: int | None = _setting(
+        None, "N", f"The rows that the kernel's features come from. Default: {DEFAULT_LANDMARKS}.", _count
+    )
 
     @classmethod
     def stored_in(cls, attributes: Mapping[str, Any]) -> "Settings":
-        """A setting that is newer than the store has its default."""
+        """The settings of a result. One that is newer than the store has its default."""
         return cls(**{part.name: attributes[part.name] for part in fields(cls) if part.name in attributes})
 
     def __post_init__(self) -> None:
-        require_whole("The number of clusters (k, n_clusters)", self.n_clusters, 1)
-        require_whole("The seed", self.seed, 0)
-        require_number("tol", self.tol, 0, inclusive=True)
-        require_number("step_size", self.step_size, 0, inclusive=False)
-        require_number("The fuzziness m", self.m, 1, inclusive=False)
-        for name in ("max_iter", "block_rows", "pca", "landmarks"):
-            if getattr(self, name) is not None:
-                require_whole(name, getattr(self, name), 1)
-        _require_choice("solver", self.solver, Solver)
-        _require_choice("effort", self.effort, EffortName)
-        _require_choice("metric", self.metric, Metric)
-        self._check_kernel()
-        if self.solver == "fcm" and self.relocate:
-            raise InputError(
-                "Relocation lowers the k-means error, which fcm does not minimise. Leave it unset."
-            )
-
-    def _check_kernel(self) -> None:
-        if self.kernel is not None:
-            _require_choice("kernel", self.kernel, KernelName)
-        elif given := [name for name in ("gamma", "landmarks") if getattr(self, name) is not None]:
-            raise InputError(
-                f"{given[0]} belongs to a kernel. Set the kernel to rbf, or leave {given[0]} out."
-            )
-        if self.gamma is not None:
-            require_number("gamma", self.gamma, 0, inclusive=False)
+        for part in fields(self):
+            object.__setattr__(self, part.name, value := plain(getattr(self, part.name)))
+            if value is None and part.default is None:
+                continue
+            if check := part.metadata["check"]:
+                check(part.metadata.get("title", part.name), value)
+            if (choices := choices_of(part.type)) and not (isinstance(value, str) and value in choices):
+                raise InputError(f"There is no {part.name} {value!r}. Choose from {', '.join(choices)}.")
+        for name, reason in self.method.refuses.items():
+            if getattr(self, name):
+                raise InputError(f"{reason} Leave it unset.")
+        for name in ("gamma", "landmarks"):
+            if self.is_set(name) and not self.kernel:
+                raise InputError(f"{name} belongs to a kernel. Set the kernel to rbf, or leave {name} out.")
         if (self.landmarks or 0) > _MOST_LANDMARKS:
             raise InputError(f"landmarks may be at most {_MOST_LANDMARKS:,}, not {self.landmarks:,}.")
+
+    def is_set(self, name: str) -> bool:
+        """Whether a setting differs from its default."""
+        return getattr(self, name) != getattr(Settings, name)
+
+    @property
+    def method(self) -> MethodEntry:
+        return METHODS[self.solver]
+
+    @property
+    def map_steps(self) -> list[StepEntry]:
+        """The steps of the feature map, in order. None follows itself."""
+        wanted = [
+            step
+            for step in MAP_STEPS
+            if (
+                getattr(self, step.uses[0]) == step.choice
+                if step.choice
+                else any(map(self.is_set, step.uses))
+            )
+        ]
+        return [step for step, _ in itertools.groupby(wanted)]
 
     @property
     def map_settings(self) -> dict[str, Any]:
         """Those that describe the feature map, and are not at their default."""
-        values = {name: getattr(self, name) for name in MAP_SETTINGS}
-        return {name: value for name, value in values.items() if value != getattr(Settings, name)}
+        return {name: getattr(self, name) for name in filter(self.is_set, MAP_SETTINGS)}
 
     @property
     def changes_geometry(self) -> bool:
         """Whether the map does more than standardize."""
         return bool(self.map_settings.keys() - {"standardize"})
 
+    @property
+    def format_version(self) -> int:
+        """The version of the store that the result needs."""
+        return max(entry.format_version for entry in (self.method, *self.map_steps))
+
     def without_effect(self) -> list[str]:
         """Warnings for what was set but belongs to another solver. A search over solvers may well do that."""
-        is_idle = {
-            "The step size": self.solver != "agp" and self.step_size != DEFAULT_STEP_SIZE,
-            "The fuzziness m": self.solver != "fcm" and self.m != DEFAULT_FUZZINESS,
-            "The effort": self.solver != "batched" and self.effort != "default",
-            "tol": self.solver in PAPER_SOLVERS and self.tol not in (0, DEFAULT_TOL),
-        }
+        foreign = {name for method in METHODS.values() for name in method.uses} - set(self.method.uses)
         return [
-            f"{name} has no effect on the solver {self.solver}. Leave it unset."
-            for name, idle in is_idle.items()
-            if idle
+            f"{part.metadata.get('title', part.name)} has no effect on the solver {self.solver}. "
+            "Leave it unset."
+            for part in fields(self)
+            if part.name in foreign and self.is_set(part.name) and getattr(self, part.name)
         ]

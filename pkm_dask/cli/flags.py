@@ -6,15 +6,21 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, get_origin
 
 import typer
 
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
+from pkm_dask.settings import MAP_SETTINGS, Settings, choices_of
 
-_OPTIONS = (ReadOptions, ClusterOptions, ReportOptions)
+
+class GivenSettings(dict[str, Any]):
+    """The fields of `Settings` whose flags have a value."""
+
+
+_OPTIONS = (GivenSettings, ReadOptions, ClusterOptions, ReportOptions)
 # Each group's flags, and what stands for their values.
 _GROUPS: dict[str, dict[str, str | None]] = {
     "Columns": {
@@ -49,37 +55,54 @@ def _field_docs(options: type) -> dict[str, str]:
     }
 
 
+def _flag(name: str, kind: Any, default: Any, text: str, *spellings: str, **option: Any) -> inspect.Parameter:
+    if choices := choices_of(kind):
+        text += f" One of: {', '.join(choices)}."
+    annotation = Annotated[kind, typer.Option(*spellings, help=text, **option)]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _setting_flag(field: dataclasses.Field[Any]) -> inspect.Parameter:
+    """A flag of the maps is None unless it is given, since any of them turns down an earlier result's map."""
+    told, is_of_map = field.metadata, field.name in MAP_SETTINGS
+    # A switch that is off needs no second flag that turns it off.
+    spellings = told.get("flags", ["--" + field.name.replace("_", "-")] * (field.default is False))
+    kind: Any = field.type
+    kind, default, group = (
+        (kind | None, None, "Feature maps") if is_of_map else (kind, field.default, "Solver")
+    )
+    return _flag(
+        field.name, kind, default, told["help"], *spellings, metavar=told["metavar"], rich_help_panel=group
+    )
+
+
 @functools.cache
 def _flags(options: type) -> list[inspect.Parameter]:
+    if options is GivenSettings:
+        shown = [field for field in dataclasses.fields(Settings) if "help" in field.metadata]
+        return [*map(_setting_flag, sorted(shown, key=lambda field: field.name != "effort"))]
     docs, flags = _field_docs(options), []
     shown = [field for field in dataclasses.fields(options) if not docs[field.name].startswith(_NOT_A_FLAG)]
     for field in sorted(shown, key=lambda field: list(_PLACES).index(field.name)):
-        group, metavar = _PLACES[field.name]
-        repeats = get_origin(field.type) is tuple or field.type == Several
-        text = f"{docs[field.name]} Repeat it for more." if repeats else docs[field.name]
-        if choices := [
-            word for part in get_args(field.type) if get_origin(part) is Literal for word in get_args(part)
-        ]:
-            text += f" One of: {', '.join(choices)}."
-        kind = list[str] | None if repeats else field.type
-        annotation = Annotated[kind, typer.Option(help=text, metavar=metavar, rich_help_panel=group)]  # type: ignore[valid-type]
-        default = None if repeats else field.default
-        flags.append(
-            inspect.Parameter(
-                field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
-            )
+        (group, metavar), kind, default, text = (
+            _PLACES[field.name],
+            field.type,
+            field.default,
+            docs[field.name],
         )
+        if get_origin(kind) is tuple or kind == Several:
+            kind, default, text = list[str] | None, None, f"{text} Repeat it for more."
+        flags.append(_flag(field.name, kind, default, text, metavar=metavar, rich_help_panel=group))
     return flags
 
 
 def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Show each parameter whose type is an options class as that class's flags."""
     parameters = inspect.signature(command).parameters.values()
-    groups = {
-        parameter.name: parameter.annotation for parameter in parameters if parameter.annotation in _OPTIONS
-    }
-    shown = [parameter for parameter in parameters if parameter.name not in groups]
-    shown += [flag for options in groups.values() for flag in _flags(options)]
+    groups = {each.name: each.annotation for each in parameters if each.annotation in _OPTIONS}
+    shown = [
+        flag for each in parameters for flag in (_flags(each.annotation) if each.name in groups else [each])
+    ]
 
     @functools.wraps(command)
     def gather_flags(**values: Any) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import directions_of
 
 
 @dataclass(frozen=True)
@@ -17,8 +16,6 @@ class Moments:
     mean: Array
     scatter: Array
     """For each feature, the sum of w (x - mean)^2."""
-    on_sphere: bool = False
-    """Whether the centres of these rows are held to length 1."""
 
     def __add__(self, other: "Moments") -> "Moments":
         mass = self.mass + other.mass
@@ -28,10 +25,6 @@ class Moments:
             scatter = self.scatter + other.scatter + difference * (difference * (self.mass * share))
         mean = self.mean + share * difference
         return Moments(self.n_rows + other.n_rows, self.n_weighted + other.n_weighted, mass, mean, scatter)
-
-    def allowed(self, centers: Array) -> Array:
-        """The nearest places where centres may lie."""
-        return directions_of(centers) if self.on_sphere else centers
 
     @property
     def total_scatter(self) -> float:

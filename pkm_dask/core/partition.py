@@ -6,7 +6,7 @@ import numpy as np
 
 from pkm_dask.caching import computed_once
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import directions_of, lengths_of, shortfall
+from pkm_dask.core.geometry import FLAT, Geometry
 from pkm_dask.core.summary import Additive
 
 _MOMENTUM = 0.9
@@ -39,12 +39,12 @@ class Partition:
     """The sum of w |x - c|^2."""
     n_moved: int = 0
     """The moves since it was counted."""
-    on_sphere: bool = False
+    geometry: Geometry = FLAT
 
     @classmethod
-    def counted(cls, centers: Array, moves: Moves, on_sphere: bool = False) -> "Partition":
-        """`moves` brought every row in."""
-        return cls(centers, moves.residuals, moves.sizes, moves.error, 0, on_sphere)
+    def counted(cls, centers: Array, moves: Moves, geometry: Geometry = FLAT) -> "Partition":
+        """The partition that `moves` make, if they brought every row in."""
+        return cls(centers, moves.residuals, moves.sizes, moves.error, 0, geometry)
 
     @computed_once
     def _shifts(self) -> Array:
@@ -58,29 +58,18 @@ class Partition:
 
     @computed_once
     def means(self) -> Array:
-        """The best centres: the centroids, or on the sphere their directions."""
-        return directions_of(self.centroids) if self.on_sphere else self.centroids
-
-    @property
-    def effective_counts(self) -> Array:
-        """Each cluster's n in Hartigan's factors. A row turns a direction more than it moves a mean."""
-        if not self.on_sphere:
-            return self.sizes[:, 1]
-        lengths = lengths_of(self.centroids)
-        return self.sizes[:, 1] * 2 * lengths / (1 + lengths)
+        """The best centres that the geometry allows."""
+        return self.geometry.constrain(self.centroids)
 
     def ahead_of(self, before: Array) -> Array:
         """The centres to try next, if the means were `before` a step ago."""
-        centers = self.means + _MOMENTUM * (self.means - before)
-        return directions_of(centers) if self.on_sphere else centers
+        return self.geometry.constrain(self.means + _MOMENTUM * (self.means - before))
 
     @computed_once
     def objective(self) -> float:
         """J: the error about the means."""
         scatter = max(self.error - float(np.einsum("jf,jf->", self._shifts, self.residuals)), 0.0)
-        return (
-            scatter + float(shortfall(self.sizes[:, 0], self.centroids).sum()) if self.on_sphere else scatter
-        )
+        return scatter + float(self.geometry.shortfall(self.sizes[:, 0], self.centroids).sum())
 
     def reordered(self, order: Array) -> "Partition":
         return replace(
@@ -88,7 +77,7 @@ class Partition:
         )
 
     def after(self, moves: Moves, centers: Array) -> "Partition":
-        """`moves` were measured from `centers`."""
+        """The partition after `moves`, which were measured from `centers`."""
         offsets = centers - self.centers
         residuals = self.residuals - self.sizes[:, :1] * offsets
         error = self.error - float(np.einsum("jf,jf->", offsets, self.residuals + residuals))
@@ -98,5 +87,5 @@ class Partition:
             self.sizes + moves.sizes,
             error + moves.error,
             self.n_moved + moves.n_moved,
-            self.on_sphere,
+            self.geometry,
         )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import shortfall
+from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.summary import Additive
 
@@ -26,19 +26,17 @@ class SoftSums(Additive):
         filled = self.masses > 1e-14 * mass
         return SoftSums(self.sums * filled[:, None], self.masses * filled)
 
-    def centers(self, moments: Moments, otherwise: Array) -> Array:
+    def centers(self, moments: Moments, geometry: Geometry, otherwise: Array) -> Array:
         """Eq. 7. A cluster without mass takes its centre from `otherwise`."""
         filled = self.masses[:, None] > 0
         means = moments.mean + self.sums / np.where(filled, self.masses[:, None], 1)
-        return moments.allowed(np.where(filled, means, otherwise))
+        return geometry.constrain(np.where(filled, means, otherwise))
 
-    def objective(self, moments: Moments) -> float:
+    def objective(self, moments: Moments, geometry: Geometry) -> float:
         """Eq. 8, as the total scatter less the scatter between the centres."""
         offsets = self.sums / np.where(self.masses > 0, self.masses, np.inf)[:, None]
         scatter = max(moments.total_scatter - float((offsets * self.sums).sum()), 0.0)
-        if moments.on_sphere:
-            return scatter + float(shortfall(self.masses, moments.mean + offsets).sum())
-        return scatter
+        return scatter + float(geometry.shortfall(self.masses, moments.mean + offsets).sum())
 
 
 def random_probabilities(n_rows: int, n_clusters: int, dtype: DTypeLike, rng: np.random.Generator) -> Array:

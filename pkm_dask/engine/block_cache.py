@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from pkm_dask.engine.blocks import Block, Blocks, KeptSource, Source, SpillSlot
+from pkm_dask.engine.blocks import Block, Blocks, KeptSource, RowMap, Source, SpillSlot
 from pkm_dask.engine.executor import Handle, groups_of
-from pkm_dask.engine.maps import NO_MAP, FeatureMap
 from pkm_dask.engine.runs import BlockFunction
 
 
 @dataclass(frozen=True)
 class BlockCache:
     input: Blocks
-    feature_map: FeatureMap = NO_MAP
+    feature_map: RowMap | None = None
     held: Sequence[Handle[list[Block]]] = ()
     """A handle for each run."""
     slots: Sequence[SpillSlot] | None = None
@@ -24,8 +23,9 @@ class BlockCache:
     @property
     def mapping(self) -> BlockFunction[Block] | None:
         """What is still to be done to each block."""
-        is_done = self.is_mapped or not self.feature_map
-        return None if is_done else partial(Block.mapped, feature_map=self.feature_map)
+        if self.is_mapped or not self.feature_map:
+            return None
+        return partial(Block.mapped, feature_map=self.feature_map)
 
     @property
     def reads_input(self) -> bool:
@@ -45,7 +45,7 @@ class BlockCache:
     @property
     def kept_fields(self) -> list[str]:
         """Those of `KeptSource` that these blocks need."""
-        may_drop = self.input.drops_missing or self.feature_map.is_cosine
+        may_drop = self.input.drops_missing or bool(self.feature_map and self.feature_map.drop_reason)
         return ["rows", *["weights"] * self.input.is_weighted, *["kept"] * may_drop]
 
     @property
@@ -57,9 +57,9 @@ class BlockCache:
             KeptSource(each.index, each.start, slot) for each, slot in zip(inputs, self.slots, strict=True)
         ]
 
-    def under(self, feature_map: FeatureMap) -> "BlockCache":
+    def under(self, feature_map: RowMap | None) -> "BlockCache":
         """Blocks that went through another map are of no more use."""
-        if feature_map is self.feature_map:
+        if feature_map is self.feature_map or not (feature_map or self.feature_map):
             return self
         return BlockCache(self.input, feature_map, () if self.is_mapped else self.held)
 

@@ -11,7 +11,6 @@ from dask.sizeof import sizeof
 
 from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, of_kind, stacked, stored_values
-from pkm_dask.engine.maps import FeatureMap, Scaling  # noqa: F401 (pickles of 0.1 name Scaling here)
 from pkm_dask.errors import InputError
 
 Arrays = Mapping[str, Array]
@@ -42,6 +41,21 @@ class SpillSlot(Protocol):
     def save(self, arrays: Arrays) -> None: ...
 
     def load(self, n_rows: int | None) -> Arrays: ...
+
+
+class RowMap(Protocol):
+    """What a sweep has to know of a feature map. It is false if it leaves the rows as they are."""
+
+    @property
+    def new_width(self) -> int | None: ...
+
+    @property
+    def mixes_columns(self) -> bool: ...
+
+    @property
+    def drop_reason(self) -> str | None: ...
+
+    def apply(self, rows: Matrix) -> tuple[Matrix, Array]: ...
 
 
 Part = Matrix | RowRange | Delayed
@@ -90,12 +104,11 @@ class Block:
         )
         return cls(index, 0, joined.pop("rows"), joined.pop("weights"), None, joined)
 
-    def mapped(self, feature_map: FeatureMap) -> "Block":
+    def mapped(self, feature_map: RowMap) -> "Block":
         if not feature_map:
             return self
         # Later, a bad value could no longer be traced to its column.
-        mixes_columns = feature_map.is_cosine or feature_map.new_width
-        if mixes_columns and not is_finite(self.values):
+        if feature_map.mixes_columns and not is_finite(self.values):
             refuse_worst_value(self)
         with np.errstate(over="ignore", invalid="ignore"):
             values, has_image = feature_map.apply(self.values)
@@ -301,9 +314,9 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.sources)
 
-    def mapped(self, feature_map: FeatureMap) -> "Blocks":
+    def mapped(self, feature_map: RowMap | None) -> "Blocks":
         """Their shape after the map. The sources stay as they are."""
-        if feature_map.new_width is None:
+        if not feature_map or feature_map.new_width is None:
             return self
         return replace(self, feature_names=tuple(map(str, range(feature_map.new_width))), entries_a_row=None)
 

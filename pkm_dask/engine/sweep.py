@@ -14,10 +14,18 @@ from typing import Any, Protocol
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.engine import runs
 from pkm_dask.engine.block_cache import BlockCache
-from pkm_dask.engine.blocks import BadValueError, Block, Blocks, KeptSource, Source, SpilledSource, SpillSlot
+from pkm_dask.engine.blocks import (
+    BadValueError,
+    Block,
+    Blocks,
+    KeptSource,
+    RowMap,
+    Source,
+    SpilledSource,
+    SpillSlot,
+)
 from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
 from pkm_dask.engine.layout import power_of_two_below
-from pkm_dask.engine.maps import NO_MAP, FeatureMap
 from pkm_dask.engine.runs import BlockFunction, RunResult, StepResult
 from pkm_dask.events import Listener, Reading, ignore
 
@@ -68,7 +76,7 @@ class Sweeper:
 
     def __init__(
         self, executor: Executor, blocks: Blocks, spill_store: SpillStore | None = None,
-        listener: Listener = ignore, feature_map: FeatureMap = NO_MAP,
+        listener: Listener = ignore, feature_map: RowMap | None = None,
     ) -> None:  # fmt: skip
         self.executor, self.spill_store, self.cache = executor, spill_store, BlockCache(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
@@ -76,6 +84,8 @@ class Sweeper:
         self.run_length = (
             1 if self.cache.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
         )
+        self.pinned: State | None = None
+        """A state that stays in the spill store while other fits run."""
         self._spilled: State | None = None
         # Mapped rows, and those of a subset, stay in the spill store for as long as their sweeper is in use.
         self._family = weakref.WeakSet([self])
@@ -85,13 +95,13 @@ class Sweeper:
         """As the functions see them."""
         return self.cache.input.mapped(self.cache.feature_map)
 
-    def map_with(self, feature_map: FeatureMap) -> None:
+    def map_with(self, feature_map: RowMap | None) -> None:
         self.cache = self.cache.under(feature_map)
 
     def unmapped(self) -> "Sweeper":
         """Over the input's own rows. It takes the same states, and counts on the same meter."""
         other = copy.copy(self)
-        other.map_with(NO_MAP)
+        other.map_with(None)
         return other
 
     def keep_blocks(self, state_row_bytes: float) -> None:
@@ -102,9 +112,8 @@ class Sweeper:
         cache, nbytes = self.cache, self.blocks.nbytes
         if not (cache.reads_input or cache.mapping):
             return
-        is_worth_storing = (
-            cache.feature_map.new_width and self.spill_store and self.spill_store.has_room(nbytes)
-        )
+        is_dear = cache.feature_map and cache.feature_map.new_width
+        is_worth_storing = is_dear and self.spill_store and self.spill_store.has_room(nbytes)
         with self._naming_bad_values():
             if nbytes + self._state_bytes(state_row_bytes) <= self._spare:
                 held: list[Handle[list[Block]]] = self._map("load", itertools.repeat(list), _itself, None)
@@ -260,7 +269,7 @@ class Sweeper:
         """Clear older states out of the spill store."""
         if self.spill_store:
             rows = [each._spilled or State((), each.cache.slots) for each in self._family]
-            self.spill_store.keep_only(state, *rows)
+            self.spill_store.keep_only(state, self.pinned, *rows)
 
     def _sweep(
         self,

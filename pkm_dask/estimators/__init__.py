@@ -1,6 +1,5 @@
-"""The Python API: scikit-learn estimators over the same `fit` as the command."""
+"""The Python API: scikit-learn estimators over the same driver as the command."""
 
-from pkm_dask.estimators import released  # noqa: F401
 from pkm_dask.estimators.fuzzy_cmeans import FuzzyCMeans
 from pkm_dask.estimators.pkmeans import PKMeans
 

@@ -14,7 +14,6 @@ from itertools import takewhile
 from pathlib import Path
 
 import dask
-import numpy as np
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
@@ -26,15 +25,13 @@ from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
 from pkm_dask.readers.objects.python_input import PythonInput, PythonRows
 from pkm_dask.readers.objects.stores import folders_read_by
-from pkm_dask.settings import Settings
+from pkm_dask.solvers.labelling import Rows
+from pkm_dask.solvers.layout import model_layout
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.plan import layout_for
+from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.spill import ZarrSlot, ZarrSpillStore, fits_on_disk
 from pkm_dask.store.visibility import SameInput, SharedFolder
-
-# Dask chunks within this factor of the ideal block are used as they are.
-_CHUNK_LEEWAY = 4
 
 
 def warn(event: Event) -> None:
@@ -103,26 +100,19 @@ class TemporarySpillStore(ZarrSpillStore):
             self._stack.close()
 
 
-def input_layout(data: PythonInput, settings: Settings) -> Layout:
-    """The blocks that the command would choose, unless a Dask table's chunks are near enough."""
-    layout = layout_for(data.dataset, settings)
-    is_free = data.is_lazy and isinstance(data.dataset.features, PythonRows) and not settings.block_rows
-    if is_free and len(layout.shape) == 1 and len(layout.spans) > 1:
-        sizes, ideal = (
-            data.rows.values.chunks[0],
-            layout_for(replace(data.dataset, chunk_rows=1), settings).block_rows,
-        )
-        if min(sizes) > 0 and max(sizes) / _CHUNK_LEEWAY <= ideal <= np.mean(sizes) * _CHUNK_LEEWAY:
-            return replace(layout, given_sizes=sizes)
-    return layout
+def with_lazy_chunks(data: PythonInput) -> Dataset:
+    """The data set, which may be cut as the Dask table already is."""
+    dataset = data.dataset
+    is_table = data.is_lazy and isinstance(dataset.features, PythonRows) and len(dataset.row_shape) == 1
+    return replace(dataset, lazy_chunks=data.rows.values.chunks[0]) if is_table else dataset
 
 
 @contextmanager
 def one_pass(
     data: PythonInput, model: Model, cut: Layout | int | None, worker_timeout: float
-) -> Iterator[Sweeper]:
+) -> Iterator[Rows]:
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
-    data = replace(data, dataset=model.readable(data.dataset))
-    layout = cut if isinstance(cut, Layout) else input_layout(data, model.sizing(cut))
+    dataset = model.readable(with_lazy_chunks(data))
+    layout = cut if isinstance(cut, Layout) else model_layout(dataset, model, cut)
     with active_executor(data, worker_timeout) if data.is_lazy else nullcontext(ThreadExecutor()) as executor:
-        yield Sweeper(executor, data.dataset.blocks(layout), feature_map=model.feature_map)
+        yield Rows(dataset, layout, Sweeper(executor, dataset.blocks(layout), feature_map=model.feature_map))

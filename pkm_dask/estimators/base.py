@@ -3,9 +3,9 @@
 import os
 import warnings
 from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import KW_ONLY, asdict, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from pkm_dask import __version__
-from pkm_dask.checks import require_number, require_whole
+from pkm_dask.checks import plain, require_number, require_whole
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import warn
 from pkm_dask.estimators.checkpoints import CheckpointFolder
-from pkm_dask.estimators.fitting import Fitted, Safeguards, fit_best
+from pkm_dask.estimators.fitting import Fitted, fit_input
 from pkm_dask.estimators.outputs import bare, one_hot_of
 from pkm_dask.estimators.predicting import Predicting
-from pkm_dask.estimators.saving import load_result, save_result
+from pkm_dask.estimators.released import missing_since, upgraded
+from pkm_dask.estimators.saving import load_result, save_result, stored_parameters
 from pkm_dask.events import ignore
 from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.terminal import terminal_progress
@@ -33,14 +34,14 @@ from pkm_dask.readers.objects.pairing import weighted
 from pkm_dask.readers.objects.python_input import PythonInput, is_dask_array, is_xarray
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
-    DEFAULT_TOL,
     DEFAULT_WORKER_TIMEOUT,
-    MAP_SETTINGS,
     STARTS,
     KernelName,
     Metric,
     Settings,
 )
+from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.solve import Candidate
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
@@ -50,19 +51,17 @@ _GIVEN_CENTERS = "centers"
 _MAX_SEED = 2**31 - 1
 
 
-def _missing_since(version: str, missing: str) -> str:
-    """In version 0.1, "error" dropped the masked cells of a cube."""
-    return "auto" if missing == "error" and version.startswith("0.1.") else missing
-
-
 @dataclass(repr=False, eq=False)
 class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """The fields are the parameters, which scikit-learn finds in the generated ``__init__``."""
 
+    _kind: ClassVar[str]
+    """The name under which the table of methods knows it."""
+
     n_clusters: int = 8
     _: KW_ONLY
     init: Any = "auto"
-    tol: float = DEFAULT_TOL
+    tol: float = Settings.tol
     max_iter: int | None = None
     random_state: int | np.random.RandomState | np.random.Generator | None = None
     n_init: int | Literal["auto"] = "auto"
@@ -82,9 +81,23 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     worker_timeout: float = DEFAULT_WORKER_TIMEOUT
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows of X, on the active Dask client or else on threads. `y` is ignored."""
-        settings, seeds = self._settings(), self._seeds()
-        data = open_object(X, Request(self.feature_dim), self.missing, warn)
+        """Cluster the rows of X, on the active Dask client or else on threads.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy. A cube's cells are its rows; see `feature_dim`.
+        y : Ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        settings, seeds, given = self._settings(), self._seeds(), self._parameters()
+        data = open_object(X, Request(given["feature_dim"]), self.missing, warn)
         data = weighted(data, sample_weight, warn, is_for_fit=True)
         with (
             self._checkpoint_folder() as folder,
@@ -92,12 +105,15 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             closing(LivePage(terminal)) as listener,
         ):
             seeds = folder.seeds(seeds, are_arbitrary=self.random_state is None) if folder else seeds
-            starts = [(seed, self._initial_centers(data, seed)) for seed in seeds]
-            safeguards = Safeguards(self.worker_timeout, folder, self.checkpoint_every)
-            fitted = fit_best(data, settings, starts, safeguards, listener)
+            candidates = [
+                Candidate(replace(settings, seed=seed), self._start(data, seed), name=f"start{number}")
+                for number, seed in enumerate(seeds)
+            ]
+            timing = given["checkpoint_every"], given["worker_timeout"]
+            fitted, texts = fit_input(data, candidates, folder, *timing, listener)
         self._adopt(fitted)
-        for doubt in fitted.doubts:
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        for text in texts:
+            warnings.warn(text, ConvergenceWarning, stacklevel=2)
         return self
 
     @cached_property
@@ -115,52 +131,71 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         labels, fitted = self.labels_, self._fitted
         if fitted.soft_probabilities is not None:
             return fitted.soft_probabilities
-        if fitted.model.m:
+        if fitted.model.is_soft:
             raise AttributeError("The result was written without probabilities. Use predict_proba(X).")
-        return one_hot_of(labels, len(self.cluster_centers_), fitted.dtype)
+        return one_hot_of(labels, len(fitted.model.centers), fitted.dtype)
 
     @property
     def gamma_(self) -> float:
         """The kernel's gamma, whether it was given or found."""
         check_is_fitted(self)
-        if kernel := self._fitted.model.feature_map.kernel:
-            return kernel.gamma
+        if gamma := self._fitted.model.feature_map.arrays().get("kernel_gamma"):
+            return float(gamma)
         raise AttributeError("Only a model with a kernel has gamma_.")
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
 
     def save(self, path: str | os.PathLike[str], X: Any = None, *, sample_weight: Any = None) -> None:
         """Write a result store, for `load` and ``pkm predict``.
 
-        With X, its rows are labelled and written too, which the other subcommands need.
+        Parameters
+        ----------
+        path : path or URL
+            The Zarr store to write. It replaces an earlier result there.
+        X : array, sparse matrix, frame or cube, default=None
+            Rows to label and write too, which the other subcommands need.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of those rows.
+
+        Returns
+        -------
+        None
         """
         check_is_fitted(self)
         if X is None and sample_weight is not None:
             raise InputError("sample_weight belongs to rows. Pass X too, or leave it out.")
         rows = None if X is None else weighted(self._open(X), sample_weight, warn)
-        reading = {
-            "feature_dim": None if self.feature_dim is None else str(self.feature_dim),
-            "missing": None if self.missing == "auto" else self.missing,
-        }
-        save_result(
-            Location.of(path), replace(self._fitted, model=self._model()), rows, reading, self.worker_timeout
-        )
+        fitted, model, given = self._fitted, self._model(), self._parameters()
+        # The fit's error is that of these centres only if they are the same, in whatever order.
+        is_same = np.array_equal(np.unique(model.centers, axis=0), np.unique(fitted.model.centers, axis=0))
+        if not (isinstance(self.init, str) or callable(self.init)):
+            centers = self._as_centers(self.init, Wanted(fitted.feature_names, fitted.has_names, "the fit"))
+            given["init"] = centers if centers.shape[1:] == model.centers.shape[1:] else "auto"
+        fitted = replace(fitted, model=model, sse=fitted.sse if is_same else np.nan)
+        save_result(Location.of(path), fitted, rows, given, given["worker_timeout"])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """The fitted estimator of a store that `save` or ``pkm fit`` wrote. Its rows are read lazily."""
+        """Open a store that `save` or ``pkm fit`` wrote. Its rows are read lazily.
+
+        Parameters
+        ----------
+        path : path or URL
+            The Zarr store.
+
+        Returns
+        -------
+        estimator : object
+            Fitted, and with the parameters as they were given.
+        """
         result = Result.open(Location.of(path))
         fitted, estimator = load_result(result), cls()
         settings, known = fitted.settings, estimator.get_params()
-        if (settings.solver == "fcm") != ("m" in known):
-            other = "FuzzyCMeans" if settings.solver == "fcm" else "PKMeans"
+        if (other := settings.method.estimator) != cls._kind:
             raise InputError(f"{result.location} was fitted by {settings.solver}. Load it with {other}.load.")
-        reading = result.attributes.get("read_options", {})
-        dim = reading.get("feature_dim")
-        parameters = asdict(settings) | {
-            "init": settings.init if settings.init in STARTS else "auto",
-            "random_state": settings.seed,
-            "feature_dim": int(dim) if dim and dim.removeprefix("-").isdecimal() else dim,
-            "missing": _missing_since(result.attributes["pkm_version"], reading.get("missing") or "auto"),
-        }
+        parameters = stored_parameters(result, settings)
         estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
         estimator._adopt(fitted)
         return estimator
@@ -175,7 +210,9 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        state["missing"] = _missing_since(state.pop("_pkm_version", "0.1.0"), state["missing"])
+        state["missing"] = missing_since(state.pop("_pkm_version", "0.1.0"), state["missing"])
+        if "_fitted" in state:
+            state["_fitted"] = upgraded(state["_fitted"])
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
@@ -185,27 +222,26 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _solver_settings(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _settings(self) -> Settings:
-        init = _START_ALIASES.get(self.init, self.init) if isinstance(self.init, str) else _GIVEN_CENTERS
-        if isinstance(self.init, str) and init not in STARTS:
+    def _settings(self, **own: Any) -> Settings:
+        """Each parameter that is named like a setting is that setting. `own` take their place."""
+        given, init = self._parameters(), _GIVEN_CENTERS
+        if isinstance(self.init, str) and (init := _START_ALIASES.get(self.init, self.init)) not in STARTS:
             choices = ", ".join(map(repr, (*STARTS, *_START_ALIASES)))
             raise InputError(f"init must be one of {choices}, or an array of centres, not {self.init!r}.")
-        mapping = {name: getattr(self, name) for name in MAP_SETTINGS}
-        for name in ("standardize", "whiten"):
-            if isinstance(mapping[name], str):
-                raise InputError(f"{name} must be True or False, not {mapping[name]!r}.")
-            mapping[name] = bool(mapping[name])
-        return Settings(
-            self.n_clusters, init=init, tol=self.tol, max_iter=self.max_iter, block_rows=self.block_rows,
-            **mapping, **self._solver_settings(),
-        )  # fmt: skip
+        values = {part.name: given[part.name] for part in fields(Settings) if part.name in given}
+        for name in (part.name for part in fields(Settings) if part.type is bool and part.name in given):
+            if isinstance(values[name], str):
+                raise InputError(f"{name} must be True or False, not {values[name]!r}.")
+            values[name] = bool(values[name])
+        values.update(init=init, **own)
+        settings = Settings(**values)
+        if (other := settings.method.estimator) != self._kind:
+            raise InputError(f"The solver {settings.solver} has an estimator of its own. Use {other}.")
+        return settings
 
     def _checkpoint_folder(self) -> AbstractContextManager[CheckpointFolder | None]:
-        require_number("worker_timeout", self.worker_timeout, 0, inclusive=False)
-        require_number("checkpoint_every", self.checkpoint_every, 0, inclusive=True)
+        require_number("worker_timeout", plain(self.worker_timeout), 0, inclusive=False)
+        require_number("checkpoint_every", plain(self.checkpoint_every), 0, inclusive=True)
         if self.checkpoint is None:
             if self.checkpoint_every != DEFAULT_CHECKPOINT_SECONDS:
                 raise InputError("checkpoint_every needs a folder to write to. Give checkpoint too.")
@@ -216,9 +252,9 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
     def _seeds(self) -> list[int]:
         """The first is `random_state` itself if that is a number, so it means what ``--seed`` does."""
-        n_init: Any = 1 if isinstance(self.n_init, str) and self.n_init == "auto" else self.n_init
+        n_init: Any = 1 if isinstance(self.n_init, str) and self.n_init == "auto" else plain(self.n_init)
         require_whole("n_init, unless it is 'auto',", n_init, 1)
-        source = self.random_state
+        source = plain(self.random_state)
         if isinstance(source, np.random.Generator):
             first = int(source.integers(_MAX_SEED))
         elif source is None or isinstance(source, np.random.RandomState):
@@ -232,14 +268,16 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             return [first]
         return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_init - 1).tolist()]
 
-    def _initial_centers(self, data: PythonInput, seed: int) -> NDArray[Any] | None:
+    def _start(self, data: PythonInput, seed: int) -> Model | None:
         centers, dataset = self.init, data.dataset
         if isinstance(centers, str):
             return None
         if callable(centers):
             centers = centers(data.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
+        return Model(self._as_centers(centers, Wanted(dataset.feature_names, dataset.has_names, "the fit")))
+
+    def _as_centers(self, centers: Any, wanted: Wanted) -> NDArray[Any]:
         if hasattr(centers, "columns") or is_xarray(centers):
-            wanted = Wanted(dataset.feature_names, dataset.has_names, "the fit")
             dim = self.feature_dim if self.feature_dim in getattr(centers, "dims", ()) else None
             centers = open_object(centers, Request(dim, wanted), "error", ignore).decoded()
         try:
@@ -255,7 +293,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         self.objective_history_ = fitted.history
         self.n_iter_ = len(fitted.history)
         self.converged_ = bool(fitted.converged)
-        self._n_features_out, self.n_features_in_ = fitted.model.centers.shape
+        self.n_features_in_ = fitted.model.centers.shape[1]
         if fitted.labels is not None:
             self.labels_ = fitted.labels
         if fitted.has_names:

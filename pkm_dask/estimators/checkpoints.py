@@ -1,16 +1,9 @@
 """An estimator's folder of checkpoints."""
 
-import hashlib
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from pkm_dask.engine.blocks import Block, as_subset
-from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
-from pkm_dask.store.versions import digest
 from pkm_dask.store.workspace import WorkFolder, resolved
 
 _MARK = "pkm-checkpoint.json"
@@ -40,19 +33,3 @@ class CheckpointFolder(WorkFolder):
         seeds = earlier if are_arbitrary and len(earlier) == len(drawn) else drawn
         self._mark.write_json({"seeds": seeds})
         return seeds
-
-    def store(self, start: int) -> CheckpointStore:
-        return CheckpointStore(self.checkpoints / f"start{start}")
-
-
-def _digest_block(block: Block) -> str:
-    found = hashlib.sha256()
-    for values in (*as_subset(block.rows, block.weights).values(), block.positions()):
-        found.update(repr((values.dtype.str, values.shape)).encode())
-        found.update(np.ascontiguousarray(values).data)
-    return found.hexdigest()
-
-
-def identity_of(sweeper: Sweeper) -> str:
-    """It takes a pass. An object has no name or time by which to tell that it holds the same rows."""
-    return digest(sweeper.collect("identify", _digest_block))

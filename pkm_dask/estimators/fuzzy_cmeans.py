@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pkm_dask.estimators.base import Clusterer
-from pkm_dask.settings import DEFAULT_FUZZINESS
+from pkm_dask.settings import Settings
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -28,7 +28,9 @@ class FuzzyCMeans(Clusterer):
         The fuzzy objective, by which `n_init` chooses. `inertia_` is the k-means error of `labels_`.
     """
 
-    m: float = DEFAULT_FUZZINESS
+    _kind = "FuzzyCMeans"
 
-    def _solver_settings(self) -> dict[str, Any]:
-        return {"solver": "fcm", "m": self.m}
+    m: float = Settings.m
+
+    def _settings(self, **own: Any) -> Settings:
+        return super()._settings(solver="fcm")

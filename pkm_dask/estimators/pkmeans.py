@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
+from pkm_dask.checks import plain
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.base import Clusterer
-from pkm_dask.settings import DEFAULT_STEP_SIZE, EffortName
+from pkm_dask.settings import EffortName, Settings, Solver
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -90,10 +89,12 @@ class PKMeans(Clusterer):
         Only if X named its features.
     """
 
+    _kind = "PKMeans"
+
     effort: EffortName = "default"
-    solver: Literal["batched", "fmsagp", "msagp", "agp"] = "batched"
+    solver: Solver = "batched"
     relocate: bool | Literal["auto"] = "auto"
-    step_size: float = DEFAULT_STEP_SIZE
+    step_size: float = Settings.step_size
     copy_x: bool = True
     algorithm: str = "lloyd"
     oversampling_factor: float = 2
@@ -101,15 +102,8 @@ class PKMeans(Clusterer):
     precompute_distances: bool | str = "auto"
     n_jobs: int | None = None
 
-    def _solver_settings(self) -> dict[str, Any]:
-        if str(self.solver) == "fcm":
-            raise InputError("Fuzzy c-means has an estimator of its own. Use FuzzyCMeans.")
-        if not (isinstance(self.relocate, bool | np.bool_) or str(self.relocate) == "auto"):
+    def _settings(self, **own: Any) -> Settings:
+        relocate = plain(self.relocate)
+        if not (isinstance(relocate, bool) or str(relocate) == "auto"):
             raise InputError(f"relocate must be 'auto', True or False, not {self.relocate!r}.")
-        relocate = None if isinstance(self.relocate, str) else bool(self.relocate)
-        return {
-            "solver": self.solver,
-            "relocate": relocate,
-            "step_size": self.step_size,
-            "effort": self.effort,
-        }
+        return super()._settings(relocate=relocate if isinstance(relocate, bool) else None)

@@ -1,5 +1,7 @@
 """The methods that apply a fitted estimator to rows."""
 
+from contextlib import AbstractContextManager
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -7,17 +9,18 @@ from numpy.typing import NDArray
 from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
+from pkm_dask.checks import plain, require_whole
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import one_pass, warn
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import as_frame, bare, lazily, like, piecewise
 from pkm_dask.events import Notice
-from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import shuffles_of, weighted
 from pkm_dask.readers.objects.python_input import PythonInput, is_a, is_dask_frame
+from pkm_dask.solvers.labelling import Rows, label_rows
 from pkm_dask.solvers.model import Measure, Model
 
 
@@ -34,11 +37,35 @@ class Predicting:
     get_feature_names_out: Any
 
     def predict(self, X: Any) -> Any:
-        """The nearest centre of each row: (n_samples,) int32, and -1 for a dropped row."""
+        """Find the nearest centre of each row.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+
+        Returns
+        -------
+        labels : int32 array of shape (n_samples,)
+            -1 for a dropped row. Lazy if X is.
+        """
         return self._measure(self._open(X), "labels")
 
     def assign(self, X: Any, column: str = "cluster") -> Any:
-        """A pandas or Dask frame with one more column: each row's label, whatever order the rows come in."""
+        """Add each row's label to a frame, whatever order its rows come in.
+
+        Parameters
+        ----------
+        X : pandas or Dask DataFrame
+            With the features of the fit.
+        column : str, default="cluster"
+            The name of the new column.
+
+        Returns
+        -------
+        frame : DataFrame
+            Of the same kind as X.
+        """
         data = self._open(X)
         if is_a(X, "pandas", "DataFrame"):
             return X.assign(**{column: self._measure(data, "labels")})
@@ -51,15 +78,48 @@ class Predicting:
         return X.map_partitions(lambda part: part.assign(**{column: labels(part)}), meta=meta)
 
     def predict_proba(self, X: Any) -> Any:
-        """(n_samples, n_clusters): one-hot for `PKMeans`, and memberships for `FuzzyCMeans`."""
+        """Give each row's share in every cluster.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+
+        Returns
+        -------
+        probabilities : array of shape (n_samples, n_clusters)
+            One-hot for `PKMeans`, and memberships for `FuzzyCMeans`. Lazy if X is.
+        """
         return self._measure(self._open(X), "probabilities")
 
     def margin(self, X: Any) -> Any:
-        """How firmly each row belongs: the squared distance to its second centre, less that to its first."""
+        """Measure how firmly each row belongs to its cluster.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+
+        Returns
+        -------
+        margins : array of shape (n_samples,)
+            The squared distance to the second nearest centre, less that to the nearest. Lazy if X is.
+        """
         return self._measure(self._open(X), "margin")
 
     def transform(self, X: Any) -> Any:
-        """The Euclidean distance from each row to each centre, after any map: (n_samples, n_clusters)."""
+        """Measure the distance from each row to each centre.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+
+        Returns
+        -------
+        distances : array of shape (n_samples, n_clusters)
+            Euclidean, after any feature map. Lazy if X is.
+        """
         data, chosen = self._open(X), getattr(self, "_sklearn_output_config", {})
         library = chosen.get("transform", get_config()["transform_output"])
         if library == "default" or data.rows.values.ndim > 2:
@@ -75,33 +135,93 @@ class Predicting:
         )
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """`fit`, then `transform`."""
+        """Cluster X, and measure the distance from each of its rows to each centre.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy.
+        y : Ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        distances : array of shape (n_samples, n_clusters)
+            As from `transform`.
+        """
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """`fit`, and return `labels_`."""
+        """Cluster X, and give the label of each of its rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy.
+        y : Ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        labels : int32 array of shape (n_samples,)
+            The same as `labels_`.
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the weighted sum of squared distances to the nearest centres, so higher is better."""
+        """Score the centres on X, so that higher is better.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+        y : Ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        score : float
+            Minus the weighted sum of squared distances to the nearest centres.
+        """
         data, model = weighted(self._open(X), sample_weight, warn), self._model()
-        with one_pass(data, model, self.block_rows, self.worker_timeout) as sweeper:
-            return -label_rows(sweeper, model).sse
+        with self._one_pass(data, model) as rows:
+            return -label_rows(rows.sweeper, model).sse
+
+    def _parameters(self) -> dict[str, Any]:
+        return {part.name: plain(getattr(self, part.name)) for part in fields(self)}  # type: ignore[arg-type]
 
     def _model(self) -> Model:
-        return self._fitted.model.with_centers(self.cluster_centers_)
+        """The model with `cluster_centers_`, which people reorder, edit, shorten and extend."""
+        model, centers = self._fitted.model, np.asarray(self.cluster_centers_)
+        width, is_real = model.centers.shape[1], centers.dtype.kind in "fiu"
+        if not (is_real and centers.shape[1:] == (width,) and len(centers) and np.isfinite(centers).all()):
+            raise InputError(
+                f"cluster_centers_ must be finite numbers of shape (n_clusters, {width}), and has the shape "
+                f"{centers.shape} and the type {centers.dtype}. Correct it, or fit again."
+            )
+        return model.with_centers(
+            centers if centers.dtype in (np.float32, np.float64) else centers.astype(float)
+        )
+
+    def _one_pass(self, data: PythonInput, model: Model) -> AbstractContextManager[Rows]:
+        if (block_rows := plain(self.block_rows)) is not None:
+            require_whole("block_rows", block_rows, 1)
+        return one_pass(data, model, block_rows, plain(self.worker_timeout))
 
     def _open(self, X: Any) -> PythonInput:
         check_is_fitted(self)
         fitted = self._fitted
         wanted = Wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
-        return open_object(X, Request(self.feature_dim, wanted, fitted.unpacks), self.missing, warn)
+        return open_object(X, Request(plain(self.feature_dim), wanted, fitted.unpacks), self.missing, warn)
 
     def _measure(self, data: PythonInput, name: Measure) -> Any:
         model = self._model()
         if not data.is_lazy:
-            with one_pass(weighted(data, None, warn), model, self.block_rows, self.worker_timeout) as sweeper:
-                labelled = label_rows(sweeper, model, keep=[name])
+            with self._one_pass(weighted(data, None, warn), model) as rows:
+                labelled = label_rows(rows.sweeper, model, keep=[name])
             return like(data.template, labelled.joined(name, data.dataset.row_shape), name)
         if shuffles_of(data.rows.values):
             text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."

@@ -1,6 +1,8 @@
 """A fitted estimator as a result store, and back."""
 
-from dataclasses import replace
+import math
+import os
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,58 +11,87 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
-from pkm_dask.jobs.writing import Staging, model_arrays, settings_attributes
+from pkm_dask.estimators.released import missing_since
+from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
 from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.readers.outcome import compute_type
-from pkm_dask.settings import Settings
+from pkm_dask.settings import STARTS, Settings
+from pkm_dask.solvers.layout import fit_layout
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result, ResultWriter
+from pkm_dask.store.urls import without_secrets
 from pkm_dask.store.visibility import SharedFolder
-from pkm_dask.store.workspace import Workspace, claim
+from pkm_dask.store.workspace import claim
 
 
 def save_result(
     output: Location,
     fitted: Fitted,
-    rows: PythonInput | None,
-    read_options: dict[str, Any],
+    data: PythonInput | None,
+    parameters: dict[str, Any],
     worker_timeout: float,
 ) -> None:
-    outcome = {"n_iter": len(fitted.history), "converged": bool(fitted.converged), "unpacks": fitted.unpacks}
-    attributes = settings_attributes(fitted.settings) | outcome | {"read_options": read_options}
+    """`parameters` are the estimator's, as plain values. Given centres are an array among them."""
+    model, settings = fitted.model, replace(fitted.settings, n_clusters=len(fitted.model.centers))
+    dim, missing, init = (parameters[name] for name in ("feature_dim", "missing", "init"))
+    attributes = {
+        "n_iter": len(fitted.history),
+        "converged": bool(fitted.converged),
+        "unpacks": fitted.unpacks,
+        "read_options": {
+            "feature_dim": None if dim is None else str(dim),
+            "missing": None if missing == "auto" else missing,
+        },
+        "parameters": _storable(parameters, settings),
+        **({"plan": fitted.plan} if fitted.plan else {}),
+    }
+    arrays = {"initial_centers": init} if isinstance(init, np.ndarray) else {}
+    fit = StoredFit(settings, fitted.history, attributes, arrays)
     with claim(output, "result", []) as workspace:
-        if rows is None:
-            _write_model(workspace.stage(), fitted, attributes)
+        if data is None:
+            writer = ResultWriter(workspace.stage(), Layout((0,), settings.block_rows), {})  # type: ignore[arg-type]
+            sse = None if np.isnan(fitted.sse) else fitted.sse
+            fit.write(writer, model, fitted.feature_names, fitted.has_names, {}, {"sse": sse})
         else:
-            _write_rows(workspace, fitted, rows, attributes, worker_timeout)
+            if data.template is not None:
+                data = replace(data, dataset=replace(data.dataset, grid=_grid_of(data.template)))
+            with (
+                one_pass(
+                    data, model, fit_layout(model.readable(data.dataset), settings), worker_timeout
+                ) as rows,
+                rows.sweeper.executor.requiring(SharedFolder(workspace.location)),
+            ):
+                Staging(workspace).write(rows, model, fit)
         workspace.publish()
 
 
-def _write_model(location: Location, fitted: Fitted, attributes: dict[str, Any]) -> None:
-    names = fitted.feature_names
-    described: dict[str, Any] = {"n_features": len(names), "has_feature_names": fitted.has_names}
-    described |= {"sse": fitted.sse, "space": str(fitted.model.feature_map)}
-    arrays = model_arrays(fitted.model, names, fitted.history)
-    no_rows = Layout((0,), attributes["block_rows"])
-    ResultWriter(location, no_rows, {}).finish(arrays, None, attributes | described)
+def _storable(parameters: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """A generator is stored as the seed that it gave, a function as "auto", and a secret not at all."""
+    stored = {"init": "auto", "random_state": settings.seed}
+    for name, value in parameters.items():
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        is_text = isinstance(value, str) and value == without_secrets(value)
+        if value is None or is_text or (isinstance(value, int | float) and math.isfinite(value)):
+            stored[name] = value
+    return stored | {"n_clusters": settings.n_clusters}
 
 
-def _write_rows(
-    workspace: Workspace, fitted: Fitted, data: PythonInput, attributes: dict[str, Any], worker_timeout: float
-) -> None:
-    dataset = data.dataset if data.template is None else replace(data.dataset, grid=_grid_of(data.template))
-    model, dataset = fitted.model, fitted.model.readable(dataset)
-    layout = layout_for(dataset, fitted.settings)
-    with (
-        one_pass(data, model, layout, worker_timeout) as sweeper,
-        sweeper.executor.requiring(SharedFolder(workspace.location)),
-    ):
-        Staging(workspace, dataset, layout).write(sweeper, model, fitted.history, attributes)
+def stored_parameters(result: Result, settings: Settings) -> dict[str, Any]:
+    """As they were given. Of those that the store lacks, the values that its fit decided."""
+    reading = result.attributes.get("read_options", {})
+    dim = reading.get("feature_dim")
+    decided = asdict(settings) | {
+        "init": settings.init if settings.init in STARTS else "auto",
+        "random_state": settings.seed,
+        "feature_dim": int(dim) if dim and dim.removeprefix("-").isdecimal() else dim,
+        "missing": missing_since(result.attributes["pkm_version"], reading.get("missing") or "auto"),
+    }
+    given = {"init": result.array("initial_centers")} if "initial_centers" in result else {}
+    return decided | result.attributes.get("parameters", {}) | given
 
 
 def _grid_of(template: Any) -> Grid:
@@ -81,20 +112,20 @@ def load_result(result: Result) -> Fitted:
     attributes, model = result.attributes, Model.load(result)
     converged = attributes.get("converged", True)
     settings = Settings.stored_in(attributes)
-    labels = soft = None
+    sse, labels, soft = np.nan if attributes["sse"] is None else attributes["sse"], None, None
     if "labels" in result:
         if len(result.layout.regions) == 1:
             # That is only the number of rows, which would cut a larger input into crumbs.
             settings = replace(settings, block_rows=None)
         template = _template(result)
         labels = like(template, _lazy_rows(result, "labels"), "labels")
-        if "probabilities" in result and (model.m or not converged):
+        if "probabilities" in result and (model.is_soft or not converged):
             soft = like(template, _lazy_rows(result, "probabilities"), "probabilities")
     return Fitted(
-        model, settings, result.array("objective"), converged, attributes["sse"], result.feature_names,
+        model, settings, result.array("objective"), converged, sse, result.feature_names,
         attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
         # The command has always unpacked, and only its results name an input.
-        unpacks=attributes.get("unpacks", "input" in attributes),
+        unpacks=attributes.get("unpacks", "input" in attributes), plan=attributes.get("plan"),
     )  # fmt: skip
 
 

@@ -1,36 +1,34 @@
 """From an input to a result, resuming where an earlier run stopped."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from pkm_dask.checks import require_number
 from pkm_dask.clusters.options import ClusterOptions
-from pkm_dask.core.partition import Partition
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
-from pkm_dask.events import Listener, Notice, Stage
-from pkm_dask.jobs.inputs import Session, open_session
-from pkm_dask.jobs.labelling import Labelled, Scores, label_rows, recorder_of, score
-from pkm_dask.jobs.resuming import checkpointer_for
-from pkm_dask.jobs.starts import Start, earlier_result, start_from, with_map_of
-from pkm_dask.jobs.writing import Staging, settings_attributes
-from pkm_dask.metrics.sample import silhouette
+from pkm_dask.events import Listener, Notice
+from pkm_dask.jobs.inputs import open_session
+from pkm_dask.jobs.resuming import StoredCheckpoints
+from pkm_dask.jobs.starts import earlier_result, start_from, with_map_of
+from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
-from pkm_dask.solvers.fit import Solution, few_clusters_warning, fit
-from pkm_dask.solvers.mapping import with_member_means
-from pkm_dask.solvers.plan import layout_for, suited
+from pkm_dask.solvers.fit import HighestSilhouette, few_clusters_warning, fit_dataset
+from pkm_dask.solvers.plan import ROUTE
+from pkm_dask.solvers.solve import Candidate
 from pkm_dask.solvers.survey import require_enough_rows
-from pkm_dask.store.checkpoint import CheckpointStore
-from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
+
+_SUMMARY = (
+    "n_samples", "n_dropped", "n_features", "n_clusters", "solver", "n_iter", "n_passes", "converged", "sse",
+    "space", "metrics", "k_range",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -64,137 +62,84 @@ class FitJob:
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    solution: Solution
-    scores: Scores
-    staging: Staging
-    sweeper: Sweeper
+class StagedFit:
+    """A finished result that has not yet replaced the output."""
+
+    result: Result
+    publish: Callable[[], None]
+    summary: dict[str, Any]
+    """What ``--json`` prints, but for the time."""
 
 
 def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = None) -> dict[str, Any]:
-    """Returns the summary that ``--json`` prints. An `executor` takes the place of the job's own cluster."""
+    """Fit and publish. An `executor` takes the place of the job's own cluster."""
     began = time.monotonic()
-    earlier = earlier_result(job.settings.init)
+    with staged_fit(job, listener, executor) as staged:
+        staged.publish()
+    return staged.summary | {"seconds": time.monotonic() - began}
+
+
+@contextmanager
+def staged_fit(
+    job: FitJob, listener: Listener, executor: ClientExecutor | None = None
+) -> Iterator[StagedFit]:
+    """Fit, and hold the output while the caller looks at the result. Unless published, it is discarded."""
+    settings, earlier = job.settings, earlier_result(job.settings.init)
     if earlier and job.takes_earlier_map:
-        job = replace(job, settings=with_map_of(earlier, job.settings, listener))
+        settings = with_map_of(earlier, settings, listener)
     with open_session(
         job.source, job.read, job.output, "result", executor or job.cluster, listener
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
+        dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
         require_enough_rows(job.ks[-1], dataset.n_rows)
-        dataset, start = start_from(earlier, dataset, job.settings) if earlier else (dataset, Start())
-        dataset = suited(dataset, job.settings, listener, start.feature_map)
-        if len(job.ks) == 1:
-            fitted = _fit_one(job, job.ks[0], session, dataset, identity, start)
-            extra, resumed, sweepers = {}, fitted.solution.resumed, [fitted.sweeper]
-        else:
-            fitted, table, resumed, sweepers = _fit_range(job, session, dataset, identity)
-            extra = {"k_range": table}
-        model = with_member_means(fitted.sweeper, fitted.solution.model, fitted.staging.written)
-        solution, scores, passes = fitted.solution, fitted.scores, fitted.sweeper.meter.passes
-        outcome = {"n_iter": len(solution.history), "converged": solution.converged, **extra}
-        outcome |= {"n_passes": passes, "bytes_passed": passes * fitted.sweeper.cache.input.nbytes}
-        provenance = {"input": without_secrets(job.source), "read_options": asdict(job.read)}
-        recorded = settings_attributes(
-            replace(solution.settings, init=without_secrets(solution.settings.init))
-        )
-        fitted.staging.finish(model, scores, solution.history, recorded | outcome | provenance)
-        session.workspace.publish()
-    if warning := few_clusters_warning(scores.counts):
-        listener(Notice(warning, warning=True))
-    run = {"resumed": resumed, **reads_of(sweepers)}
-    run |= {"blocks_by_worker": scores.blocks_by_worker, "seconds": time.monotonic() - began}
-    return summary_of(Result.open(Location.of(job.output))) | run
+        candidates = [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
+        folder = session.workspace.checkpoints
+        if stale := set(folder.children()) - {each.name for each in candidates}:
+            listener(Notice("Starting afresh: changed since the checkpoint: k."))
+            for name in stale:
+                (folder / name).remove()
+        checkpoints = StoredCheckpoints(folder, job.checkpoint_every, len(candidates), listener, identity)
+        staging, rule = Staging(session.workspace, job.probabilities, listener), HighestSilhouette()
+        chosen = fit_dataset(dataset, candidates, session.executor, checkpoints, staging, rule, listener)
+
+        fit, scores, nbytes = chosen.fit, chosen.scores, chosen.rows.sweeper.cache.input.nbytes
+        assert scores is not None
+        attributes = {
+            "n_iter": len(fit.history), "converged": fit.converged, "plan": asdict(fit.plan),
+            "n_passes": fit.n_passes, "bytes_passed": fit.n_passes * nbytes,
+            "parameters": _parameters(settings), "input": without_secrets(job.source),
+            "read_options": asdict(job.read), **({"k_range": rule.table} if rule.table else {}),
+        }  # fmt: skip
+        decided = replace(fit.settings, init=without_secrets(fit.settings.init))
+        result = staging.finish(chosen.rows, fit.model, scores, StoredFit(decided, fit.history, attributes))
+        if warning := few_clusters_warning(scores.counts):
+            listener(Notice(warning, warning=True))
+        run = {
+            "output": str(Location.of(job.output)),
+            "resumed": fit.resumed,
+            **reads_of(chosen.n_reads, nbytes),
+        }
+        summary = summary_of(result) | run | {"blocks_by_worker": scores.blocks_by_worker}
+        yield StagedFit(result, session.workspace.publish, summary)
 
 
-def reads_of(sweepers: Sequence[Sweeper]) -> dict[str, Any]:
+def _parameters(asked: Settings) -> dict[str, Any]:
+    """As an estimator takes them, for the settings that a result stores as they were decided."""
+    return {
+        "init": asked.init if asked.init in STARTS else "auto",
+        "relocate": "auto" if asked.relocate is None else asked.relocate,
+        **{name: getattr(asked, name) for name in ("max_iter", "effort", "block_rows")},
+    }
+
+
+def reads_of(n_reads: int, nbytes: int) -> dict[str, Any]:
     """Rows that stay in the workers' memory are read once, however many passes there are."""
-    reads = sum(sweeper.meter.reads for sweeper in sweepers)
-    return {"passes_read": reads, "bytes_read": reads * sweepers[0].cache.input.nbytes}
+    return {"passes_read": n_reads, "bytes_read": n_reads * nbytes}
 
 
 def summary_of(result: Result) -> dict[str, Any]:
-    names = (
-        "n_samples",
-        "n_dropped",
-        "n_features",
-        "n_clusters",
-        "solver",
-        "n_iter",
-        "n_passes",
-        "converged",
-        "sse",
-        "space",
-        "metrics",
-        "k_range",
-    )
-    stored = {name: result.attributes[name] for name in names if name in result.attributes}
+    stored = {name: result.attributes[name] for name in _SUMMARY if name in result.attributes}
+    if plan := result.attributes.get("plan"):
+        stored["route"] = {name: plan[name] for name in ROUTE}
     return {"output": str(result.location), **stored, "cluster_sizes": result.array("cluster_size").tolist()}
-
-
-def _fit_one(job: FitJob, k: int, session: Session, dataset: Dataset, identity: str, start: Start) -> _Fitted:
-    settings = replace(job.settings, n_clusters=k)
-    layout = layout_for(dataset, settings)
-    checkpoints = session.workspace.checkpoints
-    if stale := set(checkpoints.children()) - {f"k{each}" for each in job.ks}:
-        session.listener(Notice("Starting afresh: changed since the checkpoint: k."))
-        for name in stale:
-            (checkpoints / name).remove()
-    store = CheckpointStore(checkpoints / f"k{k}")
-    checkpointer = checkpointer_for(
-        store, identity, settings, layout, start, job.checkpoint_every, session.listener,
-        saves_end=len(job.ks) > 1,
-    )  # fmt: skip
-    sweeper = Sweeper(session.executor, dataset.blocks(layout), store.spill_store, session.listener)
-    staging, passes = Staging(session.workspace, dataset, layout, job.probabilities), list[Labelled]()
-    if k == job.ks[0]:
-        staging.advise(job.ks[-1], session.listener)
-
-    def last_pass(solution: Solution, is_check: bool) -> Partition | None:
-        if len(job.ks) == 1:
-            session.listener(Stage("write"))
-            passes[:] = [staging.write_rows(sweeper, solution.model, solution.soft_state, is_check)]
-        else:
-            passes[:] = [
-                label_rows(sweeper, solution.model, recorder=recorder_of(dataset), is_check=is_check)
-            ]
-        return passes[0].partition(solution.model)
-
-    solution = fit(
-        sweeper,
-        settings,
-        last_pass,
-        start=start.model,
-        feature_map=start.feature_map,
-        listener=session.listener,
-        checkpointer=checkpointer,
-    )
-    scores = score(sweeper, solution.model, passes[0], staging.written if len(job.ks) == 1 else None)
-    return _Fitted(solution, scores, staging, sweeper)
-
-
-def _fit_range(
-    job: FitJob, session: Session, dataset: Dataset, identity: str
-) -> tuple[_Fitted, list[dict[str, Any]], bool, list[Sweeper]]:
-    """The best fit with its rows written, the scores of each k, whether any resumed, and all sweepers."""
-    table, best, highest, resumed, sweepers = [], None, -np.inf, False, []
-    for k in job.ks:
-        session.listener(Notice(f"k = {k}"))
-        fitted = _fit_one(job, k, session, dataset, identity, Start())
-        solution, scores = fitted.solution, fitted.scores
-        width = silhouette(fitted.sweeper, solution.model.mapped_centers, solution.moments.n_rows)
-        table.append({"k": k, "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width})
-        resumed |= solution.resumed
-        sweepers.append(fitted.sweeper)
-        fitted.sweeper.release_blocks()
-        fitted.sweeper.forget_all_but(solution.soft_state)
-        if best is None or (width is not None and width > highest):
-            best, highest = fitted, -np.inf if width is None else width
-    assert best is not None
-    session.listener(Stage("write"))
-    labelled = best.staging.write_rows(best.sweeper, best.solution.model, best.solution.soft_state)
-    assert labelled.details is not None
-    best = replace(
-        best, scores=replace(best.scores, blocks_by_worker=dict(labelled.details.blocks_by_worker))
-    )
-    return best, table, resumed, sweepers

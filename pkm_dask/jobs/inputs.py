@@ -74,9 +74,9 @@ def open_session(
                 stack.enter_context(executor.requiring(SharedFolder(workspace.location)))
                 yield Session(workspace, executor, listener, SameInput(files), stack)
         except DamagedStoreError as error:
-            if str(workspace.location) not in str(error):
+            if not error.lies_in(workspace.location):
                 raise
-            if str(workspace.data) in str(error):
+            if error.lies_in(workspace.data):
                 workspace.record.remove()
             raise DamagedStoreError(
                 error.fault, "Run the same command again, which will write it anew."

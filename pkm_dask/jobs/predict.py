@@ -8,19 +8,20 @@ import numpy as np
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Listener, Stage
+from pkm_dask.events import Listener
 from pkm_dask.jobs.export.files import check_table_output, is_table, write_tables
 from pkm_dask.jobs.export.rows import row_tables
 from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
-from pkm_dask.jobs.writing import Staging
+from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.files import input_files
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.selection import as_model_expects
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.labelling import Rows
+from pkm_dask.solvers.layout import model_layout
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.plan import layout_for
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
@@ -50,22 +51,24 @@ def run_predict(
     ) as session:
         dataset, _ = session.open_input(source, read)
         dataset = model.readable(as_model_expects(dataset, wanted, listener))
-        settings = asdict(Settings.stored_in(result.attributes))
-        layout = layout_for(dataset, model.sizing())
-        provenance = {
+        attributes = {
             "input": without_secrets(source),
             "read_options": asdict(read),
             "model": str(result.location),
         }
-
-        listener(Stage("write"))
+        attributes |= {name: result.attributes[name] for name in ("parameters",) if name in result.attributes}
+        fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
+        layout = model_layout(dataset, model)
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
-        staging = Staging(session.workspace, dataset, layout, probabilities and not as_table)
-        staging.advise(len(model.centers), listener)
-        staging.write(sweeper, model, np.empty(0), settings | provenance)
-        staged = Result.open(staging.location)
-        summary = summary_of(staged) | {"output": str(target)} | reads_of([sweeper])
+        rows, staging = (
+            Rows(dataset, layout, sweeper),
+            Staging(session.workspace, probabilities and not as_table, listener),
+        )
+        staging.expect(rows, len(model.centers))
+        staged = staging.write(rows, model, fit)
+        summary = summary_of(staged) | {"output": str(target)}
+        summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes)
         if as_table:
             write_tables(row_tables(staged), target)
         else:

@@ -1,25 +1,52 @@
-"""The checkpoints of one fit, for the command and the estimators alike."""
+"""The checkpoints of a fit's candidates, for the command and the estimators alike."""
 
-from pkm_dask import __version__
-from pkm_dask.engine.layout import Layout
+import hashlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array
+from pkm_dask.engine.blocks import Block, as_subset
 from pkm_dask.events import Listener
-from pkm_dask.jobs.starts import Start
-from pkm_dask.jobs.writing import settings_attributes
-from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import StoreCheckpointer
+from pkm_dask.solvers.labelling import Rows
+from pkm_dask.solvers.solve import Candidate
 from pkm_dask.store.checkpoint import CheckpointStore
+from pkm_dask.store.location import Location
 from pkm_dask.store.versions import digest
 
 
-def checkpointer_for(
-    store: CheckpointStore, identity: str, settings: Settings, layout: Layout, start: Start,
-    interval: float, listener: Listener, *, saves_end: bool,
-) -> StoreCheckpointer:  # fmt: skip
-    """`identity` changes with the input."""
-    run = {
-        "the input": identity,
-        "the settings": digest([settings_attributes(settings), layout.block_rows]),
-        "the starting centres": start.digest,
-        "the version of pkm-dask": __version__,
-    }
-    return StoreCheckpointer(store, run, interval, listener, saves_end=saves_end)
+@dataclass
+class StoredCheckpoints:
+    """Gives each candidate a checkpointer, in a folder of its own."""
+
+    folder: Location
+    interval: float
+    n_candidates: int
+    listener: Listener
+    identity: str | None = None
+    """It changes with the input. An object in Python has no name or time to tell by, so it takes a pass."""
+
+    def __call__(self, candidate: Candidate, rows: Rows) -> StoreCheckpointer:
+        self.identity = self.identity or digest(rows.sweeper.collect("identify", _digest_block))
+        start = candidate.start
+        run = {
+            "the input": self.identity,
+            "the settings": digest([asdict(candidate.settings), rows.layout.block_rows]),
+            "the starting centres": _digest_arrays([start.centers, start.mapped_centers]) if start else None,
+        }
+        store = CheckpointStore(self.folder / candidate.name)
+        return StoreCheckpointer(store, run, self.interval, self.listener, saves_end=self.n_candidates > 1)
+
+
+def _digest_block(block: Block) -> str:
+    return _digest_arrays([*as_subset(block.rows, block.weights).values(), block.positions()])
+
+
+def _digest_arrays(arrays: Iterable[Array]) -> str:
+    found = hashlib.sha256()
+    for values in arrays:
+        found.update(repr((values.dtype.str, values.shape)).encode())
+        found.update(np.ascontiguousarray(values).data)
+    return found.hexdigest()

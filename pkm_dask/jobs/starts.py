@@ -1,32 +1,18 @@
 """Starting a fit from an earlier result: from its centres and, where that is asked for, under its map."""
 
-import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.errors import InputError, StartError
 from pkm_dask.events import Listener, Notice
+from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.readers.selection import with_features
 from pkm_dask.settings import STARTS, Settings
 from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.solve import Candidate
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
-
-
-@dataclass(frozen=True)
-class Start:
-    model: Model | None = None
-    feature_map: FeatureMap | None = None
-    """The model's, if the fit is to keep it."""
-
-    @property
-    def digest(self) -> str | None:
-        if self.model is None:
-            return None
-        arrays = self.model.centers, self.model.mapped_centers
-        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:32]
 
 
 def earlier_result(init: str) -> Result | None:
@@ -44,18 +30,22 @@ def with_map_of(earlier: Result, settings: Settings, listener: Listener) -> Sett
     stored = Settings.stored_in(earlier.attributes)
     if not stored.changes_geometry:
         return settings
-    listener(Notice(f"Taking the feature map of {earlier.location}: {earlier.feature_map}."))
+    listener(Notice(f"Taking the feature map of {earlier.location}: {FeatureMap.stored_in(earlier)}."))
     return replace(settings, **stored.map_settings)
 
 
-def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[Dataset, Start]:
+def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[Dataset, Candidate]:
     """Centres on principal components or kernel features mean nothing on others, so those are kept."""
     model, stored = Model.load(earlier), Settings.stored_in(earlier.attributes)
     if len(model.centers) != settings.n_clusters:
         k = len(model.centers)
         raise StartError(f"{earlier.location} has {k} clusters. Give -k {k} to start from it.")
     keeps_map = model.mapped is not None and stored.map_settings == settings.map_settings
-    start = Start(model, model.feature_map) if keeps_map else Start(Model(model.centers))
+    start = (
+        Candidate(settings, model, model.feature_map)
+        if keeps_map
+        else Candidate(settings, Model(model.centers))
+    )
     if not (dataset.has_names and earlier.attributes["has_feature_names"]):
         return dataset, start
     names, ours = earlier.feature_names, dataset.feature_names
@@ -66,7 +56,7 @@ def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[D
         )
     if keeps_map:
         return with_features(dataset, _places(names, ours)), start
-    return dataset, Start(Model(model.centers[:, _places(ours, names)]))
+    return dataset, Candidate(settings, Model(model.centers[:, _places(ours, names)]))
 
 
 def _places(wanted: tuple[str, ...], names: tuple[str, ...]) -> list[int]:

@@ -125,7 +125,7 @@ def terminal_progress() -> Iterator[Listener]:
                 )
             elif line:
                 # Between passes, only the way to a vertex has a known length. Otherwise the bar pulses.
-                share = event.soft_share if isinstance(event, Iteration) and event.phase != "fuzzy" else 0
+                share = event.soft_share if isinstance(event, Iteration) and event.step is not None else 0
                 bar.tasks[task].total = 1 if share else None
                 bar.update(task, description=status.line, completed=1 - share if share else 0)
 

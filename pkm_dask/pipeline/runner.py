@@ -13,9 +13,9 @@ from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate
 from pkm_dask.jobs.export.job import run_export
-from pkm_dask.jobs.fit import run_fit
+from pkm_dask.jobs.fit import staged_fit
 from pkm_dask.jobs.ingest import run_ingest
-from pkm_dask.pipeline.drift import Baseline, drift_in_words
+from pkm_dask.pipeline.drift import drift_between, drift_in_words
 from pkm_dask.pipeline.ledger import REPORT, RESULT, Ledger, Run
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.record import Record
@@ -176,29 +176,24 @@ class _Firing:
             self._ingest(executor)
             job = replace(job, source=self.data.url, read=ReadOptions())
         with self.record.step("fit"):
-            previous, baseline = self._previous_result(), None
-            if previous:
-                baseline, k = Baseline.of(previous), previous.attributes["n_clusters"]
+            if previous := self._previous_result():
+                k = previous.attributes["n_clusters"]
                 settings = replace(job.settings, n_clusters=k, init=previous.location.url)
                 job = replace(job, settings=settings, last_k=None, takes_earlier_map=False)
             try:
-                summary = run_fit(job, self.listener, executor())
+                with staged_fit(job, self.listener, executor()) as staged:
+                    drift = drift_between(previous, staged.result) if previous else None
+                    staged.publish()
             except StartError as error:
                 if previous:
                     raise InputError(
                         f"{error} To number the clusters anew, run once with --afresh."
                     ) from None
                 raise
-            self.run.drift = None
-            if previous and baseline:
-                self.run.drift = {
-                    "since": str(previous.location),
-                    **baseline.drift_to(Result.open(self.result)),
-                }
-                self.listener(Notice(drift_in_words(self.run.drift)))
-            self.run.summary = {
-                name: value for name, value in summary.items() if name not in ("output", "seconds")
-            }
+            if drift:
+                self.listener(Notice(drift_in_words(drift)))
+            self.run.drift = drift
+            self.run.summary = {name: value for name, value in staged.summary.items() if name != "output"}
             self.run.steps = {"fit": self.run.recipe}
             self._save()
             # Labels and a report of the result that was just replaced would pass for this one's.
@@ -242,11 +237,11 @@ class _Firing:
 
     def _forget(self, error: DamagedStoreError) -> DamagedStoreError:
         """What this pipeline can make again, the next firing will."""
-        if f"{self.data}/" in error.fault:
+        if error.lies_in(self.data):
             self.ledger.ingested = None
-        elif f"{self.result}/" in error.fault and "fit" in self.run.steps:
+        elif error.lies_in(self.result) and "fit" in self.run.steps:
             self.run.steps = {}
-        elif f"/{RESULT}/" in error.fault:
+        elif RESULT in error.place.split("/"):
             return DamagedStoreError(error.fault, "Restore it from a copy, or run once with --afresh.")
         else:
             return error

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from pkm_dask.errors import InputError
+from pkm_dask.errors import InputError, NoSuchColumnError
 from pkm_dask.events import Listener, Notice
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
@@ -57,7 +57,7 @@ def choose(wanted: str, names: Sequence[str], flag: str, file: Location, noun: s
     if re.fullmatch(r"-?[0-9]+", wanted) and -len(names) <= int(wanted) < len(names):
         return names[int(wanted)]
     close = difflib.get_close_matches(wanted, names[:5000], n=1)
-    raise InputError(
+    raise (NoSuchColumnError if noun == "column" else InputError)(
         f"{flag} {wanted}: {file} has no such {noun}. "
         + (f"Did you mean {close[0]!r}? " if close else "")
         + f"It has {listing(names)}; give a name, or a position from 0 to {len(names) - 1}."

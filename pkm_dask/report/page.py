@@ -10,6 +10,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.evaluate import tally_result
+from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.report import centers, charts, tables
 from pkm_dask.report.drawing import HALF, WHOLE, Panel, report_style
 from pkm_dask.report.options import ReportOptions
@@ -72,11 +73,13 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
         panels.insert(
             0,
             charts.projection(
-                preview, result.feature_map.new_width or means.shape[1], HALF if has_gap else WHOLE
+                preview, FeatureMap.stored_in(result).new_width or means.shape[1], HALF if has_gap else WHOLE
             ),
         )
     if not shape:
-        panels.append(centers.profiles(means, sizes, result.feature_names, not result.feature_map.scaling))
+        panels.append(
+            centers.profiles(means, sizes, result.feature_names, not result.attributes.get("standardize"))
+        )
     listed = [tables.movement(drift)] if drift else []
     if sizes.any():
         listed.append(tables.clusters(result, sizes, contingency))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.report.drawing import cluster_colours, largest, share_note
 from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result
@@ -47,14 +48,12 @@ def headline(result: Result) -> dict[str, str]:
 
 def space(result: Result) -> str:
     """What the figures are measured in, if that is not the input's units."""
-    if not (feature_map := result.feature_map):
+    if not (feature_map := FeatureMap.stored_in(result)):
         return ""
     if not feature_map.has_inverse:
         centres = "Each centre is drawn as the mean of its members, in the input's units."
     else:
-        centres = (
-            "The centres have length 1." if feature_map.is_cosine else "The centres are in the input's units."
-        )
+        centres = feature_map.geometry.note
     return f"The SSE, the spreads and the projection are of the mapped rows: {feature_map}. {centres}"
 
 

@@ -5,6 +5,16 @@ from dataclasses import dataclass, replace
 from pkm_dask.settings import EffortName
 
 
+def row_cost(n_features: int, n_clusters: int, itemsize: int) -> float:
+    """The work of measuring one row. A unit is roughly a nanosecond."""
+    return 10 + itemsize * (n_clusters / 60 + n_features * (n_clusters + 12) / 190)
+
+
+def sparse_row_cost(n_entries: float, n_clusters: int) -> float:
+    """The work of offering one row to every cluster, in about nanoseconds."""
+    return 50 + 5 * n_clusters + n_entries * (2 + n_clusters / 8)
+
+
 @dataclass(frozen=True)
 class Effort:
     tol_factor: float
@@ -21,17 +31,20 @@ class Effort:
     judged_share: float
     """Of all the rows, those that judge between the searches."""
     n_generations: int
+    """Of the genetic search that follows them."""
     tree_clusters: int
     dear_pass: float
     """With more clusters than the first, and a dearer pass over the sample, the start is a tree."""
     tree_rows: tuple[int, int]
-    """For each cluster: the rows to grow a tree from, and those to merge_and_split on."""
+    """For each cluster: the rows to grow a tree from, and those to merge and split on."""
     tree_rounds: int
+    """The most rounds of merges and splits on the sample."""
     list_sweeps: int
     """The most that a round's cheap steps add up to, in sweeps of all the rows."""
     split_steps: int
-    always_regroups: bool
-    """Whether to merge_and_split on all the rows even if that has been done on a sample."""
+    """The steps of 2-means that find where to split a cluster."""
+    always_merges: bool
+    """Whether to merge and split on all the rows even if that has been done on a sample."""
     descends: bool
     """Whether all the rows are used even if a sample has given good centres."""
 
@@ -51,7 +64,7 @@ _DEFAULT = Effort(
     tree_rounds=12,
     list_sweeps=10,
     split_steps=4,
-    always_regroups=False,
+    always_merges=False,
     descends=True,
 )
 EFFORTS: dict[EffortName, Effort] = {
@@ -70,7 +83,7 @@ EFFORTS: dict[EffortName, Effort] = {
         tree_rounds=4,
         list_sweeps=2,
         split_steps=2,
-        always_regroups=False,
+        always_merges=False,
         descends=False,
     ),
     "default": _DEFAULT,
@@ -83,6 +96,6 @@ EFFORTS: dict[EffortName, Effort] = {
         n_generations=7,
         tree_rows=(48, 512),
         tree_rounds=48,
-        always_regroups=True,
+        always_merges=True,
     ),
 }

@@ -1,152 +1,130 @@
-"""The one `fit` behind the command, the pipelines and the estimators."""
+"""The one driver behind the command, the pipelines and the estimators: fit candidates, and keep the best."""
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.moments import Moments
-from pkm_dask.core.partition import Partition
-from pkm_dask.engine.maps import FeatureMap
-from pkm_dask.engine.readiness import announce_compiling
-from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.errors import StartError
-from pkm_dask.events import Iteration, Listener, NotConverged, Notice, Stage, ignore
-from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import methods as phases
-from pkm_dask.solvers import plan
+from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.sweep import SpillStore, Sweeper
+from pkm_dask.events import Listener, Notice, ignore
+from pkm_dask.metrics.sample import silhouette
 from pkm_dask.solvers.checkpointing import Checkpointer
-from pkm_dask.solvers.mapping import fit_map
-from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.numbering import order_of, standard_order
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
-from pkm_dask.solvers.search.multi_start import Searching
-from pkm_dask.solvers.survey import require_enough_rows, survey
+from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
+from pkm_dask.solvers.layout import fit_layout, readable
+from pkm_dask.solvers.members import with_member_means
+from pkm_dask.solvers.solve import Candidate, Fit, solve
+from pkm_dask.solvers.survey import require_enough_rows
+from pkm_dask.store.dataset import Dataset
 
-_MANY_ITERATIONS = 5000
+Checkpoints = Callable[[Candidate, Rows], Checkpointer]
 
 
-class LastPass(Protocol):
-    """Labels every row, and does with the labels whatever the caller wants."""
+class Rule:
+    """Picks among several candidates. This one takes the lowest objective."""
 
-    def __call__(self, solution: "Solution", is_check: bool) -> Partition | None:
-        """A check returns the rows' partition.
+    sink = Sink()
+    """What it needs of each candidate's labels."""
 
-        If that is not good enough, the fit goes on and calls again.
-        """
+    def announce(self, candidate: Candidate, listener: Listener) -> None:
+        pass
+
+    def merit(self, rows: Rows, fit: Fit) -> float:
+        """The first candidate with the highest wins."""
+        return -float(fit.history[-1] if fit.model.is_soft else fit.labelled.sse)
+
+
+@dataclass
+class HighestSilhouette(Rule):
+    sink = ScoringSink()
+
+    table: list[dict[str, Any]] = field(default_factory=list)
+    """The scores of each k."""
+
+    def announce(self, candidate: Candidate, listener: Listener) -> None:
+        listener(Notice(f"k = {candidate.settings.n_clusters}"))
+
+    def merit(self, rows: Rows, fit: Fit) -> float:
+        scores = score(rows.sweeper, fit.model, fit.labelled)
+        width = silhouette(rows.sweeper, fit.model.mapped_centers, int(scores.counts.sum()))
+        self.table.append(
+            {"k": len(scores.counts), "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width}
+        )
+        return -np.inf if width is None else width
 
 
 @dataclass(frozen=True)
-class Solution:
-    model: Model
-    """If its map has no inverse, `with_member_means` has yet to give it its `centers`."""
-    settings: Settings
-    """With every automatic choice decided."""
-    history: Array
-    """J after each iteration."""
-    converged: bool
-    resumed: bool
-    moments: Moments
-    """Of the rows as they were clustered, so after any map."""
-    soft_state: State | None
-    """P, if the run reached `max_iter` before a vertex."""
+class Chosen:
+    fit: Fit
+    """It counts as resumed if any candidate was."""
+    rows: Rows
+    scores: Scores | None
+    """If the sink kept what they need."""
+    n_reads: int
+    """Of the input, by all the candidates."""
 
 
-def fit(
-    sweeper: Sweeper,
-    settings: Settings,
-    last_pass: LastPass,
-    *,
-    start: Model | None = None,
-    feature_map: FeatureMap | None = None,
-    listener: Listener = ignore,
-    checkpointer: Checkpointer | None = None,
-) -> Solution:
-    """Cluster the sweeper's blocks, from the centres of `start` if it is given.
+def fit_dataset(
+    dataset: Dataset, candidates: Sequence[Candidate], executor: Executor, checkpoints: Checkpoints,
+    sink: Sink | None = None, rule: Rule | None = None, listener: Listener = ignore,
+) -> Chosen:  # fmt: skip
+    """Fit each candidate, and give the labels of the one that the rule picks to the sink.
 
-    A `feature_map` takes the place of the one that the settings would fit. The sweeper is left with the map.
+    Candidates differ in k, seed or start, and not in their method or map. Those that cut the rows alike
+    share the blocks in memory and the first one's fitted map, so that their errors compare.
     """
-    checkpointer = checkpointer or Checkpointer()
-    for text in settings.without_effect():
+    first, rule, is_alone = candidates[0], rule or Rule(), len(candidates) == 1
+    most_clusters = max(each.settings.n_clusters for each in candidates)
+    require_enough_rows(most_clusters, dataset.n_rows)
+    for text in first.settings.without_effect():
         listener(Notice(text, warning=True))
-    blocks = sweeper.cache.input
-    settings = plan.decide(settings, blocks.n_rows, len(blocks.feature_names), blocks.is_sparse)
-    require_enough_rows(settings.n_clusters, blocks.n_rows)
-    if start is not None:
-        _check_start(start.centers, (settings.n_clusters, len(blocks.feature_names)))
-    restored, history = checkpointer.restore(sweeper)
-    announce_compiling(sweeper, listener)
-    passes = sweeper.meter.passes
-    sweeper.map_with(checkpointer.feature_map or feature_map or fit_map(sweeper, settings, listener))
-    # Mapped rows that an interrupted run left in the spill store would take the room of this run's.
-    sweeper.forget_all_but(restored.state if restored else None)
-    listener(Stage("survey"))
-    problem = survey(sweeper, settings)
-    centers = start.centers_under(sweeper.cache.feature_map) if start else None
-    if restored is None:
-        _say_what_to_expect(problem, listener)
-        progress = phases.first_phase(problem, centers, listener)
-    else:
-        # The interrupted run counted its survey.
-        progress, sweeper.meter.passes = restored, passes
-
-    def record(after: Phase) -> Phase:
-        if after.iteration > len(history) or (isinstance(after, Searching) and after.turn > 1):
-            event = after.event()
-            if isinstance(event, Iteration):
-                history.extend([*after.earlier_objectives(), event.objective])
-            listener(event)
-        return after
-
-    try:
-        while True:
-            is_last = phases.is_finished(problem, progress)
-            if progress is not restored:
-                progress = checkpointer.after_step(sweeper, progress, history, is_last=is_last)
-            problem = phases.supplied_for(progress, problem)
-            if not is_last:
-                progress = record(
-                    phases.next_phase(problem, progress, listener)
-                    if progress.is_over
-                    else progress.step(problem)
-                )
-                continue
-            outcome = progress.outcome(problem)
-            order = _numbering(outcome, centers, settings)
-            model = _model(problem, outcome.centers[order], outcome.objective)
-            converged = phases.has_converged(progress)
-            solution = Solution(
-                model,
-                settings,
-                np.array(history),
-                converged,
-                restored is not None,
-                problem.moments,
-                outcome.soft_state,
-            )
-            is_check = outcome.needs_check and progress.iteration != settings.max_iter
-            found = last_pass(solution, is_check)
-            if found is None or not is_check:
-                break
-            checked = record(progress.checked(problem, found.reordered(np.argsort(order))))
-            if checked.is_over and np.array_equal(checked.outcome(problem).centers, outcome.centers):
-                break
-            progress = checked
-    except KeyboardInterrupt:
-        checkpointer.on_interrupt(sweeper, progress, history[: progress.iteration])
-        raise
-    if not converged:
-        text = f"Stopped at max_iter = {settings.max_iter} before converging. Raise it to go on."
-        listener(NotConverged(text, warning=True))
-    return replace(solution, history=np.array(history, np.float64))
+    dataset = readable(dataset, first.settings, first.feature_map, listener)
+    cuts, stores, resumed = list[Rows](), list[SpillStore | None](), False
+    best: tuple[float, Fit, Rows] | None = None
+    for candidate in candidates:
+        layout = fit_layout(dataset, candidate.settings)
+        if not cuts or layout != cuts[-1].layout:
+            if best:
+                cuts[-1].sweeper.release_blocks()
+                for store in filter(None, stores):
+                    store.keep_only(best[1].soft_state)
+            cuts.append(Rows(dataset, layout, Sweeper(executor, dataset.blocks(layout), None, listener)))
+            feature_map = first.feature_map
+        rows = cuts[-1]
+        if sink and not best:
+            sink.expect(rows, most_clusters)
+        if not is_alone:
+            rule.announce(candidate, listener)
+        checkpointer = checkpoints(candidate, rows)
+        rows.sweeper.spill_store = checkpointer.spill_store
+        stores.append(checkpointer.spill_store)
+        candidate = replace(candidate, feature_map=feature_map)
+        fit = solve(rows, candidate, sink if sink and is_alone else rule.sink, checkpointer, listener)
+        merit = 0.0 if is_alone else rule.merit(rows, fit)
+        if best is None or merit > best[0]:
+            best = merit, fit, rows
+        feature_map, resumed, rows.sweeper.pinned = (
+            fit.model.feature_map,
+            resumed or fit.resumed,
+            best[1].soft_state,
+        )
+        rows.sweeper.forget_all_but(None)
+    assert best is not None
+    fit, scores = _finish(replace(best[1], resumed=resumed), best[2], sink, is_alone)
+    return Chosen(fit, best[2], scores, sum(rows.sweeper.meter.reads for rows in cuts))
 
 
-def _numbering(outcome: Outcome, given: Array | None, settings: Settings) -> Array:
-    """The order of the centres. Given ones keep their numbers, and so do the columns of a P that is soft."""
-    if outcome.soft_state is not None or (given is not None and not settings.relocate):
-        return np.arange(len(outcome.centers))
-    return standard_order(outcome.centers) if given is None else order_of(given, outcome.centers)
+def _finish(fit: Fit, rows: Rows, sink: Sink | None, has_labels: bool) -> tuple[Fit, Scores | None]:
+    sweeper, labelled, passes = rows.sweeper, fit.labelled, rows.sweeper.meter.passes
+    if sink and not has_labels:
+        labelled = sink.label(rows, fit.model, fit.soft_state)
+    written = sink.written if sink else None
+    scores = score(sweeper, fit.model, labelled, written) if labelled.details else None
+    model = with_member_means(sweeper, fit.model, written)
+    n_passes = fit.n_passes + sweeper.meter.passes - passes
+    return replace(fit, model=model, labelled=labelled, n_passes=n_passes), scores
 
 
 def few_clusters_warning(counts: Array) -> str | None:
@@ -157,44 +135,3 @@ def few_clusters_warning(counts: Array) -> str | None:
         f"Number of distinct clusters ({n_filled}) is smaller than k ({len(counts)}). The data may have "
         "too few distinct rows; choose a smaller k."
     )
-
-
-def _check_start(centers: Array, wanted: tuple[int, int]) -> None:
-    if centers.shape != wanted:
-        raise StartError(
-            f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
-        )
-    if not np.isfinite(centers).all():
-        raise StartError("The initial centres hold NaN or infinity. Give finite ones.")
-
-
-def _say_what_to_expect(problem: Problem, listener: Listener) -> None:
-    settings = problem.settings
-    given = problem.sweeper.cache.input
-    if (
-        settings.metric == "cosine"
-        and not given.drops_missing
-        and (lost := given.n_rows - problem.moments.n_rows)
-    ):
-        text = f"Cosine needs a direction, which {lost:,} of the rows lack. They get the label -1."
-        listener(Notice(text, warning=True))
-    expected = problem.moments.n_rows * (settings.n_clusters - 1)
-    is_slow = settings.solver in PAPER_SOLVERS and settings.init == "random" and expected >= _MANY_ITERATIONS
-    if is_slow:
-        amount = "at least" if settings.solver == "agp" else "about"
-        text = (
-            f"{settings.solver} activates one constraint an iteration, so expect {amount} {expected:,} "
-            "iterations. The solver `batched` needs only tens."
-        )
-        listener(Notice(text, warning=True))
-
-
-def _model(problem: Problem, centers: Array, objective: float) -> Model:
-    fuzziness = problem.settings.m if problem.settings.solver == "fcm" else None
-    exact = Model.of_mapped(centers, problem.sweeper.cache.feature_map, fuzziness)
-    rounded = replace(exact, centers=exact.centers.astype(problem.sweeper.blocks.dtype))
-    # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
-    errors = rounded.mapped_centers
-    errors -= centers
-    harm = problem.moments.mass * np.einsum("jf,jf->j", errors, errors).max()
-    return rounded if harm <= 1e-8 * (objective or problem.moments.total_scatter) else exact

@@ -1,21 +1,22 @@
 """Fitted centres, and what they say about a block of rows."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
-from pkm_dask.core.sparse_rows import SparseRows
+from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import Block, refuse_worst_value
-from pkm_dask.engine.maps import NO_MAP, FeatureMap
 from pkm_dask.errors import StartError
 from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
-from pkm_dask.kernels.soft.memberships import distances_to, memberships_of
+from pkm_dask.kernels.soft.memberships import distances_to
 from pkm_dask.kernels.sparse.nearest import CenterTable
-from pkm_dask.settings import Settings, Solver
+from pkm_dask.maps.chain import NO_MAP, FeatureMap
+from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
 
@@ -24,43 +25,43 @@ Measure = Literal["labels", "distance", "margin", "weights", "probabilities", "d
 
 @dataclass(frozen=True)
 class Model:
+    """The rule of plain k-means: a row belongs to its nearest centre."""
+
+    is_soft: ClassVar[bool] = False
+    """Whether it has `memberships`. It then minimises an objective of its own, and not the SSE."""
+
     centers: Array
     """(K, D), in the input's units. Under cosine alone they have length 1."""
     feature_map: FeatureMap = NO_MAP
-    m: float | None = None
-    """The fuzziness, if the model is fuzzy."""
     mapped: Array | None = None
     """The real centres, if the map has no inverse. `centers` are then the means of the members."""
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    """The method's own."""
 
-    @classmethod
-    def load(cls, result: Result) -> "Model":
-        m = result.attributes["m"] if result.attributes["solver"] == "fcm" else None
-        mapped = result.array("mapped_centers") if "mapped_centers" in result else None
-        return cls(result.array("centers"), result.feature_map, m, mapped)
-
-    @classmethod
-    def of_mapped(cls, centers: Array, feature_map: FeatureMap, m: float | None) -> "Model":
-        """If the map has no inverse, the model has no `centers` yet."""
-        if not feature_map.has_inverse:
-            return cls(np.empty((len(centers), 0)), feature_map, m, centers)
-        return cls(feature_map.scaling.undo(centers) if feature_map.scaling else centers, feature_map, m)
+    @staticmethod
+    def load(result: Result) -> "Model":
+        settings = Settings.stored_in(result.attributes)
+        method = settings.method.load()()
+        return method.model(
+            settings, centers=result.array("centers"), feature_map=FeatureMap.stored_in(result),
+            mapped=result.arrays(["mapped_centers"]).get("mapped_centers"), arrays=result.arrays(method.dims),
+        )  # fmt: skip
 
     # It is sent, and pickled, without its table.
     __getstate__ = fields_only
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "scaling" in state:
-            # A pickle of version 0.1.
-            vars(self)["feature_map"] = FeatureMap(vars(self).pop("scaling"))
+    def stored_arrays(self) -> dict[str, Array]:
+        mapped = {} if self.mapped is None else {"mapped_centers": self.mapped}
+        return {"centers": self.centers, **mapped, **self.feature_map.arrays(), **self.arrays}
+
+    def memberships(self, rows: Matrix, centers: Any) -> Array | None:
+        """(n, K), or None if they are one-hot. `centers` are the mapped ones, as suits the rows."""
+        return None
 
     @property
     def _own_centers(self) -> Array:
         """In the space of the map, in the type that holds them exactly."""
-        if self.mapped is not None:
-            return self.mapped
-        scaling = self.feature_map.scaling
-        return (self.centers.astype(np.float64) - scaling.mean) / scaling.scale if scaling else self.centers
+        return self.feature_map.from_input(self.centers) if self.mapped is None else self.mapped
 
     @property
     def mapped_centers(self) -> Array:
@@ -81,14 +82,14 @@ class Model:
             centers, has_image = feature_map.apply(np.ascontiguousarray(self.centers, np.float64))
         if not has_image.all():
             raise StartError(
-                f"Centre {has_image.argmin()} has no direction, which cosine needs. Give another."
+                f"{feature_map.drop_reason}, which centre {has_image.argmin()} lacks. Give another."
             )
         return np.array(centers)
 
     def with_centers(self, centers: Array) -> "Model":
         """People reorder or edit an estimator's centres. Those that are unchanged keep their mapped place."""
         if np.array_equal(centers, self.centers) or not (
-            self.feature_map.is_cosine or self.mapped is not None
+            self.feature_map.mixes_columns or self.mapped is not None
         ):
             return replace(self, centers=centers)
         places = {center.tobytes(): place for place, center in enumerate(self.centers)}
@@ -104,13 +105,6 @@ class Model:
     def readable(self, dataset: Dataset) -> Dataset:
         """Sparse rows are read as dense if the map has to centre them."""
         return dataset if self.feature_map.takes_sparse else replace(dataset, n_entries=None)
-
-    def sizing(self, block_rows: int | None = None) -> Settings:
-        """Settings under which the blocks suit one pass with the model."""
-        solver: Solver = "fcm" if self.m else "batched"
-        return Settings(
-            len(self.centers), solver, "sample", block_rows=block_rows, pca=self.feature_map.new_width
-        )
 
 
 @dataclass(frozen=True)
@@ -158,9 +152,9 @@ class Measures:
 
     @computed_once
     def _soft(self) -> Array | None:
-        if self.model.m is not None:
-            return memberships_of(self.block.rows, self.centers, self.model.m)
-        return self.block.state["probabilities"].astype(self.block.X.dtype) if self.block.state else None
+        if self.block.state:
+            return self.block.state["probabilities"].astype(self.block.X.dtype)
+        return self.model.memberships(self.block.rows, self.centers)
 
 
 def measure(block: Block, *, model: Model, name: Measure) -> Array:

@@ -1,88 +1,198 @@
-"""The choices that follow from the settings and the shape of the data."""
+"""The plan: every choice of route that follows from the settings and the shape of the data.
 
-from dataclasses import replace
+It never depends on the workers or the clock, and so neither do a result's bits.
+"""
 
-import numpy as np
+from dataclasses import dataclass, replace
 
-from pkm_dask.engine.layout import Layout, choose_block_rows
-from pkm_dask.engine.maps import FeatureMap
-from pkm_dask.events import Listener, Notice
-from pkm_dask.settings import DEFAULT_LANDMARKS, PAPER_SOLVERS, STARTS, Settings
-from pkm_dask.solvers.paper import active_set
-from pkm_dask.store.dataset import Dataset
+from pkm_dask.core.geometry import Geometry
+from pkm_dask.engine.blocks import Blocks
+from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
+from pkm_dask.settings import STARTS, Settings
+from pkm_dask.solvers.effort import EFFORTS, Effort, row_cost, sparse_row_cost
 
-# Entries. Beyond them a random start takes clearly longer than a sampled one, for the same error.
-_SMALL_P = 2**19
-_SMALL_X = 2**23
-_DEFAULT_MAX_ITER = 1000
+ROUTE = ("start", "search", "relocate", "descent", "sample_rows", "working_rows")
+"""The fields that summarise a plan."""
 
-
-def _new_width(settings: Settings, n_features: int) -> int:
-    """The most features that the map will give, or 0 if they stay the input's."""
-    if settings.kernel:
-        return settings.landmarks or DEFAULT_LANDMARKS
-    return settings.pca or n_features * settings.whiten
-
-
-def _why_dense(settings: Settings, feature_map: FeatureMap | None = None) -> str | None:
-    """What needs sparse rows made dense, if anything does."""
-    if feature_map and not feature_map.takes_sparse:
-        return "the centring of the earlier result"
-    if settings.standardize and settings.metric == "cosine":
-        return "centring before the cosine"
-    is_paper = settings.solver in PAPER_SOLVERS and not _new_width(settings, 1)
-    return f"the solver {settings.solver}" if is_paper else None
-
-
-def suited(
-    dataset: Dataset, settings: Settings, listener: Listener, feature_map: FeatureMap | None = None
-) -> Dataset:
-    """The data set as this fit has to read it."""
-    if dataset.n_entries is None or not (reason := _why_dense(settings, feature_map)):
-        return dataset
-    listener(Notice(f"The sparse rows are made dense a block at a time, for {reason}. That takes longer."))
-    return replace(dataset, n_entries=None)
+# Entries of P and of X. Beyond them a random start takes clearly longer than a sampled one, for the same J.
+_SMALL_P, _SMALL_X = 2**19, 2**23
+# With this many rows, the noise of a cluster's mean in the sample is far below the gaps between minima.
+_SAMPLED_PER_CLUSTER = 400
+# Each search is one task that holds the whole sample.
+_MOST_SAMPLE_BYTES = 2**26
+# How often a sample of sparse rows has to see the average feature.
+_SIGHTINGS = 16
+# A better start saves passes over all the rows, so more rows justify longer searches, and then more of them.
+_SEARCH_IN_PASSES, _SAMPLES_FOR_A_SEARCH = 3, 40
+# Up to here, a plain step costs less than choosing a working set.
+_LLOYD_ROWS = 2**15
+# With fewer rows for a cluster in the working set, the noise of the draw outweighs what a round gains.
+_WORKING_PER_CLUSTER, _USUAL_WORKING_BYTES = 4096, 2**26
+# To choose rows takes an exact pass, which more clusters make too dear.
+_MOST_CLUSTERS_TO_CHOOSE_ROWS = 4096
+# Fewer centres are measured sooner than they are indexed.
+_LEAST_INDEXED_CLUSTERS = 256
+# A deferred iteration multiplies by a matrix of side K (D + 1), up to 32 MiB, in place of a pass.
+_LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
+# Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
+_LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
 
 
-def decide(settings: Settings, n_rows: int, n_features: int, is_sparse: bool = False) -> Settings:
-    """Replace each automatic setting by its value. The paper's solvers keep no limit on iterations."""
-    init, relocate, is_paper = settings.init, settings.relocate, settings.solver in PAPER_SOLVERS
-    effort = settings.effort if settings.solver == "batched" else "default"
-    if init == "auto":
-        width = _new_width(settings, n_features)
-        is_small = n_rows * settings.n_clusters <= _SMALL_P and n_rows * (width or n_features) <= _SMALL_X
-        is_small &= bool(width or not is_sparse)
-        init = "random" if is_paper or (is_small and effort != "fast") else "sample"
-    if relocate is None:
-        relocate = settings.solver == "batched" and init in STARTS
-    max_iter = settings.max_iter or (None if is_paper else _DEFAULT_MAX_ITER)
-    return replace(settings, init=init, relocate=relocate, max_iter=max_iter, effort=effort)
+@dataclass(frozen=True)
+class DataShape:
+    """The rows as they will be clustered, so after any map."""
+
+    blocks: Blocks
+    geometry: Geometry
+    most_features: int
+    """The bound on the features that was known before the map was fitted."""
+    n_kept: int
+    n_weighted: int
+    """The rows that are not dropped, and those that also have weight. Before the survey, both are all."""
 
 
-def soft_bytes(settings: Settings, itemsize: int) -> int:
-    """The memory for each entry of P; zero if P is never soft. The settings are decided."""
-    if settings.solver in PAPER_SOLVERS:
-        return active_set.ENTRY_BYTES
-    if settings.solver == "fcm":
-        return 8
-    return itemsize if settings.init == "random" else 0
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How a fit goes. docs/reference/results.md explains the fields, which every result stores."""
+
+    start: str
+    relocate: bool
+    descent: str
+    tol: float
+    max_iter: int | None
+
+    search: str | None = None
+    sample_rows: int | None = None
+    search_rows: int = 0
+    """The rows of the sample that one search sees, or that a tree cannot do without."""
+    n_searches: int = 0
+    search_budget: float | None = None
+    """The work that each search may spend on relocating. None means only to descend."""
+    n_generations: int = 0
+    tree_rounds: int = 0
+    merge_split: bool = False
+    """Whether the descent from a search also merges and splits clusters."""
+    trusts_sample: bool = False
+    """Whether the fit may end on the sample's centres, once a pass has checked them."""
+
+    working_rows: int | None = None
+    """None means all."""
+    list_length: int
+    most_probes: int | None
+    list_sweeps: int
+    split_steps: int
+    sample_steps: int = 0
+    """The most fuzzy steps on the sample between two passes."""
+    resurveys: bool = False
+    """Whether to take the moments again after standardizing. A J that is a difference from them needs it."""
+
+    def decided(self, settings: Settings) -> Settings:
+        """The settings with each automatic one replaced by its value."""
+        init = self.start if settings.init == "auto" else settings.init
+        effort = settings.effort if "effort" in settings.method.uses else "default"
+        return replace(settings, init=init, relocate=self.relocate, max_iter=self.max_iter, effort=effort)
 
 
-def layout_for(dataset: Dataset, settings: Settings) -> Layout:
-    n_rows, n_features, itemsize = (
-        dataset.n_rows,
-        len(dataset.feature_names),
-        np.dtype(dataset.dtype).itemsize,
+def make_plan(settings: Settings, shape: DataShape) -> Plan:
+    """A fit calls this before its survey, and again with the counts of rows that the survey found."""
+    method, k, blocks, effort = settings.method, settings.n_clusters, shape.blocks, _effort(settings)
+    start = choose_start(settings, blocks.n_rows, shape.most_features, blocks.is_sparse)
+    plan = Plan(
+        start=start,
+        relocate=method.relocates and start != "given" if settings.relocate is None else settings.relocate,
+        descent=method.descents[-1],
+        tol=settings.tol * effort.tol_factor,
+        max_iter=settings.max_iter or method.max_iter,
+        trusts_sample=not effort.descends,
+        working_rows=_working_rows(blocks, k),
+        list_length=LIST_LENGTH if k > 16 else LIST_LENGTH // 2,
+        most_probes=effort.most_probes if k >= _LEAST_INDEXED_CLUSTERS else None,
+        list_sweeps=effort.list_sweeps,
+        split_steps=effort.split_steps,
     )
-    is_sparse, width = dataset.n_entries is not None, _new_width(settings, n_features)
-    # A sparse entry comes with its index.
-    stored = n_features if dataset.entries_a_row is None else 2 * int(dataset.entries_a_row + 1)
-    block_rows = settings.block_rows or choose_block_rows(
-        n_rows,
-        stored + width,
-        itemsize,
-        settings.n_clusters,
-        soft_bytes=soft_bytes(decide(settings, n_rows, n_features, is_sparse), itemsize),
-        chunk_rows=dataset.chunk_rows,
-    )
-    return Layout(dataset.row_shape, block_rows)
+    if start == "sample" or (plan.relocate and k > 1):
+        plan = _with_search(plan, k, shape, effort)
+    return _with_descent(plan, settings, shape)
+
+
+def choose_start(settings: Settings, n_rows: int, n_features: int, is_sparse: bool) -> str:
+    """The layout needs this before there is a plan, since a random start takes memory for P."""
+    if settings.init != "auto":
+        return settings.init if settings.init in STARTS else "given"
+    is_small = n_rows * settings.n_clusters <= _SMALL_P and n_rows * n_features <= _SMALL_X and not is_sparse
+    return settings.method.start or ("random" if is_small and _effort(settings).descends else "sample")
+
+
+def _effort(settings: Settings) -> Effort:
+    return EFFORTS[settings.effort if "effort" in settings.method.uses else "default"]
+
+
+def _working_rows(blocks: Blocks, k: int) -> int | None:
+    """A set of over a quarter of the rows is not worth its copy."""
+    usual = min(blocks.n_rows // 16, _USUAL_WORKING_BYTES // (blocks.row_bytes + 48))
+    wanted = max(_WORKING_PER_CLUSTER * k, usual)
+    return wanted if 4 * wanted <= blocks.n_rows and k <= _MOST_CLUSTERS_TO_CHOOSE_ROWS else None
+
+
+def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
+    """A search sees a few hundred rows a cluster, more where they are cheap, and all if that is most."""
+    blocks, n_rows, n_features = shape.blocks, shape.n_weighted, len(shape.blocks.feature_names)
+    wanted = max(_SAMPLED_PER_CLUSTER * k, effort.cheap_rows * 256 // max(n_features, 256))
+    if blocks.entries_a_row is not None:
+        wanted = max(wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1)))
+    fitting = max(_MOST_SAMPLE_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * k)
+    size = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+    plan, relocates = replace(plan, sample_rows=size, search_rows=size), plan.relocate and k > 1
+
+    if blocks.entries_a_row is not None:
+        work = effort.sample_passes[0] * size * sparse_row_cost(blocks.entries_a_row, k)
+        budget = max(work, effort.least_work) * (1 + effort.n_generations) if relocates else None
+        return replace(
+            plan, search="sparse", n_searches=max(effort.searches[0] // 2, 2), search_budget=budget
+        )
+
+    cost = row_cost(n_features, k, blocks.dtype.itemsize)
+    if k > effort.tree_clusters and size * cost > effort.dear_pass:
+        return _with_tree(plan, k, n_rows, effort)
+
+    # Rows that no search has seen judge between them, if there are enough to tell.
+    judging = min(fitting, int(n_rows * effort.judged_share))
+    drawn = max(judging, size) if judging >= 4 * size or effort.n_generations else size
+    plan = replace(plan, search="multi-start", sample_rows=drawn, n_searches=effort.searches[0])
+    if not relocates:
+        return plan
+    passes = min(max(_SEARCH_IN_PASSES * (n_rows / size), effort.sample_passes[0]), effort.sample_passes[1])
+    count = min(max(n_rows / size / _SAMPLES_FOR_A_SEARCH // 2 * 2, effort.searches[0]), effort.searches[1])
+    budget = max(effort.least_work, passes * size * cost)
+    return replace(plan, n_searches=int(count), search_budget=budget, n_generations=effort.n_generations)
+
+
+def _with_tree(plan: Plan, k: int, n_rows: int, effort: Effort) -> Plan:
+    """Clusters are merged and split on the sample, unless one that is large enough is most of the rows."""
+    to_grow, to_merge = (k * each for each in effort.tree_rows)
+    on_sample = 2 * to_merge <= n_rows
+    size = to_merge if on_sample else min(to_grow, n_rows)
+    return replace(
+        plan, search="tree", sample_rows=size, search_rows=size // 2,
+        tree_rounds=effort.tree_rounds if plan.relocate and on_sample else 0,
+        merge_split=plan.relocate and (effort.always_merges or not on_sample),
+    )  # fmt: skip
+
+
+def _with_descent(plan: Plan, settings: Settings, shape: DataShape) -> Plan:
+    k, is_sparse = settings.n_clusters, shape.blocks.is_sparse
+    side, drawn = k * (len(shape.blocks.feature_names) + 1), plan.sample_rows or 1
+    may_defer = plan.start == "random" and k > 1 and shape.geometry.centers_are_means
+    may_sample = plan.start == "sample" and plan.search != "tree" and plan.tol > 0
+    suits = {
+        "sparse": is_sparse,
+        "lloyd": shape.n_kept <= _LLOYD_ROWS,
+        "deferred": may_defer
+        and side <= _LARGEST_SIDE
+        and shape.n_kept >= max(2 * side, _LEAST_DEFERRED_ROWS),
+        "sampled-fuzzy": may_sample and shape.n_weighted >= _LEAST_FUZZY_SAMPLES * drawn,
+    }
+    descent = next(name for name in settings.method.descents if suits.get(name, True))
+    steps = min(_FUZZY_PASSES * shape.n_weighted // drawn, _MOST_FUZZY_STEPS) * (descent == "sampled-fuzzy")
+    resurveys = plan.start == "random" or descent == "active-set" or is_sparse
+    return replace(plan, descent=descent, sample_steps=steps, resurveys=resurveys)

@@ -1,6 +1,5 @@
-"""The weighted sample that the start and the relocation work on: its size, and how it is drawn."""
+"""The weighted sample that the start and the relocation work on."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,71 +8,16 @@ from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import Matrix
-from pkm_dask.engine.blocks import Arrays, Block, Blocks, as_subset
-from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.blocks import Arrays, Block, as_subset
+from pkm_dask.engine.executor import S
 from pkm_dask.engine.layout import rows_to_outweigh_summary
-from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.runs import BlockFunction, StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.stats.moments import moments_of, squared_lengths
-from pkm_dask.settings import Settings
-from pkm_dask.solvers.effort import EFFORTS
 from pkm_dask.solvers.phase import Problem
-from pkm_dask.solvers.search.breathing import row_cost
+from pkm_dask.solvers.plan import Plan
 
-_ROWS_PER_CLUSTER = 400
 _ROWS_IN_A_PRESAMPLE, _LEAST_SCATTER_SHARE = 6, 0.9
-_MAX_SEARCHED_BYTES = 2**26
-# Of the average feature, in a sample of sparse rows.
-_SIGHTINGS = 16
-
-
-@dataclass(frozen=True)
-class SampleSize:
-    needed: int
-    """The rows that a search sees, or that a tree cannot do without."""
-    drawn: int
-    is_for_tree: bool
-    """Whether the searches, which make hundreds of passes over their sample, would take too long."""
-    is_for_regrouping: bool = False
-    """Not if a sample that is large enough for that would be most of the rows."""
-
-    @classmethod
-    def of(cls, n_rows: int, blocks: Blocks, settings: Settings) -> "SampleSize":
-        """A few hundred rows a cluster, or more where they are cheap; all rows if that is nearly all."""
-        effort, n_clusters, n_features = (
-            EFFORTS[settings.effort],
-            settings.n_clusters,
-            len(blocks.feature_names),
-        )
-        wanted = max(_ROWS_PER_CLUSTER * n_clusters, effort.cheap_rows * 256 // max(n_features, 256))
-        fitting = max(_MAX_SEARCHED_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * n_clusters)
-        if blocks.entries_a_row is not None:
-            wanted = max(
-                wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1))
-            )
-        searched = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
-        if blocks.is_sparse:
-            return cls(searched, searched, False)
-        cost = searched * row_cost(n_features, n_clusters, blocks.dtype.itemsize)
-        if n_clusters > effort.tree_clusters and cost > effort.dear_pass:
-            to_grow, to_regroup = (n_clusters * each for each in effort.tree_rows)
-            size = to_regroup if 2 * to_regroup <= n_rows else min(to_grow, n_rows)
-            return cls(size // 2, size, True, 2 * to_regroup <= n_rows)
-        judging = min(fitting, int(n_rows * effort.judged_share))
-        is_worthwhile = judging >= 4 * searched or effort.n_generations
-        return cls(searched, max(judging, searched) if is_worthwhile else searched, False)
-
-    def block_rows(self, executor: Executor, n_clusters: int) -> int:
-        """A search joins the blocks, so their cut does not reach its bits.
-
-        Threads can share one copy. On a cluster, Dask would run every search where that copy was.
-        """
-        is_shared = not self.is_for_tree and executor.n_processes() == 1
-        return 2 * self.drawn if is_shared else rows_to_outweigh_summary(n_clusters)
-
-    @classmethod
-    def of_problem(cls, problem: Problem) -> "SampleSize":
-        return cls.of(problem.moments.n_weighted, problem.sweeper.blocks, problem.settings)
 
 
 def draw_rows(
@@ -123,8 +67,21 @@ def _draw(block: Block, *, size: int, moments: Moments, seed: int) -> StepResult
     return StepResult(draw_rows(block.rows, block.weights, size, moments, block.rng(seed, Purpose.SAMPLE)), 0)
 
 
+def sample_of(
+    sweeper: Sweeper, name: str, draw: BlockFunction[StepResult[S]], plan: Plan, n_clusters: int
+) -> tuple[Sweeper, S]:
+    """Sweep with a function that draws the plan's sample.
+
+    A search joins the blocks, so their cut does not reach its bits. Threads can share one copy. On a cluster,
+    Dask would run every search where that copy was.
+    """
+    size, is_shared = plan.sample_rows or 0, plan.search != "tree" and sweeper.executor.n_processes() == 1
+    return sweeper.subset(
+        name, draw, size, {}, 2 * size if is_shared else rows_to_outweigh_summary(n_clusters)
+    )
+
+
 def draw_sample(problem: Problem) -> Sweeper:
-    size, sweeper = SampleSize.of_problem(problem), problem.sweeper
-    draw = partial(_draw, size=size.drawn, moments=problem.moments, seed=problem.settings.seed)
-    block_rows = size.block_rows(sweeper.executor, problem.settings.n_clusters)
-    return sweeper.subset("sample", draw, size.drawn, {}, block_rows)[0]
+    plan, settings = problem.plan, problem.settings
+    draw = partial(_draw, size=plan.sample_rows or 0, moments=problem.moments, seed=settings.seed)
+    return sample_of(problem.sweeper, "sample", draw, plan, settings.n_clusters)[0]

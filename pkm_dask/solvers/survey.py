@@ -7,20 +7,18 @@ import numpy as np
 
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
-from pkm_dask.core.sparse_rows import SparseRows
 from pkm_dask.core.summary import Additive
-from pkm_dask.engine.blocks import Block, refuse_worst_value
-from pkm_dask.engine.maps import FeatureMap, Scaling
+from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.moments import block_moments, require_weighted_rows
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
-from pkm_dask.kernels.stats.moments import moments_of
-from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers import plan
-from pkm_dask.solvers.effort import EFFORTS
-from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.maps.chain import FeatureMap
+from pkm_dask.maps.scaling import Scaling
+from pkm_dask.settings import Settings
 from pkm_dask.solvers.phase import Problem
-from pkm_dask.solvers.sampling import SampleSize, draw_rows, presample
+from pkm_dask.solvers.plan import Plan
+from pkm_dask.solvers.sampling import draw_rows, presample, sample_of
 
 
 @dataclass(frozen=True)
@@ -30,20 +28,12 @@ class _Surveyed(Additive):
     """Each block's rows, its rows with weight, and its mass."""
 
 
-def block_moments(block: Block) -> Moments:
-    moments = moments_of(block.rows, block.weights)
-    if not moments.total_scatter < 1e290:
-        refuse_worst_value(block)
-    return moments
-
-
 def _survey_and_draw(
-    block: Block, *, share: float, settings: Settings, will_scale: bool
+    block: Block, *, share: float, seed: int, will_scale: bool, is_hurried: bool
 ) -> StepResult[_Surveyed]:
     """The block draws its quota by its own moments, since nobody knows the others' yet."""
     moments, n_rows = block_moments(block), len(block.values if block.kept is None else block.kept)
-    size, rng = share * n_rows, block.rng(settings.seed, Purpose.SAMPLE)
-    is_hurried = not (EFFORTS[settings.effort].descends or will_scale or isinstance(block.values, SparseRows))
+    size, rng = share * n_rows, block.rng(seed, Purpose.SAMPLE)
     X, weights, seen = (
         presample(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
     )
@@ -60,66 +50,43 @@ def _is_fair(surveyed: _Surveyed, share: float, needed: int) -> bool:
     return bool(variance * needed <= 2)
 
 
-def survey(sweeper: Sweeper, settings: Settings) -> Problem:
-    """Load the blocks if they fit. The settings are decided.
+def survey(
+    sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool
+) -> tuple[Moments, Sweeper | None]:
+    """The moments, and the sample if the plan starts from one and it came out fair."""
+    if plan.start != "sample":
+        return _checked(sweeper.summarize("survey", block_moments), settings), None
+    share = (plan.sample_rows or 0) / sweeper.blocks.n_rows
+    is_hurried = plan.trusts_sample and not (will_scale or sweeper.blocks.is_sparse)
+    draw = partial(
+        _survey_and_draw, share=share, seed=settings.seed, will_scale=will_scale, is_hurried=is_hurried
+    )
+    sample, surveyed = sample_of(sweeper, "survey", draw, plan, settings.n_clusters)
+    return _checked(surveyed.moments, settings), sample if _is_fair(
+        surveyed, share, plan.search_rows
+    ) else None
 
-    If they ask only to standardize, the sweeper gets that map here, which saves a read.
-    """
-    will_scale = settings.standardize and not settings.changes_geometry
-    blocks, n_clusters = sweeper.blocks, settings.n_clusters
-    soft_bytes = (settings.solver != "fcm") * plan.soft_bytes(settings, blocks.dtype.itemsize) * n_clusters
-    state_bytes = 4 if blocks.is_sparse else max(soft_bytes, working_set.bytes_a_row(blocks, n_clusters))
-    sweeper.keep_blocks(state_bytes)
-    sample = None
-    if settings.init == "sample":
-        size = SampleSize.of(blocks.n_rows, blocks, settings)
-        share = size.drawn / blocks.n_rows
-        draw = partial(_survey_and_draw, share=share, settings=settings, will_scale=will_scale)
-        sample, surveyed = sweeper.subset(
-            "survey", draw, size.drawn, {}, size.block_rows(sweeper.executor, n_clusters)
-        )
-        moments = surveyed.moments
-        is_same_start = SampleSize.of(moments.n_weighted, blocks, settings).is_for_tree == size.is_for_tree
-        if not (is_same_start and moments.mass and _is_fair(surveyed, share, size.needed)):
-            sample = None
-    else:
-        moments = sweeper.summarize("survey", block_moments)
+
+def _checked(moments: Moments, settings: Settings) -> Moments:
     require_weighted_rows(moments)
-    require_enough_rows(n_clusters, moments.n_rows)
-    if not will_scale:
-        return Problem(
-            sweeper, settings, replace(moments, on_sphere=sweeper.cache.feature_map.on_sphere), sample
-        )
+    require_enough_rows(settings.n_clusters, moments.n_rows)
+    return moments
 
-    scaling = scaling_of(moments, blocks.is_sparse)
-    for each in filter(None, (sweeper, sample)):
-        each.map_with(FeatureMap(scaling))
+
+def standardized(problem: Problem, state_bytes: float) -> tuple[Problem, FeatureMap]:
+    """Scale the rows and the sample by the survey's own moments, which saves a read."""
+    sweeper, moments = problem.sweeper, problem.moments
+    feature_map = FeatureMap((Scaling.of(moments, sweeper.blocks.is_sparse),))
+    for each in filter(None, (sweeper, problem.sample)):
+        each.map_with(feature_map)
     sweeper.keep_blocks(state_bytes)
-    if settings.init == "random" or settings.solver in PAPER_SOLVERS or blocks.is_sparse:
-        # Their J is a difference from the scatter, so that must be of the rows as they were rounded.
+    if problem.plan.resurveys:
         moments = sweeper.summarize("survey", block_moments)
     else:
         moments = replace(
-            moments, mean=np.zeros_like(scaling.mean), scatter=(moments.scatter > 0) * moments.mass
+            moments, mean=np.zeros_like(moments.mean), scatter=(moments.scatter > 0) * moments.mass
         )
-    return Problem(sweeper, settings, moments, sample)
-
-
-def scaling_of(moments: Moments, is_sparse: bool) -> Scaling:
-    deviations = np.sqrt(moments.scatter / moments.mass)
-    return Scaling(
-        np.zeros_like(deviations) if is_sparse else moments.mean, np.where(deviations > 0, deviations, 1.0)
-    )
-
-
-def require_weighted_rows(moments: Moments) -> None:
-    if moments.n_rows == 0:
-        raise InputError(
-            "Every row has a missing value or, under the cosine metric, no direction. "
-            "Leave out the column that is empty."
-        )
-    if moments.mass == 0:
-        raise InputError("Every weight is zero. At least one row needs a weight above zero.")
+    return replace(problem, moments=moments), feature_map
 
 
 def require_enough_rows(n_clusters: int, n_rows: int) -> None:

@@ -166,7 +166,7 @@ class StoredArray:
                 raise self._damage(key, "is truncated or fails its checksum") from None
 
     def _damage(self, key: str, fault: str) -> DamagedStoreError:
-        return DamagedStoreError(f"{self.location / key} {fault}")
+        return DamagedStoreError.at(self.location / key, fault)
 
 
 @dataclass(frozen=True)

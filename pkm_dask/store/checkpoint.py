@@ -63,7 +63,7 @@ class CheckpointStore:
     def load(self, name: str) -> Snapshot:
         place = self.location / name
         if kind_of(place) != "checkpoint":
-            raise DamagedStoreError(f"{place / 'zarr.json'} is corrupt")
+            raise DamagedStoreError.at(place / "zarr.json", "is corrupt")
         header = read_header(place, "checkpoint")
         arrays = {key: StoredArray(place / key).read_region() for key in header["arrays"]}
         spilled = header["state"]

@@ -75,6 +75,8 @@ class Dataset:
     """The columns and types that the ids stand for, as an Arrow schema in base64."""
     image_shape: tuple[int, ...] | None = None
     source: Source | None = None
+    lazy_chunks: tuple[int, ...] | None = None
+    """The rows of each chunk of a Dask table, if its blocks may follow them."""
 
     @property
     def row_shape(self) -> tuple[int, ...]:

@@ -9,10 +9,11 @@ from typing import Any, Literal
 import zarr
 
 from pkm_dask import __version__
+from pkm_dask.entries import MAP_STEPS, METHODS
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.store.location import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = max(2, *(entry.format_version for entry in (*METHODS.values(), *MAP_STEPS)))
 """The newest. A store gets the oldest version that reads it rightly, so that older releases still can."""
 Kind = Literal["dataset", "checkpoint", "result"]
 _CHECKSUM = "header_crc32"
@@ -79,5 +80,5 @@ def read_header(location: Location, kind: Kind) -> dict[str, Any]:
         )
     require_known_version(location, header)
     if "header_fields" not in header or header.get(_CHECKSUM) != _checksum(header):
-        raise DamagedStoreError(f"{location / 'zarr.json'} fails its checksum")
+        raise DamagedStoreError.at(location / "zarr.json", "fails its checksum")
     return header

@@ -1,14 +1,13 @@
 """The result store, which plain xarray opens. docs/reference/results.md describes the format."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.engine.layout import Layout
-from pkm_dask.engine.maps import FeatureMap
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.stats.one_hot import one_hot_frame
 from pkm_dask.store.arrays import Region, StoredArray
@@ -17,20 +16,7 @@ from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.location import Location
 
 _MAX_CHUNK_ENTRIES = 2**21
-_MAP_DIMS: dict[str, tuple[str, ...]] = {
-    "feature_mean": ("feature",),
-    "feature_scale": ("feature",),
-    "pca_mean": ("feature",),
-    "pca_components": ("pca_component", "feature"),
-    "pca_factors": ("pca_component",),
-    "kernel_gamma": (),
-    "kernel_factors": ("kernel_landmark", "mapped_feature"),
-    "kernel_landmarks": ("kernel_landmark", "kernel_input"),
-    "kernel_landmark_starts": ("kernel_landmark_bound",),
-    "kernel_landmark_features": ("kernel_landmark_entry",),
-    "kernel_landmark_values": ("kernel_landmark_entry",),
-}
-_DIMS = {
+_DIMS: dict[str, tuple[str, ...]] = {
     "centers": ("cluster", "feature"),
     "objective": ("iteration",),
     "feature": ("feature",),
@@ -40,7 +26,7 @@ _DIMS = {
     "cluster_spread": ("cluster",),
     "class_name": ("class_name",),
     "mapped_centers": ("cluster", "mapped_feature"),
-    **_MAP_DIMS,
+    "initial_centers": ("initial_cluster", "feature"),
 }
 _ROW_ARRAYS = ("labels", "distance", "margin", "probabilities", "weights", "classes")
 
@@ -77,12 +63,14 @@ class ResultWriter:
         n_clusters: int,
         *,
         is_one_hot: bool = False,
+        model_arrays: Collection[str] = (),
     ) -> "ResultWriter":
-        """`dtypes` names the row arrays. The one called ``sample`` holds the ids."""
+        """Make the row arrays, which `dtypes` names. The one called ``sample`` holds the ids."""
         dims = grid.dims if grid else ("sample",)
         coords = grid.coords if grid else {}
         own = {
             *_DIMS,
+            *model_arrays,
             *_ROW_ARRAYS,
             *(dtypes if grid else ()),
             "iteration",
@@ -159,12 +147,15 @@ class ResultWriter:
                 )
 
     def finish(
-        self, arrays: Mapping[str, Array], preview: Preview | None, attributes: Mapping[str, Any]
-    ) -> None:
-        is_mapped = "mapped_centers" in arrays
+        self, arrays: Mapping[str, Array], own_dims: Mapping[str, tuple[str, ...]], preview: Preview | None,
+        attributes: Mapping[str, Any], version: int,
+    ) -> None:  # fmt: skip
+        """Write the small arrays and the header. `own_dims` are of the arrays that a method or step adds."""
+        known = _DIMS | dict(own_dims)
+        if "mapped_centers" in arrays:
+            known["cluster_mean"] = known["mapped_centers"]
         for name, values in arrays.items():
-            like = "mapped_centers" if is_mapped and name == "cluster_mean" else name
-            StoredArray.save(self.location / name, values, dims=_DIMS[like])
+            StoredArray.save(self.location / name, values, dims=known[name])
         if preview:
             group = self.location / "preview"
             dims = {
@@ -177,8 +168,7 @@ class ResultWriter:
                 StoredArray.save(group / name, getattr(preview, name), dims=axes)
             (group / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": {}})
         shape = {"row_shape": list(self.layout.shape), "block_rows": self.layout.block_rows}
-        needs_map = is_mapped or attributes.get("metric") == "cosine"
-        write_header(self.location, "result", {**attributes, **shape}, version=2 if needs_map else 1)
+        write_header(self.location, "result", {**attributes, **shape}, version=version)
 
 
 def probability_chunks(layout: Layout, n_clusters: int) -> int:
@@ -210,6 +200,10 @@ class Result:
     def array(self, name: str) -> Array:
         """All of an array. Use `rows` for those that have an entry for each row."""
         return StoredArray(self.location / name).read_region()
+
+    def arrays(self, names: Collection[str]) -> dict[str, Array]:
+        """Those of the named arrays that it has."""
+        return {name: self.array(name) for name in names if name in self}
 
     def rows(self, name: str, block: int) -> Array:
         """One block of a row array, with a grid's dimensions flattened."""
@@ -258,12 +252,6 @@ class Result:
     @property
     def class_names(self) -> tuple[str, ...]:
         return tuple(self.array("class_name").tolist()) if "class_name" in self else ()
-
-    @cached_property
-    def feature_map(self) -> FeatureMap:
-        arrays = {name: self.array(name) for name in _MAP_DIMS if name in self}
-        n_features = StoredArray(self.location / "centers").open().shape[1]
-        return FeatureMap.of_arrays(arrays, self.attributes.get("metric") == "cosine", n_features)
 
     @property
     def preview(self) -> Preview | None:

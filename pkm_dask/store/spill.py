@@ -31,8 +31,8 @@ class ZarrSlot:
         arrays = {name: self._read(name) for name in self.fields}
         for name, values in arrays.items():
             if n_rows not in (None, len(values)) and not name.startswith(RAGGED):
-                raise DamagedStoreError(
-                    f"{self._place(name)} has {len(values)} rows where its block has {n_rows}"
+                raise DamagedStoreError.at(
+                    self._place(name), f"has {len(values)} rows where its block has {n_rows}"
                 )
         return arrays
 

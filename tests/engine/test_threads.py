@@ -3,8 +3,8 @@ import threading
 import dask
 import numpy as np
 
-from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.kernels.assign.nearest import nearest_centers
+from pkm_dask.solvers.labelling import label_rows
 from pkm_dask.solvers.model import Model
 from tests.solvers.harness import sweeper_of
 

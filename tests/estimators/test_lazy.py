@@ -20,6 +20,7 @@ from pkm_dask.estimators import backend
 from pkm_dask.events import ignore
 from pkm_dask.readers.objects.arrays import Request, open_array
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.layout import fit_layout
 from tests.estimators.support import assert_consistent, assert_same_fit, nothing_computed
 from tests.support import blobs
 
@@ -100,7 +101,7 @@ def test_a_bad_value_in_a_lazy_prediction_is_placed():
 @pytest.mark.parametrize(("chunk_rows", "is_kept"), [(100_000, True), (1000, False), (10**6, False)])
 def test_only_chunks_far_from_the_ideal_are_changed(chunk_rows, is_kept):
     data = open_array(da.zeros((10**6, 16), chunks=(chunk_rows, 16)), Request(), ignore)
-    regions = backend.input_layout(data, Settings(8)).regions
+    regions = fit_layout(backend.with_lazy_chunks(data), Settings(8)).regions
     assert (regions[0][0].stop == chunk_rows) == is_kept
 
 

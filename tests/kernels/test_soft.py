@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pkm_dask.core.arrays import frozen
+from pkm_dask.core.geometry import FLAT
 from pkm_dask.kernels.assign.hartigan import move_single_rows
 from pkm_dask.kernels.soft.projected_step import SparseP, take_step
 from pkm_dask.kernels.stats.moments import moments_of
@@ -40,9 +41,11 @@ def test_the_step_is_the_projection_onto_the_rows_face_of_the_simplex(seed, step
     np.testing.assert_array_equal(after.counts, (stepped > 0).sum(axis=1))
     np.testing.assert_array_equal(after.dense(5, np.array([70, 3])), stepped[[70, 3]])
     shares = weights[:, None] * stepped
-    means = sums.centers(moments, centers)
+    means = sums.centers(moments, FLAT, centers)
     np.testing.assert_allclose(means * shares.sum(axis=0)[:, None], shares.T @ X, rtol=1e-4, atol=1e-3)
-    assert sums.objective(moments) == pytest.approx((shares * squared_distances(X, means)).sum(), rel=1e-3)
+    assert sums.objective(moments, FLAT) == pytest.approx(
+        (shares * squared_distances(X, means)).sum(), rel=1e-3
+    )
 
 
 @given(st.integers(0, 999), st.sampled_from([0.0, 0.1, 0.3]))

@@ -50,7 +50,7 @@ class Cramped(SerialExecutor):
 
 
 @each_map
-def test_rows_kept_in_memory_or_on_the_shelf_or_mapped_anew_give_the_same_bits(options, tmp_path):
+def test_rows_kept_in_memory_or_in_the_spill_store_or_mapped_anew_give_the_same_bits(options, tmp_path):
     rows = np.insert(X, 200, 0, axis=0)
     weights = None if "metric" in options else np.arange(501) % 3.0
     settings = {"weights": weights, "block_rows": 128, "init": "sample", **options}
@@ -60,16 +60,17 @@ def test_rows_kept_in_memory_or_on_the_shelf_or_mapped_anew_give_the_same_bits(o
     )
     assert held.bits() == anew.bits() == spilled.bits()
     if options != MAPS["cosine"]:
-        assert spilled.reads <= 2 + 2 * (options == MAPS["all"]) < anew.reads
+        # One read fits the map, one maps the rows, and one finds the members' means.
+        assert spilled.reads <= 3 + 2 * (options == MAPS["all"]) < anew.reads
 
 
-def test_mapped_rows_stay_on_the_shelf_while_a_working_set_comes_and_goes(tmp_path):
+def test_mapped_rows_stay_in_the_spill_store_while_a_working_set_comes_and_goes(tmp_path):
     rows, settings = blobs(150_000, 6, 9, spread=1)[0], {"pca": 5, "init": "sample", "tol": 0}
     spilled = solve(
         rows, 6, executor=Cramped(), spill_store=ZarrSpillStore(Location.of(str(tmp_path))), **settings
     )
     assert spilled.bits() == solve(rows, 6, **settings).bits()
-    assert spilled.reads == 2
+    assert spilled.reads == 3
 
 
 def test_reordered_centres_keep_their_places_in_the_map():

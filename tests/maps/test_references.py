@@ -99,7 +99,7 @@ def test_components_are_those_of_scikit_learn(whiten):
 
 def test_weights_count_as_repeated_rows_in_the_components():
     X, weights = blobs(100, 6)[0], np.arange(100) % 3
-    ours = map_of(PKMeans(3, pca=3).fit(X, sample_weight=weights)).projection
+    ours = map_of(PKMeans(3, pca=3).fit(X, sample_weight=weights)).steps[0]
     reference = PCA(3).fit(np.repeat(X, weights, axis=0))
     np.testing.assert_allclose(ours.components, reference.components_, atol=1e-9)
 
@@ -151,7 +151,7 @@ def test_with_every_row_a_landmark_it_is_exact_kernel_k_means(solver):
 def test_fewer_landmarks_give_the_features_of_scikit_learn():
     X, _ = blobs(500, 6, 4, spread=1.5)
     model = PKMeans(4, kernel="rbf", gamma=0.05, landmarks=50, tol=0, random_state=0).fit(X)
-    landmarks = map_of(model).kernel.landmarks
+    landmarks = map_of(model).steps[-1].landmarks
     assert len(np.unique(landmarks, axis=0)) == 50
     assert_solves(model, Nystroem(gamma=0.05, n_components=50).fit(landmarks).transform(X))
 

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from sklearn import metrics
 
-from pkm_dask.jobs.labelling import label_rows, recorder_of, score
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.sample import preview_of, silhouette
+from pkm_dask.solvers.labelling import label_rows, recorder_of, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from tests.solvers.harness import sweeper_of

@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from pkm_dask.engine.buffers import reusable
 from pkm_dask.readers.api import ingest
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.plan import layout_for
+from pkm_dask.solvers.layout import fit_layout
 from pkm_dask.store.chunks import ChunkFiles
 from pkm_dask.store.location import Location
 
@@ -52,7 +52,7 @@ def test_a_pass_over_s3(read, s3, tmp_path, name):
     found = read("s3://bucket/input")
     if not found.store.exists():
         s3.sent.clear()
-    blocks = found.dataset.blocks(layout_for(found.dataset, Settings(4)))
+    blocks = found.dataset.blocks(fit_layout(found.dataset, Settings(4)))
     np.testing.assert_array_equal(np.concatenate([source.make().X for source in blocks.sources]), X)
     assert 0.9 <= sum(s3.sent) / sum(path.stat().st_size for path in files) <= 1.1
     assert found.store.exists() == (name.startswith(("parquet", "coarse")))

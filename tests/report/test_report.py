@@ -72,7 +72,7 @@ def stored_result(folder, centers, *, shape=(600,), block_rows=256, n_classes=0,
     rng = np.random.default_rng(0)
     points, spots = rng.normal(size=(500, 2)), rng.normal(size=(n_clusters, 2))
     preview = Preview(points, np.arange(500) % n_clusters, spots, np.array([0.6, 0.4]))
-    writer.finish(arrays, preview, {"n_clusters": n_clusters})
+    writer.finish(arrays, {}, preview, {"n_clusters": n_clusters}, 1)
     return location.url
 
 

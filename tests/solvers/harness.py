@@ -1,21 +1,30 @@
 """Run the solvers on arrays, below the estimators and the command."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from pkm_dask.core.geometry import FLAT
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.jobs.labelling import label_rows
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
-from pkm_dask.solvers.fit import Solution, fit
+from pkm_dask.solvers.fit import fit_dataset
 from pkm_dask.solvers.model import Measures, Model
-from pkm_dask.solvers.plan import layout_for
+from pkm_dask.solvers.plan import DataShape, make_plan
+from pkm_dask.solvers.solve import Candidate, Fit
 from pkm_dask.store.dataset import Dataset
+
+
+@dataclass
+class InMemory:
+    values: np.ndarray
+
+    def parts(self, layout):
+        return [self.values[start:stop] for start, stop in layout.spans]
 
 
 def sweeper_of(X, block_rows, *, weights=None, executor=None, spill_store=None):
@@ -39,19 +48,20 @@ def gather_state(sweeper, state, name):
 
 
 class Watcher(Checkpointer):
-    """Shows every step's progress to a function."""
+    """Shows the phase after every step to a function."""
 
     def __init__(self, look):
+        super().__init__()
         self.look = look
 
-    def after_step(self, sweeper, progress, history, **options):
-        self.look(sweeper, progress)
-        return super().after_step(sweeper, progress, history, **options)
+    def after_step(self, sweeper, progress):
+        self.look(sweeper, progress.phase)
+        return super().after_step(sweeper, progress)
 
 
 @dataclass
 class Run:
-    solution: Solution
+    fit: Fit
     events: list
     labels: np.ndarray
     sse: float
@@ -60,11 +70,11 @@ class Run:
 
     @property
     def centers(self):
-        return self.solution.model.centers
+        return self.fit.model.centers
 
     @property
     def history(self):
-        return self.solution.history
+        return self.fit.history
 
     def bits(self):
         return self.centers.tobytes(), self.history.tobytes(), self.labels.tobytes()
@@ -73,30 +83,38 @@ class Run:
         return sum(getattr(event, "phase", None) == phase for event in self.events)
 
 
+def plan_for(X, settings):
+    """The plan for rows that all have weight, and no map."""
+    blocks = sweeper_of(X, len(X)).blocks
+    return make_plan(settings, DataShape(blocks, FLAT, X.shape[1], len(X), len(X)))
+
+
 def solve(
-    X, k, *, weights=None, executor=None, spill_store=None, centers=None, checkpointer=None, **settings
+    X,
+    k,
+    *,
+    weights=None,
+    executor=None,
+    spill_store=None,
+    centers=None,
+    checkpointer=None,
+    force=None,
+    **settings,
 ):
+    """`force` holds fields of the plan, which then takes the place of the fit's own."""
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
-    block_rows = layout_for(Dataset(None, len(X), ("",) * X.shape[1], X.dtype.name), settings).block_rows
-    sweeper = sweeper_of(X, block_rows, weights=weights, executor=executor, spill_store=spill_store)
-
-    def last_pass(solution, is_check):
-        return (
-            label_rows(sweeper, solution.model, is_check=True).partition(solution.model) if is_check else None
-        )
-
-    start = None if centers is None else Model(centers)
-    solution = fit(
-        sweeper, settings, last_pass, start=start, listener=events.append, checkpointer=checkpointer
+    names = tuple(f"f{index}" for index in range(X.shape[1]))
+    dataset = Dataset(
+        InMemory(X), len(X), names, X.dtype.name, weights=None if weights is None else InMemory(weights)
     )
-    reads, passes = sweeper.meter.reads, sweeper.meter.passes
-    nearest = sweeper.collect("test", partial(_nearest, model=solution.model))
+    plan = force and replace(plan_for(X, settings), **force)
+    candidate = Candidate(settings, None if centers is None else Model(centers), plan=plan)
+    checkpointer = checkpointer or Checkpointer()
+    checkpointer.spill_store = checkpointer.spill_store or spill_store
+    chosen = fit_dataset(
+        dataset, [candidate], executor or ThreadExecutor(), lambda *_: checkpointer, listener=events.append
+    )
+    nearest = chosen.rows.sweeper.collect("test", partial(_nearest, model=chosen.fit.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
-    return Run(
-        solution,
-        events,
-        labels,
-        float(distances.sum() if weights is None else weights @ distances),
-        reads,
-        passes,
-    )
+    sse = float(distances.sum() if weights is None else weights @ distances)
+    return Run(chosen.fit, events, labels, sse, chosen.n_reads, chosen.fit.n_passes)

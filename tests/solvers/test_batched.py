@@ -5,8 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from pkm_dask import InputError, PKMeans
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.plan import decide
-from tests.solvers.harness import solve
+from tests.solvers.harness import plan_for, solve
 from tests.support import blobs, public_set
 
 
@@ -82,9 +81,9 @@ def test_a_sentinel_value_costs_the_other_rows_nothing(dtype):
 
 def test_a_run_cut_short_keeps_its_soft_state_and_says_so():
     run = solve(blobs()[0], 3, max_iter=2)
-    assert not run.solution.converged
+    assert not run.fit.converged
     assert len(run.history) == 2
-    assert run.solution.soft_state is not None
+    assert run.fit.soft_state is not None
     assert "max_iter" in run.events[-1].text
 
 
@@ -92,7 +91,7 @@ def test_a_limit_of_exactly_the_iterations_needed_changes_nothing():
     X = blobs()[0]
     free = solve(X, 5, relocate=False)
     limited = solve(X, 5, relocate=False, max_iter=len(free.history))
-    assert limited.solution.converged
+    assert limited.fit.converged
     assert limited.bits() == free.bits()
 
 
@@ -118,7 +117,7 @@ def test_standardizing_equals_clustering_scaled_rows():
     ],
 )
 def test_automatic_choices(settings, shape, init, relocate):
-    decided = decide(settings, *shape)
+    decided = plan_for(np.broadcast_to(0.0, shape), settings).decided(settings)
     assert (decided.init, decided.relocate) == (init, relocate)
 
 

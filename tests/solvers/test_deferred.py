@@ -9,18 +9,18 @@ from pkm_dask.core.soft import random_probabilities
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.events import Iteration
 from pkm_dask.monitor import terminal
-from pkm_dask.solvers import methods
 from pkm_dask.solvers.paper import deferred
 from tests.solvers import paper_reference as paper
 from tests.solvers.harness import gather_state, solve, sweeper_of
 from tests.solvers.test_properties import problems, scatter
 from tests.support import blobs
 
+DEFERRED = {"descent": "deferred"}
+
 
 @pytest.fixture
 def sleepy(monkeypatch):
     """Most rows sleep, however few there are."""
-    monkeypatch.setattr(methods, "is_worthwhile", lambda problem: problem.settings.n_clusters > 1)
     for name, value in {"_WATCHED": 0, "_WATCHED_AT_A_VERTEX": 0, "_SPARE_ROWS": 4}.items():
         monkeypatch.setattr(deferred, name, value)
 
@@ -31,10 +31,10 @@ def test_iterates_are_those_of_the_dense_method(seed):
     X = np.random.default_rng(seed).normal(0, 2, (24, 2))
     start = random_probabilities(24, 3, float, np.random.default_rng([seed, Purpose.START, 0]))
     expected = [P for P, _ in paper.iterates(X, start, "fmsagp", None)]
-    run = solve(X, 3, solver="fmsagp", seed=seed)
+    run = solve(X, 3, solver="fmsagp", force=DEFERRED, seed=seed)
     np.testing.assert_allclose(run.history, [paper.objective(X, P) for P in expected], rtol=1e-9)
-    cut = solve(X, 3, solver="fmsagp", seed=seed, max_iter=30)
-    P = gather_state(sweeper_of(X, 24), cut.solution.soft_state, "probabilities")
+    cut = solve(X, 3, solver="fmsagp", force=DEFERRED, seed=seed, max_iter=30)
+    P = gather_state(sweeper_of(X, 24), cut.fit.soft_state, "probabilities")
     np.testing.assert_allclose(P, expected[29], atol=1e-8)
 
 
@@ -42,8 +42,8 @@ def test_iterates_are_those_of_the_dense_method(seed):
 @given(problem=problems())
 def test_awkward_rows_still_descend_to_a_local_minimum(problem):
     X, k, options = problem
-    run = solve(X, k, solver="fmsagp", **options)
-    assert run.solution.converged
+    run = solve(X, k, solver="fmsagp", force=DEFERRED if k > 1 else None, **options)
+    assert run.fit.converged
     assert (np.diff([*run.history, run.sse]) <= 1e-10 * scatter(X)).all()
 
 

@@ -10,7 +10,7 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.events import Notice, ignore
 from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from pkm_dask.solvers.effort import EFFORTS
-from pkm_dask.solvers.search.multi_start import Searching
+from pkm_dask.solvers.search.searching import Searching
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
 from pkm_dask.store.spill import ZarrSpillStore
@@ -61,7 +61,7 @@ def test_best_finds_the_optimum_that_the_default_misses():
 @pytest.mark.parametrize("k", [6, 40])
 def test_fast_reads_twice_and_comes_near_a_full_descent(k):
     run = solve(CLOUD, k, effort="fast", executor=NoMemory())
-    assert (run.reads, run.solution.converged) == (2, True)
+    assert (run.reads, run.fit.converged) == (2, True)
     assert run.history.tolist() == [pytest.approx(run.sse)]
     assert run.sse < 1.04 * KMeans(k, random_state=0).fit(CLOUD).inertia_
 
@@ -80,11 +80,10 @@ def test_without_a_tolerance_it_still_ends_at_the_means(effort, n_rows, k):
 
 
 @pytest.mark.usefixtures("trees")
-def test_looking_into_a_few_groups_costs_hardly_any_error(monkeypatch):
+def test_looking_into_a_few_groups_costs_hardly_any_error():
     X = blobs(40_000, 8, 50, spread=2, dtype="float32")[0]
     probed = solve(X, 1700, init="sample")
-    monkeypatch.setitem(EFFORTS, "default", replace(EFFORTS["default"], most_probes=None))
-    exact = solve(X, 1700, init="sample")
+    exact = solve(X, 1700, init="sample", force={"most_probes": None})
     assert probed.sse != exact.sse
     assert probed.sse < 1.005 * exact.sse
 
@@ -112,22 +111,20 @@ def test_the_bits_are_the_same_on_a_cluster_and_from_storage(case, client, tmp_p
 @pytest.mark.usefixtures("trees", "short_breeding")
 def test_a_search_resumes_to_the_same_bits(case, tmp_path):
     class Crashing(StoreCheckpointer):
-        def after_step(self, sweeper, progress, history, **options):
-            progress = super().after_step(sweeper, progress, history, **options)
-            if isinstance(progress, Searching) and progress.turn == 1:
+        def after_step(self, sweeper, progress):
+            progress = super().after_step(sweeper, progress)
+            if isinstance(progress.phase, Searching) and progress.phase.turn == 1:
                 raise SystemExit
             return progress
 
     store = CheckpointStore(Location.of(tmp_path))
     with pytest.raises(SystemExit):
-        solve_case(case, checkpointer=Crashing(store, {}, 0, ignore), spill_store=store.spill_store)
+        solve_case(case, checkpointer=Crashing(store, {}, 0, ignore))
     resumed, whole = (
-        solve_case(
-            case, checkpointer=StoreCheckpointer(store, {}, 1e9, ignore), spill_store=store.spill_store
-        ),
+        solve_case(case, checkpointer=StoreCheckpointer(store, {}, 1e9, ignore)),
         solve_case(case),
     )
-    assert resumed.solution.resumed
+    assert resumed.fit.resumed
     assert (resumed.bits(), resumed.passes) == (whole.bits(), whole.passes)
 
 

@@ -28,7 +28,7 @@ def test_one_step_is_equation_4(m):
 def test_it_leaves_the_flat_start_and_descends(m, init):
     X, members = blobs(50_000, 3, 2, spread=20)
     run = solve(X * 1e4, 2, solver="fcm", m=m, init=init)
-    assert run.solution.converged
+    assert run.fit.converged
     assert adjusted_rand_score(members, run.labels) == 1
     assert (np.diff(run.history) <= 1e-12 * run.history[0]).all()
 
@@ -67,14 +67,13 @@ def test_a_far_outlier_costs_float32_rows_no_digits():
     np.testing.assert_allclose(narrow.centers, wide.centers, rtol=1e-5)
 
 
-def test_steps_on_the_sample_save_passes_and_end_at_the_same_centres(monkeypatch, client):
+def test_steps_on_the_sample_save_passes_and_end_at_the_same_centres(client):
     X = np.random.default_rng(0).standard_normal((300_000, 3), "f4") * np.float32([3, 2, 1])
     options = {"solver": "fcm", "m": 1.6, "init": "sample"}
     run = solve(X, 5, **options)
     assert solve(X, 5, executor=ClientExecutor(lambda: client), **options).bits() == run.bits()
-    monkeypatch.setattr("pkm_dask.solvers.fuzzy._LEAST_SAMPLES", np.inf)
-    plain = solve(X, 5, **options)
-    assert run.solution.converged
+    plain = solve(X, 5, force={"descent": "fuzzy", "sample_steps": 0}, **options)
+    assert run.fit.converged
     assert run.passes < plain.passes / 3
     assert (np.diff(run.history) <= 2e-7 * run.history[0]).all()
     np.testing.assert_allclose(run.centers, plain.centers, atol=0.01)

@@ -1,23 +1,25 @@
 import numpy as np
 import pytest
 
+from pkm_dask.core.geometry import FLAT
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.events import Notice
 from pkm_dask.kernels.soft.sums import soft_sums
 from pkm_dask.kernels.stats.moments import moments_of
-from pkm_dask.settings import PAPER_SOLVERS, Settings
-from pkm_dask.solvers.paper.active_set import ActiveSet
+from pkm_dask.settings import Settings
 from pkm_dask.solvers.phase import Problem
 from tests.solvers import paper_reference as paper
-from tests.solvers.harness import gather_state, solve, sweeper_of
+from tests.solvers.harness import gather_state, plan_for, solve, sweeper_of
 from tests.support import blobs, public_set, squared_distances
+
+PAPER_SOLVERS = ["agp", "msagp", "fmsagp"]
 
 
 def blockwise_iterates(X, settings):
     """The starting P, and then P and J after each iteration."""
-    problem = Problem(sweeper_of(X, 5), settings, moments_of(X, np.ones(len(X))))
-    progress = ActiveSet.start(problem, None)
+    problem = Problem(sweeper_of(X, 5), settings, plan_for(X, settings), moments_of(X, np.ones(len(X))), FLAT)
+    progress = settings.method.load()().descend(problem, None)
     yield gather_state(problem.sweeper, progress.state, "probabilities")
     while not progress.is_over:
         before, progress = progress, progress.sweep(problem)
@@ -48,7 +50,7 @@ def test_gradient_is_the_squared_distance_and_agrees_with_finite_differences():
     slopes = [(paper.objective(X, P + nudge) - paper.objective(X, P - nudge)) / 2e-6 for nudge in nudges]
     moments = moments_of(X, np.ones(7))
     ours = squared_distances(
-        X, soft_sums(X, np.ones(7), P, moments.mean).centers(moments, moments.mean)
+        X, soft_sums(X, np.ones(7), P, moments.mean).centers(moments, FLAT, moments.mean)
     ).ravel()
     np.testing.assert_allclose(paper.gradient(X, P), slopes, rtol=1e-6)
     np.testing.assert_allclose(ours, slopes, rtol=1e-6)
@@ -60,7 +62,9 @@ def test_two_point_example_of_equation_9(a, b):
     expected = (a + b - a**2 - b**2) / ((a + b) * (2 - a - b)) * 2
     moments = moments_of(X, np.ones(2))
     assert paper.objective(X, P) == pytest.approx(expected)
-    assert soft_sums(X, np.ones(2), P, moments.mean).objective(moments) == pytest.approx(expected, abs=1e-15)
+    assert soft_sums(X, np.ones(2), P, moments.mean).objective(moments, FLAT) == pytest.approx(
+        expected, abs=1e-15
+    )
 
 
 @pytest.mark.parametrize("solver", [*PAPER_SOLVERS, "batched"])

@@ -42,11 +42,11 @@ def test_rows_stay_on_the_simplex_and_the_objective_never_rises(solver, problem)
     def dense(block):
         return _probabilities(block, Settings(k, seed=options["seed"])).dense(k)
 
-    def look(sweeper, progress):
-        if progress.phase == "soft" and not progress.is_over:
-            seen.append(np.concatenate(sweeper.collect("test", dense, progress.state)))
-        elif progress.phase == "active-set" and not progress.is_over:
-            seen.append(gather_state(sweeper, progress.state, "probabilities"))
+    def look(sweeper, phase):
+        if phase.name == "soft" and not phase.is_over:
+            seen.append(np.concatenate(sweeper.collect("test", dense, phase.state)))
+        elif phase.name == "active-set" and not phase.is_over:
+            seen.append(gather_state(sweeper, phase.state, "probabilities"))
 
     run = solve(X, k, solver=solver, checkpointer=Watcher(look), max_iter=2000, **options)
     assert np.min(seen) >= 0
@@ -63,7 +63,7 @@ def test_without_a_tolerance_no_multiplier_is_negative(solver, init, problem):
     X, k, options = problem
     run = solve(X, k, solver=solver, init=init, tol=0, **options)
     weights = np.ones(len(X)) if options["weights"] is None else options["weights"]
-    assert run.solution.converged
+    assert run.fit.converged
     filled = np.unique(run.labels[weights > 0])
     assert len(filled) == min(k, len(np.unique(X[weights > 0] + 0.0, axis=0)))
     # The gradient at the final P uses the means of its own clusters, not the centres that were reported.

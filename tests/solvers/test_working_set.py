@@ -8,8 +8,8 @@ from sklearn.metrics import adjusted_rand_score, davies_bouldin_score
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import add_as_tree, groups_of
 from pkm_dask.events import Reading
-from pkm_dask.jobs.labelling import label_rows, recorder_of, score
 from pkm_dask.monitor.terminal import Status
+from pkm_dask.solvers.labelling import label_rows, recorder_of, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
@@ -70,7 +70,7 @@ def test_a_few_heavy_blocks_get_a_sample_of_their_own():
 
 @pytest.mark.parametrize("n_features", [2, 24])
 @pytest.mark.usefixtures("trees")
-def test_a_tree_and_regrouping_find_many_clear_clusters(n_features):
+def test_a_tree_and_its_merges_find_many_clear_clusters(n_features):
     X, members = blobs(40_000, n_features, 200, spread=2000 if n_features == 2 else 5, dtype="float32")
     alone, relocated = (solve(X, 200, init="sample", relocate=relocate) for relocate in (False, True))
     assert adjusted_rand_score(members, relocated.labels) > 0.995
@@ -91,7 +91,7 @@ def test_aligned_runs_add_up_in_the_same_order(n_items):
 
 @pytest.mark.parametrize(("shift", "n_passes"), [(0.002, 1), (0.3, 2)])
 def test_spreads_need_a_second_pass_only_if_the_centres_are_far_from_the_means(shift, n_passes, monkeypatch):
-    monkeypatch.setattr("pkm_dask.jobs.labelling._WORTH_SAVING_A_PASS", 0)
+    monkeypatch.setattr("pkm_dask.solvers.labelling._WORTH_SAVING_A_PASS", 0)
     X, members = blobs(3000, 8, spread=20)
     model = Model(np.array([X[members == j].mean(axis=0) for j in range(3)]) + shift)
     sweeper, recorder = sweeper_of(X, 700), recorder_of(Dataset(None, 3000, (), "float64"))

@@ -12,6 +12,7 @@ from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.jobs.export.rows import row_tables, source_files
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.columns import distinct_names
+from pkm_dask.solvers.model import Model
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.workspace import refuse_overlap
@@ -65,10 +66,6 @@ def run_export(
             write_tables([table := _centers(result)], target)
             return {"output": str(target), "n_clusters": len(table)}
         _write_rows(result, target, options)
-    if (
-        options.memberships
-        and result.attributes["solver"] != "fcm"
-        and result.attributes.get("converged", True)
-    ):
+    if options.memberships and result.attributes.get("converged", True) and not Model.load(result).is_soft:
         listener(Notice("PKM's memberships are 0 or 1. For fuzzy ones, fit with --solver fcm."))
     return {"output": str(target), "n_samples": result.layout.spans[-1][1]}

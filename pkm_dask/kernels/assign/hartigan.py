@@ -3,7 +3,7 @@
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import directions_of, lengths_of
+from pkm_dask.core.geometry import FLAT, Geometry
 from pkm_dask.kernels.assign.nearest import Loops, Nearest, loops_for, measure_into, squared_distance
 from pkm_dask.kernels.jit.compile import inner, kernel
 from pkm_dask.kernels.jit.scalars import greater
@@ -122,15 +122,14 @@ def move_single_rows(
     centers: Array,
     least_gain: float,
     most_passes: int,
-    on_sphere: bool = False,
+    geometry: Geometry = FLAT,
 ) -> tuple[float, int, int]:
     """Update `labels` and `centers` (their means) in place, until a pass gains little.
 
     Returns the fall in J, the passes, and the rows that were tried.
     """
     masses = np.bincount(labels, weights, len(centers))
-    sphere = (directions_of(centers), np.square(lengths_of(centers))) if on_sphere else None
-    filled = np.sort((masses * (lengths_of(centers) if on_sphere else 1))[masses > 0])
+    filled = np.sort((masses * geometry.radii(centers))[masses > 0])
     light = filled[len(filled) // 10]
     scratch = Nearest.blank(len(X)), np.empty(len(X), np.intp)
     return _settle(
@@ -144,5 +143,5 @@ def move_single_rows(
         least_gain,
         most_passes,
         *scratch,
-        sphere,
+        geometry.polar(centers),
     )

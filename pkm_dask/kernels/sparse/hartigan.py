@@ -22,13 +22,7 @@ class Sums(NamedTuple):
     norms: Array
     """Their squared lengths, in float64."""
     masses: Array
-    on_sphere: bool
-
-    def explained(self) -> float:
-        """J is the sum of w |x|^2, less this."""
-        if self.on_sphere:
-            return float(2 * np.sqrt(self.norms).sum() - self.masses.sum())
-        return float((self.norms / np.where(self.masses > 0, self.masses, np.inf)).sum())
+    unit_centers: bool
 
 
 class Choices(NamedTuple):
@@ -47,9 +41,11 @@ class Choices(NamedTuple):
 
 
 @inlined
-def _cost(product: float, norm: float, mass: float, square: float, weight: float, on_sphere: bool) -> float:
+def _cost(
+    product: float, norm: float, mass: float, square: float, weight: float, unit_centers: bool
+) -> float:
     """Of joining. At a weight of 0 it is the squared distance to the centre."""
-    if on_sphere:
+    if unit_centers:
         lengths = np.sqrt(greater(norm + weight * (2 * product + weight), 0.0)) + np.sqrt(greater(norm, 0.0))
         return 2 - 2 * (2 * product + weight) / greater(lengths, 1e-300)
     return (mass * square - 2 * product + norm / mass) / (mass + weight) if mass > 0 else 0.0
@@ -75,7 +71,7 @@ def _choose(
     choices: Choices,
 ) -> float:  # fmt: skip
     """`live` is the table again, if each move is to enter the sums at once, and else empty."""
-    (table, norms, masses, on_sphere), gain = sums, 0.0
+    (table, norms, masses, unit_centers), gain = sums, 0.0
     for i in rows:
         multiply_row(entries, i, table, products)
         own, weight, square = choices.labels[i], reach * weights[i], row_square(entries, i)
@@ -84,10 +80,10 @@ def _choose(
             rest_norm = norms[own] + weight * (weight * square - 2 * products[own])
             rest, product = masses[own] - weight, products[own] - weight * square
             is_alone = rest <= 1e-6 * masses[own]
-            saving = 0.0 if is_alone else _cost(product, rest_norm, rest, square, weight, on_sphere)
+            saving = 0.0 if is_alone else _cost(product, rest_norm, rest, square, weight, unit_centers)
         least, following, rival = saving, np.inf, own
         for j in range(len(masses)):
-            cost = _cost(products[j], norms[j], masses[j], square, weight, on_sphere)
+            cost = _cost(products[j], norms[j], masses[j], square, weight, unit_centers)
             if j != own and cost < following:
                 is_better = cost < least - 1e-12 * square and saving > 0
                 best, least, rival, following = (
@@ -105,11 +101,11 @@ def _choose(
     return gain
 
 
-def sums_of(X: SparseRows, weights: Array, labels: Array, table: Array, on_sphere: bool) -> Sums:
+def sums_of(X: SparseRows, weights: Array, labels: Array, table: Array, unit_centers: bool) -> Sums:
     """`table` holds zeros, and is filled."""
     _add_rows(X.entries, frozen(weights), labels, table)
     masses = np.bincount(labels + 1, weights, table.shape[1] + 1)[1:]
-    return Sums(table, np.einsum("fj,fj->j", table, table, dtype=np.float64), masses, on_sphere)
+    return Sums(table, np.einsum("fj,fj->j", table, table, dtype=np.float64), masses, unit_centers)
 
 
 def move_in_turn(X: SparseRows, weights: Array, rows: Array, sums: Sums, choices: Choices) -> float:
@@ -120,7 +116,7 @@ def move_in_turn(X: SparseRows, weights: Array, rows: Array, sums: Sums, choices
 
 def choose_at_once(X: SparseRows, weights: Array, labels: Array, sums: Sums, *, is_lloyds: bool) -> Array:
     """Labels for the rows with weight, each as if no other moved. Only Lloyd's step is sure to lower J."""
-    fixed = Sums(frozen(sums.table), np.array(sums.norms), np.array(sums.masses), sums.on_sphere)
+    fixed = Sums(frozen(sums.table), np.array(sums.norms), np.array(sums.masses), sums.unit_centers)
     choices, nothing, scratch = (
         Choices.of(labels),
         np.empty((0, 0), sums.table.dtype),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run, run_here
-from pkm_dask.errors import InputError
+from pkm_dask.errors import InputError, NoSuchColumnError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.beside import Beside
 from pkm_dask.readers.arrays.container import Container, dims_of
@@ -83,8 +83,8 @@ def open_array(container: Container, options: ReadOptions, run: Run) -> "OpenArr
     outcome, options = beside.with_roles(Outcome(dataset, Origin(dataset.feature_names), notes), options, run)
     try:
         return OpenArray(select_columns(outcome, options, file, run), access, dataset, beside.keys)
-    except InputError as error:
-        if len(container) == 1 or "no such column" not in str(error):
+    except NoSuchColumnError as error:
+        if len(container) == 1:
             raise
         raise InputError(f"{error} Its arrays are {container}.") from None
 

@@ -15,7 +15,6 @@ _LEAST_GROUP_SIZE = 48
 _GROUPING_STEPS = 6
 _N_TRIALS, _N_NEIGHBOURS, _RECALL = 256, 4, 0.99
 _LARGEST_USEFUL_SHARE = 0.5
-_LEAST_CLUSTERS = 256
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class CenterIndex:
 
     @classmethod
     def of(cls, centers: Array, most_probes: int | None, rng: np.random.Generator) -> "CenterIndex":
-        if most_probes is None or len(centers) < _LEAST_CLUSTERS:
+        if most_probes is None:
             return cls(centers)
         points, count = frozen(centers), round(len(centers) / max(len(centers) ** 0.5, _LEAST_GROUP_SIZE))
         with single_threaded_blas():

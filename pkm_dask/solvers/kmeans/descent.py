@@ -13,13 +13,12 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Moves, Partition
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
-from pkm_dask.events import Event, Iteration
+from pkm_dask.events import Iteration
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.solvers.kmeans.refill import refill, rounding_of
-from pkm_dask.solvers.kmeans.working_set import WorkingSet, working_rows
+from pkm_dask.solvers.kmeans.working_set import WorkingSet
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
-_FEW_ROWS = 2**15
 _STEPS_FOR_SOME_ROWS, _STEPS_FOR_ALL_ROWS, _NOISE_STEPS = 5, 25, 2e4
 _PATIENCE = 2
 _SLACK_BEFORE_SEARCH = 10
@@ -43,7 +42,7 @@ def _is_precise(partition: Partition) -> bool:
 class Vertex(Phase):
     """`objective` is the J of the best partition so far, and `centers` are those to try next."""
 
-    phase = "vertex"
+    name = "vertex"
 
     means: Array
     """Of that partition."""
@@ -59,11 +58,11 @@ class Vertex(Phase):
     moved: int | None = None
 
     @classmethod
-    def start(cls, centers: Array, iteration: int = 0, **more: Any) -> Self:
-        return cls(centers=centers, means=centers, iteration=iteration, masses=np.zeros(len(centers)), **more)
+    def start(cls, centers: Array, **more: Any) -> Self:
+        return cls(centers=centers, means=centers, masses=np.zeros(len(centers)), **more)
 
     def step(self, problem: Problem) -> Self:
-        is_small = problem.moments.n_rows <= _FEW_ROWS and not (self.merges or self.is_unconfirmed)
+        is_small = problem.plan.descent != "working-set" and not (self.merges or self.is_unconfirmed)
         is_plain = is_small or self.n_failures >= _PATIENCE or len(self.centers) == 1
         return self._lloyds_step(problem) if is_plain else self._round(problem)
 
@@ -72,7 +71,7 @@ class Vertex(Phase):
 
     def checked_within(self, slack: float, found: Partition) -> Self:
         if found.error > self.objective * (1 + slack / 10):
-            return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
+            return self._taken_back(found, slack)
         masses, objective = found.sizes[:, 0], min(found.error, self.objective)
         checked = self.stepped(
             objective=objective, means=self.centers, masses=masses, is_unconfirmed=False, moved=None
@@ -82,13 +81,13 @@ class Vertex(Phase):
             return checked
         return checked.but(centers=found.means, is_over=False)
 
-    def event(self) -> Event:
+    def event(self) -> Iteration:
         return Iteration(
-            self.phase, self.iteration, self.objective, tuple(self.masses.tolist()), moved=self.moved
+            self.name, self.iteration, self.objective, tuple(self.masses.tolist()), moved=self.moved
         )
 
     def outcome(self, problem: Problem) -> Outcome:
-        is_estimate = self.is_unconfirmed and not _has_all_rows(problem)
+        is_estimate = self.is_unconfirmed and problem.plan.working_rows is not None
         centers = self.centers if self.is_over or not self.is_unconfirmed else self.means
         return Outcome(centers, self.objective, needs_check=is_estimate and self.is_over)
 
@@ -96,57 +95,68 @@ class Vertex(Phase):
         state, moves = problem.sweeper.advance(
             "assign", partial(_assign, centers=self.centers), self.state, {"labels": 4}
         )
-        found, moved = problem.partition(self.centers, moves), moves.n_moved if self.state else None
+        found, moved = (
+            Partition.counted(self.centers, moves, problem.geometry),
+            moves.n_moved if self.state else None,
+        )
         centers = refill(problem, found.means, found.sizes[:, 1] == 0)
         is_still = (np.abs(centers - self.centers).max(axis=1) <= rounding_of(centers)).all()
-        is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.tol * found.objective
+        is_slow = moved == 0 or 0 <= self.objective - found.objective < problem.plan.tol * found.objective
         is_over = bool(is_still or (is_slow and _is_precise(found) and np.array_equal(centers, found.means)))
         return self._at(
             found, centers=centers, moved=moved, is_over=is_over, state=None if is_over else state
         )
 
     def _round(self, problem: Problem) -> Self:
-        working, slack = WorkingSet.price(problem, self.centers, self.iteration), _slack(problem)
-        slack *= _SLACK_BEFORE_SEARCH if self.precedes_search else 1
-        priced = working.priced
+        """Price all the rows, and then descend on the working set."""
+        working = WorkingSet.price(problem, self.centers, self.iteration)
+        priced, slack = (
+            working.priced,
+            _slack(problem) * (_SLACK_BEFORE_SEARCH if self.precedes_search else 1),
+        )
         if self.is_unconfirmed and not working.has_all_rows and priced.objective > self.objective:
-            return self._taken_back(is_over=priced.objective < self.objective * (1 + slack))
-        # A refill measures every row against every centre. Regrouping puts an empty one to use for less.
-        is_empty = priced.sizes[:, 1] == 0
-        centers = refill(problem, priced.means, is_empty & (not working.is_probed))
+            return self._taken_back(priced, slack)
+        # A refill measures every row against every centre. A merge puts an empty one to use for less.
+        centers = refill(problem, priced.means, (priced.sizes[:, 1] == 0) & (not working.is_probed))
         if not (_is_precise(priced) and np.array_equal(centers, priced.means)):
             return self._at(priced, centers=centers, n_failures=self.n_failures + (not _is_precise(priced)))
-        merges = working.has_all_rows and (self.merges or (working.is_probed and is_empty.any()))
-        descent = working.descend(problem, self.iteration if merges else None)
-        found, before = descent.best, self.objective if np.isfinite(self.objective) else priced.objective
-        if not working.has_all_rows:
-            known, gain = priced, (priced.objective - found.objective) / _HOPEFUL_GAIN
-        elif found.objective > self.objective:
-            return self._taken_back(is_over=found.objective < self.objective * (1 + slack))
-        else:
-            known, gain = found, before - found.objective
-        merges = self.merges and descent.gain > slack * found.objective / 4
+        return (self._on_all_rows if working.has_all_rows else self._on_some_rows)(problem, working, slack)
+
+    def _on_all_rows(self, problem: Problem, working: WorkingSet, slack: float) -> Self:
+        """The descent's J is exact."""
+        has_spare = working.is_probed and not working.priced.sizes[:, 1].all()
+        descent = working.descend(problem, self.iteration if self.merges or has_spare else None)
+        found = descent.best
+        if found.objective > self.objective:
+            return self._taken_back(found, slack)
+        gain = (self.objective if np.isfinite(self.objective) else working.priced.objective) - found.objective
+        after = self._proposing(found, found, gain < slack * found.objective)
+        if self.merges and descent.gain > slack * found.objective / 4:
+            after = after.but(merges=True, is_over=False, n_failures=self.n_failures)
+        return after if descent.merged is None else after.but(centers=descent.merged)
+
+    def _on_some_rows(self, problem: Problem, working: WorkingSet, slack: float) -> Self:
+        """The descent's J is an estimate, so the pricing's stands until the next sweep."""
+        priced, found = working.priced, working.descend(problem).best
+        gain = (priced.objective - found.objective) / _HOPEFUL_GAIN
+        return self._proposing(priced, found, gain < slack * found.objective)
+
+    def _proposing(self, known: Partition, found: Partition, is_slow: bool) -> Self:
+        is_over, n_failures = bool(is_slow and found.sizes[:, 1].all()), self.n_failures + (not found.n_moved)
         return self._at(
-            known,
-            centers=found.means if descent.merged is None else descent.merged,
-            moved=found.n_moved,
-            is_unconfirmed=True,
-            is_over=bool(gain < slack * found.objective and found.sizes[:, 1].all() and not merges),
-            n_failures=self.n_failures + (found is priced and not merges),
-            merges=bool(merges),
-        )
+            known, centers=found.means, moved=found.n_moved, is_unconfirmed=True, merges=False,
+            is_over=is_over, n_failures=n_failures,
+        )  # fmt: skip
 
     def _at(self, partition: Partition, **changes: Any) -> Self:
         known = {"means": partition.means, "masses": partition.sizes[:, 0], "objective": partition.objective}
         return self.stepped(**{"is_unconfirmed": False, "moved": None, **known, **changes})
 
-    def _taken_back(self, *, is_over: bool) -> Self:
+    def _taken_back(self, worse: Partition, slack: float) -> Self:
+        """Return to the best partition. If the worse one was nearly as good, there is little left to find."""
+        is_over, n_failures = worse.objective < self.objective * (1 + slack), self.n_failures + 1
         return self.stepped(
-            centers=self.means,
-            is_unconfirmed=False,
-            n_failures=self.n_failures + 1,
-            is_over=is_over,
-            moved=None,
+            centers=self.means, is_unconfirmed=False, n_failures=n_failures, is_over=is_over, moved=None
         )
 
 
@@ -155,34 +165,7 @@ def _slack(problem: Problem) -> float:
 
     With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
     """
-    blocks, settings = problem.sweeper.blocks, problem.settings
-    if not _has_all_rows(problem):
-        return _STEPS_FOR_SOME_ROWS * problem.tol
-    return max(_STEPS_FOR_ALL_ROWS, _NOISE_STEPS * settings.n_clusters / blocks.n_rows) * problem.tol
-
-
-def _has_all_rows(problem: Problem) -> bool:
-    blocks = problem.sweeper.blocks
-    return working_rows(blocks.n_rows, blocks.row_bytes, problem.settings.n_clusters) == blocks.n_rows
-
-
-@dataclass(frozen=True, kw_only=True)
-class Confirm(Vertex):
-    """The centres that relocation found are on trial: they must lower J over all the rows."""
-
-    phase = "confirm"
-
-    kept_centers: Array
-    kept_objective: float
-
-    @property
-    def is_on_trial(self) -> bool:
-        return True
-
-    def event(self) -> Event:
-        return Vertex.event(self.but(objective=min(self.objective, self.kept_objective)))
-
-    def outcome(self, problem: Problem) -> Outcome:
-        if self.kept_objective <= self.objective:
-            return Outcome(self.kept_centers, self.kept_objective)
-        return super().outcome(problem)
+    if problem.plan.working_rows:
+        return _STEPS_FOR_SOME_ROWS * problem.plan.tol
+    noise_steps = _NOISE_STEPS * problem.settings.n_clusters / problem.sweeper.blocks.n_rows
+    return max(_STEPS_FOR_ALL_ROWS, noise_steps) * problem.plan.tol

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import directions_of, shortfall
 from pkm_dask.core.partition import Moves, Partition
 from pkm_dask.kernels.assign.split import Planes
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
@@ -30,9 +29,9 @@ class Halves:
             part.residuals / np.where(is_split, each, np.inf)[:, None] for each in (masses, -rest)
         )
         gains = np.einsum("jf,jf->j", part.residuals, beyond - within)
-        if whole.on_sphere:
-            gains += shortfall(whole.sizes[:, 0], whole.centroids)
-            gains -= shortfall(masses, whole.centroids + beyond) + shortfall(rest, whole.centroids + within)
+        shortfall = whole.geometry.shortfall
+        gains += shortfall(whole.sizes[:, 0], whole.centroids)
+        gains -= shortfall(masses, whole.centroids + beyond) + shortfall(rest, whole.centroids + within)
         return cls(beyond, within, gains)
 
     def planes(self, means: Array) -> Planes:
@@ -47,10 +46,9 @@ def merge_and_split(whole: Partition, halves: Halves, index: CenterIndex) -> tup
     own, partners = np.arange(len(centers)), index.neighbours()
     joint = np.maximum(masses + masses[partners], np.finfo(float).tiny)
     costs = masses * masses[partners] / joint * np.square(centers - centers[partners]).sum(axis=1)
-    if whole.on_sphere:
-        merged = centers + (centers[partners] - centers) * (masses[partners] / joint)[:, None]
-        apart = shortfall(masses, centers)
-        costs += shortfall(joint, merged) - apart - apart[partners]
+    merged = centers + (centers[partners] - centers) * (masses[partners] / joint)[:, None]
+    apart = whole.geometry.shortfall(masses, centers)
+    costs += whole.geometry.shortfall(joint, merged) - apart - apart[partners]
     is_taken, splits, gain = partners == own, iter(np.argsort(-halves.gains, kind="stable").tolist()), 0.0
     for j in np.argsort(costs, kind="stable").tolist():
         other = partners[j]
@@ -66,4 +64,4 @@ def merge_and_split(whole: Partition, halves: Halves, index: CenterIndex) -> tup
             centers[split] + halves.beyond[split],
             centers[split] + halves.within[split],
         )
-    return directions_of(centers) if whole.on_sphere else centers, float(gain)
+    return whole.geometry.constrain(centers), float(gain)

@@ -17,7 +17,8 @@ from pkm_dask.engine.runs import BlockFunction, StepResult
 from pkm_dask.events import Iteration
 from pkm_dask.kernels.soft.projected_step import SparseP, index_type, take_step
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.kmeans.descent import Vertex
+from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
 
 # Short steps keep more of the paper's robustness to the start. Relocation makes up for long ones.
 _FRACTION = 0.1
@@ -26,8 +27,6 @@ _LEFT_SOFT, _LEFT_SOFT_BEFORE_RELOCATION = 0.05, 0.25
 # Past this many steps the share grows, so that many clusters cannot hold up the end.
 _UNHURRIED_STEPS = 60
 _SAMPLED_ROWS = 512
-
-
 # A step of exactly a breakpoint would leave the rounding of its entry.
 _OVERSHOOT = 1.05
 
@@ -97,9 +96,8 @@ def _dense_rows(block: Block, *, settings: Settings) -> StepResult[int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Soft(Phase):
-    phase = "soft"
-    is_prelude = True
+class Soft(Prelude):
+    name = "soft"
 
     masses: Array
     length: float | None = None
@@ -129,9 +127,12 @@ class Soft(Phase):
             taken, problem
         )
 
+    def successor(self, problem: Problem) -> Phase:
+        return Vertex.start(self.centers, iteration=self.iteration, precedes_search=problem.plan.relocate)
+
     def event(self) -> Iteration:
         sizes = tuple(self.masses.tolist())
-        return Iteration(self.phase, self.iteration, self.objective, sizes, self.length, self.soft_share)
+        return Iteration(self.name, self.iteration, self.objective, sizes, self.length, self.soft_share)
 
     def outcome(self, problem: Problem) -> Outcome:
         if self.soft_share == 0 or self.is_over:
@@ -150,18 +151,21 @@ class Soft(Phase):
         )  # fmt: skip
 
     def _after(self, taken: _Taken, problem: Problem) -> Self:
-        moments, next_length = problem.moments, None
-        centers, soft_share = taken.sums.centers(moments, self.centers), taken.n_soft / moments.n_rows
-        left_soft = _LEFT_SOFT_BEFORE_RELOCATION if problem.settings.relocate else _LEFT_SOFT
+        moments, geometry, next_length = problem.moments, problem.geometry, None
+        centers, soft_share = (
+            taken.sums.centers(moments, geometry, self.centers),
+            taken.n_soft / moments.n_rows,
+        )
+        left_soft = _LEFT_SOFT_BEFORE_RELOCATION if problem.plan.relocate else _LEFT_SOFT
         if soft_share > left_soft and self.iteration < 1.5 * _UNHURRIED_STEPS:
-            fraction = _FRACTION_BEFORE_RELOCATION if problem.settings.relocate else _FRACTION
+            fraction = _FRACTION_BEFORE_RELOCATION if problem.plan.relocate else _FRACTION
             fraction *= np.exp2(max(self.iteration - _UNHURRIED_STEPS, 0) / 5)
             with single_threaded_blas():
                 next_length = taken.sample.step_passing(fraction, centers, moments)
         return self.but(
             centers=centers,
             masses=taken.sums.masses,
-            objective=taken.sums.objective(moments),
+            objective=taken.sums.objective(moments, geometry),
             next_length=next_length,
             soft_share=soft_share,
             density=taken.n_entries / (moments.n_rows * len(centers)),

@@ -20,17 +20,12 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.kernels.assign.listed import ScaledCenters, choose_among
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
-from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
 from pkm_dask.kernels.assign.split import Planes, sums_beyond
-from pkm_dask.solvers.effort import Effort
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.kmeans.merge_split import Halves, merge_and_split
 from pkm_dask.solvers.phase import Problem
+from pkm_dask.solvers.plan import Plan
 
-# With fewer, the noise of the draw outweighs what a round gains.
-_ROWS_PER_CLUSTER = 4096
-_USUAL_BYTES = 2**26
-_MOST_CLUSTERS = 4096
 _NEAR_SHARE = 0.2
 # A row whose next centre is this much farther than its own stays where it is for a round.
 _SAFE_GAP = 0.5
@@ -38,32 +33,18 @@ _STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 10, 30
 _SECONDS_AN_ENTRY = 1e-10
 
 
-def working_rows(n_rows: int, row_bytes: int, n_clusters: int) -> int:
-    """From the shape alone, so that the bits do not depend on the cluster.
-
-    A large share is not worth a copy. To choose rows takes an exact pass, which many clusters make too dear.
-    """
-    wanted = max(_ROWS_PER_CLUSTER * n_clusters, min(n_rows // 16, _USUAL_BYTES // (row_bytes + 48)))
-    return wanted if 4 * wanted <= n_rows and n_clusters <= _MOST_CLUSTERS else n_rows
+def state_bytes(plan: Plan) -> dict[str, int]:
+    return {"labels": 4, "lists": 4 * plan.list_length}
 
 
-def _list_length(n_clusters: int) -> int:
-    return LIST_LENGTH if n_clusters > 16 else LIST_LENGTH // 2
-
-
-def state_bytes(n_clusters: int) -> dict[str, int]:
-    return {"labels": 4, "lists": 4 * _list_length(n_clusters)}
-
-
-def bytes_a_row(blocks: Blocks, n_clusters: int) -> float:
+def bytes_a_row(plan: Plan, blocks: Blocks) -> float:
     """The memory of the working set, spread over all the rows."""
-    size = working_rows(blocks.n_rows, blocks.row_bytes, n_clusters)
-    copied = blocks.row_bytes + 8 if size < blocks.n_rows else 0
-    return (sum(state_bytes(n_clusters).values()) + copied) * size / blocks.n_rows
+    own = sum(state_bytes(plan).values())
+    return (own + blocks.row_bytes + 8) * plan.working_rows / blocks.n_rows if plan.working_rows else own
 
 
-def _price_all(block: Block, *, index: CenterIndex, scaled: ScaledCenters) -> StepResult[Moves]:
-    lists = frozen(index.lists(block.X, _list_length(len(scaled.centers))))
+def _price_all(block: Block, *, index: CenterIndex, length: int, scaled: ScaledCenters) -> StepResult[Moves]:
+    lists = frozen(index.lists(block.X, length))
     labels = np.full(len(lists), UNASSIGNED, np.int32)
     moves = choose_among(block.X, block.weights, lists, labels, scaled)
     return StepResult({"labels": labels, "lists": lists}, moves)
@@ -85,7 +66,7 @@ def _draw_near(gaps: Array, size: float, rng: np.random.Generator) -> tuple[Arra
 
 
 def _price_and_draw(
-    block: Block, *, index: CenterIndex, share: float, seed: int, turn: int
+    block: Block, *, index: CenterIndex, length: int, share: float, seed: int, turn: int
 ) -> StepResult[Moves]:
     X, weights = block.X, block.weights
     (labels, upper, lower), moves = assign(X, weights, index.centers)
@@ -98,7 +79,7 @@ def _price_and_draw(
         else (np.empty(0, int), np.empty(0))
     )
     chosen = frozen(X[rows])
-    lists = index.lists(chosen, _list_length(len(index.centers)))
+    lists = index.lists(chosen, length)
     return StepResult(
         as_subset(chosen, weights[rows] / chances) | {"labels": labels[rows], "lists": lists}, moves
     )
@@ -132,18 +113,16 @@ def _descend(
     n_steps: int,
     least_gain: float,
     split_seed: list[int] | None,
-    effort: Effort,
+    plan: Plan,
 ) -> tuple[None, Descent]:
     """Neither momentum nor moving all rows at once need lower J, so the best partition is returned."""
     best = now = start
-    before, sizes = start.means, state_bytes(len(start.centers))
+    before, sizes = start.means, state_bytes(plan)
     for _ in range(n_steps):
         centers, before = now.ahead_of(before), now.means
-        step = partial(
-            _step,
-            scaled=ScaledCenters.allowing_for_shifts(centers, now.effective_counts, sweeper.blocks.dtype),
-        )
-        state, moves = sweeper.advance("descend", step, state, sizes)
+        counts = now.geometry.effective_counts(now.sizes[:, 1], now.centroids)
+        scaled = ScaledCenters.allowing_for_shifts(centers, counts, sweeper.blocks.dtype)
+        state, moves = sweeper.advance("descend", partial(_step, scaled=scaled), state, sizes)
         sweeper.forget_all_but(state)
         now, was_best = now.after(moves, centers), now is best
         gain = best.objective - now.objective
@@ -157,10 +136,10 @@ def _descend(
         return None, Descent(best)
     rng = np.random.default_rng(split_seed)
     planes = Planes(now.centroids, rng.standard_normal(now.means.shape), np.zeros(len(now.means)))
-    for _ in range(effort.split_steps):
+    for _ in range(plan.split_steps):
         halves = Halves.of(now, sweeper.summarize("split", partial(_sums_beyond, planes=planes), state))
         planes = halves.planes(now.centroids)
-    centers, gain = merge_and_split(now, halves, CenterIndex.of(now.means, effort.most_probes, rng))
+    centers, gain = merge_and_split(now, halves, CenterIndex.of(now.means, plan.most_probes, rng))
     gain -= now.objective - best.objective
     return None, Descent(best, centers, gain) if gain > 0 else Descent(best)
 
@@ -178,37 +157,36 @@ class WorkingSet:
     @classmethod
     def price(cls, problem: Problem, centers: Array, turn: int) -> "WorkingSet":
         """A full sweep: every row goes to its nearest centre, and the working set is chosen."""
-        sweeper, blocks, seed = problem.sweeper, problem.sweeper.blocks, problem.settings.seed
-        index = CenterIndex.of(
-            centers, problem.effort.most_probes, np.random.default_rng([seed, Purpose.CENTER_INDEX, turn])
+        sweeper, plan, seed = problem.sweeper, problem.plan, problem.settings.seed
+        rng, sizes = np.random.default_rng([seed, Purpose.CENTER_INDEX, turn]), state_bytes(plan)
+        index, counted = CenterIndex.of(centers, plan.most_probes, rng), partial(Partition.counted, centers)
+        if plan.working_rows is None:
+            scaled = ScaledCenters.plain(centers, sweeper.blocks.dtype)
+            price = partial(_price_all, index=index, length=plan.list_length, scaled=scaled)
+            state, moves = sweeper.advance("assign", price, None, sizes)
+            return cls(sweeper, state, counted(moves, problem.geometry), True, index.n_probes > 0)
+        share, block_rows = plan.working_rows / sweeper.blocks.n_rows, rows_to_outweigh_summary(len(centers))
+        draw = partial(
+            _price_and_draw, index=index, length=plan.list_length, share=share, seed=seed, turn=turn
         )
-        size, sizes = working_rows(blocks.n_rows, blocks.row_bytes, len(centers)), state_bytes(len(centers))
-        if size == blocks.n_rows:
-            state, moves = sweeper.advance(
-                "assign",
-                partial(_price_all, index=index, scaled=ScaledCenters.plain(centers, blocks.dtype)),
-                None,
-                sizes,
-            )
-            return cls(sweeper, state, problem.partition(centers, moves), True, index.n_probes > 0)
-        draw = partial(_price_and_draw, index=index, share=size / blocks.n_rows, seed=seed, turn=turn)
-        subset, moves = sweeper.subset("assign", draw, size, sizes, rows_to_outweigh_summary(len(centers)))
-        return cls(subset, None, problem.partition(centers, moves), False)
+        subset, moves = sweeper.subset("assign", draw, plan.working_rows, sizes, block_rows)
+        return cls(subset, None, counted(moves, problem.geometry), False)
 
     def descend(self, problem: Problem, split_turn: int | None = None) -> Descent:
         """Its J is exact only if the set has all the rows. With a `split_turn`, it merges at the end."""
-        blocks, (n_clusters, n_features) = self.sweeper.blocks, self.priced.centers.shape
-        affordable = int(problem.effort.list_sweeps * max(problem.moments.n_rows / blocks.n_rows, 1))
+        blocks, plan = self.sweeper.blocks, problem.plan
+        affordable = int(plan.list_sweeps * max(problem.moments.n_rows / blocks.n_rows, 1))
         n_steps = min(affordable, _STEPS_ON_ALL_ROWS if self.has_all_rows else _STEPS_ON_SOME)
         # A step on few rows is so cheap that a far smaller gain repays it.
-        least_gain = problem.tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
+        least_gain = plan.tol * self.priced.objective * (0.5 if self.has_all_rows else 0.1)
+        split_seed = None if split_turn is None else [problem.settings.seed, Purpose.SPLIT, split_turn]
         descend = partial(
             _descend,
             start=self.priced,
             n_steps=n_steps,
             least_gain=least_gain,
-            split_seed=None if split_turn is None else [problem.settings.seed, Purpose.SPLIT, split_turn],
-            effort=problem.effort,
+            split_seed=split_seed,
+            plan=plan,
         )
-        seconds = _SECONDS_AN_ENTRY * blocks.n_rows * _list_length(n_clusters) * (n_features + 32)
+        seconds = _SECONDS_AN_ENTRY * blocks.n_rows * plan.list_length * (len(blocks.feature_names) + 32)
         return self.sweeper.repeat("descend", descend, self.state, seconds)[1]

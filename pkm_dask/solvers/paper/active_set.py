@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,12 +17,10 @@ from pkm_dask.events import Iteration
 from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.kernels.soft import active_set as kernels
 from pkm_dask.kernels.soft.sums import soft_sums
-from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.model import one_hot
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
-ENTRY_BYTES = 20
 _RECOUNT_EVERY = 64
 _SECONDS_AN_ENTRY, _SECONDS_A_BLOCK, _SECONDS_A_STEP = 3e-10, 1e-4, 0.5
 
@@ -76,9 +74,12 @@ def _row_bytes(problem: Problem) -> dict[str, int]:
 
 @dataclass(frozen=True, kw_only=True)
 class ActiveSet(Phase):
-    phase = "active-set"
+    name = "active-set"
 
     masses: Array
+    longest_step: float = np.inf
+    keeps_free_lists: bool = False
+    """Whether each row lists its free entries, so that a step can skip the others."""
     sums: Array | None = None
     """Those of `SoftSums`, carried from step to step."""
     release: Array | None = None
@@ -91,20 +92,26 @@ class ActiveSet(Phase):
     earlier: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def start(cls, problem: Problem, centers: Array | None, state: State | None = None) -> Self:
+    def start(
+        cls,
+        problem: Problem,
+        centers: Array | None,
+        state: State | None = None,
+        *,
+        keeps_free_lists: bool = False,
+    ) -> Self:
         """From the P in `state`, or else from the vertex of the given centres, or else from a random P."""
         settings, moments = problem.settings, problem.moments
         first_rows = partial(
             _first_rows, centers=centers, n_clusters=settings.n_clusters, seed=settings.seed, moments=moments,
-            fast=settings.solver == "fmsagp",
+            fast=keeps_free_lists,
         )  # fmt: skip
         state, sums = problem.sweeper.advance("start", first_rows, state, _row_bytes(problem))
+        centers = sums.centers(moments, problem.geometry, moments.mean if centers is None else centers)
         return cls(
-            centers=sums.centers(moments, moments.mean if centers is None else centers),
-            objective=sums.objective(moments),
-            state=state,
-            masses=sums.masses,
-        )
+            centers=centers, objective=sums.objective(moments, problem.geometry), state=state,
+            masses=sums.masses, keeps_free_lists=keeps_free_lists,
+        )  # fmt: skip
 
     def catch_up(self, problem: Problem) -> tuple[Self, kernels.Direction]:
         """Let P take the step that is due, release what is to be released, and find the next direction."""
@@ -133,20 +140,21 @@ class ActiveSet(Phase):
         """As many iterations as are worth one task. That is counted, so a task that runs again ends alike."""
         sweeper, settings, moments = problem.sweeper, problem.settings, problem.moments
         n_entries = moments.n_rows * settings.n_clusters
-        if settings.solver == "fmsagp" and self.remaining:
+        if self.keeps_free_lists and self.remaining:
             n_entries = min(2 * self.remaining, n_entries)
         seconds = _SECONDS_AN_ENTRY * n_entries * (len(moments.mean) + 64)
         affordable = int(_SECONDS_A_STEP / (seconds + _SECONDS_A_BLOCK * len(sweeper.blocks)))
         count = min(affordable, self.iteration // 2) if sweeper.is_light(seconds) else 1
-        last = min(self.iteration + max(count, 1), settings.max_iter or np.inf)
-        iterations = partial(self.but(state=None)._iterate_until, last, settings, moments)
+        last = min(self.iteration + max(count, 1), problem.plan.max_iter or np.inf)
+        rest = settings, problem.plan, moments, problem.geometry
+        iterations = partial(self.but(state=None)._iterate_until, last, rest)
         state, after = sweeper.repeat("iterate", iterations, self.state, seconds)
         return after.but(state=state)
 
     def _iterate_until(
-        self, last: float, settings: Settings, moments: Moments, sweeper: Sweeper, state: State | None
+        self, last: float, rest: tuple[Any, ...], sweeper: Sweeper, state: State | None
     ) -> tuple[State | None, Self]:
-        problem, now, objectives = Problem(sweeper, settings, moments), self.but(state=state), []
+        problem, now, objectives = Problem(sweeper, *rest), self.but(state=state), []
         while now.iteration < last and not now.is_over:
             before, now = now.iteration, now.sweep(problem)
             objectives += [now.objective] * (now.iteration - before)
@@ -154,21 +162,21 @@ class ActiveSet(Phase):
 
     def sweep(self, problem: Problem) -> Self:
         """An iteration, or else the choice of a constraint to release."""
-        settings, moments = problem.settings, problem.moments
+        moments = problem.moments
         now, found = self.catch_up(problem)
         sums = found.sums or SoftSums(np.asarray(self.sums), self.masses)
 
         if self._breaks_tie:
             # Breaking the tie moved a row, so the direction just found is out of date.
-            return now._moved_to(sums, moments).stepped(length=None)
+            return now._moved_to(sums, problem).stepped(length=None)
         if np.isfinite(found.max_step):
-            length = min(settings.step_size, found.max_step) if settings.solver == "agp" else found.max_step
+            length = min(self.longest_step, found.max_step)
             sums += SoftSums(length * found.rates.sums, length * found.rates.masses)
-            return now._moved_to(sums, moments).stepped(length=length, step_is_due=True)
+            return now._moved_to(sums, problem).stepped(length=length, step_is_due=True)
         if found.first_soft is not None:
             return now.but(release=np.array([*found.first_soft, kernels.NO_ROW]))
 
-        now = now._moved_to(sums, moments)
+        now = now._moved_to(sums, problem)
         centers = refill(problem, now.centers, now.masses == 0, moments.resolution)
         search = partial(_lowest_multiplier, centers=centers, floor=moments.resolution**2)
         lowest = problem.sweeper.summarize("multipliers", search, now.state)
@@ -179,7 +187,7 @@ class ActiveSet(Phase):
     def event(self) -> Iteration:
         sizes = tuple(self.masses.tolist())
         return Iteration(
-            self.phase,
+            self.name,
             self.iteration,
             self.objective,
             sizes,
@@ -199,11 +207,11 @@ class ActiveSet(Phase):
     def _breaks_tie(self) -> bool:
         return self.release is not None and bool(self.release[2] == kernels.NO_ROW)
 
-    def _moved_to(self, sums: SoftSums, moments: Moments) -> Self:
-        sums = sums.without_rounding(moments.mass)
+    def _moved_to(self, sums: SoftSums, problem: Problem) -> Self:
+        sums = sums.without_rounding(problem.moments.mass)
         return self.but(
-            centers=sums.centers(moments, self.centers),
-            objective=sums.objective(moments),
+            centers=sums.centers(problem.moments, problem.geometry, self.centers),
+            objective=sums.objective(problem.moments, problem.geometry),
             masses=sums.masses,
             sums=sums.sums,
         )

@@ -18,6 +18,7 @@ from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.events import Iteration
+from pkm_dask.solvers.paper.active_set import ActiveSet
 from pkm_dask.solvers.paper.watch import (
     LEAST_MASS,
     Census,
@@ -30,25 +31,11 @@ from pkm_dask.solvers.paper.watch import (
     safe_times,
     woken,
 )
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
 
-_LEAST_ROWS = 1000
-# The side of the matrix of rates, which then takes 32 MiB.
-_LARGEST_SIDE = 2048
 # Multiples of the root of the rows, which balances the cost of a sweep against that of an iteration.
 _WATCHED, _WATCHED_AT_A_VERTEX = 5, 16
 _SPARE_ROWS = 16
-
-
-def is_worthwhile(problem: Problem) -> bool:
-    """An iteration multiplies by a square matrix of K (D + 1), in place of a pass over the rows.
-
-    On the sphere, the centres are not the means that it works with.
-    """
-    settings, moments = problem.settings, problem.moments
-    side = settings.n_clusters * (len(moments.mean) + 1)
-    is_cheaper = moments.n_rows >= max(2 * side, _LEAST_ROWS) and side <= _LARGEST_SIDE
-    return settings.solver == "fmsagp" and settings.n_clusters > 1 and is_cheaper and not moments.on_sphere
 
 
 @dataclass(frozen=True)
@@ -97,9 +84,8 @@ def _row_bytes(problem: Problem) -> dict[str, int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Deferred(Phase):
-    phase = "lazy"
-    is_prelude = True
+class Deferred(Prelude):
+    name = "deferred"
 
     totals: Array
     masses: Array
@@ -129,7 +115,7 @@ class Deferred(Phase):
             pending=np.zeros_like(start.totals),
             places=np.empty((0, 2), int),
             watched=np.empty((0, n_clusters)),
-        )._moved_to(start.totals, moments)
+        )._moved_to(start.totals, problem)
 
     def catch_up(self, problem: Problem) -> tuple[Self, Census]:
         wake = partial(
@@ -155,13 +141,13 @@ class Deferred(Phase):
         if census.n_soft == 0 and not self.is_at_vertex:
             return now.but(is_at_vertex=True, slack=0.0, rates=np.empty(0))
         iterate = release_watched if self.is_at_vertex else pin_watched
-        most = (problem.settings.max_iter or np.inf) - self.iteration
+        most = (problem.plan.max_iter or np.inf) - self.iteration
         with single_threaded_blas():
             stretch = iterate(census, self.rates, Promise.of(self.totals, self.slack), most)
         if not len(stretch.explained):
             return now.but(slack=0.0, is_over=self.slack == 0)
         objectives = moments.total_scatter * np.maximum(1 - stretch.explained, 0)
-        return now._moved_to(stretch.totals, moments).but(
+        return now._moved_to(stretch.totals, problem).but(
             iteration=self.iteration + len(objectives),
             earlier=objectives[:-1],
             rates=stretch.rates,
@@ -173,10 +159,14 @@ class Deferred(Phase):
             remaining=max(now.remaining - len(objectives), 0),
         )
 
+    def successor(self, problem: Problem) -> Phase:
+        plain = ActiveSet.start(problem, self.centers, self.state, keeps_free_lists=True)
+        return plain.but(iteration=self.iteration)
+
     def event(self) -> Iteration:
         sizes = tuple(self.masses.tolist())
         return Iteration(
-            "active-set",
+            ActiveSet.name,
             self.iteration,
             self.objective,
             sizes,
@@ -192,12 +182,13 @@ class Deferred(Phase):
         now = self.catch_up(problem)[0]
         return Outcome(now.centers, now.objective, now.state if now.soft_share > 0 else None)
 
-    def _moved_to(self, totals: Array, moments: Moments) -> Self:
+    def _moved_to(self, totals: Array, problem: Problem) -> Self:
+        moments, geometry = problem.moments, problem.geometry
         sums = SoftSums(totals[:, :-1] * (moments.mass * moments.spread), totals[:, -1] * moments.mass)
         sums = sums.without_rounding(moments.mass)
         return self.but(
             totals=totals,
-            centers=sums.centers(moments, self.centers),
-            objective=sums.objective(moments),
+            centers=sums.centers(moments, geometry, self.centers),
+            objective=sums.objective(moments, geometry),
             masses=sums.masses,
         )

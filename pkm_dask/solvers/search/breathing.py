@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.core.arrays import Array, frozen
-from pkm_dask.core.geometry import directions_of
+from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.partition import Partition
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.kernels.assign.hartigan import move_single_rows
 from pkm_dask.kernels.assign.lloyd import drift_between, reassign
 from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
+from pkm_dask.solvers.effort import row_cost
 
 _LOOSE_TOL = 1e-3
 _TRIAL_TOL = 2e-4
@@ -27,11 +28,6 @@ _CHEAP_PASS = 2 * _CALL_COST
 _PATIENCE = 8
 # The last polish may go this far past the budget.
 _OVERDRAFT = 1.5
-
-
-def row_cost(n_features: int, n_clusters: int, itemsize: int) -> float:
-    """The work of measuring one row. A unit is roughly a nanosecond."""
-    return 10 + itemsize * (n_clusters / 60 + n_features * (n_clusters + 12) / 190)
 
 
 @dataclass(frozen=True)
@@ -53,11 +49,11 @@ class BreathingSearch:
     """One search of a weighted sample. Every weight is above zero."""
 
     def __init__(
-        self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool, on_sphere: bool
+        self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool, geometry: Geometry
     ) -> None:
         """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
         self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
-        self.on_sphere, self.work, self.budget = on_sphere, 0.0, np.inf
+        self.geometry, self.work, self.budget = geometry, 0.0, np.inf
         self._measured: tuple[Array, Nearest] | None = None
 
     def seed(self, n_clusters: int) -> Array:
@@ -89,7 +85,7 @@ class BreathingSearch:
         assignment, moves = assign(self.X, self.weights, centers)
         self._charge(len(self.X), len(centers))
         return self._move_single_rows(
-            Partition.counted(centers, moves, self.on_sphere), assignment.labels, tol
+            Partition.counted(centers, moves, self.geometry), assignment.labels, tol
         )
 
     def relocate(self, centers: Array, budget: float) -> LocalMinimum:
@@ -125,7 +121,7 @@ class BreathingSearch:
     def _descend(self, centers: Array, tol: float) -> tuple[Partition, Array]:
         assignment, moves = assign(self.X, self.weights, centers)
         self._charge(3 * len(self.X) // 2, len(centers))
-        now = Partition.counted(centers, moves, self.on_sphere)
+        now = Partition.counted(centers, moves, self.geometry)
         before = now.means
         for step in range(_MAX_STEPS):
             # The first steps are long, and say little about the way ahead.
@@ -143,12 +139,10 @@ class BreathingSearch:
         centers, pass_cost = start.centroids.copy(), 3 * len(self.X) * self._row_cost(len(start.centers))
         most_passes = int(min(max((_OVERDRAFT * self.budget - self.work) / pass_cost, 1), _MAX_STEPS))
         gain, n_passes, n_tried = move_single_rows(
-            self.X, self.weights, labels, centers, float(tol * start.objective), most_passes, self.on_sphere
+            self.X, self.weights, labels, centers, float(tol * start.objective), most_passes, self.geometry
         )
         self._charge(2 * len(self.X) * n_passes + 5 * n_tried, len(centers))
-        return LocalMinimum(
-            directions_of(centers) if self.on_sphere else centers, max(start.objective - gain, 0.0)
-        )
+        return LocalMinimum(self.geometry.constrain(centers), max(start.objective - gain, 0.0))
 
     def _row_cost(self, n_clusters: int) -> float:
         return row_cost(self.X.shape[1], n_clusters, self.X.itemsize)

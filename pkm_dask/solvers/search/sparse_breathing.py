@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.sparse_rows import SparseRows
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
-from pkm_dask.kernels.sparse.hartigan import Choices, move_in_turn, sums_of
+from pkm_dask.kernels.sparse.hartigan import Choices, Sums, move_in_turn, sums_of
+from pkm_dask.solvers.effort import sparse_row_cost
 
 _LOOSE_TOL, _TRIAL_TOL, _FINE_TOL = 5e-4, 2e-4, 1e-5
 _LEAST_GAIN = 2e-5
@@ -17,11 +19,6 @@ _MAX_ROUNDS, _SHORT_PASSES, _DOUBTFUL_SHARE = 50, 4, 0.2
 _PATIENCE, _RUN_ROWS = 8, 8
 _MOST_ADDED_ENTRIES = 2**24
 _CALL_COST = 30_000
-
-
-def sparse_row_cost(n_entries: float, n_clusters: int) -> float:
-    """The work of offering one row to every cluster, in about nanoseconds."""
-    return 50 + 5 * n_clusters + n_entries * (2 + n_clusters / 8)
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,7 @@ class SparseSearch:
         X: SparseRows,
         weights: Array,
         rng: np.random.Generator,
-        *,
-        on_sphere: bool,
+        geometry: Geometry,
         dtype: np.dtype[Any],
     ) -> None:
         """`dtype` is that of the clusters' sums.
@@ -51,7 +47,7 @@ class SparseSearch:
         places[np.argsort(-counts, kind="stable")] = np.arange(len(counts))
         shape = len(X), max(np.count_nonzero(counts), 1)
         self.X = SparseRows(sparse.csr_array((X.values, places[X.features], X.matrix.indptr), shape=shape))
-        self.weights, self.rng, self.on_sphere, self.dtype = weights, rng, on_sphere, dtype
+        self.weights, self.rng, self.geometry, self.dtype = weights, rng, geometry, dtype
         self._total = float(weights @ X.row_totals(np.square(X.values, dtype=np.float64)))
         # Sorted input must not be met in its order, but short runs of rows are quicker to read.
         self._order = np.argsort(rng.random(len(X))[np.arange(len(X)) // _RUN_ROWS], kind="stable")
@@ -61,7 +57,7 @@ class SparseSearch:
         """From the labels, or from random ones. An empty cluster is free, so the next row takes it."""
         choices = Choices.of(self.rng.integers(n_clusters, size=len(self.X)) if labels is None else labels)
         table = np.zeros((self.X.shape[1], n_clusters), self.dtype)
-        sums = sums_of(self.X, self.weights, choices.labels, table, self.on_sphere)
+        sums = sums_of(self.X, self.weights, choices.labels, table, self.geometry.unit_centers)
         self.work += 2 * table.size + 4 * len(self.X.values)
 
         def move(rows: Array) -> float:
@@ -79,9 +75,9 @@ class SparseSearch:
             for _ in range(_SHORT_PASSES):
                 if move(doubtful) <= first / 10:
                     break
-            if first <= tol * (self._total - sums.explained()):
+            if first <= tol * self._objective(sums):
                 break
-        return Labelling(choices, max(self._total - sums.explained(), 0.0))
+        return Labelling(choices, max(self._objective(sums), 0.0))
 
     def relocate(self, best: Labelling, n_clusters: int, budget: float) -> Labelling:
         """Each try splits clusters, at first all, descends, dissolves as many, and descends again."""
@@ -97,6 +93,9 @@ class SparseSearch:
                 n_failed = 0
             best = trial if trial.objective < best.objective else best
         return self.descend(best.choices.labels, n_clusters, _FINE_TOL)
+
+    def _objective(self, sums: Sums) -> float:
+        return self._total - self.geometry.explained(sums.norms, sums.masses)
 
     def _split(self, found: Labelling, n_clusters: int, count: int, boldness: int) -> Array:
         """One row of each, drawn by its error, founds the new cluster. The others choose anew."""

@@ -1,7 +1,9 @@
 """The start for many clusters: about sqrt(K) regions, each of which is then clustered on its own."""
 
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.solvers.kmeans.coarse import coarse_centers
+from pkm_dask.solvers.kmeans.descent import Vertex
+from pkm_dask.solvers.phase import Problem
+from pkm_dask.solvers.search.searching import Searching
 
 _ROWS_PER_REGION = 256
 _TOP_STEPS, _LEAF_STEPS = 10, 5
@@ -118,3 +123,25 @@ def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int) -> 
         for region, centers in some.items()
     }
     return np.concatenate([found[region] for region in sorted(found)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tree(Searching):
+    """Grows the tree, and then merges and splits its clusters in rounds of descent on the sample."""
+
+    name = "tree"
+
+    descent: Vertex | None = None
+
+    def step(self, problem: Problem) -> Self:
+        sample, settings, plan = problem.drawn_sample, problem.settings, problem.plan
+        if self.descent is None:
+            grown = grow_tree(sample, problem.moments, settings.n_clusters, settings.seed)
+            first = Vertex.start(problem.geometry.constrain(grown), iteration=1, merges=True)
+            return self.turned(problem, centers=first.centers, descent=first, is_over=not plan.tree_rounds)
+        on_sample = replace(problem, sweeper=sample, plan=replace(plan, working_rows=None))
+        after = self.descent.step(on_sample).but(state=None)
+        is_over = after.is_over or self.turn == plan.tree_rounds or not (after.merges or plan.trusts_sample)
+        return self.turned(
+            problem, centers=after.centers, objective=after.objective, descent=after, is_over=is_over
+        )

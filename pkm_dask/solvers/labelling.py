@@ -1,4 +1,4 @@
-"""The last pass, for the command and the estimators alike: label every row, and score the labels."""
+"""The last pass: label every row, score the labels, and hand them to a sink."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.partition import Moves, Partition
+from pkm_dask.core.partition import Moves
 from pkm_dask.core.sparse_rows import Matrix, stacked
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block, RowReader
 from pkm_dask.engine.client import worker_name
+from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.stats.members import offset_sums
 from pkm_dask.metrics.agreement import agreement, contingency_of
@@ -41,11 +42,6 @@ class Labelled(Additive):
     kept: list[dict[Measure, Array]]
     moves: Moves | None
     details: _Details | None
-
-    def partition(self, model: Model) -> Partition | None:
-        if self.moves is None:
-            return None
-        return Partition.counted(model.mapped_centers, self.moves, model.feature_map.on_sphere)
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
         parts = [block[name] for block in self.kept]
@@ -115,6 +111,51 @@ def label_rows(
     return sweeper.summarize(
         "label", partial(_label, model=model, keep=keep, is_check=is_check, recorder=recorder), state
     )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A data set, cut into blocks, and the sweeper over them."""
+
+    dataset: Dataset
+    layout: Layout
+    sweeper: Sweeper
+
+
+class Sink:
+    """Where the labels go. This one keeps only their error and counts."""
+
+    written: ResultWriter | None = None
+    """Where they can be read back, if anywhere."""
+
+    def expect(self, rows: Rows, n_clusters: int) -> None:
+        """Called before the work begins."""
+
+    def label(
+        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+    ) -> Labelled:
+        """Label every row, in place of any labels before. A check also sums each cluster's residuals."""
+        return label_rows(rows.sweeper, model, is_check=is_check)
+
+
+class MemorySink(Sink):
+    """Brings the labels to the driver, and P too if it is soft."""
+
+    def label(
+        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+    ) -> Labelled:
+        keep: list[Measure] = ["labels", "probabilities"] if model.is_soft or soft_state else ["labels"]
+        return label_rows(rows.sweeper, model, soft_state, keep, is_check=is_check)
+
+
+class ScoringSink(Sink):
+    """Keeps what `score` needs."""
+
+    def label(
+        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+    ) -> Labelled:
+        recorder = recorder_of(rows.dataset, self.written)
+        return label_rows(rows.sweeper, model, soft_state, recorder=recorder, is_check=is_check)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.scatter import Scatter, scatter_times
 from pkm_dask.core.seeds import Purpose
-from pkm_dask.engine.blocks import Block, as_subset
-from pkm_dask.engine.maps import Projection
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand
+from pkm_dask.engine.blocks import Block, Blocks, as_subset
+from pkm_dask.engine.moments import block_moments, require_weighted_rows
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.solvers.survey import block_moments, require_weighted_rows
+from pkm_dask.errors import InputError
+from pkm_dask.maps.step import Step, by_slabs
+from pkm_dask.settings import Settings
 
 _FEW_FEATURES = 1024
 _MOST_SWEEPS, _SWEEPS_AFTER_A_SAMPLE = 12, 2
@@ -93,19 +97,67 @@ def is_exact(n_features: int, count: int) -> bool:
     return n_features <= max(_FEW_FEATURES, 3 * count)
 
 
-def fit_projection(sweeper: Sweeper, count: int, whiten: bool, seed: int) -> Projection:
-    blocks = sweeper.blocks
-    axes = (
-        _exactly(sweeper)
-        if is_exact(len(blocks.feature_names), count)
-        else _by_iteration(sweeper, count, seed)
-    )
-    moments, components = axes.moments, np.ascontiguousarray(axes.vectors[:, :count].T)
-    components *= np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])[:, None]
-    if not whiten:
-        return Projection(moments.mean, components, np.ones(count))
-    variances = axes.scatters[:count] / moments.mass * moments.n_weighted / max(moments.n_weighted - 1, 1)
-    # Whitening must not blow up what is only the rounding of the rows, or of the eigenvalues.
-    squares = moments.total_scatter / moments.mass + np.square(moments.mean).sum()
-    is_real = variances > max(float(np.finfo(blocks.dtype).eps) ** 2 * squares, 1e-13 * variances[0])
-    return Projection(moments.mean, components, is_real / np.sqrt(np.where(is_real, variances, 1)))
+@dataclass(frozen=True, eq=False)
+class Projection(Step):
+    dims: ClassVar = {
+        "pca_mean": ("feature",),
+        "pca_components": ("pca_component", "feature"),
+        "pca_factors": ("pca_component",),
+    }
+    can_take_sparse = True
+
+    mean: Array
+    components: Array
+    """(N, D), orthonormal."""
+    factors: Array
+    """Ones, or else those that whiten. That of a component without variance is zero."""
+
+    @classmethod
+    def check(cls, settings: Settings, blocks: Blocks) -> None:
+        n_rows, n_features = blocks.n_rows, len(blocks.feature_names)
+        if settings.pca and settings.pca > (most := min(n_rows, n_features)):
+            raise InputError(
+                f"pca asks for {settings.pca:,} components, but the input (n_samples={n_rows}, "
+                f"n_features={n_features}) has only {most:,}. Ask for fewer."
+            )
+
+    @classmethod
+    def most_features(cls, settings: Settings, n_features: int) -> int:
+        return settings.pca or n_features
+
+    @classmethod
+    def fit(cls, sweeper: Sweeper, settings: Settings) -> Self:
+        blocks, n_features = sweeper.blocks, len(sweeper.blocks.feature_names)
+        count = settings.pca or min(blocks.n_rows, n_features)
+        axes = (
+            _exactly(sweeper) if is_exact(n_features, count) else _by_iteration(sweeper, count, settings.seed)
+        )
+        moments, components = axes.moments, np.ascontiguousarray(axes.vectors[:, :count].T)
+        components *= np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])[:, None]
+        if not settings.whiten:
+            return cls(moments.mean, components, np.ones(count))
+        variances = axes.scatters[:count] / moments.mass * moments.n_weighted / max(moments.n_weighted - 1, 1)
+        # Whitening must not blow up what is only the rounding of the rows, or of the eigenvalues.
+        squares = moments.total_scatter / moments.mass + np.square(moments.mean).sum()
+        is_real = variances > max(float(np.finfo(blocks.dtype).eps) ** 2 * squares, 1e-13 * variances[0])
+        return cls(moments.mean, components, is_real / np.sqrt(np.where(is_real, variances, 1)))
+
+    def apply(self, rows: Matrix) -> tuple[Array, None]:
+        is_sparse = isinstance(rows, SparseRows)
+        matrix = (self.components.T * self.factors).astype(np.float64 if is_sparse else rows.dtype, order="C")
+        # Dense rows are centred first, which keeps their digits. The rest of the mean is taken off after.
+        origin = np.zeros(len(self.mean)) if is_sparse else self.mean.astype(rows.dtype)
+        rest = ((self.mean - origin) @ matrix).astype(matrix.dtype)
+
+        def of_slab(slab: Matrix) -> Array:
+            return (operand(slab) if is_sparse else dense(slab) - origin) @ matrix - rest
+
+        return by_slabs(rows, len(rest), of_slab), None
+
+    @property
+    def new_width(self) -> int:
+        return len(self.factors)
+
+    def __str__(self) -> str:
+        whitened, plural = "whitened " * bool((self.factors != 1).any()), "s" * (len(self.factors) > 1)
+        return f"{len(self.factors):,} {whitened}principal component{plural}"

@@ -1,0 +1,89 @@
+"""The table of methods and of the steps of a feature map. To add one, write its module and list it here.
+
+An entry names its code and does not import it, since the command's help reads this table.
+"""
+
+import pkgutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Entry:
+    code: str
+    """``module:Class``."""
+    uses: tuple[str, ...] = ()
+    """Its own settings."""
+    format_version: int = 1
+    """The oldest version of the store that reads its results rightly."""
+
+    def load(self) -> Any:
+        return pkgutil.resolve_name(self.code)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodEntry(Entry):
+    """Names a subclass of `solvers.methods.Method`, and says what the plan has to know of it."""
+
+    descents: tuple[str, ...]
+    """The plan takes the first that suits the data. The last must suit any."""
+    estimator: str = "PKMeans"
+    start: str | None = None
+    """What ``init="auto"`` means, if that does not depend on the data."""
+    relocates: bool = False
+    max_iter: int | None = 1000
+    takes_sparse: bool = False
+    entry_bytes: int = 0
+    """The memory that a task needs for each entry of P, if P is soft from any start."""
+    keeps_p: bool = True
+    """Whether a soft P is kept from one sweep to the next."""
+    refuses: Mapping[str, str] = field(default_factory=dict)
+    """Settings that must not be turned on, each with its reason."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepEntry(Entry):
+    """Names a subclass of `maps.step.Step`. A fit has the step if any setting that it `uses` is set."""
+
+    choice: str | None = None
+    """If given, a fit has the step only if the first of its settings has this value."""
+
+
+def _paper(name: str, *uses: str, descents: tuple[str, ...] = ("active-set",)) -> MethodEntry:
+    code = f"pkm_dask.solvers.paper.methods:{name}"
+    return MethodEntry(code, uses, descents=descents, start="random", max_iter=None, entry_bytes=20)
+
+
+METHODS = {
+    "batched": MethodEntry(
+        "pkm_dask.solvers.methods:Batched",
+        ("tol", "effort"),
+        descents=("sparse", "lloyd", "working-set"),
+        relocates=True,
+        takes_sparse=True,
+    ),
+    "fmsagp": _paper("FMSAGP", descents=("deferred", "active-set")),
+    "msagp": _paper("MSAGP"),
+    "agp": _paper("AGP", "step_size"),
+    "fcm": MethodEntry(
+        "pkm_dask.solvers.fuzzy:FuzzyMethod",
+        ("tol", "m"),
+        descents=("sampled-fuzzy", "fuzzy"),
+        estimator="FuzzyCMeans",
+        takes_sparse=True,
+        entry_bytes=8,
+        keeps_p=False,
+        refuses={"relocate": "Relocation lowers the k-means error, which fcm does not minimise."},
+    ),
+}
+
+_UNIT_LENGTH = StepEntry("pkm_dask.maps.unit_length:UnitLength", ("metric",), 2, choice="cosine")
+# In the order in which they are applied. A projection shortens rows, so they get length 1 again.
+MAP_STEPS = (
+    StepEntry("pkm_dask.maps.scaling:Scaling", ("standardize",)),
+    _UNIT_LENGTH,
+    StepEntry("pkm_dask.maps.pca:Projection", ("pca", "whiten"), 2),
+    _UNIT_LENGTH,
+    StepEntry("pkm_dask.maps.nystroem:Nystroem", ("kernel", "gamma", "landmarks"), 2, choice="rbf"),
+)

@@ -1,0 +1,1 @@
+"""Feature maps: what is done to each row before it is clustered."""

@@ -1,0 +1,164 @@
+"""Nystroem's features for the RBF kernel, from rows that are drawn by weight."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.moments import Moments
+from pkm_dask.core.seeds import Purpose
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand, stacked
+from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.moments import block_moments, require_weighted_rows
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.maps.step import Step, by_slabs, squares_of
+from pkm_dask.settings import DEFAULT_LANDMARKS, Settings
+
+_ROWS_FOR_THE_MEDIAN = 1024
+# Smaller kernel values would be subnormal numbers in float32, which are very slow.
+_LEAST_EXPONENT = -40.0
+_SPARSE_LANDMARKS = {
+    "kernel_landmark_starts": ("kernel_landmark_bound",),
+    "kernel_landmark_features": ("kernel_landmark_entry",),
+    "kernel_landmark_values": ("kernel_landmark_entry",),
+}
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """The rows with the shortest exponential waiting times, in that order."""
+
+    count: int
+    waits: Array
+    rows: Matrix
+    moments: Moments
+
+    @classmethod
+    def among(cls, count: int, waits: Array, rows: Matrix, moments: Moments) -> "_Drawn":
+        first = np.argsort(waits, kind="stable")[: min(count, moments.n_weighted)]
+        return cls(count, waits[first], rows[first], moments)
+
+    def __add__(self, other: "_Drawn") -> "_Drawn":
+        waits, rows = stacked([self.waits, other.waits]), stacked([self.rows, other.rows])
+        return self.among(self.count, waits, rows, self.moments + other.moments)
+
+
+def _draw(block: Block, *, count: int, seed: int) -> _Drawn:
+    with np.errstate(divide="ignore"):
+        waits = np.log(block.rng(seed, Purpose.LANDMARKS).exponential(size=len(block.values))) - np.log(
+            block.weights
+        )
+    return _Drawn.among(count, waits, block.values, block_moments(block))
+
+
+def _usual_gamma(distances: Array) -> float:
+    """One over the median squared distance between rows that differ."""
+    apart = distances[np.triu(distances > 1e-12 * distances.max(), 1)]
+    return float(1 / np.median(apart)) if len(apart) else 1.0
+
+
+def distances_from(landmarks: Matrix, like: Matrix, unit: float = 1.0) -> Callable[[Matrix], Array]:
+    """For rows `like` these: their squared distances to the landmarks, times `unit` squared."""
+    if isinstance(landmarks, SparseRows):
+        origin, scaled = np.zeros(landmarks.shape[1]), landmarks.matrix.astype(np.float64) * unit
+        matrix = (-2 * scaled.T).tocsr()
+    else:
+        origin = landmarks.mean(axis=0, dtype=np.float64).astype(like.dtype)
+        matrix = np.ascontiguousarray(-2 * unit * (landmarks - origin.astype(np.float64)).T)
+    norms = squares_of(landmarks, origin.astype(np.float64)) * unit**2
+
+    def of_dense(rows: Matrix) -> Array:
+        offsets = (dense(rows) - origin) * like.dtype.type(unit)
+        distances = offsets @ matrix
+        distances += norms
+        distances += np.einsum("if,if->i", offsets, offsets)[:, None]
+        return distances
+
+    def of_sparse(rows: Matrix) -> Array:
+        products = operand(rows) @ matrix
+        products = products.toarray() if hasattr(products, "toarray") else products
+        return (
+            (products - shift) * unit + norms + unit**2 * squares_of(rows, origin.astype(np.float64))[:, None]
+        )
+
+    if isinstance(landmarks, SparseRows) or isinstance(like, SparseRows):
+        shift = origin @ matrix
+        return of_sparse
+    matrix, norms = matrix.astype(like.dtype), norms.astype(like.dtype)
+    return of_dense
+
+
+@dataclass(frozen=True, eq=False)
+class Nystroem(Step):
+    """Features whose dot products approximate exp(-gamma |x - y|^2), exactly so between landmarks."""
+
+    dims: ClassVar = {
+        "kernel_gamma": (),
+        "kernel_factors": ("kernel_landmark", "mapped_feature"),
+        "kernel_landmarks": ("kernel_landmark", "kernel_input"),
+        **_SPARSE_LANDMARKS,
+    }
+    can_take_sparse = True
+
+    landmarks: Matrix
+    gamma: float
+    factors: Array
+    """(landmarks, features): the inverse square root of the landmarks' own kernel matrix."""
+
+    @classmethod
+    def most_features(cls, settings: Settings, n_features: int) -> int:
+        return settings.landmarks or DEFAULT_LANDMARKS
+
+    @classmethod
+    def fit(cls, sweeper: Sweeper, settings: Settings) -> Self:
+        """Draw the landmarks. With as many as there are rows, the kernel is exact."""
+        count = cls.most_features(settings, 0)
+        draw = partial(_draw, count=max(count, _ROWS_FOR_THE_MEDIAN), seed=settings.seed)
+        drawn = sweeper.summarize("landmarks", draw)
+        require_weighted_rows(drawn.moments)
+        rows = drawn.rows.astype(np.float64)
+        with single_threaded_blas():
+            distances = np.maximum(distances_from(rows, rows)(rows), 0)
+            np.fill_diagonal(distances, 0)
+            gamma = float(settings.gamma or _usual_gamma(distances))
+            values, vectors = np.linalg.eigh(np.exp(-gamma * distances[:count, :count]))
+        # Directions that the landmarks hardly span would amplify rounding. With few features, most are such.
+        is_spanned = values > values[-1] * max(np.finfo(sweeper.blocks.dtype).eps, 1e-12)
+        factors = vectors[:, is_spanned] / np.sqrt(values[is_spanned])
+        return cls(drawn.rows[np.arange(len(values))], gamma, np.ascontiguousarray(factors[:, ::-1]))
+
+    def apply(self, rows: Matrix) -> tuple[Array, None]:
+        measure = distances_from(self.landmarks, rows, self.gamma**0.5)
+        factors = self.factors.astype(rows.dtype)
+
+        def of_slab(slab: Matrix) -> Array:
+            values = measure(slab)
+            np.clip(np.negative(values, out=values), _LEAST_EXPONENT, 0, out=values)
+            return np.exp(values, out=values).astype(rows.dtype, copy=False) @ factors
+
+        return by_slabs(rows, factors.shape[1], of_slab), None
+
+    @property
+    def new_width(self) -> int:
+        return self.factors.shape[1]
+
+    @classmethod
+    def load(cls, arrays: Mapping[str, Array], n_features: int) -> Self:
+        landmarks: Matrix | None = arrays.get("kernel_landmarks")
+        if landmarks is None:
+            starts, features, values = (arrays[name] for name in _SPARSE_LANDMARKS)
+            landmarks = SparseRows.of_entries((starts, features, values), n_features)
+        return cls(landmarks, float(arrays["kernel_gamma"]), arrays["kernel_factors"])
+
+    def arrays(self) -> dict[str, Array]:
+        common = {"kernel_gamma": np.array(self.gamma), "kernel_factors": self.factors}
+        if isinstance(self.landmarks, SparseRows):
+            return common | dict(zip(_SPARSE_LANDMARKS, self.landmarks.entries, strict=True))
+        return common | {"kernel_landmarks": self.landmarks}
+
+    def __str__(self) -> str:
+        return f"RBF features (gamma {self.gamma:.4g}, {len(self.landmarks):,} landmarks)"

@@ -1,0 +1,41 @@
+"""What the phases that look for good centres on the sample have in common."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pkm_dask.core.partition import Partition
+from pkm_dask.events import Stage
+from pkm_dask.solvers.kmeans.descent import Vertex
+from pkm_dask.solvers.phase import Outcome, Phase, Problem
+
+# Centres from a sample are a few percent from the best at worst, unless the sample was unlucky.
+_STEPS_FOR_A_SAMPLE = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searching(Phase):
+    """Its steps are turns, not iterations, since the J of a sample is only an estimate."""
+
+    turn: int = 0
+
+    @property
+    def has_descended(self) -> bool:
+        """Whether its centres are a local minimum of the sample. Those of a bare tree are not."""
+        return self.objective < np.inf
+
+    def turned(self, problem: Problem, **changes: Any) -> Self:
+        after = self.but(turn=self.turn + 1, **changes)
+        if self.turn:
+            problem.listener(
+                Stage(f"searching a sample: step {after.turn}, objective about {after.objective:.6g}")
+            )
+        return after
+
+    def outcome(self, problem: Problem) -> Outcome:
+        return Outcome(self.centers, self.objective, needs_check=True)
+
+    def checked(self, problem: Problem, found: Partition) -> Phase:
+        slack = _STEPS_FOR_A_SAMPLE * problem.plan.tol
+        return Vertex.start(self.centers, is_over=True).checked_within(slack, found)

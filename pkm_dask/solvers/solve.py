@@ -1,0 +1,238 @@
+"""The fit of one candidate: survey the rows, take the method's phases to their end, and label the rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.partition import Partition
+from pkm_dask.engine.readiness import announce_compiling
+from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.errors import StartError
+from pkm_dask.events import Listener, NotConverged, Notice, Stage
+from pkm_dask.maps.chain import NO_MAP, FeatureMap, most_features
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.checkpointing import Checkpointer, Progress
+from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.solvers.labelling import Labelled, Rows, Sink
+from pkm_dask.solvers.layout import entry_bytes
+from pkm_dask.solvers.methods import Method
+from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.numbering import order_of, standard_order
+from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
+from pkm_dask.solvers.plan import DataShape, Plan, make_plan
+from pkm_dask.solvers.sampling import draw_sample
+from pkm_dask.solvers.search.searching import Searching
+from pkm_dask.solvers.survey import standardized, survey
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One fit to try."""
+
+    settings: Settings
+    start: Model | None = None
+    """Its centres are those to start from."""
+    feature_map: FeatureMap | None = None
+    """In place of the one that the settings would fit."""
+    plan: Plan | None = None
+    """In place of the one that `make_plan` would give. A test forces a route with it."""
+    name: str = ""
+    """Of its folder of checkpoints."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    settings: Settings
+    """With every automatic one decided."""
+    plan: Plan
+    history: Array
+    """J after each iteration."""
+    converged: bool
+    resumed: bool
+    n_passes: int
+    soft_state: State | None
+    """P, if the run reached `max_iter` before a vertex."""
+    labelled: Labelled
+
+
+def solve(
+    rows: Rows, candidate: Candidate, sink: Sink, checkpointer: Checkpointer, listener: Listener
+) -> Fit:
+    """The sweeper is left with the model's map."""
+    run = _Run(rows.sweeper, candidate, checkpointer, listener)
+    try:
+        while True:
+            run.go_to_end()
+            phase, plan = run.progress.phase, run.problem.plan
+            outcome = run.outcome_of(phase)
+            order = _numbering(outcome, run.given, plan)
+            model = run.model(outcome.centers[order], outcome.objective)
+            is_check = outcome.needs_check and phase.iteration != plan.max_iter
+            labelled = sink.label(rows, model, outcome.soft_state, is_check)
+            if labelled.moves is None:
+                break
+            found = Partition.counted(model.mapped_centers, labelled.moves, run.problem.geometry)
+            checked = phase.checked(run.problem, found.reordered(np.argsort(order)))
+            run.record(checked)
+            if checked.is_over and np.array_equal(run.outcome_of(checked).centers, outcome.centers):
+                break
+            run.reach(checked)
+    except KeyboardInterrupt:
+        checkpointer.on_interrupt(rows.sweeper, run.progress)
+        raise
+    # With an incumbent, a local minimum was reached, even if the search for a better one was cut short.
+    if not (converged := phase.incumbent is not None or (phase.is_over and not isinstance(phase, Prelude))):
+        text = f"Stopped at max_iter = {plan.max_iter} before converging. Raise it to go on."
+        listener(NotConverged(text, warning=True))
+    return Fit(
+        model, plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
+        run.resumed, run.n_passes, outcome.soft_state, labelled,
+    )  # fmt: skip
+
+
+class _Run:
+    """Where a fit stands. It is made at the first phase, or at that of a checkpoint."""
+
+    def __init__(
+        self, sweeper: Sweeper, candidate: Candidate, checkpointer: Checkpointer, listener: Listener
+    ) -> None:
+        self.method: Method = candidate.settings.method.load()()
+        self.sweeper, self.checkpointer, self._uncounted = sweeper, checkpointer, sweeper.meter.passes
+        if candidate.start:
+            _check_start(candidate.start.centers, candidate.settings, sweeper)
+        restored = checkpointer.restore(sweeper)
+        announce_compiling(sweeper, listener)
+        self.problem, self.feature_map = _set_up(sweeper, candidate, restored, listener)
+        self.given = candidate.start.centers_under(self.feature_map) if candidate.start else None
+        self.resumed, self.history = restored is not None, list(restored.history if restored else ())
+        if restored:
+            self._supply(restored.phase)
+            # The interrupted run has counted the passes up to here.
+            self.progress, self._uncounted = restored, sweeper.meter.passes - restored.n_passes
+        else:
+            _warn_of_dropped_rows(self.problem, self.feature_map)
+            self.reach(self.method.first_phase(self.problem, self.given))
+
+    @property
+    def n_passes(self) -> int:
+        return self.sweeper.meter.passes - self._uncounted
+
+    def go_to_end(self) -> None:
+        while self.progress.phase.iteration != self.problem.plan.max_iter and self._go_on():
+            pass
+        self.progress = self.checkpointer.at_end(self.sweeper, self.progress)
+
+    def _go_on(self) -> bool:
+        phase = self.progress.phase
+        after = self.method.next_phase(self.problem, phase) if phase.is_over else phase.step(self.problem)
+        if after:
+            self.record(after)
+            self.reach(after)
+        return after is not None
+
+    def record(self, phase: Phase) -> None:
+        """Note and tell the iterations that led to the phase, if any did."""
+        if phase.iteration > len(self.history):
+            event = phase.event()
+            if phase.incumbent is not None:
+                event = replace(
+                    event, phase="confirm", objective=min(event.objective, phase.incumbent_objective)
+                )
+            self.history += [*phase.earlier_objectives(), event.objective]
+            self.problem.listener(event)
+
+    def reach(self, phase: Phase) -> None:
+        self._supply(phase)
+        self.progress = Progress(phase, self.history, self.n_passes, self.feature_map.arrays())
+        self.progress = self.checkpointer.after_step(self.sweeper, self.progress)
+
+    def outcome_of(self, phase: Phase) -> Outcome:
+        """What relocation found is kept only if J ends lower."""
+        if phase.incumbent is not None and phase.incumbent_objective <= phase.objective:
+            return Outcome(phase.incumbent, phase.incumbent_objective)
+        return phase.outcome(self.problem)
+
+    def model(self, centers: Array, objective: float) -> Model:
+        """If the map has no inverse, the model has no `centers` yet."""
+        problem, feature_map = self.problem, self.feature_map
+        own, mapped = (
+            (feature_map.to_input(centers), None) if feature_map.has_inverse else (centers[:, :0], centers)
+        )
+        arrays = self.method.arrays(problem, centers)
+        exact = self.method.model(
+            problem.settings, centers=own, feature_map=feature_map, mapped=mapped, arrays=arrays
+        )
+        rounded = replace(exact, centers=own.astype(self.sweeper.blocks.dtype))
+        # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
+        errors = rounded.mapped_centers
+        errors -= centers
+        harm = problem.moments.mass * np.einsum("jf,jf->j", errors, errors).max()
+        return rounded if harm <= 1e-8 * (objective or problem.moments.total_scatter) else exact
+
+    def _supply(self, phase: Phase) -> None:
+        """Keep a sample only while it is needed."""
+        problem = self.problem
+        is_needed = (isinstance(phase, Searching) and not phase.is_over) or problem.plan.sample_steps
+        self.problem = replace(
+            problem, sample=(problem.sample or draw_sample(problem)) if is_needed else None
+        )
+
+
+def _set_up(
+    sweeper: Sweeper, candidate: Candidate, restored: Progress | None, listener: Listener
+) -> tuple[Problem, FeatureMap]:
+    """Map the rows, plan, survey them, and plan again with what the survey found."""
+    settings, n_features = candidate.settings, len(sweeper.cache.input.feature_names)
+    if not settings.changes_geometry:
+        feature_map = NO_MAP
+    elif restored:
+        feature_map = FeatureMap.load(settings, restored.map_arrays, n_features)
+    else:
+        feature_map = candidate.feature_map or FeatureMap.fit(sweeper, settings, listener)
+    sweeper.map_with(feature_map)
+    # Mapped rows that an interrupted run left in the spill store would take the room of this run's.
+    sweeper.forget_all_but(restored.phase.state if restored else None)
+
+    listener(Stage("survey"))
+    blocks, will_scale = sweeper.blocks, settings.standardize and not feature_map
+    width = most_features(settings, n_features) or n_features
+    shape = DataShape(blocks, feature_map.geometry, width, blocks.n_rows, blocks.n_rows)
+    first = candidate.plan or make_plan(settings, shape)
+    soft_bytes = settings.method.keeps_p * entry_bytes(settings, first.start, blocks.dtype.itemsize)
+    state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
+    sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
+    moments, sample = survey(sweeper, settings, first, will_scale)
+    shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
+    plan = candidate.plan or make_plan(settings, shape)
+    sample = sample if plan.search == first.search else None
+    problem = Problem(sweeper, settings, plan, moments, shape.geometry, listener, sample)
+    return standardized(problem, state_bytes) if will_scale else (problem, feature_map)
+
+
+def _numbering(outcome: Outcome, given: Array | None, plan: Plan) -> Array:
+    """The order of the centres. Given ones keep their numbers, and so do the columns of a P that is soft."""
+    if outcome.soft_state is not None or (given is not None and not plan.relocate):
+        return np.arange(len(outcome.centers))
+    return standard_order(outcome.centers) if given is None else order_of(given, outcome.centers)
+
+
+def _check_start(centers: Array, settings: Settings, sweeper: Sweeper) -> None:
+    if centers.shape != (wanted := (settings.n_clusters, len(sweeper.cache.input.feature_names))):
+        raise StartError(
+            f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
+        )
+    if not np.isfinite(centers).all():
+        raise StartError("The initial centres hold NaN or infinity. Give finite ones.")
+
+
+def _warn_of_dropped_rows(problem: Problem, feature_map: FeatureMap) -> None:
+    blocks = problem.sweeper.cache.input
+    if (
+        feature_map.drop_reason
+        and not blocks.drops_missing
+        and (lost := blocks.n_rows - problem.moments.n_rows)
+    ):
+        text = f"{feature_map.drop_reason}, which {lost:,} of the rows lack. They get the label -1."
+        problem.listener(Notice(text, warning=True))
