@@ -6,12 +6,12 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from numba.core.event import install_timer
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.estimators import FuzzyCMeans, PKMeans
+from pkm_dask.kernels.jit.internals import timing_compiler
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Method:
             estimator.set_params(block_rows=len(X))
         # No warm-up would do, since the rows and the course of a fit decide which kernels it needs.
         compiling: list[float] = []
-        with warnings.catch_warnings(), install_timer("numba:compiler_lock", compiling.append):
+        with warnings.catch_warnings(), timing_compiler(compiling.append):
             # The tables say which runs were stopped, and the slow solvers are here on purpose.
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.filterwarnings("ignore", ".*activates one constraint")

@@ -5,7 +5,7 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from filelock import FileLock
 from numpy.typing import DTypeLike
 
 from pkm_dask.garbage import without_collecting
+from pkm_dask.kernels.jit import internals
 
 # Its annotations leave out the configuration that is used here.
 numba: Any = typed_numba
@@ -53,69 +54,60 @@ class _Turns:
     @contextmanager
     def taken(self) -> Iterator[None]:
         """A process that once cannot get the lock goes on without it, and only reads the cache."""
-        with numba.core.compiler_lock.global_compiler_lock, ExitStack() as stack:
+        with ExitStack() as stack:
             try:
                 if self.may_write:
                     stack.enter_context(self._lock)
             except (OSError, NotImplementedError):
                 self.may_write = False
-            yield
+            with without_collecting():
+                yield
 
 
 _turns = functools.cache(_Turns)
 
 
-def _forgive_failures(cache: Any, turns: _Turns) -> None:
-    load, save = cache.load_overload, cache.save_overload
-
+def _forgive_failures(dispatcher: Any, turns: _Turns) -> None:
     def forget() -> None:
         """An index must not name a file that was cut short, or that was meant for other types."""
         with suppress(OSError):
             if turns.may_write:
-                os.unlink(cache._cache_file._index_path)
+                os.unlink(internals.cache_index_path(dispatcher))
 
-    def load_if_sound(*arguments: Any) -> Any:
+    def load_if_sound(load: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return load(*arguments)
         except Exception:
             forget()
             return None
 
-    def save_if_possible(*arguments: Any) -> None:
+    def save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
         try:
             if turns.may_write:
                 save(*arguments)
         except Exception:
             forget()
 
-    cache.load_overload, cache.save_overload = load_if_sound, save_if_possible
+    internals.wrap_cache(dispatcher, load_if_sound, save_if_possible)
 
 
 def cached(dispatcher: Any) -> Any:
     folder = _cache_folder()
-    if folder is None or numba.config.DISABLE_JIT:
+    if folder is None:
         return dispatcher
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        dispatcher.enable_caching()
+        internals.cache_in(dispatcher, folder)
     except (OSError, RuntimeError):
         return dispatcher
-    finally:
-        numba.config.CACHE_DIR = configured
-    compile_unguarded, turns = dispatcher.compile, _turns(folder)
-    _forgive_failures(dispatcher._cache, turns)
-
-    def compile_in_turn(signature: Any) -> Any:
-        with turns.taken(), without_collecting():
-            return compile_unguarded(signature)
-
-    dispatcher.compile = compile_in_turn
+    turns = _turns(folder)
+    _forgive_failures(dispatcher, turns)
+    internals.compile_within(dispatcher, turns.taken)
     return dispatcher
 
 
 def _mark(dtype: DTypeLike) -> Path | None:
     """Numba's cache holds for one processor, and one version of Python and of itself."""
-    target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    target = internals.target_identity()
     build = hashlib.sha256(repr((target, sys.version_info[:2], numba.__version__)).encode()).hexdigest()[:12]
     return folder / f"{np.dtype(dtype)}-{build}" if (folder := _cache_folder()) else None
 

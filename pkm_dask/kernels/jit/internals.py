@@ -1,18 +1,23 @@
-"""Ways to keep Numba from building the same loop again and again.
+"""All that we use of Numba beyond its documented interface. A new release of it can break only this file."""
 
-It optimises every function and turns it into machine code, and then does so again within each caller.
-The private methods that are overridden here only save time: were they renamed, it would just compile more.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from numba.core import codegen, compiler
+import numba as typed_numba
+from numba.core import cgutils, codegen, compiler, event, registry
+from numba.core.compiler_lock import global_compiler_lock
 
+# Its annotations leave out the options and the configuration that are used here.
+numba: Any = typed_numba
 _Library: Any = codegen.JITCodeLibrary
 _Compiler: Any = compiler.Compiler
 
 
+# Numba optimises every function and turns it into machine code, and then does so again within each caller.
+# The private methods that are overridden here only save time: were they renamed, it would just compile more.
 class _Whole(_Library):
     """Optimised only once its callees are in it."""
 
@@ -28,8 +33,8 @@ class _Unbuilt(_Whole):
         self._finalized = True
 
 
-class Outermost(_Compiler):
-    """For a function that Python calls."""
+class _Outermost(_Compiler):
+    """For a function that has machine code of its own."""
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
@@ -37,7 +42,7 @@ class Outermost(_Compiler):
         return super().compile_extra(function)
 
 
-class LinkOnly(_Compiler):
+class _LinkOnly(_Compiler):
     """For a function that only kernels call. It is built as a part of each of them, and not on its own."""
 
     def compile_extra(self, function: Any) -> Any:
@@ -48,6 +53,84 @@ class LinkOnly(_Compiler):
         result = super().compile_extra(function)
         state.targetctx.insert_user_function(key, result.fndesc, [result.library])
         return result._replace(entry_point=key)
+
+
+def new_dispatcher(
+    function: Callable[..., Any],
+    *,
+    for_python: bool = True,
+    link_only: bool = False,
+    allocates: bool = True,
+    inline: bool = False,
+) -> Any:
+    """It compiles the function for each set of types that it is called with."""
+    options: dict[str, Any] = {"pipeline_class": _LinkOnly if link_only else _Outermost}
+    # An option that is left out is not the same as its default: Numba may take it from the caller.
+    if not for_python:
+        options["no_cpython_wrapper"] = True
+    if not allocates:
+        options["_nrt"] = False
+    if inline:
+        options["forceinline"] = True
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    # Numba would compile once more for each constant argument. LLVM finds the constants anyway.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, named: resolve(
+        tuple(map(numba.types.unliteral, kinds)), named
+    )
+    return dispatcher
+
+
+def cache_in(dispatcher: Any, folder: Path) -> None:
+    """Numba has only one setting for the folder, which other packages' functions must not see changed."""
+    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+def cache_index_path(dispatcher: Any) -> str:
+    return dispatcher._cache._cache_file._index_path
+
+
+def wrap_cache(dispatcher: Any, load: Callable[..., Any], save: Callable[..., None]) -> None:
+    """Each wrapper is called with Numba's own method, and then that method's arguments."""
+    cache = dispatcher._cache
+    cache.load_overload = partial(load, cache.load_overload)
+    cache.save_overload = partial(save, cache.save_overload)
+
+
+def compile_within(dispatcher: Any, context: Callable[[], AbstractContextManager[object]]) -> None:
+    """Enter the context for each load or compilation, once this thread has the compiler to itself."""
+    compile_plainly = dispatcher.compile
+
+    def compile_in_context(signature: Any) -> Any:
+        with global_compiler_lock, context():
+            return compile_plainly(signature)
+
+    dispatcher.compile = compile_in_context
+
+
+def timing_compiler(report: Callable[[float], None]) -> AbstractContextManager[object]:
+    """On leaving, it reports the seconds that went on compiling or loading, if any did."""
+    return event.install_timer("numba:compiler_lock", report)
+
+
+def processor_features() -> str:
+    """Those that Numba compiles for, such as ``+avx2,-avx512f``."""
+    chosen = numba.config.CPU_FEATURES
+    return codegen.get_host_cpu_features() if chosen is None else chosen
+
+
+def target_identity() -> tuple[Any, ...]:
+    """The platform and the processor, as Numba's cache tells them apart."""
+    return registry.cpu_target.target_context.codegen().magic_tuple()
+
+
+def declare_function(builder: Any, kind: Any, name: str) -> Any:
+    """One of LLVM's own, in the module that is being built."""
+    return cgutils.get_or_insert_function(builder.module, kind, name)
 
 
 def address_of(kernel: Any, kinds: tuple[Any, ...]) -> int:

@@ -8,13 +8,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import config, extending, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+from numba import extending, types
 from numba.extending import models, register_model
 
-_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
-_BITS = 512 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 256
+from pkm_dask.kernels.jit.internals import declare_function, processor_features
+
+_BITS = 512 if "+avx512f" in processor_features() else 256
 FLOATS = _BITS // 32
 _I32 = ir.IntType(32)
 # Callers leave out the first argument of an intrinsic, which a type checker cannot know.
@@ -60,7 +59,7 @@ def _load_some(builder: Any, address: Any, count: Any) -> Any:
     )
     name = f"llvm.masked.load.v{kind.count}{kind.element.intrinsic_name}.p0"
     signature = ir.FunctionType(kind, [address.type, _I32, mask.type, kind])
-    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    function = declare_function(builder, signature, name)
     return builder.call(function, [address, _I32(1), mask, kind(None)])
 
 
@@ -182,9 +181,9 @@ def prefetch(typing: Any, array: Any, position: Any) -> Any:
     """Ask for a cache line. It is harmless past the end of the array."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointer = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        pointer = builder.bitcast(_address(context, builder, array, *args), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = declare_function(builder, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
 
     return types.none(array, types.intp), emit
@@ -312,6 +311,6 @@ def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 def root(typing: Any, a: Any) -> Any:
     def square_root(builder: Any, vector: Any) -> Any:
         kind, name = ir.FunctionType(vector.type, [vector.type]), f"llvm.sqrt.v{a.count}f{a.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [vector])
+        return builder.call(declare_function(builder, kind, name), [vector])
 
     return a(a), _lanewise(square_root)
