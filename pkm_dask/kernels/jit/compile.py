@@ -1,15 +1,32 @@
 """The one way in which kernels are compiled: serial, without the GIL, and cached where that is possible."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
+import numba
+
+from pkm_dask.errors import InputError
 from pkm_dask.kernels.jit.cache import cached
 from pkm_dask.kernels.jit.internals import new_dispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class _Disabled:
+    """Stands for a kernel, so that importing the package and the work that needs no kernel still succeed."""
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but pkm-dask's kernels cannot run without being compiled. "
+            "Unset it, and start again."
+        )
+
+    compile = __call__
+
+
 def _compiled(function: F, *, link_only: bool = False, **options: bool) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _Disabled()
     dispatcher = new_dispatcher(function, link_only=link_only, **options)
     return dispatcher if link_only else cached(dispatcher)
 
