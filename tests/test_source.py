@@ -9,6 +9,8 @@ MODULES = {
     path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_bytes())
     for path in sorted(PACKAGE.rglob("*.py"))
 }
+KERNELS = {name: module for name, module in MODULES.items() if name.startswith("kernels/")}
+COMPILERS = {"kernel", "loop", "addressed", "addressed_loop", "linked", "inner", "inlined"}
 
 
 def imports_of(module):
@@ -27,3 +29,32 @@ def uses_numbas_internals(module):
 
 def test_one_module_uses_numbas_internals():
     assert [name for name in MODULES if uses_numbas_internals(MODULES[name])] == ["kernels/jit/internals.py"]
+
+
+def compiled_functions():
+    """Those with a decorator of `COMPILERS`, and those that some module passes to one."""
+    calls = [node for module in KERNELS.values() for node in ast.walk(module) if isinstance(node, ast.Call)]
+    passed = {ast.unparse(call.args[0]) for call in calls if ast.unparse(call.func) in COMPILERS}
+    return [
+        (name, node)
+        for name, module in KERNELS.items()
+        for node in ast.walk(module)
+        if isinstance(node, ast.FunctionDef)
+        and (node.name in passed or COMPILERS & set(map(ast.unparse, node.decorator_list)))
+    ]
+
+
+def names_in(*nodes):
+    return {part.id for node in nodes for part in ast.walk(node) if isinstance(part, ast.Name)}
+
+
+def test_kernels_use_nothing_of_ours_that_the_caches_digest_leaves_out():
+    found = []
+    for name, function in compiled_functions():
+        outside = {
+            given
+            for full, given in imports_of(KERNELS[name])
+            if full.startswith("pkm_dask.") and not full.startswith("pkm_dask.kernels.")
+        }
+        found += [f"{name}: {function.name} uses {used}" for used in outside & names_in(*function.body)]
+    assert found == []

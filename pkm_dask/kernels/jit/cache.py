@@ -26,14 +26,21 @@ _LOCK_SECONDS = 30.0
 _compiled = set[np.dtype[Any]]()
 
 
+def _source_digest(folder: Path) -> str:
+    """Nothing from outside this folder is compiled into a kernel."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*.py")):
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
+    return digest.hexdigest()[:12]
+
+
 @functools.cache
 def _cache_folder() -> Path | None:
     """Named after all the kernels' source, because Numba misses a change in a callee's file."""
-    here = Path(__file__).parent
-    source = b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))
-    name = f"pkm-dask-{hashlib.sha256(source).hexdigest()[:12]}"
+    kernels = Path(__file__).parents[1]
+    name = f"pkm-dask-{_source_digest(kernels)}"
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in filter(None, (numba.config.CACHE_DIR, here / "__pycache__", user_cache)):
+    for parent in filter(None, (numba.config.CACHE_DIR, kernels / "__pycache__", user_cache)):
         folder = Path(parent, name)
         try:
             folder.mkdir(parents=True, exist_ok=True)
