@@ -1,6 +1,10 @@
 """Rules that are checked by reading the package's source."""
 
 import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -11,6 +15,9 @@ MODULES = {
 }
 KERNELS = {name: module for name, module in MODULES.items() if name.startswith("kernels/")}
 COMPILERS = {"kernel", "loop", "addressed", "addressed_loop", "linked", "inner", "inlined"}
+# Extras that a user installs for a feature, as opposed to those for work on the project.
+FEATURES = ("s3", "http", "sftp", "geo", "ssh", "slurm", "kubernetes")
+CALLERS_OWN = {"polars": "only for set_output(transform='polars')"}
 
 
 def imports_of(module):
@@ -58,3 +65,23 @@ def test_kernels_use_nothing_of_ours_that_the_caches_digest_leaves_out():
         }
         found += [f"{name}: {function.name} uses {used}" for used in outside & names_in(*function.body)]
     assert found == []
+
+
+def distribution_name(requirement):
+    return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", requirement)[0]).lower()
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    optional = [line for extra in FEATURES for line in project["optional-dependencies"][extra]]
+    declared, providers = (
+        set(map(distribution_name, project["dependencies"] + optional)),
+        packages_distributions(),
+    )
+    imported = {name.partition(".")[0] for module in MODULES.values() for name, _ in imports_of(module)}
+    undeclared = {
+        name
+        for name in imported - {"pkm_dask", *sys.stdlib_module_names}
+        if declared.isdisjoint(map(distribution_name, providers.get(name, [name])))
+    }
+    assert undeclared == set(CALLERS_OWN)
