@@ -8,9 +8,21 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from pkm_dask.forking import hold_across_fork, in_forked_child
+
 _guard = threading.Lock()
 _holders = 0
 _limit: Any = None
+
+
+def _forget_holders() -> None:
+    """They stay behind in the parent. If they had set the limit, the child's first task lifts it."""
+    global _holders
+    _holders = 0
+
+
+hold_across_fork(_guard)
+in_forked_child(_forget_holders)
 
 
 @functools.cache
@@ -44,7 +56,7 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders, _limit
     with _in_control():
         limit = _controller().limit(limits=1)
-        if _holders == 0:
+        if _limit is None:
             _limit = limit
         _holders += 1
     try:
@@ -54,3 +66,4 @@ def single_threaded_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.restore_original_limits()
+                _limit = None

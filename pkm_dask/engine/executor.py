@@ -11,10 +11,12 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import dask
 import dask.threaded
+import dask.tokenize
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from pkm_dask.engine.requirements import Requirement
+from pkm_dask.forking import in_forked_child
 
 
 class Summary(Protocol):
@@ -147,6 +149,18 @@ def as_delayed(name: str, function: Callable[..., object], arguments: Mapping[st
     """A Dask task, for arguments that come with a graph of their own."""
     call = dask.delayed(partial(call_with, function), name=name, pure=False)
     return call(arguments, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+
+
+def _forget_threads() -> None:
+    """Dask would wait for ever for its pools' threads, or for a lock that a thread of the parent held."""
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    locks: list[Any] = [dask.threaded.pools_lock, dask.config.config_lock, dask.tokenize.tokenize_lock]
+    for lock in locks:
+        lock._at_fork_reinit()
+
+
+in_forked_child(_forget_threads)
 
 
 class ThreadExecutor(Executor):

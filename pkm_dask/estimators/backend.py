@@ -14,6 +14,7 @@ from itertools import takewhile
 from pathlib import Path
 
 import dask
+import distributed.client
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
@@ -23,6 +24,7 @@ from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
+from pkm_dask.forking import in_forked_child
 from pkm_dask.readers.objects.python_input import PythonInput, PythonRows
 from pkm_dask.readers.objects.stores import folders_read_by
 from pkm_dask.solvers.labelling import Rows
@@ -53,6 +55,20 @@ def active_executor(data: PythonInput, worker_timeout: float) -> Iterator[Execut
     folders = list({*folders_read_by(data.rows.values), *folders_read_by(weights)})
     with executor.requiring(SameInput(folders)) if folders else nullcontext():
         yield executor
+
+
+def _forget_clients() -> None:
+    """Their connections are the parent's. Dask itself must forget them, since lazy arrays ask it."""
+    distributed.client._global_clients.clear()
+    distributed.client._current_client.set(None)
+    chosen = dask.config.get("scheduler", None)
+    if chosen in ("dask.distributed", "distributed") or isinstance(
+        getattr(chosen, "__self__", chosen), Client
+    ):
+        dask.config.set(scheduler=None)
+
+
+in_forked_child(_forget_clients)
 
 
 def _is_in_task() -> bool:

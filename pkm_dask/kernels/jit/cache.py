@@ -15,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 from numpy.typing import DTypeLike
 
+from pkm_dask.forking import in_forked_child
 from pkm_dask.garbage import without_collecting
 from pkm_dask.kernels.jit import internals
 
@@ -24,6 +25,9 @@ numba: Any = typed_numba
 _LOCK_SECONDS = 30.0
 
 _compiled = set[np.dtype[Any]]()
+
+# After filelock's import, whose own preparation for a fork would keep a compiling thread from finishing.
+internals.fork_between_compilations()
 
 
 def _source_digest(folder: Path) -> str:
@@ -55,8 +59,13 @@ class _Turns:
     """Processes that fill one cache at once can corrupt it. Those that wait then find the work done."""
 
     def __init__(self, folder: Path) -> None:
-        self._lock = FileLock(folder / "compile.lock", timeout=_LOCK_SECONDS)
-        self.may_write = True
+        self._path, self.may_write = folder / "compile.lock", True
+        self._make_lock()
+        in_forked_child(self._make_lock)
+
+    def _make_lock(self) -> None:
+        """A `FileLock` serves only the process that made it."""
+        self._lock = FileLock(self._path, timeout=_LOCK_SECONDS)
 
     @contextmanager
     def taken(self) -> Iterator[None]:

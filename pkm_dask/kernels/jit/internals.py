@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numba as typed_numba
+from llvmlite.binding import ffi
 from numba.core import cgutils, codegen, compiler, event, registry
 from numba.core.compiler_lock import global_compiler_lock
+
+from pkm_dask.forking import hold_across_fork
 
 # Its annotations leave out the options and the configuration that are used here.
 numba: Any = typed_numba
@@ -112,6 +115,13 @@ def compile_within(dispatcher: Any, context: Callable[[], AbstractContextManager
     dispatcher.compile = compile_in_context
 
 
+def fork_between_compilations() -> None:
+    """No child could finish what another thread had half compiled."""
+    # LLVM is also called without the compiler's lock, as when its objects are freed.
+    hold_across_fork(ffi.lib._lock)
+    hold_across_fork(global_compiler_lock)
+
+
 def timing_compiler(report: Callable[[float], None]) -> AbstractContextManager[object]:
     """On leaving, it reports the seconds that went on compiling or loading, if any did."""
     return event.install_timer("numba:compiler_lock", report)
@@ -125,7 +135,9 @@ def processor_features() -> str:
 
 def target_identity() -> tuple[Any, ...]:
     """The platform and the processor, as Numba's cache tells them apart."""
-    return registry.cpu_target.target_context.codegen().magic_tuple()
+    # The first call sets up the compiler, which a fork must wait for.
+    with global_compiler_lock:
+        return registry.cpu_target.target_context.codegen().magic_tuple()
 
 
 def declare_function(builder: Any, kind: Any, name: str) -> Any:
