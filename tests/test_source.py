@@ -15,6 +15,7 @@ MODULES = {
 }
 KERNELS = {name: module for name, module in MODULES.items() if name.startswith("kernels/")}
 COMPILERS = {"kernel", "loop", "addressed", "addressed_loop", "linked", "inner", "inlined"}
+ARRAYS = {"Array", "Matrix", "SparseRows"}
 # Extras that a user installs for a feature, as opposed to those for work on the project.
 FEATURES = ("s3", "http", "sftp", "geo", "ssh", "slurm", "kubernetes")
 CALLERS_OWN = {"polars": "only for set_output(transform='polars')"}
@@ -65,6 +66,66 @@ def test_kernels_use_nothing_of_ours_that_the_caches_digest_leaves_out():
         }
         found += [f"{name}: {function.name} uses {used}" for used in outside & names_in(*function.body)]
     assert found == []
+
+
+def array_types():
+    """The names that stand for arrays or for plain tuples of them."""
+    statements = [node for module in MODULES.values() for node in module.body if isinstance(node, ast.Assign)]
+    aliases = [node for node in statements if ast.unparse(node.value).startswith("tuple[")]
+    return ARRAYS | {ast.unparse(node.targets[0]) for node in aliases if ARRAYS & names_in(node.value)}
+
+
+def named_tuples():
+    for name, module in KERNELS.items():
+        for node in module.body:
+            if isinstance(node, ast.ClassDef) and "NamedTuple" in names_in(*node.bases):
+                yield name, node
+
+
+def public_functions():
+    for name, module in KERNELS.items():
+        classes = [node for node in module.body if isinstance(node, ast.ClassDef)]
+        for node in (node for scope in (module, *classes) for node in scope.body):
+            if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+                yield name, node
+
+
+def arguments_of(function, types):
+    arguments = [node for node in ast.walk(function.args) if isinstance(node, ast.arg) and node.annotation]
+    return [argument.arg for argument in arguments if types & names_in(argument.annotation)]
+
+
+def test_every_kernel_says_what_it_does():
+    compiled = compiled_functions()
+    assert {"_reassign", "lesser", "aligned_zeros"} <= {function.name for _, function in compiled}
+    assert [
+        f"{name}: {function.name}" for name, function in compiled if not ast.get_docstring(function)
+    ] == []
+
+
+def test_kernels_and_their_wrappers_give_each_arrays_shape_and_say_what_they_write():
+    arrays, faults = array_types(), []
+    holders = arrays | {node.name for _, node in named_tuples() if arrays & names_in(node)}
+    assert {"Totals", "Entries", "Tile"} <= holders
+    for name, function in dict.fromkeys([*compiled_functions(), *public_functions()]):
+        details = " ".join((ast.get_docstring(function) or "").split("\n")[1:])
+        lacking = [each for each in arguments_of(function, arrays) if not re.search(rf"\b{each} \(", details)]
+        if arguments_of(function, holders) and not re.search(r"\bWrites .+\.", details):
+            lacking.append('"Writes"')
+        faults += [f"{name}: {function.name} lacks {each}" for each in lacking]
+    assert faults == []
+
+
+def test_named_tuples_give_each_arrays_shape():
+    faults = [
+        f"{name}: {node.name}.{field.target.id}"
+        for name, node in named_tuples()
+        for field, following in zip(node.body, [*node.body[1:], ast.Pass()], strict=True)
+        if isinstance(field, ast.AnnAssign)
+        and ARRAYS & names_in(field.annotation)
+        and not re.match(r"""['"]\(""", ast.unparse(following))
+    ]
+    assert faults == []
 
 
 def distribution_name(requirement):

@@ -1,5 +1,10 @@
 """Compiled loops over one block of rows. They know no Dask and no storage.
 
-Shapes are written with n for the rows, D for the features and K for the clusters. A padded axis, D+, is
-filled up to whole vectors with zeros. Rows and weights arrive `frozen`.
+Shapes are written with n for the rows, D for the features and K for the clusters. T is the rows that a tile
+can hold, t those that it does, V the lanes of a vector, L the length of a row's list of centres, and E the
+entries of a sparse matrix. A padded axis, D+, is filled up to whole vectors with zeros: by `padded_copy`, up
+to whole cache lines. K+ is padded as its loop needs. A tuple of arrays has a shape for each, and a named
+tuple has them at its fields.
+
+"Writes" names the arguments that are changed in place. Rows and weights arrive `frozen`.
 """

@@ -22,7 +22,11 @@ _FEW_ROWS = 512
 
 @inner
 def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Array, sizes: Array) -> float:
-    """Add w (x - anchor) to `run`. Returns the sum of w |x - anchor|^2."""
+    """Add w (x - anchor) to the run of each row's cluster.
+
+    X (t, D), weights (t,), labels (t,), anchors (K, D+). Writes run (K, D+) and sizes (K, 2). Returns the sum
+    of w |x - anchor|^2.
+    """
     n_features, step, stride = X.shape[1], v.width(X), run.shape[1]
     errors, last = v.fill(X, 0), stride - step
     # A load can have to wait until the addresses of earlier stores are known, so read the labels ahead.
@@ -49,6 +53,10 @@ def _add_tile(X: Array, weights: Array, labels: Array, anchors: Array, run: Arra
 
 @inner
 def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
+    """Keep the tile's winners, and its distances as bounds.
+
+    Writes labels (t,), upper (t,), lower (t,), tile.first and tile.second.
+    """
     take_roots(tile, len(labels))
     winner, first, second = tile.winner, tile.first, tile.second
     for r in range(len(labels)):
@@ -59,7 +67,10 @@ def _record(tile: Tile, labels: Array, upper: Array, lower: Array) -> None:
 
 @inner
 def _end_runs(run: Array, residuals: Array, sizes: Array, merged: Array, min_rows: int) -> None:
-    """Move each run of at least `min_rows` into `residuals`. `merged` counts the rows that are there."""
+    """Move each run of at least `min_rows` into the residuals.
+
+    sizes (K, 2). Writes run (K, D+), residuals (K, D), and merged (K,), which counts the rows moved so far.
+    """
     for j in range(len(residuals)):
         if sizes[j, 1] - merged[j] >= min_rows:
             merged[j] = sizes[j, 1]
@@ -73,6 +84,11 @@ def _assign(
     X: Array, weights: Array, centers: Array, loops: Loops, anchors: Array, run: Array,
     assignment: Assignment, residuals: Array, sizes: Array, merged: Array,
 ) -> float:  # fmt: skip
+    """Label every row, and sum each cluster about its anchor: its centre, rounded to the rows' type.
+
+    X (n, D), weights (n,), centers (K, D), anchors (K, D+). Writes the assignment, run (K, D+),
+    residuals (K, D), sizes (K, 2) and merged (K,). Returns the sum of w |x - anchor|^2.
+    """
     tile, (labels, upper, lower) = new_tile(loops.build, X, centers, loops.method), assignment
     error = 0.0
     for start in range(0, len(X), len(tile.rows)):
@@ -88,7 +104,10 @@ def _assign(
 
 @loop
 def _refer_to_centers(centers: Array, anchors: Array, residuals: Array, sizes: Array) -> float:
-    """Restate `residuals` about the exact centres. Returns the change of error."""
+    """Restate the residuals, which were taken about the anchors, about the exact centres.
+
+    centers (K, D), anchors (K, D+), sizes (K, 2). Writes residuals (K, D). Returns the change of error.
+    """
     change = 0.0
     for j in range(len(centers)):
         for f in range(centers.shape[1]):
@@ -99,7 +118,10 @@ def _refer_to_centers(centers: Array, anchors: Array, residuals: Array, sizes: A
 
 
 def assign(X: Array, weights: Array, centers: Array) -> tuple[Assignment, Moves]:
-    """X and weights are frozen."""
+    """Give every row its nearest centre, and sum each cluster.
+
+    X (n, D) and weights (n,) are frozen; centers (K, D). Writes nothing.
+    """
     # On a few rows the general pass is as quick, which saves compiling this one.
     if len(X) > _FEW_ROWS and (found := _assign_in_runs(X, weights, centers)):
         return found

@@ -12,12 +12,12 @@ _MAX_ROUNDS = 20
 
 
 Sphere = tuple[Array, Array] | None
-"""For spherical k-means: the direction and the squared length of each mean. None compiles without it."""
+"""For spherical k-means: each mean's direction (K, D) and squared length (K,). None compiles without it."""
 
 
 @inner
 def _added_shortfall(square: float, mass: float, weight: float, distance: float) -> float:
-    """For each unit of `weight` that joins a cluster, or leaves it if that is negative."""
+    """The rise in a cluster's shortfall for each unit of `weight` that joins, or leaves if negative."""
     joint = mass + weight
     after = (mass * square + weight) / joint - mass * weight * distance / joint**2
     return (joint * (1 - np.sqrt(greater(after, 0.0))) ** 2 - mass * (1 - np.sqrt(square)) ** 2) / weight
@@ -25,6 +25,10 @@ def _added_shortfall(square: float, mass: float, weight: float, distance: float)
 
 @inner
 def _aim(centers: Array, j: int, sphere: tuple[Array, Array]) -> None:
+    """Renew the direction and the squared length of mean j.
+
+    centers (K, D). Writes sphere (K, D) and (K,).
+    """
     directions, squares = sphere
     squares[j] = 0
     for f in range(centers.shape[1]):
@@ -37,7 +41,11 @@ def _aim(centers: Array, j: int, sphere: tuple[Array, Array]) -> None:
 def _try_rows(
     X: Array, weights: Array, rows: Array, labels: Array, centers: Array, masses: Array, sphere: Sphere
 ) -> float:
-    """Returns the fall in J."""
+    """Move each listed row in turn to the cluster where that lowers J most, if there is one.
+
+    X (n, D), weights (n,), rows (up to n,). Writes labels (n,), centers (K, D), masses (K,), and any
+    sphere (K, D) and (K,). Returns the fall in J.
+    """
     gain = 0.0
     for i in rows:
         own, weight = labels[i], weights[i]
@@ -75,7 +83,10 @@ def _try_rows(
 def _within_reach(
     weights: Array, labels: Array, nearest: Nearest, masses: Array, light: float, rows: Array
 ) -> int:
-    """List the rows for which leaving would save more than joining a `light` cluster would cost."""
+    """List the rows for which leaving would save more than joining a `light` cluster would cost.
+
+    weights (n,), labels (n,), masses (K,). Writes rows (n,). Returns their count.
+    """
     count = 0
     for i in range(len(labels)):
         weight, mass, first = weights[i], masses[labels[i]], nearest.squared_distances[i]
@@ -93,6 +104,11 @@ def _settle(
     X: Array, weights: Array, labels: Array, centers: Array, masses: Array, loops: Loops, light: float,
     least_gain: float, most_passes: int, nearest: Nearest, rows: Array, sphere: Sphere,
 ) -> tuple[float, int, int]:  # fmt: skip
+    """List the rows within reach and try them, until a pass gains no more than `least_gain`.
+
+    X (n, D), weights (n,). Writes labels (n,), centers (K, D), masses (K,), any sphere (K, D) and (K,), and
+    as scratch space nearest and rows (n,). Returns the fall in J, the passes, and the rows that were tried.
+    """
     total, n_passes, n_tried = 0.0, 0, 0
     while n_passes < most_passes:
         if sphere is None:
@@ -124,9 +140,10 @@ def move_single_rows(
     most_passes: int,
     geometry: Geometry = FLAT,
 ) -> tuple[float, int, int]:
-    """Update `labels` and `centers` (their means) in place, until a pass gains little.
+    """Move one row at a time, until a pass gains little.
 
-    Returns the fall in J, the passes, and the rows that were tried.
+    X (n, D), weights (n,). Writes labels (n,), and centers (K, D), which are their means. Returns the fall in
+    J, the passes, and the rows that were tried.
     """
     masses = np.bincount(labels, weights, len(centers))
     filled = np.sort((masses * geometry.radii(centers))[masses > 0])

@@ -22,6 +22,7 @@ class ScaledCenters:
     """The centres of one step, and the factors on a squared distance for joining and for staying."""
 
     centers: Array
+    """(K, D)."""
     factors: Array
     """(K, 2)."""
     dtype: np.dtype[Any]
@@ -29,11 +30,18 @@ class ScaledCenters:
 
     @classmethod
     def plain(cls, centers: Array, dtype: np.dtype[Any]) -> "ScaledCenters":
+        """Factors of 1, which make Lloyd's step.
+
+        centers (K, D). Writes nothing.
+        """
         return cls(centers, np.ones((len(centers), 2)), dtype)
 
     @classmethod
     def allowing_for_shifts(cls, centers: Array, counts: Array, dtype: np.dtype[Any]) -> "ScaledCenters":
-        """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J."""
+        """Hartigan's factors: a row draws its own centre towards it, which hides moves that would lower J.
+
+        centers (K, D), counts (K,). Writes nothing.
+        """
         counts = np.maximum(counts, _LEAST_COUNT)
         return cls(centers, np.column_stack([counts / (counts + 1), counts / (counts - 1)]), dtype)
 
@@ -51,6 +59,10 @@ class ScaledCenters:
 
 @inlined
 def _measure_four(X: Array, i: int, anchors: Array, lists: Array, first: int, distances: Array) -> None:
+    """Find the squared distances from row i to four centres on its list, from place `first` on.
+
+    X (n, D), anchors (K, D+), lists (n, L). Writes distances (L,).
+    """
     n_features, depth = X.shape[1], anchors.shape[1]
     starts = (
         lists[i, first] * depth,
@@ -74,6 +86,12 @@ def _choose(
     X: Array, weights: Array, lists: Array, labels: Array, scaled: tuple[Array, Array, Array],
     distances: Array, totals: Totals,
 ) -> tuple[float, int]:  # fmt: skip
+    """Send each row to the centre on its list that costs least.
+
+    X (n, D), weights (n,), lists (n, L), scaled (K, D+), (K, D+) and (K, 2). Writes labels (n,),
+    distances (L,), and totals (K, D+) and (K, 2). Returns the change of error, and the count of rows with
+    weight that moved.
+    """
     centers, anchors, factors = scaled
     errors, n_moved = v.fill(centers, 0), 0
     for i in range(len(X)):
@@ -95,7 +113,10 @@ def _choose(
 
 
 def choose_among(X: Array, weights: Array, lists: Array, labels: Array, scaled: ScaledCenters) -> Moves:
-    """Update `labels` in place."""
+    """Send each row to the centre on its list that costs least.
+
+    X (n, D), weights (n,), lists (n, L), where L is a multiple of four. Writes labels (n,).
+    """
     prepared = scaled.prepared
     residuals, sizes = aligned_zeros(np.empty(0), *prepared[0].shape), np.zeros((len(scaled.centers), 2))
     error, n_moved = _choose(

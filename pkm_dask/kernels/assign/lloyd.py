@@ -21,25 +21,33 @@ UNASSIGNED = -1
 # Bounds are kept in the data's type, so each update rounds them outwards.
 _OUTWARDS = 2.0**-22
 Totals = tuple[Array, Array]
-"""The `residuals` and `sizes` of `Moves`."""
+"""The `residuals` (K, D+) and `sizes` (K, 2) of `Moves`."""
 
 
 class Assignment(NamedTuple):
     labels: Array
+    """(n,)."""
     upper: Array
-    """No less than the distance to the row's own centre."""
+    """(n,): no less than the distance to the row's own centre."""
     lower: Array
-    """No more than the distance to any other."""
+    """(n,): no more than the distance to any other."""
 
     @classmethod
     def blank(cls, X: Array) -> "Assignment":
+        """No row has a cluster yet.
+
+        X (n, D). Writes nothing.
+        """
         return cls(
             np.full(len(X), UNASSIGNED, np.int32), np.empty(len(X), X.dtype), np.empty(len(X), X.dtype)
         )
 
 
 def drift_between(before: Array, after: Array) -> Array:
-    """(K, 3): each centre's move, the longest move of another, and the distance to the nearest other."""
+    """Each centre's move, the longest move of another, and the distance to the nearest other.
+
+    before (K, D), after (K, D). Writes nothing. Returns (K, 3).
+    """
     drift = np.zeros((len(after), 3))
     drift[:, 0] = moves = np.sqrt(np.square(after - before).sum(axis=1))
     if len(after) > 1:
@@ -54,7 +62,12 @@ def drift_between(before: Array, after: Array) -> Array:
 
 @inlined
 def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, errors: Any) -> Any:
-    """`errors` is the running sum of w |x - c|^2, spread over the lanes. Returns it with this row added."""
+    """Add row i to cluster j's totals, or take it out if the weight is negative.
+
+    X (n, D), centers (K, D+). Writes totals (K, D+) and (K, 2).
+
+    `errors` is the running sum of w |x - c|^2, spread over the lanes. Returns it with this row added.
+    """
     residuals, sizes = totals
     n_features, step = X.shape[1], v.width(residuals)
     factor, squares = v.fill(residuals, weight), v.fill(residuals, 0)
@@ -77,7 +90,10 @@ def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Tot
 
 @inner
 def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Array) -> tuple[int, int]:
-    """Widen the bounds from row `start` on, until `found` is full of rows that they no longer settle."""
+    """Widen the bounds from row `start` on, until `found` is full of rows that they no longer settle.
+
+    drift (K, 3). Writes found (T,) and the assignment's bounds. Returns the count found, and the next row.
+    """
     (labels, uppers, lowers), count, i = assignment, 0, start
     while i < len(labels) and count < len(found):
         found[np.uintp(count)] = i
@@ -98,6 +114,11 @@ def _find_unsettled(assignment: Assignment, drift: Array, start: int, found: Arr
 def _move_rows(
     X: Array, weights: Array, rows: Array, centers: Array, tile: Tile, assignment: Assignment, totals: Totals
 ) -> tuple[float, int]:
+    """Send the listed rows to the tile's winners, and renew their bounds.
+
+    X (n, D), weights (n,), rows (t,), centers (K, D+). Writes the assignment, totals (K, D+) and (K, 2),
+    tile.first and tile.second. Returns the change of error, and the count of rows with weight that moved.
+    """
     (labels, upper, lower), first, second = assignment, tile.first, tile.second
     take_roots(tile, len(rows))
     errors, n_moved = v.fill(centers, 0), 0
@@ -124,6 +145,11 @@ def _reassign(
     assignment: Assignment,
     totals: Totals,
 ) -> tuple[float, int, int]:
+    """Send each row that its bounds do not settle to its nearest centre.
+
+    X (n, D), weights (n,), centers (K, D+), drift (K, 3). Writes the assignment, and totals (K, D+)
+    and (K, 2). Returns the change of error, and the counts of rows that moved and that were measured.
+    """
     tile = new_tile(loops.build, X, centers, loops.method)
     error, n_moved, n_measured, position = 0.0, 0, 0, 0
     while position < len(X):
@@ -137,7 +163,10 @@ def _reassign(
 
 
 def reassign(X: Array, weights: Array, centers: Array, drift: Array, assignment: Assignment) -> Moves:
-    """Send each row to its nearest centre, updating `assignment` in place. X and weights are frozen."""
+    """Send each row to its nearest centre.
+
+    X (n, D) and weights (n,) are frozen; centers (K, D), drift (K, 3). Writes the assignment.
+    """
     residuals, sizes = padded_copy(np.zeros(centers.shape)), np.zeros((len(centers), 2))
     loops = loops_for(X, centers)
     counts = _reassign(

@@ -22,7 +22,10 @@ from pkm_dask.kernels.jit.scalars import lesser
 
 @inlined
 def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
-    """In float64, from the differences."""
+    """From row i to centre j, in float64 and from the differences.
+
+    X (n, D), centers (K, D or D+). Writes nothing.
+    """
     n_features, step = X.shape[1], v.width(centers)
     squares = other_squares = v.fill(centers, 0)
     row, center, last = i * n_features, j * centers.shape[1], (n_features - 1) & -step
@@ -38,7 +41,9 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
 def _measure_exactly(
     X: Array, i: int, centers: Array, scores: Array, limit: float
 ) -> tuple[int, float, float]:
-    """The label, and the least and next squared distance, all in float64.
+    """Row i's label, and its least and next squared distance, all in float64.
+
+    X (n, D), centers (K, D or D+), scores (K+ or 0,). Writes nothing.
 
     If there are `scores`, centres that score above `limit` are passed over.
     """
@@ -57,6 +62,10 @@ def _measure_exactly(
 
 @inner
 def _least(values: Array) -> float:
+    """The smallest value, or infinity if there is none.
+
+    values (K+ or 0,). Writes nothing.
+    """
     least = np.inf
     for value in values:
         least = lesser(least, value)
@@ -66,6 +75,8 @@ def _least(values: Array) -> float:
 @inner
 def _bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
     """Follow the ranking: make the tile's `winner` exact, and turn its scores into squared distances.
+
+    X (n, D), rows (t,), centers (K, D or D+). Writes tile.winner, tile.first, tile.second and tile.row_norms.
 
     `first` is then no less than that to the winner, and `second` no more than that to any other centre.
     `row_norms` holds the best estimate of the difference between them.
@@ -98,18 +109,30 @@ def _bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
 
 @addressed_loop
 def _find_fused(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    """`find_nearest` by the fused loop.
+
+    X (n, D), rows (t,), centers (K, D or D+). Writes the tile.
+    """
     rank_fused(X, rows, tile)
     _bracket(X, rows, centers, tile)
 
 
 @addressed_loop
 def _find_by_dots(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    """`find_nearest` by dot products.
+
+    X (n, D), rows (t,), centers (K, D or D+). Writes the tile.
+    """
     rank_by_dots(X, rows, tile)
     _bracket(X, rows, centers, tile)
 
 
 @addressed
 def _find_by_product(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
+    """`find_nearest` by one BLAS product.
+
+    X (n, D), rows (t,), centers (K, D or D+). Writes the tile.
+    """
     rank_by_product(X, rows, tile)
     _bracket(X, rows, centers, tile)
 
@@ -123,6 +146,10 @@ class Loops(NamedTuple):
 
 
 def loops_for(X: Array, centers: Array) -> Loops:
+    """The loops that suit these rows and centres, which are compiled if need be.
+
+    X (n, D), centers (K, D). Writes nothing.
+    """
     return loops_of(X.dtype, tiles.choose_method(centers))
 
 
@@ -149,21 +176,29 @@ def _tile_type(element: Any) -> Any:
 
 @v.intrinsic
 def new_tile(typing: Any, build: Any, X: Any, centers: Any, method: Any) -> Any:
+    """Call `build_tile` by its address.
+
+    X (n, D), centers (K, D or D+). Writes nothing.
+    """
     return _tile_type(X.dtype)(build, X, types.float64[:, ::1], types.intp), emit_call
 
 
 @v.intrinsic
 def find_nearest(typing: Any, find: Any, X: Any, rows: Any, centers: Any, tile: Any) -> Any:
-    """For at most one tile of rows. The tile is left as `_bracket` describes."""
+    """Find the listed rows' nearest centres, by the loop at the address `find`.
+
+    X (n, D), rows (t,), centers (K, D or D+). Writes the tile, which is left as `_bracket` describes.
+    """
     return types.none(find, X, types.intp[::1], types.float64[:, ::1], _tile_type(X.dtype)), emit_call
 
 
 class Nearest(NamedTuple):
     labels: Array
+    """(n,)."""
     squared_distances: Array
-    """To the nearest centre, in float64."""
+    """(n,): to the nearest centre, in float64."""
     margins: Array
-    """How much greater the squared distance to the next centre is: the row's smallest multiplier."""
+    """(n,): how much greater the squared distance to the next centre is: the row's smallest multiplier."""
 
     @classmethod
     def blank(cls, n_rows: int) -> "Nearest":
@@ -172,6 +207,10 @@ class Nearest(NamedTuple):
 
 @inner
 def _record(X: Array, rows: Array, centers: Array, tile: Tile, result: Nearest) -> None:
+    """Keep the tile's winners and margins, and measure the distance to each winner.
+
+    X (n, D), rows (t,), centers (K, D). Writes the result, at these rows.
+    """
     for r in range(len(rows)):
         i, label = np.uintp(rows[r]), int(tile.winner[r])
         result.labels[i], result.margins[i] = label, tile.row_norms[r]
@@ -180,6 +219,10 @@ def _record(X: Array, rows: Array, centers: Array, tile: Tile, result: Nearest) 
 
 @kernel
 def measure_into(X: Array, centers: Array, loops: Loops, result: Nearest) -> None:
+    """Find every row's nearest centre.
+
+    X (n, D), centers (K, D). Writes the result.
+    """
     tile = new_tile(loops.build, X, centers, loops.method)
     for start in range(0, len(X), len(tile.first)):
         rows = tile.rows[: list_rows(tile, start, len(X))]
@@ -188,6 +231,10 @@ def measure_into(X: Array, centers: Array, loops: Loops, result: Nearest) -> Non
 
 
 def nearest_centers(X: Array, centers: Array) -> Nearest:
+    """Every row's nearest centre.
+
+    X (n, D), centers (K, D). Writes nothing.
+    """
     result = Nearest.blank(len(X))
     measure_into(frozen(X), np.array(centers, np.float64, order="C"), loops_for(X, centers), result)
     return result

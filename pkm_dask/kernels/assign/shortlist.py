@@ -32,22 +32,30 @@ class Panels:
     """The centres in the form that this processor's loop needs, so they are never sent to another."""
 
     origin: Array
+    """(D,)."""
     scale: float
     factors: Array
     """(panels, (D + 2) x PANEL): the centres' numbers, |c|^2, and then -2 c for each feature."""
     starts: Array
-    """The first panel of each group, and last their count."""
+    """(groups + 1,): the first panel of each group, and last their count."""
     coarse: "Panels | None" = None
     """A point for each group. With these, a row sees only the `n_probes` groups that are nearest."""
     n_probes: int = 0
 
     @classmethod
     def of(cls, centers: Array) -> "Panels":
+        """Panels in which every row sees every centre.
+
+        centers (K, D). Writes nothing.
+        """
         return cls._packed(centers, *_frame_of(centers))
 
     @classmethod
     def indexed(cls, centers: Array, groups: Array, coarse: Array, n_probes: int) -> "Panels":
-        """`groups` has each centre's. None is empty."""
+        """Panels in which a row sees only the groups that are nearest to it. No group is empty.
+
+        centers (K, D), groups (K,) with each centre's group, coarse (groups, D). Writes nothing.
+        """
         frame = _frame_of(centers)
         return replace(
             cls._packed(centers, *frame, groups), coarse=cls._packed(coarse, *frame), n_probes=n_probes
@@ -75,7 +83,10 @@ def _frame_of(centers: Array) -> tuple[Array, float]:
 
 @loop
 def _pack(points: Array, groups: Array, places: Array, factors: Array) -> None:
-    """`places` holds the next free lane of each group."""
+    """Put each centre in the next free lane of its group, which `places` holds.
+
+    points (K, D), groups (K,). Writes places (groups + 1,) and factors (panels, (D + 2) x PANEL).
+    """
     for j in range(len(points)):
         panel, lane = divmod(places[groups[j]], PANEL)
         places[groups[j]] += 1
@@ -88,6 +99,10 @@ def _pack(points: Array, groups: Array, places: Array, factors: Array) -> None:
 
 @loop
 def _normalise(X: Array, origin: Array, factor: float, out: Array) -> None:
+    """Shift and scale the rows, and clip them so that their squares fit float32.
+
+    X (n, D), origin (D,). Writes out (n or more, D).
+    """
     for i in range(len(X)):
         for f in range(X.shape[1]):
             out[i, f] = min(max((X[i, f] - origin[f]) * factor, -_FAR), _FAR)
@@ -95,12 +110,20 @@ def _normalise(X: Array, origin: Array, factor: float, out: Array) -> None:
 
 @inlined
 def _add_products(sums: Any, slab: Array, at: int, factors: Any) -> Any:
+    """The sums plus one entry of the slab times two vectors of factors.
+
+    slab (n or more, D). Writes nothing.
+    """
     x = v.fill(slab, slab.flat[np.uintp(at)])
     return v.add_product(sums[0], x, factors[0]), v.add_product(sums[1], x, factors[1])
 
 
 @inlined
 def _keep_better(best: Array, row: int, scores: Any, numbers: Any) -> None:
+    """In each lane, keep a row's new score and its centre if that score is lower.
+
+    Writes best (n or more, 2 x PANEL).
+    """
     for half in range(2):
         at = row * 2 * PANEL + half * v.FLOATS
         kept = v.load(best, at)
@@ -110,9 +133,10 @@ def _keep_better(best: Array, row: int, scores: Any, numbers: Any) -> None:
 
 @inner
 def _score(slab: Array, rows: Array, factors: Array, best: Array) -> None:
-    """Six rows against two vectors of centres at a time.
+    """Score six rows against two vectors of centres at a time.
 
-    Each row of `best` is its scores, then their centres.
+    slab (n or more, D), rows (up to n,), factors (panels, (D + 2) x PANEL). Writes best
+    (n or more, 2 x PANEL), in which each row is its scores, then their centres.
     """
     n_features, last = slab.shape[1], len(rows) - 1
     for r in range(0, len(rows), _ROWS_AT_ONCE):
@@ -141,7 +165,10 @@ def _score(slab: Array, rows: Array, factors: Array, best: Array) -> None:
 
 @loop
 def _take_best(best: Array, lists: Array) -> None:
-    """List each row's best centres in order, and clear `best`. With too few, the first is repeated."""
+    """List each row's best centres in order, and clear `best`. With too few, the first is repeated.
+
+    Writes best (n or more, 2 x PANEL) and lists (n, L).
+    """
     never = v.fill(best, 2 * _NEVER)
     for i in range(len(lists)):
         at = i * 2 * PANEL
@@ -163,7 +190,11 @@ def _take_best(best: Array, lists: Array) -> None:
 
 @kernel
 def _score_groups(slab: Array, factors: Array, starts: Array, probes: Array, best: Array) -> None:
-    """Each row against the groups that it probes; against all, if `probes` has no columns."""
+    """Score each row against the groups that it probes; against all, if `probes` has no columns.
+
+    slab (n or more, D), factors (panels, (D + 2) x PANEL), starts (groups + 1,), probes (n, n_probes).
+    Writes best (n or more, 2 x PANEL).
+    """
     n_rows, n_probes = probes.shape
     ends, rows = np.zeros(len(starts), np.intp), np.arange(n_rows * max(n_probes, 1))
     for group in probes.flat:
@@ -188,7 +219,10 @@ def _list_slab(slab: Array, panels: Panels, best: Array, lists: Array) -> None:
 
 
 def shortlists(X: Array, panels: Panels, length: int = LIST_LENGTH) -> Array:
-    """(rows, length), the nearest first."""
+    """Each row's few nearest centres, the nearest first.
+
+    X (n, D). Writes nothing. Returns (n, length).
+    """
     lists, size = np.empty((len(X), length), np.int32), min(len(X), _SLAB_ROWS)
     slab, best = np.empty((size, X.shape[1]), np.float32), aligned_zeros(_LIKE, size, 2 * PANEL)
     best[:, :PANEL] = 2 * _NEVER

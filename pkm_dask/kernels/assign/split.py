@@ -17,14 +17,22 @@ class Planes:
     """For each cluster, the rows with (x - mean) . normal > offset would split off."""
 
     means: Array
+    """(K, D)."""
     normals: Array
+    """(K, D)."""
     offsets: Array
+    """(K,)."""
 
 
 @loop
 def _add_beyond(
     X: Array, weights: Array, labels: Array, means: Array, normals: Array, offsets: Array, totals: Totals
 ) -> None:
+    """Add each row that lies beyond its cluster's plane to that cluster's totals.
+
+    X (n, D), weights (n,), labels (n,), means (K, D+), normals (K, D+), offsets (K,). Writes totals (K, D+)
+    and (K, 2).
+    """
     n_features, unused = X.shape[1], v.fill(means, 0)
     for i in range(len(X)):
         j, products = labels[i], v.fill(means, 0)
@@ -37,6 +45,10 @@ def _add_beyond(
 
 
 def sums_beyond(X: Array, weights: Array, labels: Array, planes: Planes) -> Moves:
+    """The sums of the rows that would split off, measured from the planes' means.
+
+    X (n, D), weights (n,), labels (n,). Writes nothing.
+    """
     residuals, sizes = padded_copy(np.zeros(planes.means.shape)), np.zeros((len(planes.means), 2))
     _add_beyond(
         X,

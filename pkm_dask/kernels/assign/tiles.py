@@ -28,27 +28,37 @@ class Tile(NamedTuple):
     """The centres in the form that the loops need, and scratch space for T rows."""
 
     origin: Array
+    """(D+,): the centres' mean."""
     factors: Array
-    """(K, D): -2 (c - origin). K is padded with centres that never win.
+    """(K+, D+): -2 (c - origin). K is padded with centres that never win.
 
-    For the fused loop, each row interleaves a group of centres.
+    For the fused loop it is (K+ / group, D x group): each row interleaves a group of centres.
     """
     center_norms: Array
+    """(K+,): |c - origin|^2."""
     rows: Array
-    """For the caller to list the rows in."""
+    """(T,): for the caller to list the rows in."""
     starts: Array
-    """Where each row starts in the flattened block."""
+    """(T + 2 V,): where each row starts in the flattened block."""
     columns: Array
-    """x - origin, transposed: (D, T) for a product, and two vectors wide for the fused loop."""
+    """(D+, T) for a product, (D+, 2 V) for the fused loop, and else empty: x - origin, transposed."""
     scores: Array
-    """(K, T). The fused loop keeps them only for wide rows, where they shorten the check of a near tie."""
+    """(K+, T). The fused loop keeps them only for wide rows, where they shorten the check of a near tie."""
     row_norms: Array
+    """(T,): |x - origin|^2."""
     first: Array
+    """(T,): the lowest score."""
     second: Array
+    """(T,): the next lowest."""
     winner: Array
+    """(T,): the centre of the lowest, as a float."""
 
 
 def choose_method(centers: Array) -> int:
+    """The quickest of the three loops for this shape.
+
+    centers (K, D). Writes nothing.
+    """
     n_clusters, n_features = centers.shape
     if n_clusters <= 2 * _GROUP and n_features >= 96:
         # Too few centres to repay transposing the rows.
@@ -59,6 +69,10 @@ def choose_method(centers: Array) -> int:
 
 @addressed
 def build_tile(X: Array, centers: Array, method: int) -> Tile:
+    """A new tile for these centres, in the type of the rows.
+
+    X (n, D), centers (K, D or D+). Writes nothing.
+    """
     n_clusters, n_features, step = len(centers), X.shape[1], v.width(X)
     depth = -(-n_features // step) * step
     padded = -(-n_clusters // _GROUP) * _GROUP
@@ -93,6 +107,10 @@ _scratch = linked(aligned_zeros)
 
 @inner
 def _measure_from_mean(centers: Array, n_features: int, origin: Array, factors: Array, norms: Array) -> None:
+    """Put the centres in the form of a `Tile`.
+
+    centers (K, D or D+). Writes origin (D+,), factors (as in `Tile`) and norms (K+,), which start as zeros.
+    """
     n_clusters = len(centers)
     # Differences are added up, so that an offset costs the mean no digits.
     for j in range(n_clusters):
@@ -114,7 +132,10 @@ def _measure_from_mean(centers: Array, n_features: int, origin: Array, factors: 
 
 @inlined
 def transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Array) -> None:
-    """Copy as many rows as `columns` is wide."""
+    """Copy as many rows as `columns` is wide, less the origin, and find their squared lengths.
+
+    X (n, D), starts (width or more,), origin (D+,). Writes columns (D+, width) and norms (width or more,).
+    """
     n_features, size, step = X.shape[1], columns.shape[1], v.width(X)
     for first in range(0, size, step):
         squares = v.fill(X, 0)
@@ -132,11 +153,16 @@ def transpose(X: Array, starts: Array, origin: Array, columns: Array, norms: Arr
 
 @inlined
 def _unranked(like: Array) -> Ranking:
+    """A ranking that any score beats.
+
+    like (any shape) gives the type. Writes nothing.
+    """
     return v.fill(like, np.inf), v.fill(like, np.inf), v.fill(like, 0)
 
 
 @inlined
 def _rank(score: Any, index: Any, ranking: Ranking) -> Ranking:
+    """The ranking after one more centre's score."""
     first, second, winner = ranking
     loser = v.where_less(score, first, first, score)
     return (
@@ -148,6 +174,10 @@ def _rank(score: Any, index: Any, ranking: Ranking) -> Ranking:
 
 @inlined
 def _keep_scores(scores: Any, tile: Tile, j: int, r: int) -> None:
+    """Store centre j's scores for two vectors of rows, from row r on.
+
+    Writes tile.scores.
+    """
     at = j * tile.scores.shape[1] + r
     v.store(tile.scores, at, scores[0])
     v.store(tile.scores, at + v.width(tile.scores), scores[1])
@@ -155,11 +185,16 @@ def _keep_scores(scores: Any, tile: Tile, j: int, r: int) -> None:
 
 @inlined
 def _rank_pair(scores: Any, index: Any, rankings: tuple[Ranking, Ranking]) -> tuple[Ranking, Ranking]:
+    """`_rank` for two vectors of rows."""
     return _rank(scores[0], index, rankings[0]), _rank(scores[1], index, rankings[1])
 
 
 @inlined
 def _keep_pair(tile: Tile, r: int, rankings: tuple[Ranking, Ranking]) -> None:
+    """Store the rankings of two vectors of rows, from row r on.
+
+    Writes tile.first, tile.second and tile.winner.
+    """
     for half in range(2):
         at = r + half * v.width(tile.first)
         v.store(tile.first, at, rankings[half][0])
@@ -169,17 +204,29 @@ def _keep_pair(tile: Tile, r: int, rankings: tuple[Ranking, Ranking]) -> None:
 
 @inlined
 def _pair(like: Array, value: float) -> Any:
+    """Two vectors with the value in every lane.
+
+    like (any shape) gives the type. Writes nothing.
+    """
     return v.fill(like, value), v.fill(like, value)
 
 
 @inlined
 def _add_products(scores: Any, x: Any, panel: Array, at: int) -> Any:
+    """The scores plus one factor times two vectors of rows.
+
+    panel (D x group,). Writes nothing.
+    """
     factor = v.fill(panel, panel[np.uintp(at)])
     return v.add_product(scores[0], factor, x[0]), v.add_product(scores[1], factor, x[1])
 
 
 @inlined
 def _add_feature(sums: Any, columns: Array, panel: Array, f: int, group: int) -> Any:
+    """The sums of a group of centres, with feature f added.
+
+    columns (D+, 2 V), panel (D x group,). Writes nothing.
+    """
     step, at = v.width(columns), f * group
     x = v.load(columns, 2 * step * f), v.load(columns, 2 * step * f + step)
     return (
@@ -193,7 +240,11 @@ def _add_feature(sums: Any, columns: Array, panel: Array, f: int, group: int) ->
 
 @inlined
 def _rank_groups(X: Array, tile: Tile, r: int, group: int, whole: int) -> None:
-    """`whole` is the number of features, rounded down to fours."""
+    """Rank every group of centres for the two vectors of rows in `tile.columns`.
+
+    X (n, D). `whole` is D, rounded down to fours. Writes tile.first, tile.second, tile.winner and any
+    tile.scores, from row r on.
+    """
     columns, norms, n_features, step = tile.columns, tile.center_norms, X.shape[1], v.width(X)
     coming, offset, line = r + 2 * step, 0, 64 // X.itemsize
     rankings = _unranked(norms), _unranked(norms)
@@ -236,7 +287,10 @@ def _rank_groups(X: Array, tile: Tile, r: int, group: int, whole: int) -> None:
 
 @inlined
 def _rank_fused(X: Array, tile: Tile, r: int) -> None:
-    """Two vectors of rows against four or five centres at a time. The sums stay in registers."""
+    """Rank two vectors of rows against four or five centres at a time. The sums stay in registers.
+
+    X (n, D). Writes the tile, as `_rank_groups` does.
+    """
     # Each call is compiled for its constants. Without the main loop, narrow rows need fewer registers.
     whole = X.shape[1] & -4
     if len(tile.center_norms) != _GROUP * len(tile.factors):
@@ -249,18 +303,29 @@ def _rank_fused(X: Array, tile: Tile, r: int) -> None:
 
 @inlined
 def _add_dots(sums: Any, x: Any, factors: Array, at: int) -> Any:
+    """Two rows' dot products with one centre, with a vector of features added.
+
+    factors (K+, D+). Writes nothing.
+    """
     factor = v.load(factors, at)
     return v.add_product(sums[0], factor, x[0]), v.add_product(sums[1], factor, x[1])
 
 
 @inlined
 def _keep_totals(sums: Any, into: Array, r: int) -> None:
+    """Store the totals of two vectors, for rows r and r + 1.
+
+    Writes into (T,).
+    """
     into[np.uintp(r)], into[np.uintp(r + 1)] = v.total(sums[0]), v.total(sums[1])
 
 
 @inlined
 def _add_vector(sums: Any, X: Array, tile: Tile, rows: tuple[int, int], f: int, count: int, at: int) -> Any:
-    """Add `count` features of two rows, from f on, to five pairs of dot products and a pair of squares."""
+    """Add `count` features of two rows, from f on, to five pairs of dot products and a pair of squares.
+
+    X (n, D). Writes nothing.
+    """
     factors, depth, shift = tile.factors, len(tile.origin), v.load(tile.origin, f)
     x = (
         v.subtract(v.load_first(X, rows[0] + f, count), shift),
@@ -278,7 +343,10 @@ def _add_vector(sums: Any, X: Array, tile: Tile, rows: tuple[int, int], f: int, 
 
 @inner
 def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
-    """Two rows against five centres at a time, straight from the block, with the lanes across features."""
+    """Score two rows against five centres at a time, straight from the block, with the lanes across features.
+
+    X (n, D). Writes tile.scores and tile.row_norms.
+    """
     scores, starts, depth, step = tile.scores, tile.starts, len(tile.origin), v.width(X)
     last, zeros = depth - step, _pair(X, 0)
     for r in range(0, n_rows, 2):
@@ -301,6 +369,10 @@ def _score_by_dots(X: Array, tile: Tile, n_rows: int) -> None:
 
 @inner
 def _rank_scores(tile: Tile, n_rows: int) -> None:
+    """Add the centres' norms to the products, and rank them.
+
+    Writes tile.scores, tile.first, tile.second and tile.winner.
+    """
     scores, norms = tile.scores, tile.center_norms
     for r in range(0, n_rows, 2 * v.width(scores)):
         rankings = _unranked(norms), _unranked(norms)
@@ -314,7 +386,10 @@ def _rank_scores(tile: Tile, n_rows: int) -> None:
 
 @inlined
 def list_rows(tile: Tile, start: int, n_rows: int) -> int:
-    """As many as fit the tile, from `start` on. Returns their count."""
+    """List as many rows as fit the tile, from `start` on.
+
+    Writes tile.rows. Returns their count.
+    """
     count = lesser(len(tile.rows), n_rows - start)
     for r in range(count):
         tile.rows[r] = start + r
@@ -323,6 +398,10 @@ def list_rows(tile: Tile, start: int, n_rows: int) -> int:
 
 @inner
 def locate(X: Array, rows: Array, starts: Array) -> None:
+    """Find where each row starts in the flattened block.
+
+    X (n, D), rows (t,). Writes starts (T or more,).
+    """
     for r in range(len(rows)):
         starts[np.uintp(r)] = rows[np.uintp(r)] * X.shape[1]
     # Past the last row, the loops run on the rows that follow it in the block, which are likely to be next.
@@ -332,7 +411,10 @@ def locate(X: Array, rows: Array, starts: Array) -> None:
 
 @inner
 def rank_fused(X: Array, rows: Array, tile: Tile) -> None:
-    """Fill the tile's `row_norms`, `first`, `second` and `winner` for at most one tile of rows."""
+    """Fill the tile's `row_norms`, `first`, `second` and `winner` by the fused loop.
+
+    X (n, D), rows (t,). Writes the tile.
+    """
     locate(X, rows, tile.starts)
     for r in range(0, len(rows), 2 * v.width(X)):
         transpose(X, tile.starts[r:], tile.origin, tile.columns, tile.row_norms[r:])
@@ -341,6 +423,10 @@ def rank_fused(X: Array, rows: Array, tile: Tile) -> None:
 
 @inner
 def rank_by_dots(X: Array, rows: Array, tile: Tile) -> None:
+    """Like `rank_fused`, by dot products straight from the block.
+
+    X (n, D), rows (t,). Writes the tile.
+    """
     locate(X, rows, tile.starts)
     _score_by_dots(X, tile, -(-len(rows) // v.width(X)) * v.width(X))
     _rank_scores(tile, len(rows))
@@ -348,6 +434,10 @@ def rank_by_dots(X: Array, rows: Array, tile: Tile) -> None:
 
 @linked
 def rank_by_product(X: Array, rows: Array, tile: Tile) -> None:
+    """Like `rank_fused`, by one BLAS product.
+
+    X (n, D), rows (t,). Writes the tile.
+    """
     locate(X, rows, tile.starts)
     transpose(X, tile.starts, tile.origin, tile.columns, tile.row_norms)
     np.dot(tile.factors, tile.columns, tile.scores)
@@ -356,7 +446,10 @@ def rank_by_product(X: Array, rows: Array, tile: Tile) -> None:
 
 @inlined
 def take_roots(tile: Tile, n_rows: int) -> None:
-    """Turn the squared distances in `first` and `second` into distances."""
+    """Turn squared distances into distances.
+
+    Writes tile.first and tile.second.
+    """
     for r in range(0, n_rows, v.width(tile.first)):
         v.store(tile.first, r, v.root(v.load(tile.first, r)))
         v.store(tile.second, r, v.root(v.load(tile.second, r)))

@@ -6,14 +6,20 @@ from pkm_dask.core.arrays import Array
 
 
 def aligned_zeros(like: Array, n_rows: int, n_columns: int) -> Array:
-    """They start on a cache line: a vector that straddles two takes twice as long to load."""
+    """Zeros that start on a cache line: a vector that straddles two takes twice as long to load.
+
+    like (any shape) gives the type. Writes nothing. Returns (n_rows, n_columns).
+    """
     buffer = np.zeros(n_rows * n_columns + 16, like.dtype)
     start = -np.intp(buffer.ctypes.data) % 64 // buffer.itemsize
     return buffer[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
 
 
 def padded_copy(matrix: Array) -> Array:
-    """In float64, with zeros that fill each row up to whole cache lines."""
+    """A copy in float64, with zeros that fill each row up to whole cache lines.
+
+    matrix (rows, D). Writes nothing. Returns (rows, D+).
+    """
     copy = aligned_zeros(np.empty(0), len(matrix), -(-matrix.shape[1] // 8) * 8)
     copy[:, : matrix.shape[1]] = matrix
     return copy

@@ -77,7 +77,10 @@ def as_whole(exponent: float) -> int:
 
 @inlined
 def power(like: Array, base: Any, exponent: float, whole: int) -> Any:
-    """`whole` is `as_whole(exponent)`. The base and the result must be positive, normal numbers."""
+    """Raise each lane to a power. The base and the result must be positive, normal numbers.
+
+    like (any shape) gives the type. `whole` is `as_whole(exponent)`. Writes nothing.
+    """
     if not whole:
         return _exp2(v.multiply(_log2(base), v.fill(like, exponent)))
     result = base if whole & 1 else v.fill(like, 1)

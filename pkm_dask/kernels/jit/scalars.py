@@ -7,9 +7,11 @@ from pkm_dask.kernels.jit.compile import inlined
 
 @inlined
 def lesser(a: Any, b: Any) -> Any:
+    """The smaller of two numbers."""
     return b if b < a else a
 
 
 @inlined
 def greater(a: Any, b: Any) -> Any:
+    """The larger of two numbers."""
     return b if b > a else a

@@ -3,6 +3,8 @@
 The projection matrix Q is block diagonal, so eq. 30 is, for each row, the mean of the gradient over the row's
 free entries less the gradient. A pass finishes the step that the driver chose, finds the next direction, and
 sums that direction. The driver then knows the centres after any step, and needs no second pass.
+
+In shapes, W is D + 1, padded. The extra column carries the mass.
 """
 
 from dataclasses import dataclass
@@ -24,9 +26,11 @@ NO_ROW = -1
 
 class Iterate(NamedTuple):
     probabilities: Array
+    """(n, K)."""
     direction: Array
+    """(n, K)."""
     free: Array
-    """(rows, K + 1): the count of a row's free entries, then their columns. Only `fmsagp` keeps it."""
+    """(n, K + 1): the count of a row's free entries, then their columns. Only `fmsagp` keeps it."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,12 @@ class Direction:
 
 @inlined
 def _copy_row(X: Array, i: int, mean: Array, row: Array, centered: Array) -> None:
-    """`centered` is x - mean, and then a 1 for the mass, since `mean` is followed by a -1."""
+    """Copy row i in float64, as it is and centred.
+
+    X (n, D), mean (W,). Writes row (W,) and centered (W,).
+
+    `centered` is x - mean, and then a 1 for the mass, since `mean` is followed by a -1.
+    """
     n_features = X.shape[1]
     for f in range(0, len(row), v.width(row)):
         x = v.load_doubles(X, i * n_features + f, n_features - f)
@@ -66,13 +75,22 @@ def _copy_row(X: Array, i: int, mean: Array, row: Array, centered: Array) -> Non
 
 @inlined
 def _add_square(squares: Any, row: Array, centers: Array, j: int, f: int) -> Any:
+    """The squares plus those of one vector of differences from centre j, from feature f on.
+
+    row (W,), centers (K, W). Writes nothing.
+    """
     difference = v.subtract(v.load(row, f), v.load(centers, j * len(row) + f))
     return v.add_product(squares, difference, difference)
 
 
 @inlined
 def _find_gradients(row: Array, centers: Array, columns: Array, gradient: Array) -> None:
-    """Four columns at a time, which keeps the processor busy. All is padded, so no load needs a mask."""
+    """Find the row's squared distance to the centre of each column.
+
+    row (W,), centers (K, W), columns (up to K,). Writes gradient (K,), at those columns.
+
+    Four columns at a time keep the processor busy. All is padded, so no load needs a mask.
+    """
     last = len(columns) - 1
     for at in range(0, len(columns), 4):
         j = columns[at], columns[min(at + 1, last)], columns[min(at + 2, last)], columns[min(at + 3, last)]
@@ -86,6 +104,10 @@ def _find_gradients(row: Array, centers: Array, columns: Array, gradient: Array)
 
 @inlined
 def _add_share(sums: Array, j: int, row: Array, share: float) -> None:
+    """Add a share of the row to cluster j's sum.
+
+    row (W,). Writes sums (K, W).
+    """
     factor, first = v.fill(row, share), j * len(row)
     for f in range(0, len(row), v.width(row)):
         v.store(sums, first + f, v.add_product(v.load(sums, first + f), factor, v.load(row, f)))
@@ -93,7 +115,10 @@ def _add_share(sums: Array, j: int, row: Array, share: float) -> None:
 
 @inlined
 def _list_free(P: Array, direction: Array, i: int, released: int, free: Array, at: int) -> None:
-    """Derive row i's free entries from the active set (eq. 27), into row `at` of `free`."""
+    """Derive row i's free entries from the active set (eq. 27).
+
+    P (n, K), direction (n, K). Writes free (n or 1, K + 1), in row `at`.
+    """
     count = 0
     for j in range(P.shape[1]):
         # A released entry is still zero until its first step.
@@ -105,7 +130,12 @@ def _list_free(P: Array, direction: Array, i: int, released: int, free: Array, a
 
 @inlined
 def _step_row(P: Array, direction: Array, i: int, step: float, free: Array, at: int) -> None:
-    """Eq. 31. An entry that reaches zero leaves the free list, which is all that eq. 39 does to Q."""
+    """Step row i along its direction, by eq. 31.
+
+    Writes P (n, K), direction (n, K), which it clears, and free (n or 1, K + 1), in row `at`.
+
+    An entry that reaches zero leaves the free list, which is all that eq. 39 does to Q.
+    """
     count = 0
     for position in range(1, free[at, 0] + 1):
         j = free[at, position]
@@ -122,7 +152,10 @@ def _step_row(P: Array, direction: Array, i: int, step: float, free: Array, at: 
 
 @inlined
 def _project_row(P: Array, direction: Array, i: int, gradient: Array, free: Array, at: int) -> float:
-    """Eq. 30 and eq. 34 for one row. Returns its maximum step."""
+    """Find row i's direction and its maximum step, by eq. 30 and eq. 34.
+
+    P (n, K), gradient (K,), free (n or 1, K + 1). Writes direction (n, K). Returns the step.
+    """
     count, reference = free[at, 0], gradient[free[at, 1]]
     # Differences first, so that the direction sums to zero even when it is tiny beside the gradient.
     mean = widest = 0.0
@@ -152,6 +185,14 @@ def _iterate(
     fast: bool,
     rates: Array,
 ) -> tuple[float, int, int, int]:
+    """Step each row along its direction, then find its next direction and add that to the rates.
+
+    X (n, D), weights (n,), centers (K, W), scratch (W,), (W,), (W,), (K,) and (K,). Writes the iterate,
+    rates (K, W), and the scratch but for its first and last, which are the mean and every column's number.
+
+    Returns the maximum step, the count of soft rows, their free entries beyond one each, and the first of
+    them.
+    """
     P, direction, free = iterate
     mean, row, centered, gradient, every = scratch
     max_step, n_soft, n_remaining, first_soft = np.inf, 0, 0, NO_ROW
@@ -184,7 +225,10 @@ def _iterate(
 
 
 def start_from(P: Array, *, fast: bool) -> Iterate:
-    """A count of zero marks a free list that is still to be derived."""
+    """An iterate with no direction yet. A count of zero marks a free list that is still to be derived.
+
+    P (n, K), which is not copied. Writes nothing.
+    """
     return Iterate(P, np.zeros_like(P), np.zeros((len(P), P.shape[1] + 1 if fast else 0), np.int32))
 
 
@@ -199,6 +243,8 @@ def iterate_block(
     block: int,
 ) -> tuple[Iterate, Direction]:
     """Step along the old direction, then find the new one.
+
+    X (n, D), weights (n,), mean (D,), centers (K, D). Writes nothing.
 
     `release` is a row and a column. If the row is at a vertex, that constraint is dropped; if it is soft, its
     tie is broken.
@@ -233,7 +279,10 @@ class Multiplier:
 
 @kernel
 def lowest_multiplier(X: Array, P: Array, centers: Array, floor: float) -> tuple[float, int, int]:
-    """At a vertex, q = g - g_own. Returns the lowest with its row and column, or zero if none is negative."""
+    """The lowest multiplier with its row and column, or zero if none is negative. At a vertex, q = g - g_own.
+
+    X (n, D), P (n, K), centers (K, D). Writes nothing.
+    """
     lowest = (0.0, NO_ROW, NO_ROW)
     for i in range(len(X)):
         own = squared_distance(X, i, centers, P[i].argmax())

@@ -33,7 +33,7 @@ class FuzzyStep(Additive):
     objective: float
     """Eq. 3, at the centres that were given."""
     sizes: Array
-    """The sum of w u."""
+    """(K,): the sum of w u."""
 
 
 class _Fuzziness(NamedTuple):
@@ -51,19 +51,25 @@ class _Tile(NamedTuple):
     """Scratch space for T rows."""
 
     columns: Array
-    """(D, T): x - origin."""
+    """(D+, T): x - origin."""
     powers: Array
     """(K, T): the distances, and then w u^m."""
     closeness: Array
     """(K, T): r."""
     norms: Array
+    """(T,): |x - origin|^2."""
     weights: Array
+    """(T,)."""
     factors: Array
     """(2, T): w / s, and w s^-m."""
 
 
 @inlined
 def _add_squares(sums: Any, x: Any, centers: Array, at: int) -> Any:
+    """The sums plus the squared differences of two vectors of rows from one entry of a centre.
+
+    centers (K, D). Writes nothing.
+    """
     center = v.fill(centers, centers.flat[np.uintp(at)])
     first, second = v.subtract(x[0], center), v.subtract(x[1], center)
     return v.add_product(sums[0], first, first), v.add_product(sums[1], second, second)
@@ -71,13 +77,19 @@ def _add_squares(sums: Any, x: Any, centers: Array, at: int) -> Any:
 
 @inlined
 def _keep(sums: Any, distances: Array, at: int) -> None:
+    """Store two vectors side by side.
+
+    Writes distances (K, T).
+    """
     v.store(distances, at, sums[0])
     v.store(distances, at + v.width(distances), sums[1])
 
 
 @inner
 def _measure(X: Array, coming: int, columns: Array, centers: Array, distances: Array) -> None:
-    """From the differences, two vectors of rows against four centres at a time.
+    """Find squared distances from the differences, two vectors of rows against four centres at a time.
+
+    X (n, D), columns (D+, T), centers (K, D). Writes distances (K, T).
 
     Memory would be idle meanwhile, so the next tile is fetched, from position `coming` of X.
     """
@@ -104,7 +116,11 @@ def _measure(X: Array, coming: int, columns: Array, centers: Array, distances: A
 
 @inner
 def _share_out(tile: _Tile, fuzziness: _Fuzziness, totals: Array) -> None:
-    """Add to `totals` the sums over the rows of J, w x the least distance, and w |x - origin|^2."""
+    """Turn the tile's distances into r, r x ratio and each row's factors.
+
+    Writes tile.closeness, tile.powers, tile.factors and totals (3,). To those it adds the sums over the rows
+    of J, w x the least distance, and w |x - origin|^2.
+    """
     powers, size = tile.powers, len(tile.norms)
     zero, one, floor = v.fill(powers, 0), v.fill(powers, 1), v.fill(powers, fuzziness.least_ratio)
     objective = nearest = norms = zero
@@ -138,6 +154,10 @@ def _share_out(tile: _Tile, fuzziness: _Fuzziness, totals: Array) -> None:
 
 @inner
 def _weigh(tile: _Tile, sizes: Array, masses: Array) -> None:
+    """Turn the tile's powers into w u^m, and add up each cluster's w u and w u^m.
+
+    Writes tile.powers, sizes (K,) and masses (K,).
+    """
     powers, size = tile.powers, len(tile.norms)
     for j in range(len(powers)):
         shares = mass = v.fill(powers, 0)
@@ -152,13 +172,22 @@ def _weigh(tile: _Tile, sizes: Array, masses: Array) -> None:
 
 @inlined
 def _add_products(sums: Any, powers: Any, columns: Array, at: int) -> Any:
+    """The sums plus two clusters' powers times one feature of a vector of rows.
+
+    columns (D+, T). Writes nothing.
+    """
     x = v.load(columns, at)
     return v.add_product(sums[0], powers[0], x), v.add_product(sums[1], powers[1], x)
 
 
 @inner
 def _add_sums(tile: _Tile, run: Array, sums: Array) -> None:
-    """Two clusters by four features at a time. On a product so flat, BLAS loses by its copies."""
+    """Add the tile's w u^m (x - origin) to each cluster's sum.
+
+    Writes sums (K, D), and run (K, D+) as scratch space.
+
+    It takes two clusters by four features at a time. On a product so flat, BLAS loses by its copies.
+    """
     powers, columns, size = tile.powers, tile.columns, len(tile.norms)
     for f in range(0, sums.shape[1], 4):
         for j in range(0, len(powers), 2):
@@ -181,6 +210,11 @@ def _step_tiles(
     X: Array, weights: Array, unit: float, origin: Array, centers: Array, fuzziness: _Fuzziness, tile: _Tile,
     run: Array, results: tuple[Array, Array, Array, Array],
 ) -> None:  # fmt: skip
+    """Sum one iteration over the block, a tile at a time, with the weights as shares of `unit`.
+
+    X (n, D), weights (n,), origin (D+,), centers (K, D) less the origin. Writes the tile, run (K, D+), and
+    results (K, D), (K,), (K,) and (3,): the sums, masses, sizes and totals.
+    """
     (sums, masses, sizes, totals), size = results, len(tile.norms)
     rows, starts = np.empty(size, np.intp), np.empty(size, np.intp)
     for start in range(0, len(X), size):
@@ -234,7 +268,10 @@ def _sparse_step(X: SparseRows, weights: Array, centers: Array, mean: Array, m: 
 
 
 def fuzzy_step(X: Matrix, weights: Array, centers: Array, mean: Array, m: float) -> FuzzyStep:
-    """X and weights are frozen."""
+    """The sums of one iteration, from these centres.
+
+    X (n, D) and weights (n,) are frozen; centers (K, D), mean (D,). Writes nothing.
+    """
     if isinstance(X, SparseRows):
         return _sparse_step(X, weights, centers, mean, m)
     # u^m can be as small as K^-m.

@@ -17,7 +17,10 @@ from pkm_dask.kernels.sparse.nearest import CenterTable
 def _complete_distances(
     X: Array, centers: Array, row_norms: Array, center_norms: Array, products: Array
 ) -> None:
-    """Turn x . c into |x - c|^2, measuring directly wherever the subtraction would lose most digits."""
+    """Turn x . c into |x - c|^2, measuring directly wherever the subtraction would lose most digits.
+
+    X (n, D), centers (K, D), row_norms (n,), center_norms (K,). Writes products (n, K).
+    """
     for i in range(len(X)):
         for j in range(len(centers)):
             norms = row_norms[i] + center_norms[j]
@@ -40,7 +43,10 @@ def _distance_slabs(X: Matrix, centers: Any) -> Iterator[tuple[slice, Array]]:
 
 
 def distances_to(X: Matrix, centers: Array | CenterTable) -> Array:
-    """(rows, K) Euclidean distances, in the type of X. Sparse rows take a `CenterTable`."""
+    """Euclidean distances, in the type of X. Sparse rows take a `CenterTable`.
+
+    X (n, D), centers (K, D). Writes nothing. Returns (n, K).
+    """
     result = np.empty((len(X), len(centers)), X.dtype)
     for rows, squared in _distance_slabs(X, centers):
         result[rows] = np.sqrt(squared)
@@ -48,7 +54,12 @@ def distances_to(X: Matrix, centers: Array | CenterTable) -> Array:
 
 
 def memberships_from(distances: Array, m: float) -> Array:
-    """Powers of ratios to the least distance stay within [0, 1], however near m is to 1."""
+    """Memberships from squared distances.
+
+    distances (n, K). Writes nothing. Returns (n, K).
+
+    Powers of ratios to the least distance stay within [0, 1], however near m is to 1.
+    """
     least = distances.min(axis=1, keepdims=True)
     closeness = np.divide(least, distances, out=np.ones_like(distances), where=distances > least)
     closeness **= 1 / (m - 1)
@@ -57,6 +68,10 @@ def memberships_from(distances: Array, m: float) -> Array:
 
 
 def memberships_of(X: Matrix, centers: Array | CenterTable, m: float) -> Array:
+    """Memberships, in the type of X. Sparse rows take a `CenterTable`.
+
+    X (n, D), centers (K, D). Writes nothing. Returns (n, K).
+    """
     result = np.empty((len(X), len(centers)), X.dtype)
     for rows, distances in _distance_slabs(X, centers):
         result[rows] = memberships_from(distances, m)

@@ -23,17 +23,27 @@ class SparseP(NamedTuple):
     """The entries above zero, row after row."""
 
     counts: Array
+    """(n,)."""
     entry_columns: Array
+    """(E,)."""
     entry_values: Array
+    """(E,)."""
 
     @classmethod
     def full(cls, P: Array) -> "SparseP":
-        """No entry of P is zero."""
+        """From a dense P in which no entry is zero.
+
+        P (n, K). Writes nothing.
+        """
         n_rows, n_clusters = P.shape
         columns = np.tile(np.arange(n_clusters, dtype=index_type(n_clusters)), n_rows)
         return cls(np.full(n_rows, n_clusters, columns.dtype), columns, P.ravel())
 
     def dense(self, n_clusters: int, rows: Array | None = None) -> Array:
+        """The chosen rows of P, or all of them, with their zeros.
+
+        rows (chosen,). Writes nothing. Returns (chosen or n, K).
+        """
         rows = np.arange(len(self.counts)) if rows is None else rows
         counts, ends = self.counts[rows].astype(np.intp), np.cumsum(self.counts, dtype=np.intp)[rows]
         entries = np.arange(counts.sum()) + np.repeat(ends - np.cumsum(counts), counts)
@@ -48,20 +58,31 @@ def index_type(n_clusters: int) -> np.dtype[np.unsignedinteger]:
 
 class _Work(NamedTuple):
     mean: Array
+    """(D,)."""
     factors: Array
-    """-2 c, padded to whole vectors, as are `row` and `run`."""
+    """(K, D+): -2 c."""
     norms: Array
+    """(K,): |c|^2."""
     row: Array
+    """(D+,): the row in hand."""
     products: Array
+    """(K + 4,): -2 x . c for each of its entries."""
     point: Array
+    """(K + 8,): its entries before the projection."""
     run: Array
-    """The sums of the latest rows, in the data's type."""
+    """(K x D+,): the sums of the latest rows, in the data's type."""
     sums: Array
+    """(K x D+,): those of the earlier rows, in float64."""
     masses: Array
+    """(K,)."""
 
 
 @inlined
 def _find_products(work: _Work, columns: Array) -> None:
+    """Multiply the row in hand by the factors of these columns, four at a time.
+
+    columns (up to K,). Writes work.products.
+    """
     row, factors, last, depth = work.row, work.factors, len(columns) - 1, len(work.row)
     for at in range(0, len(columns), 4):
         first, second = np.intp(columns[at]) * depth, np.intp(columns[lesser(at + 1, last)]) * depth
@@ -87,7 +108,8 @@ def _find_products(work: _Work, columns: Array) -> None:
 def _simplex_floor(point: Array, count: int) -> float:
     """What to take from each entry to project them onto the simplex, by Michelot's method.
 
-    `point` is padded to whole vectors with entries that are far too low.
+    point (K + 8,) has `count` entries, padded to whole vectors with some that are far too low.
+    Writes nothing.
     """
     # The entry of least gradient is not negative, so the floor is at least -1.
     floor, n_free, zero, one = -1.0, count + 1.0, v.fill(point, 0), v.fill(point, 1)
@@ -105,7 +127,11 @@ def _simplex_floor(point: Array, count: int) -> float:
 
 @inlined
 def _project_row(work: _Work, columns: Array, values: Array, step: float, after: SparseP, start: int) -> int:
-    """Write the projection of p - step x g from entry `start` on. Returns how many entries are left."""
+    """Project p - step x g onto the simplex, for the row in hand.
+
+    columns (up to K,), values (as many,). Writes work.products, work.point, and the entries of `after` from
+    `start` on. Returns how many entries are left.
+    """
     point, count, least = work.point, len(columns), np.inf
     _find_products(work, columns)
     v.store(point, count // v.width(point) * v.width(point), v.fill(point, -2))
@@ -132,7 +158,11 @@ def _step_rows(
     after: SparseP,
     work: _Work,
 ) -> int:
-    """Returns the count of entries."""
+    """Step every row, and sum each cluster over the new P.
+
+    X (n, D), weights (n,). `scales` multiply the rows and the weights. Writes `after`, and `work` but for its
+    mean, factors and norms. Returns the count of entries.
+    """
     row, run, depth, source, end = work.row, work.run, len(work.row), 0, 0
     for i in range(len(X)):
         for f in range(X.shape[1]):
@@ -172,7 +202,10 @@ def _step_rows(
 def take_step(
     X: Array, weights: Array, P: SparseP, centers: Array, moments: Moments, step: float
 ) -> tuple[SparseP, SoftSums]:
-    """Each row becomes the projection of p - step x g onto the face of the simplex that it is on."""
+    """Each row becomes the projection of p - step x g onto the face of the simplex that it is on.
+
+    X (n, D), weights (n,), centers (K, D). Writes nothing.
+    """
     (n_clusters, n_features), offsets = centers.shape, (centers - moments.mean) / moments.spread
     depth = v.padded(n_features, X.dtype)
     vectors = aligned_zeros(X, 2 * n_clusters + 1, depth)

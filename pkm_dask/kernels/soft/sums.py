@@ -14,13 +14,20 @@ _SLAB_ENTRIES = 2**17
 
 @loop
 def normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
+    """Shift the rows by the mean, and scale them.
+
+    X (n, D), mean (D,). Writes out (n, D).
+    """
     for i in range(len(X)):
         for f in range(X.shape[1]):
             out[i, f] = (X[i, f] - mean[f]) * factor
 
 
 def slabs(X: Array, mean: Array, n_clusters: int) -> Iterator[tuple[slice, Array]]:
-    """Runs of rows that fit the cache, as x - mean in float64. Each overwrites the one before."""
+    """Runs of rows that fit the cache, as x - mean in float64. Each overwrites the one before.
+
+    X (n, D), mean (D,). Writes nothing. Yields a slice and (its rows, D).
+    """
     # Each slab also costs a pass over the centres, which a few hundred rows outweigh.
     size = max(min(X.shape[1], n_clusters * 32, 512), _SLAB_ENTRIES // (X.shape[1] + n_clusters), 16)
     scratch, origin = np.empty((min(size, len(X)), X.shape[1])), np.array(mean)
@@ -32,7 +39,10 @@ def slabs(X: Array, mean: Array, n_clusters: int) -> Iterator[tuple[slice, Array
 
 
 def soft_sums(X: Matrix, weights: Array, P: Array, mean: Array) -> SoftSums:
-    """P is in float64."""
+    """Each cluster's sum of w p (x - mean), and its mass.
+
+    X (n, D), weights (n,), P (n, K) in float64, mean (D,). Writes nothing.
+    """
     if isinstance(X, SparseRows):
         weighted = P * weights[:, None]
         masses = weighted.sum(axis=0)

@@ -1,1 +1,1 @@
-"""The same for sparse rows."""
+"""Finding the nearest centres of sparse rows, and moving rows between clusters."""

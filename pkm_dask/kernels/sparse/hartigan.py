@@ -20,21 +20,28 @@ class Sums(NamedTuple):
     table: Array
     """(D, K): the sum of w x."""
     norms: Array
-    """Their squared lengths, in float64."""
+    """(K,): their squared lengths, in float64."""
     masses: Array
+    """(K,)."""
     unit_centers: bool
 
 
 class Choices(NamedTuple):
     labels: Array
+    """(n,)."""
     costs: Array
-    """What each row adds to its cluster's error, for a unit of weight."""
+    """(n,): what each row adds to its cluster's error, for a unit of weight."""
     gaps: Array
-    """How much more it would add to the next best."""
+    """(n,): how much more it would add to the next best."""
     rivals: Array
+    """(n,): the next best."""
 
     @classmethod
     def of(cls, labels: Array) -> "Choices":
+        """Start from a copy of these labels.
+
+        labels (n,). Writes nothing.
+        """
         return cls(
             labels.astype(np.int32), np.zeros(len(labels)), np.zeros(len(labels)), labels.astype(np.int32)
         )
@@ -44,7 +51,7 @@ class Choices(NamedTuple):
 def _cost(
     product: float, norm: float, mass: float, square: float, weight: float, unit_centers: bool
 ) -> float:
-    """Of joining. At a weight of 0 it is the squared distance to the centre."""
+    """What a row costs a cluster by joining it. At a weight of 0 it is the squared distance to the centre."""
     if unit_centers:
         lengths = np.sqrt(greater(norm + weight * (2 * product + weight), 0.0)) + np.sqrt(greater(norm, 0.0))
         return 2 - 2 * (2 * product + weight) / greater(lengths, 1e-300)
@@ -53,6 +60,10 @@ def _cost(
 
 @inlined
 def _add_row(entries: Entries, i: int, weight: float, table: Array, j: Any) -> None:
+    """Add row i, times the weight, to cluster j's sum.
+
+    entries (n + 1,), (E,) and (E,). Writes table (D, K).
+    """
     starts, features, values = entries
     for entry in range(starts[i], starts[i + 1]):
         table[np.uintp(features[np.uintp(entry)]), j] += weight * values[np.uintp(entry)]
@@ -60,6 +71,10 @@ def _add_row(entries: Entries, i: int, weight: float, table: Array, j: Any) -> N
 
 @loop
 def _add_rows(entries: Entries, weights: Array, labels: Array, table: Array) -> None:
+    """Add each row that has a cluster to that cluster's sum.
+
+    entries (n + 1,), (E,) and (E,), weights (n,), labels (n,). Writes table (D, K).
+    """
     for i in range(len(labels)):
         if labels[i] != UNASSIGNED:
             _add_row(entries, i, weights[i], table, np.uintp(labels[i]))
@@ -70,7 +85,13 @@ def _choose(
     entries: Entries, weights: Array, reach: float, rows: Array, sums: Sums, live: Array, products: Array,
     choices: Choices,
 ) -> float:  # fmt: skip
-    """`live` is the table again, if each move is to enter the sums at once, and else empty."""
+    """Give each listed row the cluster whose error it raises least.
+
+    entries (n + 1,), (E,) and (E,), weights (n,), rows (up to n,). Writes the choices and products (K+,).
+
+    live (D, K) is the table again, if each move is to enter the sums at once, and else empty. If it is there,
+    it is written too, with sums.norms and sums.masses. Returns the fall in J by those moves.
+    """
     (table, norms, masses, unit_centers), gain = sums, 0.0
     for i in rows:
         multiply_row(entries, i, table, products)
@@ -102,20 +123,30 @@ def _choose(
 
 
 def sums_of(X: SparseRows, weights: Array, labels: Array, table: Array, unit_centers: bool) -> Sums:
-    """`table` holds zeros, and is filled."""
+    """The sums of the clusters.
+
+    X (n, D), weights (n,), labels (n,). Writes table (D, K), which starts as zeros.
+    """
     _add_rows(X.entries, frozen(weights), labels, table)
     masses = np.bincount(labels + 1, weights, table.shape[1] + 1)[1:]
     return Sums(table, np.einsum("fj,fj->j", table, table, dtype=np.float64), masses, unit_centers)
 
 
 def move_in_turn(X: SparseRows, weights: Array, rows: Array, sums: Sums, choices: Choices) -> float:
-    """Update `sums` and `choices` in place. Returns the fall in J by the rows that had a cluster."""
+    """Move the listed rows one at a time.
+
+    X (n, D), weights (n,), rows (up to n,). Writes the sums and the choices. Returns the fall in J by the
+    rows that had a cluster.
+    """
     readable, scratch = sums._replace(table=frozen(sums.table)), new_products(len(sums.masses))
     return _choose(X.entries, frozen(weights), 1.0, rows, readable, sums.table, scratch, choices)
 
 
 def choose_at_once(X: SparseRows, weights: Array, labels: Array, sums: Sums, *, is_lloyds: bool) -> Array:
-    """Labels for the rows with weight, each as if no other moved. Only Lloyd's step is sure to lower J."""
+    """Labels for the rows with weight, each as if no other moved. Only Lloyd's step is sure to lower J.
+
+    X (n, D), weights (n,), labels (n,). Writes nothing. Returns (n,).
+    """
     fixed = Sums(frozen(sums.table), np.array(sums.norms), np.array(sums.masses), sums.unit_centers)
     choices, nothing, scratch = (
         Choices.of(labels),

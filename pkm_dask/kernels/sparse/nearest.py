@@ -18,13 +18,17 @@ _IMPRECISE, _TIED = 1e-7, 1e-13
 
 
 def new_products(n_clusters: int) -> Array:
-    """Scratch space for `multiply_row`."""
+    """(K+,): scratch space for `multiply_row`, which stores four vectors at a time."""
     return np.zeros(n_clusters + 4 * v.FLOATS)
 
 
 @inlined
 def multiply_row(entries: Entries, i: int, table: Array, products: Array) -> None:
-    """`table` is (D, K), so an entry needs one short run of it."""
+    """Find row i's dot product with every centre.
+
+    entries (n + 1,), (E,) and (E,), and table (D, K), so that an entry needs one short run of it.
+    Writes products (K+,).
+    """
     (starts, features, values), n_clusters, step = entries, table.shape[1], v.width(products)
     for j in range(0, n_clusters, 4 * step):
         a = b = c = d = v.fill(products, 0)
@@ -47,6 +51,10 @@ def multiply_row(entries: Entries, i: int, table: Array, products: Array) -> Non
 
 @inlined
 def row_square(entries: Entries, i: int) -> float:
+    """The squared length of row i, in float64.
+
+    entries (n + 1,), (E,) and (E,). Writes nothing.
+    """
     starts, _, values = entries
     square = 0.0
     for entry in range(starts[i], starts[i + 1]):
@@ -56,6 +64,10 @@ def row_square(entries: Entries, i: int) -> float:
 
 @inlined
 def _from_differences(entries: Entries, i: int, table: Array, j: int) -> float:
+    """The squared distance from row i to centre j, feature by feature.
+
+    entries (n + 1,), (E,) and (E,), table (D, K). Writes nothing.
+    """
     (starts, features, values), entry, distance = entries, np.intp(entries[0][i]), 0.0
     for f in range(len(table)):
         difference = np.float64(table[f, j])
@@ -67,6 +79,10 @@ def _from_differences(entries: Entries, i: int, table: Array, j: int) -> float:
 
 @loop
 def _measure(entries: Entries, table: Array, norms: Array, products: Array, out: Array) -> None:
+    """Find the squared distance from every row to every centre.
+
+    entries (n + 1 or more,), (E,) and (E,), table (D, K), norms (K,). Writes products (K+,) and out (n, K).
+    """
     for i in range(len(out)):
         multiply_row(entries, i, table, products)
         square, least, n_tied = row_square(entries, i), np.inf, 0
@@ -85,16 +101,24 @@ class CenterTable:
     table: Array
     """(D, K), in the centres' own type."""
     norms: Array
+    """(K,): their squared lengths, in float64."""
 
     @classmethod
     def of(cls, centers: Array) -> "CenterTable":
+        """The centres in the form that sparse rows need.
+
+        centers (K, D). Writes nothing.
+        """
         return cls(frozen(centers.T), np.einsum("jf,jf->j", centers, centers, dtype=np.float64))
 
     def __len__(self) -> int:
         return len(self.norms)
 
     def slabs(self, X: SparseRows) -> Iterator[tuple[slice, Array]]:
-        """Runs of rows with their squared distances, from the differences where rounding could matter."""
+        """Runs of rows with their squared distances, from the differences where rounding could matter.
+
+        X (n, D). Writes nothing. Yields a slice and (its rows, K).
+        """
         (starts, features, values), size = X.entries, max(_SLAB_ENTRIES // len(self), 1)
         for start in range(0, len(X), size):
             distances = np.empty((min(size, len(X) - start), len(self)))
@@ -103,6 +127,10 @@ class CenterTable:
             yield slice(start, start + len(distances)), distances
 
     def nearest(self, X: SparseRows) -> Nearest:
+        """Every row's nearest centre.
+
+        X (n, D). Writes nothing.
+        """
         result = Nearest.blank(len(X))
         for rows, distances in self.slabs(X):
             winners = np.arange(len(distances)), distances.argmin(axis=1)
@@ -114,4 +142,8 @@ class CenterTable:
 
 
 def nearest_to(X: Matrix, centers: Array) -> Nearest:
+    """Every row's nearest centre, for dense or sparse rows.
+
+    X (n, D), centers (K, D). Writes nothing.
+    """
     return CenterTable.of(centers).nearest(X) if isinstance(X, SparseRows) else nearest_centers(X, centers)

@@ -15,6 +15,10 @@ _MEANS_IN_CACHE = 64
 
 @loop
 def _add_offsets(X: Array, labels: Array, factors: Array, centers: Array, sums: Array) -> None:
+    """Add factor * (x - c) to the sum of each row's cluster, for each set of factors.
+
+    X (n, D), labels (n,), factors (sets, n), centers (K, D+). Writes sums (sets x K, D+).
+    """
     n_features, depth = X.shape[1], centers.shape[1]
     for i in range(len(X)):
         cluster = labels[i] * depth
@@ -30,12 +34,19 @@ def _add_offsets(X: Array, labels: Array, factors: Array, centers: Array, sums: 
 
 @loop
 def _add_distances(X: Array, labels: Array, centers: Array, sums: Array) -> None:
+    """Add each row's distance from its centre to its cluster's sum.
+
+    X (n, D), labels (n,), centers (K, D). Writes sums (K,).
+    """
     for i in range(len(X)):
         sums[labels[i]] += np.sqrt(squared_distance(X, i, centers, labels[i]))
 
 
 def offset_sums(X: Array, labels: Array, centers: Array, factors: Sequence[Array]) -> Array:
-    """(factors, K, D): the sum of factor * (x - c) over each cluster's rows."""
+    """The sum of factor * (x - c) over each cluster's rows, for each set of factors.
+
+    X (n, D), labels (n,), centers (K, D), factors (sets, n). Writes nothing. Returns (sets, K, D).
+    """
     padded = padded_copy(centers)
     sums = aligned_zeros(np.empty(0), len(factors) * len(padded), padded.shape[1])
     _add_offsets(X, labels, np.stack(factors), padded, sums)
@@ -43,6 +54,10 @@ def offset_sums(X: Array, labels: Array, centers: Array, factors: Sequence[Array
 
 
 def distance_sums(X: Array, labels: Array, centers: Array) -> Array:
+    """The sum of |x - c| over each cluster's rows.
+
+    X (n, D), labels (n,), centers (K, D). Writes nothing. Returns (K,).
+    """
     sums = np.zeros(len(centers))
     _add_distances(X, labels, frozen(centers), sums)
     return sums
@@ -50,6 +65,10 @@ def distance_sums(X: Array, labels: Array, centers: Array) -> Array:
 
 @loop
 def _raise_ratios(means: Array, spreads: Array, worst: Array) -> None:
+    """Raise each cluster's worst ratio to the square of its largest overlap with another.
+
+    means (K, D), spreads (K,). Writes worst (K,).
+    """
     for start in range(0, len(means), _MEANS_IN_CACHE):
         for i in range(start, len(means)):
             for j in range(start, min(start + _MEANS_IN_CACHE, i)):
@@ -60,7 +79,10 @@ def _raise_ratios(means: Array, spreads: Array, worst: Array) -> None:
 
 
 def worst_overlaps(means: Array, spreads: Array) -> Array:
-    """For each cluster, the largest sum of its spread and another's, over the distance between them."""
+    """For each cluster, the largest sum of its spread and another's, over the distance between them.
+
+    means (K, D), spreads (K,). Writes nothing. Returns (K,).
+    """
     worst = np.zeros(len(means))
     _raise_ratios(frozen(means), frozen(spreads), worst)
     return np.sqrt(worst)

@@ -15,7 +15,10 @@ _ROWS_AT_ONCE = 16
 
 @loop
 def _add_powers(X: Array, weights: Array, origin: Array, sums: Array, squares: Array) -> None:
-    """A few rows at a time, so that the sums stay in registers. The three vectors are padded."""
+    """Add up w (x - origin) and w (x - origin)^2, a few rows at a time so that the sums stay in registers.
+
+    X (n, D), weights (n,), origin (D+,). Writes sums (D+,) and squares (D+,).
+    """
     n_features = X.shape[1]
     for start in range(0, len(X), _ROWS_AT_ONCE):
         for f in range(0, n_features, v.width(sums)):
@@ -31,6 +34,10 @@ def _add_powers(X: Array, weights: Array, origin: Array, sums: Array, squares: A
 
 @loop
 def _measure_lengths(X: Array, origin: Array, factors: Array, lengths: Array) -> None:
+    """Find the squared length of (x - origin) * factors for each row.
+
+    X (n, D), origin (D+,), factors (D+,). Writes lengths (n,).
+    """
     n_features, zero = X.shape[1], v.fill(origin, 0)
     for i in range(len(X)):
         squares = other_squares = zero
@@ -42,7 +49,10 @@ def _measure_lengths(X: Array, origin: Array, factors: Array, lengths: Array) ->
 
 
 def squared_lengths(X: Matrix, origin: Array, factors: Array) -> Array:
-    """Of (x - origin) * factors, for each row."""
+    """The squared length of (x - origin) * factors for each row.
+
+    X (n, D), origin (D,), factors (D,). Writes nothing. Returns (n,).
+    """
     if isinstance(X, SparseRows):
         with np.errstate(over="ignore"):
             values, shifts = X.values * factors[X.features], origin * factors
@@ -68,7 +78,10 @@ def _sparse_moments(X: SparseRows, weights: Array, mass: float) -> tuple[Array, 
 
 
 def moments_of(X: Matrix, weights: Array) -> Moments:
-    """A value that is not finite shows in the scatter."""
+    """The mean and the scatter of each feature. A value that is not finite shows in the scatter.
+
+    X (n, D), weights (n,). Writes nothing.
+    """
     mass = float(weights.sum())
     if isinstance(X, SparseRows):
         return Moments(len(X), int(np.count_nonzero(weights)), mass, *_sparse_moments(X, weights, mass))

@@ -18,6 +18,10 @@ _LAST_BLOCK = bytes([1, 0, 0])
 
 @inlined
 def _begin_block(out: Array, at: int, kind: int, size: int) -> int:
+    """Put a block's header at position `at`.
+
+    Writes out (bytes,). Returns the position after it.
+    """
     header = size << 3 | kind
     out[at], out[at + 1], out[at + 2] = header & 255, header >> 8 & 255, header >> 16
     return at + 3
@@ -25,6 +29,10 @@ def _begin_block(out: Array, at: int, kind: int, size: int) -> int:
 
 @loop
 def _encode(labels: Array, first: int, width: int, one: Array, size: int, out: Array) -> int:
+    """Encode the blocks of a one-hot matrix of `size` bytes, with `width` columns from cluster `first` on.
+
+    labels (n,), one (4 or 8,) with the bytes of 1.0. Writes out (bytes,). Returns how many it used.
+    """
     at, done = 0, 0
     for i in range(len(labels) + 1):
         if i < len(labels) and not first <= labels[i] < first + width:
@@ -41,7 +49,10 @@ def _encode(labels: Array, first: int, width: int, one: Array, size: int, out: A
 
 
 def one_hot_frame(labels: Array, first: int, shape: tuple[int, int], dtype: np.typing.DTypeLike) -> bytes:
-    """The columns from cluster `first` on. Rows beyond the labels are zero."""
+    """The frame of the one-hot columns from cluster `first` on. Rows beyond the labels are zero.
+
+    labels (n,). Writes nothing.
+    """
     one = np.ones(1, np.dtype(dtype).newbyteorder("<")).view(np.uint8)
     size = shape[0] * shape[1] * len(one)
     out = np.empty(9 * len(labels) + 4 * (size // _LONGEST_RUN + 1), np.uint8)
