@@ -8,6 +8,7 @@ import tempfile
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from itertools import takewhile
@@ -15,6 +16,7 @@ from pathlib import Path
 
 import dask
 import distributed.client
+import distributed.utils
 from dask.base import get_scheduler
 from distributed import Client, get_worker
 
@@ -66,6 +68,8 @@ def _forget_clients() -> None:
         getattr(chosen, "__self__", chosen), Client
     ):
         dask.config.set(scheduler=None)
+    # A client that the child starts for itself would wait for ever for this pool's thread.
+    distributed.utils._offload_executor = ThreadPoolExecutor(1, "Dask-Offload")
 
 
 in_forked_child(_forget_clients)

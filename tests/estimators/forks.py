@@ -117,10 +117,10 @@ def blas_limit(folder):
 
 def client(folder):
     def on_a_client_of_its_own():
-        with local_client(1, processes=False) as own, own.as_current():
+        with local_client(1, processes=False, protocol="tcp") as own, own.as_current():
             return fit(), bool(own.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks))
 
-    with local_client(1, processes=False) as started:
+    with local_client(1, processes=False, protocol="tcp") as started:
         for active in (partial(Client, started.cluster), started.as_current):
             with active():
                 want = fit()
