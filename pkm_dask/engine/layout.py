@@ -4,9 +4,8 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
-from pkm_dask.caching import fields_only
+from pkm_dask.caching import computed_once, fields_only
 
 _MAX_BLOCK_BYTES = 2**25
 _MAX_CHUNK_BYTES = 2**27
@@ -66,14 +65,14 @@ class Layout:
     given_sizes: tuple[int, ...] | None = None
     """The uneven blocks of a table that is cut already. No store can be written in these."""
 
-    @cached_property
+    @computed_once
     def chunks(self) -> tuple[int, ...]:
         return tuple(
             max(1, min(size, self.block_rows // max(1, math.prod(self.shape[axis + 1 :]))))
             for axis, size in enumerate(self.shape)
         )
 
-    @cached_property
+    @computed_once
     def sizes(self) -> tuple[tuple[int, ...], ...]:
         """The length of every block along each axis, as Dask writes its chunks."""
         if self.given_sizes:
@@ -83,7 +82,7 @@ class Layout:
             for size, chunk in zip(self.shape, self.chunks, strict=True)
         )
 
-    @cached_property
+    @computed_once
     def regions(self) -> list[tuple[slice, ...]]:
         return list(itertools.product(*([slice(*span) for span in _spans(sizes)] for sizes in self.sizes)))
 
@@ -98,7 +97,7 @@ class Layout:
     # Every task that writes gets a copy, which the lists of all blocks would weigh down.
     __getstate__ = fields_only
 
-    @cached_property
+    @computed_once
     def spans(self) -> list[tuple[int, int]]:
         return _spans(map(math.prod, itertools.product(*self.sizes)))
 

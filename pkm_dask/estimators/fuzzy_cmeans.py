@@ -11,14 +11,24 @@ from pkm_dask.settings import Settings
 class FuzzyCMeans(Clusterer):
     """Fuzzy c-means: each row belongs to every cluster by a degree.
 
-    It takes the same input as `PKMeans`, which describes the parameters and attributes not listed here.
+    It takes the same input as `PKMeans`, and has the same methods and attributes.
 
     Parameters
     ----------
-    m : float
+    n_clusters : int, default=8
+        The number of clusters.
+    m : float, default=2.0
         The fuzziness, above 1. Near 1 the memberships are nearly one-hot.
-    tol : float
+    tol : float, default=2e-5
         Stop when no centre moves by more than this share of the centres' distance from the mean.
+    init, max_iter, random_state, n_init
+        How to start and when to give up, as for `PKMeans`.
+    standardize, metric, pca, whiten, kernel, gamma, landmarks
+        The feature map, as for `PKMeans`.
+    missing, feature_dim, block_rows
+        How to read X, as for `PKMeans`.
+    verbose, checkpoint, checkpoint_every, worker_timeout
+        How to run, as for `PKMeans`.
 
     Attributes
     ----------
@@ -26,6 +36,21 @@ class FuzzyCMeans(Clusterer):
         The memberships. Each row sums to 1.
     objective_history_ : ndarray of shape (n_iter_,)
         The fuzzy objective, by which `n_init` chooses. `inertia_` is the k-means error of `labels_`.
+
+    See Also
+    --------
+    PKMeans : Minimises the k-means error, and gives each row one cluster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pkm_dask import FuzzyCMeans
+    >>> X = np.array([[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]])
+    >>> model = FuzzyCMeans(2, random_state=0).fit(X)
+    >>> model.labels_
+    array([0, 0, 0, 1, 1, 1], dtype=int32)
+    >>> model.predict_proba([[1, 2], [5.5, 2]]).round(2).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
     """
 
     _kind = "FuzzyCMeans"

@@ -18,53 +18,54 @@ class PKMeans(Clusterer):
 
     Parameters
     ----------
-    n_clusters : int
-    effort : {"fast", "default", "best"}
+    n_clusters : int, default=8
+        The number of clusters.
+    effort : {"fast", "default", "best"}, default="default"
         "fast" trains on a sample. "best" searches some twenty times as long. All label every row exactly.
-    solver : {"batched", "fmsagp", "msagp", "agp"}
+    solver : {"batched", "fmsagp", "msagp", "agp"}, default="batched"
         The last three are the paper's, and take about n_samples * (n_clusters - 1) iterations.
-    init : {"auto", "random", "sample"}, array of shape (n_clusters, n_features) or callable
+    init : {"auto", "random", "sample"}, array of shape (n_clusters, n_features) or callable, default="auto"
         "random" is a random P over all rows. "sample" solves a weighted sample first; "k-means++" and
         "k-means||" mean the same. "auto" is "random" while P is small, and for the paper's solvers.
-    relocate : "auto" or bool
+    relocate : "auto" or bool, default="auto"
         Search for better places for the centres. "auto" does so for "batched", unless centres are given.
-    step_size : float
+    step_size : float, default=0.1
         The step length of "agp".
-    tol : float
+    tol : float, default=2e-5
         Stop when the objective falls by less than this share. With 0, run until no row would move.
-    max_iter : int or None
+    max_iter : int, default=None
         None is 1000, and no limit for the paper's solvers. The steps towards a vertex count too.
-    random_state : int, RandomState, Generator or None
+    random_state : int, RandomState or Generator, default=None
         A number is the seed of ``pkm fit --seed``.
-    n_init : "auto" or int
+    n_init : "auto" or int, default="auto"
         Fit this many times and keep the best. "auto" is once.
-    standardize : bool
+    standardize : bool, default=False
         Cluster features of mean 0 and variance 1. Centres stay in the input's units; distances do not.
-    metric : {"euclidean", "cosine"}
+    metric : {"euclidean", "cosine"}, default="euclidean"
         "cosine" is spherical k-means: rows and centres have length 1. A row of zeros gets the label -1.
-    pca : int or None
+    pca : int, default=None
         Cluster this many principal components.
-    whiten : bool
+    whiten : bool, default=False
         Give each component variance 1. Without `pca`, all are kept.
-    kernel : "rbf" or None
+    kernel : "rbf", default=None
         Cluster Nystroem's features for exp(-gamma |x - y|^2). It follows any of the maps above.
-    gamma : float or None
+    gamma : float, default=None
         None is 1 / the median squared distance between rows.
-    landmarks : int or None
+    landmarks : int, default=None
         The rows that the kernel's features are made from. None is 512.
-    missing : {"auto", "error", "drop"}
+    missing : {"auto", "error", "drop"}, default="auto"
         What to do with a row that holds NaN or a masked value. "auto" drops a cube's, and refuses a table's.
-    feature_dim : str, int or None
+    feature_dim : str or int, default=None
         The name or position of a cube's dimension that holds the features.
-    block_rows : int or None
+    block_rows : int, default=None
         The rows in a task. By default the shape decides.
-    verbose : int
+    verbose : int, default=0
         Above 0, show progress on standard error.
-    checkpoint : path, URL or None
+    checkpoint : path or URL, default=None
         A folder for checkpoints. The same fit resumes from it after a crash, and removes it at the end.
-    checkpoint_every : float
+    checkpoint_every : float, default=60
         The seconds between checkpoints.
-    worker_timeout : float
+    worker_timeout : float, default=60
         Give up after this many seconds in which the cluster has no worker that can move.
     copy_x, algorithm, oversampling_factor, init_max_iter, precompute_distances, n_jobs
         Taken so that code written for scikit-learn or dask-ml runs. They have no effect.
@@ -82,11 +83,44 @@ class PKMeans(Clusterer):
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres, after any map.
     objective_history_ : ndarray of shape (n_iter_,)
+        The objective after each iteration.
     n_iter_ : int
+        The number of iterations.
     converged_ : bool
+        Whether the fit ended before `max_iter`.
     n_features_in_ : int
+        The number of features.
     feature_names_in_ : ndarray of shape (n_features,)
         Only if X named its features.
+
+    See Also
+    --------
+    FuzzyCMeans : Gives each row a degree of membership in every cluster.
+    sklearn.cluster.KMeans : Minimises the same error, for data in memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pkm_dask import PKMeans
+    >>> X = np.array([[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]])
+    >>> model = PKMeans(2, random_state=0).fit(X)
+    >>> model.labels_
+    array([0, 0, 0, 1, 1, 1], dtype=int32)
+    >>> model.cluster_centers_.round().tolist()
+    [[1.0, 2.0], [10.0, 2.0]]
+
+    The second of these rows lies almost between the clusters:
+
+    >>> model.predict([[0, 0], [6, 2]])
+    array([0, 1], dtype=int32)
+    >>> model.margin([[0, 0], [6, 2]]).round()
+    array([99.,  9.])
+
+    Lazy input gives lazy output:
+
+    >>> import dask.array as da
+    >>> model.predict(da.from_array(X, chunks=3)).compute()
+    array([0, 0, 0, 1, 1, 1], dtype=int32)
     """
 
     _kind = "PKMeans"

@@ -1,5 +1,6 @@
 """The one driver behind the command, the pipelines and the estimators: fit candidates, and keep the best."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -81,39 +82,35 @@ def fit_dataset(
     for text in first.settings.without_effect():
         listener(Notice(text, warning=True))
     dataset = readable(dataset, first.settings, first.feature_map, listener)
-    cuts, stores, resumed = list[Rows](), list[SpillStore | None](), False
+    sweepers, stores, resumed = list[Sweeper](), list[SpillStore | None](), False
     best: tuple[float, Fit, Rows] | None = None
-    for candidate in candidates:
-        layout = fit_layout(dataset, candidate.settings)
-        if not cuts or layout != cuts[-1].layout:
-            if best:
-                cuts[-1].sweeper.release_blocks()
-                for store in filter(None, stores):
-                    store.keep_only(best[1].soft_state)
-            cuts.append(Rows(dataset, layout, Sweeper(executor, dataset.blocks(layout), None, listener)))
-            feature_map = first.feature_map
-        rows = cuts[-1]
-        if sink and not best:
+    for layout, alike in itertools.groupby(candidates, lambda each: fit_layout(dataset, each.settings)):
+        sweeper, feature_map = Sweeper(executor, dataset.blocks(layout), None, listener), first.feature_map
+        rows = Rows(dataset, layout, sweeper)
+        if best:
+            sweepers[-1].release_blocks()
+            for store in filter(None, stores):
+                store.keep_only(best[1].soft_state)
+        elif sink:
             sink.expect(rows, most_clusters)
-        if not is_alone:
-            rule.announce(candidate, listener)
-        checkpointer = checkpoints(candidate, rows)
-        rows.sweeper.spill_store = checkpointer.spill_store
-        stores.append(checkpointer.spill_store)
-        candidate = replace(candidate, feature_map=feature_map)
-        fit = solve(rows, candidate, sink if sink and is_alone else rule.sink, checkpointer, listener)
-        merit = 0.0 if is_alone else rule.merit(rows, fit)
-        if best is None or merit > best[0]:
-            best = merit, fit, rows
-        feature_map, resumed, rows.sweeper.pinned = (
-            fit.model.feature_map,
-            resumed or fit.resumed,
-            best[1].soft_state,
-        )
-        rows.sweeper.forget_all_but(None)
+        sweepers.append(sweeper)
+        for candidate in alike:
+            if not is_alone:
+                rule.announce(candidate, listener)
+            checkpointer, candidate = (
+                checkpoints(candidate, rows),
+                replace(candidate, feature_map=feature_map),
+            )
+            stores.append(checkpointer.spill_store)
+            fit = solve(rows, candidate, sink if sink and is_alone else rule.sink, checkpointer, listener)
+            merit = 0.0 if is_alone else rule.merit(rows, fit)
+            if best is None or merit > best[0]:
+                best, sweeper.pinned = (merit, fit, rows), fit.soft_state
+            sweeper.forget_all_but(None)
+            feature_map, resumed = fit.model.feature_map, resumed or fit.resumed
     assert best is not None
     fit, scores = _finish(replace(best[1], resumed=resumed), best[2], sink, is_alone)
-    return Chosen(fit, best[2], scores, sum(rows.sweeper.meter.reads for rows in cuts))
+    return Chosen(fit, best[2], scores, sum(each.meter.reads for each in sweepers))
 
 
 def _finish(fit: Fit, rows: Rows, sink: Sink | None, has_labels: bool) -> tuple[Fit, Scores | None]:

@@ -10,13 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.geometry import Geometry
-from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.blocks import Block
-from pkm_dask.events import Iteration
 from pkm_dask.kernels.soft.fuzzy_step import FuzzyStep, fuzzy_step
 from pkm_dask.kernels.soft.memberships import memberships_of
 from pkm_dask.kernels.soft.sums import soft_sums
@@ -24,46 +21,43 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.methods import Method
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Problem, Terms
 from pkm_dask.solvers.sampling import joined
 
 
-def _random_sums(block: Block, *, settings: Settings, mean: Array) -> SoftSums:
-    rng = block.rng(settings.seed, Purpose.START)
+def _random_sums(block: Block, *, terms: Terms) -> SoftSums:
+    settings, rng = terms.settings, block.rng(terms.settings.seed, Purpose.START)
     memberships = random_probabilities(len(block.rows), settings.n_clusters, np.float64, rng)
-    return soft_sums(block.rows, block.weights, memberships**settings.m, mean)
+    return soft_sums(block.rows, block.weights, memberships**settings.m, terms.moments.mean)
 
 
-def _step_rows(block: Block, *, centers: Array, mean: Array, m: float) -> FuzzyStep:
-    return fuzzy_step(block.rows, block.weights, centers, mean, m)
+def _step_rows(block: Block, *, centers: Array, terms: Terms) -> FuzzyStep:
+    return fuzzy_step(block.rows, block.weights, centers, terms.moments.mean, terms.settings.m)
 
 
-def _has_settled(
-    before: Array, after: Array, tol: float, dtype: np.dtype[Any], moments: Moments, geometry: Geometry
-) -> bool:
+def _has_settled(before: Array, after: Array, tol: float, dtype: np.dtype[Any], terms: Terms) -> bool:
     # J is nearly flat where a random start leaves the centres, all close to the mean. So compare their move
     # with their distance from it, not J with J.
-    move = np.sqrt(np.square(after - before).sum(axis=1).max())
-    offsets = np.square(after - geometry.constrain(moments.mean[None])).sum(axis=1)
+    moments, move = terms.moments, np.sqrt(np.square(after - before).sum(axis=1).max())
+    offsets = np.square(after - terms.geometry.constrain(moments.mean[None])).sum(axis=1)
     rounding = np.finfo(dtype).eps * max(moments.spread, np.sqrt(offsets.max()))
     return bool(move <= tol * np.sqrt(offsets.mean()) + moments.resolution + rounding)
 
 
 def _look_ahead(
-    blocks: list[Block], *, centers: Array, exact: SoftSums | None, n_steps: int, settings: Settings,
-    moments: Moments, geometry: Geometry,
-) -> Array:  # fmt: skip
+    blocks: list[Block], *, centers: Array, exact: SoftSums | None, n_steps: int, terms: Terms
+) -> Array:
     """Iterate on the sample, whose sums are shifted to be the `exact` ones at these centres."""
     sample, shift = joined(blocks), SoftSums.zero(*centers.shape)
     for step in range(n_steps):
-        sums = fuzzy_step(sample.rows, sample.weights, centers, moments.mean, settings.m).sums
+        sums = _step_rows(sample, centers=centers, terms=terms).sums
         if exact and not step:
             shift = SoftSums(exact.sums - sums.sums, exact.masses - sums.masses)
         sums += shift
         if not (sums.masses > 0).all():
             break
-        before, centers = centers, sums.centers(moments, geometry, centers)
-        if _has_settled(before, centers, settings.tol / 4, sample.rows.dtype, moments, geometry):
+        before, centers = centers, sums.centers(terms.moments, terms.geometry, centers)
+        if _has_settled(before, centers, terms.plan.tol / 4, sample.rows.dtype, terms):
             break
     return centers
 
@@ -72,10 +66,7 @@ def _ahead(problem: Problem, centers: Array, exact: SoftSums | None, n_failures:
     """Better centres from the sample, if the plan has steps for that. Each failure quarters them."""
     if (n_steps := problem.plan.sample_steps // 4**n_failures) < 2:
         return None
-    look = partial(
-        _look_ahead, centers=centers, exact=exact, n_steps=n_steps, settings=problem.settings,
-        moments=problem.moments, geometry=problem.geometry,
-    )  # fmt: skip
+    look = partial(_look_ahead, centers=centers, exact=exact, n_steps=n_steps, terms=problem.terms)
     return problem.sweeper.executor.gather(problem.drawn_sample.with_all("look-ahead", [look]))[0]
 
 
@@ -83,22 +74,21 @@ def _ahead(problem: Problem, centers: Array, exact: SoftSums | None, n_failures:
 class Fuzzy(Phase):
     name = "fuzzy"
 
-    masses: Array
     sure_centers: Array | None = None
     """While `centers` come from the sample: those of the plain step, which cannot raise J."""
     n_failures: int = 0
 
     def step(self, problem: Problem) -> Self:
-        settings, moments, before = problem.settings, problem.moments, self.centers
-        step_rows = partial(_step_rows, centers=before, mean=moments.mean, m=settings.m)
-        taken = problem.sweeper.summarize("memberships", step_rows)
+        moments, before = problem.moments, self.centers
+        taken = problem.sweeper.summarize(
+            "memberships", partial(_step_rows, centers=before, terms=problem.terms)
+        )
         if self.sure_centers is not None and taken.objective > self.objective * (1 + 1e-7):
             return self.stepped(centers=self.sure_centers, sure_centers=None, n_failures=self.n_failures + 1)
         empty = taken.sums.masses == 0
         centers = taken.sums.centers(moments, problem.geometry, before)
         centers = refill(problem, centers, empty & ~empty.all(), moments.resolution)
-        dtype = problem.sweeper.blocks.dtype
-        is_over = _has_settled(before, centers, settings.tol, dtype, moments, problem.geometry)
+        is_over = _has_settled(before, centers, problem.plan.tol, problem.sweeper.blocks.dtype, problem)
         ahead = None if is_over or empty.any() else _ahead(problem, before, taken.sums, self.n_failures)
         return self.stepped(
             is_over=is_over,
@@ -110,11 +100,6 @@ class Fuzzy(Phase):
 
     def outcome(self, problem: Problem) -> Outcome:
         return Outcome(self.centers if self.sure_centers is None else self.sure_centers, self.objective)
-
-    def event(self) -> Iteration:
-        return Iteration(
-            self.name, self.iteration, self.objective, tuple(self.masses.tolist()), soft_share=1.0
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,13 +116,13 @@ class FuzzyMethod(Method):
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
         moments = problem.moments
         if centers is None:
-            draw = partial(_random_sums, settings=problem.settings, mean=moments.mean)
+            draw = partial(_random_sums, terms=problem.terms)
             centers = problem.sweeper.summarize("start", draw).centers(
                 moments, problem.geometry, moments.mean
             )
         elif (ahead := _ahead(problem, centers, None, 0)) is not None:
             centers = ahead
-        return Fuzzy(centers=centers, masses=np.zeros(len(centers)))
+        return Fuzzy(centers=centers, soft_share=1.0)
 
     def model(self, settings: Settings, **fields: Any) -> Model:
         return FuzzyModel(m=settings.m, **fields)

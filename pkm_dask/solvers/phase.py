@@ -1,7 +1,7 @@
 """What a solver is working on, and what every phase of a fit has in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.partition import Partition
+from pkm_dask.core.soft import SoftSums
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.events import Iteration, Listener, ignore
 from pkm_dask.settings import Settings
@@ -20,16 +21,26 @@ PHASES: dict[str, type["Phase"]] = {}
 
 
 @dataclass(frozen=True)
-class Problem:
-    sweeper: Sweeper
-    """It gives the rows after any map."""
+class Terms:
+    """All of a problem but its rows. A task can take these along."""
+
     settings: Settings
     plan: Plan
     moments: Moments
     geometry: Geometry
+
+
+@dataclass(frozen=True)
+class Problem(Terms):
+    sweeper: Sweeper
+    """It gives the rows after any map."""
     listener: Listener = ignore
     sample: Sweeper | None = None
     """A weighted sample, for as long as a phase needs one."""
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.settings, self.plan, self.moments, self.geometry)
 
     @property
     def drawn_sample(self) -> Sweeper:
@@ -66,6 +77,15 @@ class Phase(ABC):
     """After relocation has begun: the centres of the first local minimum, which the fit has to beat."""
     incumbent_objective: float = np.inf
 
+    # What its `event` tells. `events.Iteration` explains them.
+    masses: Array = field(default_factory=lambda: np.empty(0))
+    length: float | None = None
+    soft_share: float = 0.0
+    moved: int | None = None
+    remaining: int | None = None
+    earlier: Array = field(default_factory=lambda: np.empty(0))
+    """J after each iteration of the step that led here, but the last."""
+
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             PHASES[cls.name] = cls
@@ -76,11 +96,17 @@ class Phase(ABC):
 
     def event(self) -> Iteration:
         """Describe the iteration that led here."""
-        return Iteration(self.name, self.iteration, self.objective, ())
-
-    def earlier_objectives(self) -> list[float]:
-        """J after each iteration of that step but the last."""
-        return []
+        sizes = tuple(self.masses.tolist())
+        return Iteration(
+            self.name,
+            self.iteration,
+            self.objective,
+            sizes,
+            self.length,
+            self.soft_share,
+            self.moved,
+            self.remaining,
+        )
 
     def outcome(self, problem: Problem) -> Outcome:
         """What the fit comes to if it ends here."""
@@ -89,6 +115,13 @@ class Phase(ABC):
     def checked(self, problem: Problem, found: Partition) -> "Phase":
         """Take in the last pass's partition, which may show that there is more to do."""
         return self
+
+    def with_sums(self, sums: SoftSums, terms: Terms) -> Self:
+        """With the centres, the masses and the J that follow from the sums of a soft P."""
+        centers = sums.centers(terms.moments, terms.geometry, self.centers)
+        return self.but(
+            centers=centers, masses=sums.masses, objective=sums.objective(terms.moments, terms.geometry)
+        )
 
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)

@@ -53,7 +53,7 @@ class DataShape:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """How a fit goes. docs/reference/results.md explains the fields, which every result stores."""
+    """How a fit goes. Every result stores it, and docs/reference/results.md lists the routes' names."""
 
     start: str
     relocate: bool
@@ -78,9 +78,11 @@ class Plan:
     working_rows: int | None = None
     """None means all."""
     list_length: int
+    """The centres that each row of the working set chooses among."""
     most_probes: int | None
     list_sweeps: int
     split_steps: int
+    """These three, like `n_generations` and `tree_rounds`, are those of `Effort`."""
     sample_steps: int = 0
     """The most fuzzy steps on the sample between two passes."""
     resurveys: bool = False

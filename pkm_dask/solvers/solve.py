@@ -60,7 +60,7 @@ class Fit:
 def solve(
     rows: Rows, candidate: Candidate, sink: Sink, checkpointer: Checkpointer, listener: Listener
 ) -> Fit:
-    """The sweeper is left with the model's map."""
+    """Fit one candidate, and give its labels to the sink. The sweeper is left with the model's map."""
     run = _Run(rows.sweeper, candidate, checkpointer, listener)
     try:
         while True:
@@ -100,6 +100,7 @@ class _Run:
     ) -> None:
         self.method: Method = candidate.settings.method.load()()
         self.sweeper, self.checkpointer, self._uncounted = sweeper, checkpointer, sweeper.meter.passes
+        sweeper.spill_store = checkpointer.spill_store
         if candidate.start:
             _check_start(candidate.start.centers, candidate.settings, sweeper)
         restored = checkpointer.restore(sweeper)
@@ -140,7 +141,7 @@ class _Run:
                 event = replace(
                     event, phase="confirm", objective=min(event.objective, phase.incumbent_objective)
                 )
-            self.history += [*phase.earlier_objectives(), event.objective]
+            self.history += [*phase.earlier.tolist(), event.objective]
             self.problem.listener(event)
 
     def reach(self, phase: Phase) -> None:
@@ -207,7 +208,7 @@ def _set_up(
     shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
     plan = candidate.plan or make_plan(settings, shape)
     sample = sample if plan.search == first.search else None
-    problem = Problem(sweeper, settings, plan, moments, shape.geometry, listener, sample)
+    problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample)
     return standardized(problem, state_bytes) if will_scale else (problem, feature_map)
 
 

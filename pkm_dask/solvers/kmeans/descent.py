@@ -13,7 +13,6 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Moves, Partition
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
-from pkm_dask.events import Iteration
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.solvers.kmeans.refill import refill, rounding_of
 from pkm_dask.solvers.kmeans.working_set import WorkingSet
@@ -46,7 +45,6 @@ class Vertex(Phase):
 
     means: Array
     """Of that partition."""
-    masses: Array
     n_failures: int = 0
     """Rounds whose working set did not lower J. After a few, only Lloyd's steps remain."""
     is_unconfirmed: bool = False
@@ -55,7 +53,6 @@ class Vertex(Phase):
     """Whether the next round also merges and splits clusters."""
     precedes_search: bool = False
     """Whether relocation will follow, and descend again, so that the last small gains can be left to it."""
-    moved: int | None = None
 
     @classmethod
     def start(cls, centers: Array, **more: Any) -> Self:
@@ -80,11 +77,6 @@ class Vertex(Phase):
         if 2 * (found.error - found.objective) <= slack * found.objective:
             return checked
         return checked.but(centers=found.means, is_over=False)
-
-    def event(self) -> Iteration:
-        return Iteration(
-            self.name, self.iteration, self.objective, tuple(self.masses.tolist()), moved=self.moved
-        )
 
     def outcome(self, problem: Problem) -> Outcome:
         is_estimate = self.is_unconfirmed and problem.plan.working_rows is not None

@@ -14,11 +14,10 @@ from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import BlockFunction, StepResult
-from pkm_dask.events import Iteration
 from pkm_dask.kernels.soft.projected_step import SparseP, index_type, take_step
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
-from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem, Terms
 
 # Short steps keep more of the paper's robustness to the start. Relocation makes up for long ones.
 _FRACTION = 0.1
@@ -71,15 +70,9 @@ def _probabilities(block: Block, settings: Settings) -> SparseP:
 
 
 def _step_rows(
-    block: Block,
-    *,
-    settings: Settings,
-    centers: Array,
-    moments: Moments,
-    step: float,
-    turn: int,
-    share: float,
+    block: Block, *, terms: Terms, centers: Array, step: float, turn: int, share: float
 ) -> StepResult[_Taken]:
+    settings, moments = terms.settings, terms.moments
     P, sums = take_step(block.X, block.weights, _probabilities(block, settings), centers, moments, step)
     soft, rng = np.flatnonzero(P.counts > 1), block.rng(settings.seed, Purpose.BREAKPOINTS, turn)
     drawn = soft[rng.choice(len(soft), rng.binomial(len(soft), min(share, 1)), replace=False)]
@@ -99,18 +92,14 @@ def _dense_rows(block: Block, *, settings: Settings) -> StepResult[int]:
 class Soft(Prelude):
     name = "soft"
 
-    masses: Array
-    length: float | None = None
     next_length: float | None = None
     """In units of the spread. None if there is no step left to take."""
-    soft_share: float = 1.0
     density: float = 1.0
     """The share of the entries of P that are above zero."""
 
     @classmethod
     def start(cls, problem: Problem) -> Self:
-        n_clusters = problem.settings.n_clusters
-        blank = cls(centers=np.tile(problem.moments.mean, (n_clusters, 1)), masses=np.zeros(n_clusters))
+        blank = cls(centers=np.tile(problem.moments.mean, (problem.settings.n_clusters, 1)), soft_share=1.0)
         draw = partial(_summary_of, function=blank._step_function(problem))
         return blank._after(problem.sweeper.summarize("start", draw), problem)
 
@@ -130,10 +119,6 @@ class Soft(Prelude):
     def successor(self, problem: Problem) -> Phase:
         return Vertex.start(self.centers, iteration=self.iteration, precedes_search=problem.plan.relocate)
 
-    def event(self) -> Iteration:
-        sizes = tuple(self.masses.tolist())
-        return Iteration(self.name, self.iteration, self.objective, sizes, self.length, self.soft_share)
-
     def outcome(self, problem: Problem) -> Outcome:
         if self.soft_share == 0 or self.is_over:
             return Outcome(self.centers, self.objective)
@@ -144,29 +129,26 @@ class Soft(Prelude):
         )
 
     def _step_function(self, problem: Problem) -> BlockFunction[StepResult[_Taken]]:
+        share, step = (
+            _SAMPLED_ROWS / max(self.soft_share * problem.moments.n_rows, 1),
+            self.next_length or 0.0,
+        )
         return partial(
-            _step_rows, settings=problem.settings, centers=self.centers, moments=problem.moments,
-            step=self.next_length or 0.0, turn=self.iteration,
-            share=_SAMPLED_ROWS / max(self.soft_share * problem.moments.n_rows, 1),
-        )  # fmt: skip
+            _step_rows, terms=problem.terms, centers=self.centers, step=step, turn=self.iteration, share=share
+        )
 
     def _after(self, taken: _Taken, problem: Problem) -> Self:
-        moments, geometry, next_length = problem.moments, problem.geometry, None
-        centers, soft_share = (
-            taken.sums.centers(moments, geometry, self.centers),
-            taken.n_soft / moments.n_rows,
+        moments, relocates, after = (
+            problem.moments,
+            problem.plan.relocate,
+            self.with_sums(taken.sums, problem),
         )
-        left_soft = _LEFT_SOFT_BEFORE_RELOCATION if problem.plan.relocate else _LEFT_SOFT
+        soft_share, next_length = taken.n_soft / moments.n_rows, None
+        left_soft = _LEFT_SOFT_BEFORE_RELOCATION if relocates else _LEFT_SOFT
         if soft_share > left_soft and self.iteration < 1.5 * _UNHURRIED_STEPS:
-            fraction = _FRACTION_BEFORE_RELOCATION if problem.plan.relocate else _FRACTION
+            fraction = _FRACTION_BEFORE_RELOCATION if relocates else _FRACTION
             fraction *= np.exp2(max(self.iteration - _UNHURRIED_STEPS, 0) / 5)
             with single_threaded_blas():
-                next_length = taken.sample.step_passing(fraction, centers, moments)
-        return self.but(
-            centers=centers,
-            masses=taken.sums.masses,
-            objective=taken.sums.objective(moments, geometry),
-            next_length=next_length,
-            soft_share=soft_share,
-            density=taken.n_entries / (moments.n_rows * len(centers)),
-        )
+                next_length = taken.sample.step_passing(fraction, after.centers, moments)
+        density = taken.n_entries / (moments.n_rows * len(self.centers))
+        return after.but(next_length=next_length, soft_share=soft_share, density=density)

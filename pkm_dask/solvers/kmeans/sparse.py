@@ -13,7 +13,6 @@ from pkm_dask.core.sparse_rows import SparseRows, sums_by_label
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
-from pkm_dask.events import Iteration
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.sparse.hartigan import Sums, choose_at_once
 from pkm_dask.solvers.kmeans.refill import refill
@@ -81,7 +80,6 @@ class SparseVertex(Phase):
     """Each cluster's sum of w x is its centre times this."""
     sizes: Array
     has_failed: bool = False
-    moved: int | None = None
 
     @classmethod
     def start(cls, problem: Problem, centers: Array | None) -> Self:
@@ -128,8 +126,6 @@ class SparseVertex(Phase):
         lengths = geometry.sum_scales(norms, sizes[:, 0])
         sums /= np.where(lengths > 0, lengths, 1)[:, None]
         sums[lengths <= 0] = geometry.constrain(self.centers[lengths <= 0])
-        return self.but(centers=sums, lengths=lengths, sizes=sizes, objective=max(objective, 0.0))
-
-    def event(self) -> Iteration:
-        sizes = tuple(self.sizes[:, 0].tolist())
-        return Iteration(self.name, self.iteration, self.objective, sizes, moved=self.moved)
+        return self.but(
+            centers=sums, lengths=lengths, sizes=sizes, masses=sizes[:, 0], objective=max(objective, 0.0)
+        )

@@ -1,6 +1,6 @@
 """The paper's solvers, `agp`, `msagp` and `fmsagp`: one constraint changes in an iteration."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,30 +13,27 @@ from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.events import Iteration
 from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.kernels.soft import active_set as kernels
 from pkm_dask.kernels.soft.sums import soft_sums
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.model import one_hot
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Problem, Terms
 
 _RECOUNT_EVERY = 64
 _SECONDS_AN_ENTRY, _SECONDS_A_BLOCK, _SECONDS_A_STEP = 3e-10, 1e-4, 0.5
 
 
-def _first_rows(
-    block: Block, *, centers: Array | None, n_clusters: int, seed: int, moments: Moments, fast: bool
-) -> StepResult[SoftSums]:
+def _first_rows(block: Block, *, centers: Array | None, terms: Terms, fast: bool) -> StepResult[SoftSums]:
+    n_clusters, rng = terms.settings.n_clusters, block.rng(terms.settings.seed, Purpose.START)
     if block.state:
         P = block.state["probabilities"]
     elif centers is None:
-        P = random_probabilities(len(block.X), n_clusters, np.float64, block.rng(seed, Purpose.START))
+        P = random_probabilities(len(block.X), n_clusters, np.float64, rng)
     else:
         P = one_hot(nearest_centers(block.X, centers).labels, np.arange(n_clusters), np.float64)
-    return StepResult(
-        kernels.start_from(P, fast=fast)._asdict(), soft_sums(block.X, block.weights, P, moments.mean)
-    )
+    sums = soft_sums(block.X, block.weights, P, terms.moments.mean)
+    return StepResult(kernels.start_from(P, fast=fast)._asdict(), sums)
 
 
 def _iterate(
@@ -76,7 +73,6 @@ def _row_bytes(problem: Problem) -> dict[str, int]:
 class ActiveSet(Phase):
     name = "active-set"
 
-    masses: Array
     longest_step: float = np.inf
     keeps_free_lists: bool = False
     """Whether each row lists its free entries, so that a step can skip the others."""
@@ -84,34 +80,18 @@ class ActiveSet(Phase):
     """Those of `SoftSums`, carried from step to step."""
     release: Array | None = None
     """The block, row and column that the next sweep releases."""
-    length: float | None = None
     step_is_due: bool = False
     """`centers` are those after a step of `length`, but P has yet to take it."""
-    soft_share: float = 0.0
-    remaining: int = 0
-    earlier: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def start(
-        cls,
-        problem: Problem,
-        centers: Array | None,
-        state: State | None = None,
-        *,
-        keeps_free_lists: bool = False,
+        cls, problem: Problem, centers: Array | None, state: State | None = None, **fields: Any
     ) -> Self:
         """From the P in `state`, or else from the vertex of the given centres, or else from a random P."""
-        settings, moments = problem.settings, problem.moments
-        first_rows = partial(
-            _first_rows, centers=centers, n_clusters=settings.n_clusters, seed=settings.seed, moments=moments,
-            fast=keeps_free_lists,
-        )  # fmt: skip
+        blank = cls(centers=problem.moments.mean if centers is None else centers, **fields)
+        first_rows = partial(_first_rows, centers=centers, terms=problem.terms, fast=blank.keeps_free_lists)
         state, sums = problem.sweeper.advance("start", first_rows, state, _row_bytes(problem))
-        centers = sums.centers(moments, problem.geometry, moments.mean if centers is None else centers)
-        return cls(
-            centers=centers, objective=sums.objective(moments, problem.geometry), state=state,
-            masses=sums.masses, keeps_free_lists=keeps_free_lists,
-        )  # fmt: skip
+        return blank.with_sums(sums, problem).but(state=state)
 
     def catch_up(self, problem: Problem) -> tuple[Self, kernels.Direction]:
         """Let P take the step that is due, release what is to be released, and find the next direction."""
@@ -146,15 +126,14 @@ class ActiveSet(Phase):
         affordable = int(_SECONDS_A_STEP / (seconds + _SECONDS_A_BLOCK * len(sweeper.blocks)))
         count = min(affordable, self.iteration // 2) if sweeper.is_light(seconds) else 1
         last = min(self.iteration + max(count, 1), problem.plan.max_iter or np.inf)
-        rest = settings, problem.plan, moments, problem.geometry
-        iterations = partial(self.but(state=None)._iterate_until, last, rest)
+        iterations = partial(self.but(state=None)._iterate_until, last, problem.terms)
         state, after = sweeper.repeat("iterate", iterations, self.state, seconds)
         return after.but(state=state)
 
     def _iterate_until(
-        self, last: float, rest: tuple[Any, ...], sweeper: Sweeper, state: State | None
+        self, last: float, terms: Terms, sweeper: Sweeper, state: State | None
     ) -> tuple[State | None, Self]:
-        problem, now, objectives = Problem(sweeper, *rest), self.but(state=state), []
+        problem, now, objectives = Problem(**vars(terms), sweeper=sweeper), self.but(state=state), []
         while now.iteration < last and not now.is_over:
             before, now = now.iteration, now.sweep(problem)
             objectives += [now.objective] * (now.iteration - before)
@@ -184,21 +163,6 @@ class ActiveSet(Phase):
             return now.but(is_over=True, state=None)
         return now.but(centers=centers, release=np.array([lowest.block, lowest.row, lowest.column]))
 
-    def event(self) -> Iteration:
-        sizes = tuple(self.masses.tolist())
-        return Iteration(
-            self.name,
-            self.iteration,
-            self.objective,
-            sizes,
-            self.length,
-            self.soft_share,
-            remaining=self.remaining,
-        )
-
-    def earlier_objectives(self) -> list[float]:
-        return self.earlier.tolist()
-
     def outcome(self, problem: Problem) -> Outcome:
         now = self.catch_up(problem)[0] if self.step_is_due else self
         return Outcome(now.centers, now.objective, now.state if now.soft_share > 0 else None)
@@ -209,9 +173,4 @@ class ActiveSet(Phase):
 
     def _moved_to(self, sums: SoftSums, problem: Problem) -> Self:
         sums = sums.without_rounding(problem.moments.mass)
-        return self.but(
-            centers=sums.centers(problem.moments, problem.geometry, self.centers),
-            objective=sums.objective(problem.moments, problem.geometry),
-            masses=sums.masses,
-            sums=sums.sums,
-        )
+        return self.with_sums(sums, problem).but(sums=sums.sums)

@@ -3,7 +3,7 @@
 A sweep brings P up to date and picks the rows to watch. The driver then iterates on those alone.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -17,7 +17,6 @@ from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
-from pkm_dask.events import Iteration
 from pkm_dask.solvers.paper.active_set import ActiveSet
 from pkm_dask.solvers.paper.watch import (
     LEAST_MASS,
@@ -88,7 +87,6 @@ class Deferred(Prelude):
     name = "deferred"
 
     totals: Array
-    masses: Array
     rates: Array
     pending: Array
     """What P has yet to take, but for the rows at `places`, which are `watched`."""
@@ -96,10 +94,6 @@ class Deferred(Prelude):
     watched: Array
     slack: float = 0.0
     is_at_vertex: bool = False
-    length: float | None = None
-    soft_share: float = 1.0
-    remaining: int = 0
-    earlier: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def start(cls, problem: Problem) -> Self:
@@ -110,7 +104,6 @@ class Deferred(Prelude):
             centers=np.tile(moments.mean, (n_clusters, 1)),
             state=state,
             totals=start.totals,
-            masses=np.zeros(n_clusters),
             rates=np.kron(np.eye(n_clusters) - 1 / n_clusters, start.products),
             pending=np.zeros_like(start.totals),
             places=np.empty((0, 2), int),
@@ -156,39 +149,19 @@ class Deferred(Prelude):
             watched=stretch.P,
             slack=stretch.slack,
             length=stretch.length / moments.spread**2,
-            remaining=max(now.remaining - len(objectives), 0),
+            remaining=max(census.n_remaining - len(objectives), 0),
         )
 
     def successor(self, problem: Problem) -> Phase:
-        plain = ActiveSet.start(problem, self.centers, self.state, keeps_free_lists=True)
-        return plain.but(iteration=self.iteration)
-
-    def event(self) -> Iteration:
-        sizes = tuple(self.masses.tolist())
-        return Iteration(
-            ActiveSet.name,
-            self.iteration,
-            self.objective,
-            sizes,
-            self.length,
-            self.soft_share,
-            remaining=self.remaining,
+        return ActiveSet.start(
+            problem, self.centers, self.state, keeps_free_lists=True, iteration=self.iteration
         )
-
-    def earlier_objectives(self) -> list[float]:
-        return self.earlier.tolist()
 
     def outcome(self, problem: Problem) -> Outcome:
         now = self.catch_up(problem)[0]
         return Outcome(now.centers, now.objective, now.state if now.soft_share > 0 else None)
 
     def _moved_to(self, totals: Array, problem: Problem) -> Self:
-        moments, geometry = problem.moments, problem.geometry
-        sums = SoftSums(totals[:, :-1] * (moments.mass * moments.spread), totals[:, -1] * moments.mass)
-        sums = sums.without_rounding(moments.mass)
-        return self.but(
-            totals=totals,
-            centers=sums.centers(moments, geometry, self.centers),
-            objective=sums.objective(moments, geometry),
-            masses=sums.masses,
-        )
+        mass = problem.moments.mass
+        sums = SoftSums(totals[:, :-1] * (mass * problem.moments.spread), totals[:, -1] * mass)
+        return self.with_sums(sums.without_rounding(mass), problem).but(totals=totals)

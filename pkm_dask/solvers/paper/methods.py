@@ -35,7 +35,7 @@ class AGP(MSAGP):
     certainty = "at least"
 
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
-        return ActiveSet.start(problem, centers).but(longest_step=problem.settings.step_size)
+        return ActiveSet.start(problem, centers, longest_step=problem.settings.step_size)
 
 
 class FMSAGP(MSAGP):

@@ -49,7 +49,7 @@ class BreathingSearch:
     """One search of a weighted sample. Every weight is above zero."""
 
     def __init__(
-        self, X: Array, weights: Array, rng: np.random.Generator, *, is_whole: bool, geometry: Geometry
+        self, X: Array, weights: Array, rng: np.random.Generator, is_whole: bool, geometry: Geometry
     ) -> None:
         """`is_whole` says that the sample is all the data. Single-row moves would overfit anything less."""
         self.X, self.weights, self.rng, self.is_whole = frozen(X), frozen(weights), rng, is_whole
