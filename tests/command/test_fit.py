@@ -11,7 +11,8 @@ from sklearn import metrics
 
 from pkm_dask import PKMeans
 from pkm_dask.clusters.options import ClusterOptions
-from pkm_dask.jobs.fit import FitJob, run_fit
+from pkm_dask.events import ignore
+from pkm_dask.jobs.fit import FitJob, run_fit, staged_fit
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import Settings
 from tests.support import blobs, pkm, pkm_json, squared_distances, write_table
@@ -207,3 +208,32 @@ def test_many_clusters_are_scored_from_the_written_labels_and_get_advice(client,
     labels = zarr.open_array(tmp_path / "out.zarr" / "labels")[:]
     expected = metrics.davies_bouldin_score(X[labels >= 0], labels[labels >= 0])
     assert summary["metrics"]["dbi"] == pytest.approx(expected)
+
+
+def test_the_route_is_a_summary_of_the_stored_plan(run, table):
+    route = run(*FIT, "--init", "sample")["route"]
+    assert route == {
+        "start": "sample", "search": "multi-start", "relocate": True, "descent": "lloyd", "sample_rows": 300,
+        "working_rows": None,
+    }  # fmt: skip
+    assert route.items() < xr.open_zarr("out.zarr").attrs["plan"].items()
+
+
+def test_a_range_of_k_reads_its_rows_once_and_gives_the_bits_of_one_k(run, table):
+    several = run("fit", "data.csv", "-k", "2:4", "--label", "kind", "-o", "range.zarr")
+    assert (several["n_clusters"], several["passes_read"]) == (3, 1)
+    run(*FIT)
+    xr.testing.assert_equal(xr.open_zarr("range.zarr"), xr.open_zarr("out.zarr"))
+
+
+def test_a_staged_fit_replaces_the_output_only_when_it_is_published(run, table, client):
+    run(*FIT)
+    cluster = ClusterOptions(scheduler=client.scheduler.address)
+    job = FitJob("data.csv", "out.zarr", Settings(2), read=ReadOptions(label="kind"), cluster=cluster)
+    with staged_fit(job, ignore) as staged:
+        assert staged.result.array("centers").shape == (2, 4)
+    assert xr.open_zarr("out.zarr").attrs["n_clusters"] == 3
+    assert sorted(os.listdir()) == ["data.csv", "out.zarr"]
+    with staged_fit(job, ignore) as staged:
+        staged.publish()
+    assert xr.open_zarr("out.zarr").attrs["n_clusters"] == 2

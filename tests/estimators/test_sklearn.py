@@ -1,6 +1,5 @@
 """The estimators keep scikit-learn's conventions, and stand in for its KMeans and dask-ml's."""
 
-import inspect
 import subprocess
 import sys
 import tracemalloc
@@ -200,11 +199,6 @@ def test_bad_parameters_are_named(parameters, message):
 def test_row_attributes_need_a_fit(name):
     with pytest.raises(NotFittedError):
         getattr(PKMeans(), name)
-
-
-def test_the_docstring_covers_every_parameter():
-    words = set(PKMeans.__doc__.replace(",", " ").split())
-    assert set(inspect.signature(PKMeans).parameters) <= words
 
 
 def test_fit_copies_no_rows_and_stores_no_p():

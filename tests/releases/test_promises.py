@@ -1,5 +1,6 @@
 """What a release stored still opens, and predicts the same. Never regenerate the fixtures."""
 
+import logging
 import pickle
 import shutil
 from pathlib import Path
@@ -10,11 +11,13 @@ import pytest
 import xarray as xr
 from scipy import sparse
 
+import pkm_dask
 from pkm_dask import PKMeans
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.events import ignore
 from pkm_dask.pipeline import runner
 from pkm_dask.pipeline.loading import load_pipeline
+from tests.estimators.support import assert_same_fit
 from tests.pipeline.conftest import steps_done
 from tests.releases.cases import estimator_cases, estimator_cases_0_2, rows, sparse_rows, table
 
@@ -87,3 +90,17 @@ def test_a_pipeline_folder_goes_on(client, tmp_path, monkeypatch, release, day):
     np.testing.assert_array_equal(pd.read_csv(record["outputs"]["labels"]).label, released)
     old = PKMeans.load(folder / f"out/{day}/result.zarr")
     np.testing.assert_array_equal(old.predict(pd.DataFrame(rows(), columns=list("abcd"))), released)
+
+
+def test_a_checkpoint_of_0_2_is_named_as_such_and_the_fit_starts_afresh(tmp_path, monkeypatch):
+    said, folder = [], shutil.copytree(FIXTURES / "checkpoint_0_2", tmp_path / "checkpoints")
+    monkeypatch.setattr(logging.getLogger("pkm_dask"), "warning", said.append)
+    model = PKMeans(3, random_state=0, checkpoint=folder).fit(rows())
+    assert "Starting afresh: changed since the checkpoint: the version of pkm-dask." in said
+    assert_same_fit(model, PKMeans(3, random_state=0).fit(rows()))
+
+
+def test_every_released_name_can_be_imported():
+    released = {"DamagedStoreError", "FuzzyCMeans", "InputError", "PKMError", "PKMeans", "__version__"}
+    assert all(getattr(pkm_dask, name) for name in released)
+    assert str(pkm_dask.DamagedStoreError("It is broken", "Mend it.")) == "It is broken. Mend it."

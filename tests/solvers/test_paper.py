@@ -18,7 +18,7 @@ PAPER_SOLVERS = ["agp", "msagp", "fmsagp"]
 
 def blockwise_iterates(X, settings):
     """The starting P, and then P and J after each iteration."""
-    problem = Problem(sweeper_of(X, 5), settings, plan_for(X, settings), moments_of(X, np.ones(len(X))), FLAT)
+    problem = Problem(settings, plan_for(X, settings), moments_of(X, np.ones(len(X))), FLAT, sweeper_of(X, 5))
     progress = settings.method.load()().descend(problem, None)
     yield gather_state(problem.sweeper, progress.state, "probabilities")
     while not progress.is_over:

@@ -1,0 +1,108 @@
+"""The plan: each threshold from both sides, and each route forced on small data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from pkm_dask.core.geometry import FLAT, SPHERE
+from pkm_dask.engine.blocks import Blocks
+from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.plan import DataShape, make_plan
+from tests.solvers.harness import solve
+from tests.support import blobs
+
+
+def plan_of(n_rows, n_features, k, *, entries_a_row=None, geometry=FLAT, n_kept=None, **settings):
+    blocks = Blocks((), n_rows, ("",) * n_features, np.dtype("f4"), False, entries_a_row=entries_a_row)
+    shape = DataShape(blocks, geometry, n_features, n_kept or n_rows, n_kept or n_rows)
+    return make_plan(Settings(k, **settings), shape)
+
+
+@pytest.mark.parametrize(
+    ("field", "shape", "settings", "below", "above"),
+    [
+        ("start", (2**16, 2, 8), {}, "random", "sample"),
+        ("start", (2**13, 1024, 2), {}, "random", "sample"),
+        ("descent", (2**15, 2, 3), {}, "lloyd", "working-set"),
+        ("working_rows", (4 * 4096 * 5 - 1, 2, 5), {}, None, 4096 * 5),
+        ("descent", (999, 2, 3), {"solver": "fmsagp"}, "active-set", "deferred"),
+        ("descent", (1999, 99, 10), {"solver": "fmsagp"}, "active-set", "deferred"),
+        ("descent", (8 * 2**15 - 1, 2, 3), {"solver": "fcm"}, "fuzzy", "sampled-fuzzy"),
+        ("tree_rounds", (2 * 128 * 1000 - 1, 64, 1000), {}, 0, 12),
+        ("merge_split", (2 * 128 * 1000 - 1, 64, 1000), {}, True, False),
+    ],
+)
+def test_one_more_row_crosses_a_threshold(field, shape, settings, below, above):
+    plans = (plan_of(shape[0] + more, *shape[1:], **settings) for more in (0, 1))
+    assert [getattr(plan, field) for plan in plans] == [below, above]
+
+
+@pytest.mark.parametrize(
+    ("field", "shape", "settings", "below", "above"),
+    [
+        ("search", (10**6, 256, 128), {}, "multi-start", "tree"),
+        ("search", (10**6, 256, 32), {"effort": "fast"}, "multi-start", "tree"),
+        ("most_probes", (10**6, 8, 255), {}, None, 16),
+        ("list_length", (10**6, 8, 16), {}, 4, 8),
+        ("working_rows", (10**9, 8, 4096), {}, 4096**2, None),
+        ("descent", (10**5, 127, 16), {"solver": "fmsagp"}, "deferred", "active-set"),
+    ],
+)
+def test_one_more_cluster_crosses_a_threshold(field, shape, settings, below, above):
+    plans = (plan_of(*shape[:2], shape[2] + more, **settings) for more in (0, 1))
+    assert [getattr(plan, field) for plan in plans] == [below, above]
+
+
+def test_sparse_rows_and_the_sphere_choose_their_own_routes():
+    plan = plan_of(1000, 5000, 4, entries_a_row=20.0)
+    assert (plan.start, plan.search, plan.descent) == ("sample", "sparse", "sparse")
+    assert plan_of(5000, 2, 3, geometry=SPHERE, solver="fmsagp").descent == "active-set"
+
+
+def test_dropped_rows_change_the_descent_but_not_the_start_that_the_layout_was_made_for():
+    whole, thinned = plan_of(100_000, 2, 8), plan_of(100_000, 2, 8, n_kept=500)
+    assert (whole.start, whole.descent) == ("sample", "working-set")
+    assert (thinned.start, thinned.descent, thinned.sample_rows) == ("sample", "lloyd", 500)
+
+
+SAMPLED = {"start": "sample", "sample_rows": 300, "search_rows": 150}
+# The forced fields, the solver, and a name that must show among the phases or the stages.
+ROUTES = {
+    "soft": ({}, "batched", "soft"),
+    "multi-start": (SAMPLED | {"n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
+    "tree": (SAMPLED | {"search": "tree", "tree_rounds": 3}, "batched", "step 2"),
+    "merges": (SAMPLED | {"search": "tree", "merge_split": True}, "batched", "vertex"),
+    "all rows": ({"descent": "working-set"}, "batched", "confirm"),
+    "some rows": ({"descent": "working-set", "working_rows": 100}, "batched", "confirm"),
+    "sample only": (SAMPLED | {"trusts_sample": True}, "batched", "vertex"),
+    "deferred": ({"descent": "deferred"}, "fmsagp", "deferred"),
+    "sampled fuzzy": (
+        SAMPLED | {"search": "multi-start", "n_searches": 4, "sample_steps": 9},
+        "fcm",
+        "fuzzy",
+    ),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_forced_route_finds_clear_clusters_in_few_rows(route):
+    (X, members), (force, solver, mark) = blobs(600, 4, 3), ROUTES[route]
+    run, free = solve(X, 3, solver=solver, force=force), solve(X, 3, solver=solver)
+    assert run.fit.plan == replace(free.fit.plan, **force)
+    assert any(mark in getattr(event, "phase", getattr(event, "name", "")) for event in run.events)
+    assert (run.passes != free.passes) == bool(force)
+    assert run.fit.converged
+    assert adjusted_rand_score(members, run.labels) == 1
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_without_a_tolerance_rounds_end_alike_on_threads_and_on_workers(seed, client):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4, 2))[rng.integers(4, size=33_000)] * 2 + rng.normal(size=(33_000, 2))
+    options = {"tol": 0, "init": "sample", "seed": seed, "max_iter": 20}
+    there = solve(X, 4, executor=ClientExecutor(lambda: client), **options)
+    assert there.fit.converged
+    assert there.bits() == solve(X, 4, **options).bits()
