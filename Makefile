@@ -1,6 +1,9 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.15
 BIN := .venv/bin
+# For the benchmarks: the folder of public data, and where to keep the workloads made from it.
+DATA ?= $(PKM_TEST_DATA)
+WORKLOADS ?= out/workloads
 
 # Many tests start the command in a process of its own, which would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,6 +16,8 @@ define test_versions
 endef
 
 .PHONY: demo test test-slow soak test-oldest test-newest lint
+.PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
+.PHONY: bench-scale bench-overhead bench-one-pass bench-formats bench-ingest public-data
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -38,6 +43,43 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The headline figures, in about an hour. This and the next four targets rewrite their tables in the docs.
+bench: public-data .venv/installed-bench
+	$(BIN)/python benchmarks/bench.py "$(WORKLOADS)" "$(DATA)"
+
+bench-storage bench-quality bench-speed bench-speed-long: bench-%: public-data .venv/installed-bench
+	$(BIN)/python benchmarks/bench.py "$(WORKLOADS)" "$(DATA)" --only $*
+
+# The others only print.
+bench-published: public-data .venv/installed
+	$(BIN)/python benchmarks/published.py "$(DATA)"
+
+bench-maps: public-data .venv/installed-bench
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only glove eeg_large topics
+	$(BIN)/python benchmarks/maps.py "$(WORKLOADS)" "$(DATA)"
+
+bench-solvers: public-data .venv/installed
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg patches wide blobs
+	$(BIN)/python benchmarks/solvers.py "$(WORKLOADS)" "$(DATA)"
+
+bench-scale bench-overhead bench-one-pass: bench-%: .venv/installed
+	$(BIN)/python benchmarks/$(subst -,_,$*).py
+
+# The formats' own libraries come with the tests.
+bench-formats: .venv/installed-test
+	$(BIN)/python benchmarks/formats.py
+
+# The second file is measured even if the first misses its target.
+bench-ingest: .venv/installed
+	$(BIN)/python benchmarks/ingest.py --repeats 1; first=$$?; \
+	$(BIN)/python benchmarks/ingest.py --repeats 1 --shape eeg --gigabytes 1 && exit $$first
+
+public-data:
+	@test -f "$(DATA)/reference.csv" || { \
+	echo "This needs the public data sets, and DATA='$(DATA)' is not a folder with their reference.csv."; \
+	echo "Run make $(MAKECMDGOALS) DATA=FOLDER, or set PKM_TEST_DATA. See docs/reference/performance.md#data."; \
+	exit 1; } >&2
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "This needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -7,6 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+Outcome = tuple[float, float | None]
+"""Seconds, and the SSE if the fit ended within the limit."""
+
+
+def excess(outcome: Outcome, ours: Outcome) -> float:
+    return 100 * (outcome[1] / ours[1] - 1)
+
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -25,15 +32,21 @@ def spread(values: Sequence[float], form: str) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
+def _row(cells: Sequence[Any]) -> str:
+    return "|" + "".join(f" {cell} |" if cell != "" else " |" for cell in cells)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table in Markdown, as the docs show it."""
+    return "\n".join(map(_row, (header, ["---"] * len(header), *rows)))
+
+
 def print_row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    print(_row(cells), flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]] = ()) -> None:
-    """In Markdown, as the docs show it."""
-    print()
-    for row in (header, ["---"] * len(header), *rows):
-        print_row(*row)
+    print(f"\n{table(header, rows)}", flush=True)
 
 
 class Targets:
@@ -48,8 +61,12 @@ class Targets:
     def at_least(self, name: str, value: float, limit: float) -> None:
         self.lines.append((value >= limit, f"{name}: {value:.4g} (at least {limit:g})"))
 
+    @property
+    def missed(self) -> list[str]:
+        return [text for met, text in self.lines if not met]
+
     def report(self) -> int:
         print()
         for met, text in self.lines:
             print("met   " if met else "MISSED", text)
-        return int(not all(met for met, _ in self.lines))
+        return int(bool(self.missed))

@@ -7,6 +7,8 @@ DATA holds reference.csv (set, k, best_known_sse) and sets/NAME.csv.gz, each wit
 
 import argparse
 import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,17 @@ import pandas as pd
 from contenders import contender, true_sse, warm_up
 from harness import Targets, in_new_process, print_table, timed
 
-PEERS = ["scikit-learn-x10", "scikit-learn", "minibatch", "faiss", "bkmeans"]
+PEERS = ("bkmeans", "scikit-learn-x10", "scikit-learn", "minibatch", "faiss")
+_SEEDS, _STARTS = 5, 1000
+
+
+@dataclass(frozen=True)
+class Results:
+    sets: dict[str, pd.DataFrame]
+    """What `run_sets` returns, by contender."""
+    recovered: dict[str, int]
+    """The starts that recovered each artificial layout."""
+    n_starts: int
 
 
 def run_sets(name: str, data: Path, n_seeds: int) -> pd.DataFrame:
@@ -37,16 +49,12 @@ def count_recoveries(layout: str, n_starts: int) -> int:
     return sum(is_recovered(PKMeans(4, random_state=seed).fit_predict(X), labels) for seed in range(n_starts))
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--starts", type=int, default=1000, help="on each artificial layout")
-    parser.add_argument("--peers", nargs="*", default=PEERS)
-    arguments, targets = parser.parse_args(), Targets()
-
-    names = ["pkm-dask", *arguments.peers]
-    results = {name: in_new_process(run_sets, name, arguments.data, arguments.seeds) for name in names}
+def compare(
+    data: Path, targets: Targets, peers: Sequence[str] = PEERS, n_seeds: int = _SEEDS, n_starts: int = _STARTS
+) -> Results:
+    """Run pkm-dask and the peers on every set, and print the figures."""
+    names = ["pkm-dask", *peers]
+    results = {name: in_new_process(run_sets, name, data, n_seeds) for name in names}
     ours = results["pkm-dask"]
     rows = [[name, *(f"{result.excess[name]:.3f}" for result in results.values())] for name in ours.index]
     rows.append(["**mean, %**", *(f"{result.excess.mean():.3f}" for result in results.values())])
@@ -59,9 +67,21 @@ def main() -> int:
         targets.at_most(
             "time over scikit-learn-x10", ours.seconds.sum() / results["scikit-learn-x10"].seconds.sum(), 1
         )
-    for layout in ("cross", "square", "line") if arguments.starts else ():
-        recovered = in_new_process(count_recoveries, layout, arguments.starts)
-        targets.at_least(f"{layout} recovered, %", 100 * recovered / arguments.starts, 99)
+    recovered = {}
+    for layout in ("cross", "square", "line") if n_starts else ():
+        recovered[layout] = in_new_process(count_recoveries, layout, n_starts)
+        targets.at_least(f"{layout} recovered, %", 100 * recovered[layout] / n_starts, 99)
+    return Results(results, recovered, n_starts)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--seeds", type=int, default=_SEEDS)
+    parser.add_argument("--starts", type=int, default=_STARTS, help="on each artificial layout")
+    parser.add_argument("--peers", nargs="*", default=PEERS)
+    arguments, targets = parser.parse_args(), Targets()
+    compare(arguments.data, targets, arguments.peers, arguments.seeds, arguments.starts)
     return targets.report()
 
 

@@ -1,13 +1,15 @@
 """Time and error of a whole fit on six workloads, for each effort and each peer.
 
-    python benchmarks/speed.py WORKLOADS [--only NAME ...] [--peers NAME ...] [--seeds N] [--plot FILE.png]
+    python benchmarks/speed.py WORKLOADS [--only NAME ...] [--contenders NAME ...] [--seeds N] [--plot FILE]
 
-benchmarks/workloads.py makes WORKLOADS. Each figure is the median over the seeds, with its range.
+benchmarks/workloads.py makes WORKLOADS. Each figure is the median over the seeds, with its range. With no
+--contenders, it runs those of `make bench`.
 """
 
 import argparse
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +23,8 @@ from contenders import (
     warm_up,
     within,
 )
-from harness import Targets, in_new_process, print_row, print_table, spread
-from speed_plot import Outcome, excess, plot
+from harness import Outcome, Targets, excess, in_new_process, print_row, print_table, spread
+from speed_plot import plot
 from workloads import find
 
 # The rows, the number of clusters, and at small K the speed-up over scikit-learn that we aim for.
@@ -34,9 +36,19 @@ WORKLOADS = {
     "glove": ("glove", 2048, None),
     "wide-1024": ("wide", 1024, None),
 }
-PEERS = ["faiss", "superkmeans", "lance", "intelex", "scikit-learn", "minibatch", "dask-ml"]
 DEFAULT, FAST, ON_CLUSTER = EFFORTS["default"], EFFORTS["fast"], "pkm-dask, 2 workers"
-_ONE_SEED_SECONDS = 10
+# The default runs beside either group, as the measure of the others' error.
+HEADLINE = (FAST, "faiss", "superkmeans", "lance", "minibatch", "scikit-learn")
+LONG = (EFFORTS["best"], "intelex", ON_CLUSTER, "dask-ml")
+_SEEDS, _LIMIT, _ONE_SEED_SECONDS = 3, 120, 10
+
+Results = dict[str, dict[str, Outcome]]
+"""The median outcome of each contender, by workload."""
+
+
+def title(workload: str, quote: str = "") -> str:
+    rows, k, _ = WORKLOADS[workload]
+    return f"{quote}{rows}{quote}, K = {k:,}"
 
 
 def in_memory(name: str, path: Path, k: int, seed: int, limit: float) -> Outcome:
@@ -105,36 +117,53 @@ def check(workload: str, outcomes: dict[str, Outcome], targets: Targets) -> None
                 targets.at_most(f"{name}, SSE in %", excess(outcomes[ours], outcomes[peer]), slack)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("workloads", type=Path)
-    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--efforts", nargs="*", choices=["fast", "best"], default=["fast", "best"])
-    parser.add_argument("--peers", nargs="*", default=PEERS, help="bkmeans too, given hours")
-    parser.add_argument("--limit", type=float, default=120, help="stop a fit after these seconds")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--plot", type=Path)
-    arguments, targets, results = parser.parse_args(), Targets(), {}
+def draw(results: Results, path: Path) -> None:
+    plot({title(workload): outcomes for workload, outcomes in results.items()}, path)
 
+
+def compare(
+    folder: Path,
+    contenders: Sequence[str],
+    targets: Targets,
+    only: Sequence[str] = tuple(WORKLOADS),
+    n_seeds: int = _SEEDS,
+    limit: float = _LIMIT,
+) -> Results:
+    """Run the default and the contenders on each workload, and print the figures as they come."""
+    names, results = list(dict.fromkeys([DEFAULT, *contenders])), {}
     print(f"{os.cpu_count()} cores")
     print_table(["workload", "contender", "seconds", "SSE above pkm-dask"])
-    for workload in arguments.only:
+    for workload in only:
         rows, k, _ = WORKLOADS[workload]
-        names = [DEFAULT, ON_CLUSTER, *map(EFFORTS.get, arguments.efforts), *arguments.peers]
-        outcomes = results[f"{workload}, K = {k:,}"] = {}
-        for name, runs in run_all(
-            names, find(arguments.workloads, rows), k, arguments.seeds, arguments.limit
-        ).items():
+        outcomes = results[workload] = {}
+        for name, runs in run_all(names, find(folder, rows), k, n_seeds, limit).items():
             times, errors = zip(*runs, strict=True)
             outcomes[name] = np.median(times), None if None in errors else np.median(errors)
+            if outcomes[DEFAULT][1] is None:
+                raise SystemExit(f"{DEFAULT} was stopped on {workload}, so no SSE can be compared with it.")
             if None in errors:
-                print_row(workload, name, f"over {arguments.limit:g}", "unfinished")
+                print_row(workload, name, f"over {limit:g}", "unfinished")
             else:
                 above = [excess(each, outcomes[DEFAULT]) for each in runs]
                 print_row(workload, name, spread(times, ".2f"), spread(above, "+.3f") + "%")
         check(workload, outcomes, targets)
+    return results
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--contenders", nargs="*", choices=[*HEADLINE, *LONG, "bkmeans"], default=HEADLINE)
+    parser.add_argument("--limit", type=float, default=_LIMIT, help="stop a fit after these seconds")
+    parser.add_argument("--seeds", type=int, default=_SEEDS)
+    parser.add_argument("--plot", type=Path)
+    arguments, targets = parser.parse_args(), Targets()
+    results = compare(
+        arguments.workloads, arguments.contenders, targets, arguments.only, arguments.seeds, arguments.limit
+    )
     if arguments.plot:
-        plot(results, arguments.plot)
+        draw(results, arguments.plot)
     return targets.report()
 
 

@@ -3,13 +3,7 @@
 from pathlib import Path
 
 from contenders import EFFORTS
-
-Outcome = tuple[float, float | None]
-"""Seconds, and the SSE if the fit ended within the limit."""
-
-
-def excess(outcome: Outcome, ours: Outcome) -> float:
-    return 100 * (outcome[1] / ours[1] - 1)
+from harness import Outcome, excess
 
 
 def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
@@ -24,8 +18,10 @@ def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
             for name, outcome in outcomes.items()
             if outcome[1] is not None
         }
-        ours = [points[name] for name in EFFORTS.values() if name in points]
-        axes.plot(*zip(*ours, strict=True), "o-", color="black", label="pkm-dask: fast, default, best")
+        ours = {effort: points[name] for effort, name in EFFORTS.items() if name in points}
+        axes.plot(
+            *zip(*ours.values(), strict=True), "o-", color="black", label=f"pkm-dask: {', '.join(ours)}"
+        )
         for index, name in enumerate(name for name in outcomes if name not in EFFORTS.values()):
             if name in points:
                 axes.plot(
@@ -44,5 +40,5 @@ def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
     legend = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     legend = {label: line for label, line in legend.items() if not label.startswith("_")}
     title = "A dotted line is a fit that was stopped unfinished."
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False, title=title)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False, title=title)
     figure.savefig(path, dpi=90)

@@ -8,18 +8,34 @@ Every contender has 2 GiB in all: two workers of 1 GiB, or one process.
 import argparse
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from commands import LIMITED, fit
 from contenders import contender, local_client, true_sse, within
-from harness import Targets, in_new_process, print_row, print_table, spread, timed
+from harness import Outcome, Targets, excess, in_new_process, print_row, print_table, spread, timed
 from workloads import WORKLOADS, find
 
-NAMES = ["eeg_large", "sorted", "embeddings"]
-_BATCH_ROWS = 4096
+NAMES = ("eeg_large", "sorted", "embeddings")
+_SEEDS, _LIMIT, _BATCH_ROWS = 3, 240, 4096
+
+
+@dataclass(frozen=True)
+class Case:
+    """What was measured on one workload. Our figures are medians over the seeds."""
+
+    n_bytes: int
+    read_seconds: float
+    ours: Outcome
+    n_reads: float
+    peers: dict[str, Outcome | str]
+    """A string says how the peer failed."""
+
+
+Results = dict[str, Case]
 
 
 def _files(path: Path) -> list[Path]:
@@ -94,46 +110,60 @@ def dask_ml(path: Path, k: int, limit: float) -> tuple[float, np.ndarray | None]
 PEERS = {"minibatch": minibatch, "dask-ml": dask_ml}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("workloads", type=Path)
-    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--limit", type=float, default=300, help="stop dask-ml after these seconds")
-    arguments, targets = parser.parse_args(), Targets()
+def _run_peer(peer: str, name: str, path: Path, limit: float, ours: Outcome) -> Outcome | str:
+    try:
+        seconds, centers = in_new_process(PEERS[peer], path, WORKLOADS[name].k, limit)
+    except RuntimeError as error:
+        print_row(name, peer, error, "", "")
+        return str(error)
+    outcome = seconds, None if centers is None else sum(true_sse(band, centers) for band in bands(path))
+    above = "unfinished" if centers is None else f"{excess(outcome, ours):+.2f}%"
+    print_row(name, peer, f"{seconds:.1f}", "", above)
+    return outcome
+
+
+def compare(
+    folder: Path,
+    targets: Targets,
+    only: Sequence[str] = NAMES,
+    peers: Sequence[str] = tuple(PEERS),
+    n_seeds: int = _SEEDS,
+    limit: float = _LIMIT,
+) -> Results:
+    """Run the command and the peers on each workload, and print the figures as they come."""
+    results = {}
     print_table(["workload", "contender", "seconds", "reads", "SSE above pkm-dask"])
-    for name in arguments.only:
-        path, k = find(arguments.workloads, name), WORKLOADS[name].k
+    for name in only:
+        path, k = find(folder, name), WORKLOADS[name].k
         size = sum(file.stat().st_size for file in _files(path))
+        # Untimed, since in a new clone it compiles the kernels.
+        fit(path, k, *LIMITED)
         read_once(path)
-        print_row(name, "one read", f"{timed(read_once, path)[0]:.1f}", 1, "")
-        runs = [fit(path, k, *LIMITED, "--seed", seed) for seed in range(arguments.seeds)]
-        sse, reads = np.median([run.summary["sse"] for run in runs]), [run.bytes_read / size for run in runs]
-        errors = [100 * (run.summary["sse"] / sse - 1) for run in runs]
-        print_row(
-            name,
-            "pkm fit",
-            spread([run.seconds for run in runs], ".1f"),
-            spread(reads, ".1f"),
-            spread(errors, "+.3f") + "%",
-        )
+        read_seconds = timed(read_once, path)[0]
+        print_row(name, "one read", f"{read_seconds:.1f}", 1, "")
+        runs = [fit(path, k, *LIMITED, "--seed", seed) for seed in range(n_seeds)]
+        times, errors = [run.seconds for run in runs], [run.summary["sse"] for run in runs]
+        ours, reads = (np.median(times), np.median(errors)), [run.bytes_read / size for run in runs]
+        above = [excess(each, ours) for each in zip(times, errors, strict=True)]
+        print_row(name, "pkm fit", spread(times, ".1f"), spread(reads, ".1f"), spread(above, "+.3f") + "%")
         targets.at_most(f"{name}: driver, MiB", max(run.driver_mib for run in runs), 400)
         targets.at_most(f"{name}: worker restarts", max(run.n_worker_processes for run in runs) - 2, 0)
         if path.suffix == ".zarr":
             targets.at_most(f"{name}: reads", max(reads), 5)
-        for peer in arguments.peers:
-            try:
-                seconds, centers = in_new_process(PEERS[peer], path, k, arguments.limit)
-            except RuntimeError as error:
-                print_row(name, peer, error, "", "")
-                continue
-            error = (
-                "unfinished"
-                if centers is None
-                else f"{100 * (sum(true_sse(band, centers) for band in bands(path)) / sse - 1):+.2f}%"
-            )
-            print_row(name, peer, f"{seconds:.1f}", "", error)
+        theirs = {peer: _run_peer(peer, name, path, limit, ours) for peer in peers}
+        results[name] = Case(size, read_seconds, ours, np.median(reads), theirs)
+    return results
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--seeds", type=int, default=_SEEDS)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--limit", type=float, default=_LIMIT, help="stop dask-ml after these seconds")
+    arguments, targets = parser.parse_args(), Targets()
+    compare(arguments.workloads, targets, arguments.only, arguments.peers, arguments.seeds, arguments.limit)
     return targets.report()
 
 
