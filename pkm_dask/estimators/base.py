@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -23,7 +22,7 @@ from pkm_dask.estimators.fitting import Fitted, fit_input
 from pkm_dask.estimators.outputs import bare, one_hot_of
 from pkm_dask.estimators.predicting import Predicting
 from pkm_dask.estimators.released import missing_since, upgraded
-from pkm_dask.estimators.saving import load_result, save_result, stored_parameters
+from pkm_dask.estimators.saving import load_result, of_the_fit, save_result, stored_parameters
 from pkm_dask.events import ignore
 from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.terminal import terminal_progress
@@ -111,7 +110,10 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             ]
             timing = given["checkpoint_every"], given["worker_timeout"]
             fitted, texts = fit_input(data, candidates, folder, *timing, listener)
-        self._adopt(fitted)
+        # Given centres are kept as the fit read them: as numbers, in the order of the features.
+        start = None if callable(self.init) else candidates[0].start
+        given["init"] = start.centers if start else self.init if isinstance(self.init, str) else "auto"
+        self._adopt(replace(fitted, parameters=of_the_fit(given)))
         for text in texts:
             warnings.warn(text, ConvergenceWarning, stacklevel=2)
         return self
@@ -170,11 +172,10 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         fitted, model, given = self._fitted, self._model(), self._parameters()
         # The fit's error is that of these centres only if they are the same, in whatever order.
         is_same = np.array_equal(np.unique(model.centers, axis=0), np.unique(fitted.model.centers, axis=0))
-        if not (isinstance(self.init, str) or callable(self.init)):
-            centers = self._as_centers(self.init, Wanted(fitted.feature_names, fitted.has_names, "the fit"))
-            given["init"] = centers if centers.shape[1:] == model.centers.shape[1:] else "auto"
         fitted = replace(fitted, model=model, sse=fitted.sse if is_same else np.nan)
-        save_result(Location.of(path), fitted, rows, given, given["worker_timeout"])
+        save_result(
+            Location.of(path), fitted, rows, self.get_params(deep=False) | given, given["worker_timeout"]
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -197,7 +198,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             raise InputError(f"{result.location} was fitted by {settings.solver}. Load it with {other}.load.")
         parameters = stored_parameters(result, settings)
         estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
-        estimator._adopt(fitted)
+        estimator._adopt(replace(fitted, parameters=of_the_fit(estimator._parameters())))
         return estimator
 
     def __getstate__(self) -> dict[str, Any]:
@@ -274,14 +275,12 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             return None
         if callable(centers):
             centers = centers(data.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
-        return Model(self._as_centers(centers, Wanted(dataset.feature_names, dataset.has_names, "the fit")))
-
-    def _as_centers(self, centers: Any, wanted: Wanted) -> NDArray[Any]:
         if hasattr(centers, "columns") or is_xarray(centers):
+            wanted = Wanted(dataset.feature_names, dataset.has_names, "the fit")
             dim = self.feature_dim if self.feature_dim in getattr(centers, "dims", ()) else None
             centers = open_object(centers, Request(dim, wanted), "error", ignore).decoded()
         try:
-            return np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64)
+            return Model(np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64))
         except (TypeError, ValueError):
             raise InputError("init must be a name, or numbers of shape (n_clusters, n_features).") from None
 

@@ -51,6 +51,8 @@ class Fitted:
     unpacks: bool = False
     """Whether it applies ``scale_factor``. An estimator of version 0.1 was fitted on the stored values."""
     plan: dict[str, Any] | None = None
+    parameters: dict[str, Any] | None = None
+    """Those that made the model, which a later ``set_params`` must not change in its store."""
 
 
 def fit_input(

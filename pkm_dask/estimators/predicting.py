@@ -197,11 +197,20 @@ class Predicting:
         """The model with `cluster_centers_`, which people reorder, edit, shorten and extend."""
         model, centers = self._fitted.model, np.asarray(self.cluster_centers_)
         width, is_real = model.centers.shape[1], centers.dtype.kind in "fiu"
-        if not (is_real and centers.shape[1:] == (width,) and len(centers) and np.isfinite(centers).all()):
+        fault = None if is_real and np.isfinite(centers).all() else "holds something else"
+        fault = fault if centers.shape[1:] == (width,) and len(centers) else f"has the shape {centers.shape}"
+        if fault:
             raise InputError(
-                f"cluster_centers_ must be finite numbers of shape (n_clusters, {width}), and has the shape "
-                f"{centers.shape} and the type {centers.dtype}. Correct it, or fit again."
+                f"cluster_centers_ must be finite numbers of shape (n_clusters, {width}), but {fault}. "
+                "Correct it, or fit again."
             )
+        if model.mapped is not None and (model.places_of(centers) < 0).any():
+            text = (
+                f"This model's centres lie among the mapped rows ({model.feature_map}), and cluster_centers_ "
+                "only holds their members' means. One that you change, however little, is mapped like a row, "
+                "and may land far from where it was. Only reorder or drop them, or fit again."
+            )
+            warn(Notice(text, warning=True))
         return model.with_centers(
             centers if centers.dtype in (np.float32, np.float64) else centers.astype(float)
         )

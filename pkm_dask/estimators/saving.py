@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,9 @@ def save_result(
     parameters: dict[str, Any],
     worker_timeout: float,
 ) -> None:
-    """`parameters` are the estimator's, as plain values. Given centres are an array among them."""
+    """Write a result. `parameters` are the estimator's present ones, as plain values."""
     model, settings = fitted.model, replace(fitted.settings, n_clusters=len(fitted.model.centers))
+    parameters = parameters | (fitted.parameters or {})
     dim, missing, init = (parameters[name] for name in ("feature_dim", "missing", "init"))
     attributes = {
         "n_iter": len(fitted.history),
@@ -49,7 +50,11 @@ def save_result(
         "parameters": _storable(parameters, settings),
         **({"plan": fitted.plan} if fitted.plan else {}),
     }
-    arrays = {"initial_centers": init} if isinstance(init, np.ndarray) else {}
+    arrays = (
+        {"initial_centers": init}
+        if isinstance(init, np.ndarray) and init.shape == model.centers.shape
+        else {}
+    )
     fit = StoredFit(settings, fitted.history, attributes, arrays)
     with claim(output, "result", []) as workspace:
         if data is None:
@@ -67,6 +72,12 @@ def save_result(
             ):
                 Staging(workspace).write(rows, model, fit)
         workspace.publish()
+
+
+def of_the_fit(parameters: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that decide a model. The others say how to read and run, at each call."""
+    names = {part.name for part in fields(Settings)} - {"block_rows"} | {"n_init", "random_state"}
+    return {name: parameters[name] for name in names & parameters.keys()}
 
 
 def _storable(parameters: dict[str, Any], settings: Settings) -> dict[str, Any]:

@@ -95,10 +95,11 @@ def staged_fit(
         require_enough_rows(job.ks[-1], dataset.n_rows)
         candidates = [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
         folder = session.workspace.checkpoints
-        if stale := set(folder.children()) - {each.name for each in candidates}:
+        begun, names = set(folder.children()), {each.name for each in candidates}
+        if begun and begun.isdisjoint(names):
             listener(Notice("Starting afresh: changed since the checkpoint: k."))
-            for name in stale:
-                (folder / name).remove()
+        for name in begun - names:
+            (folder / name).remove()
         checkpoints = StoredCheckpoints(folder, job.checkpoint_every, len(candidates), listener, identity)
         staging, rule = Staging(session.workspace, job.probabilities, listener), HighestSilhouette()
         chosen = fit_dataset(dataset, candidates, session.executor, checkpoints, staging, rule, listener)

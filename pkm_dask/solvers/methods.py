@@ -54,12 +54,11 @@ class Method(ABC):
 
     def next_phase(self, problem: Problem, ended: Phase) -> Phase | None:
         """None if the fit is over."""
-        plan = problem.plan
         if isinstance(ended, Prelude):
             return ended.successor(problem)
         if isinstance(ended, Searching):
             return self._after_search(problem, ended)
-        if plan.search and plan.start != "sample" and ended.incumbent is None:
+        if _has_yet_to_relocate(problem, ended):
             problem.listener(Stage("relocate"))
             return _search(problem).but(
                 iteration=ended.iteration, incumbent=ended.centers, incumbent_objective=ended.objective
@@ -84,6 +83,16 @@ class Batched(Method):
 
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
         return _by_vertices(problem, centers, problem.plan.merge_split and problem.plan.start == "sample")
+
+
+def has_converged(problem: Problem, last: Phase) -> bool:
+    """Whether the fit has a local minimum, and has made any search for a better one that it planned."""
+    is_minimum = last.is_over and not isinstance(last, Prelude)
+    return last.incumbent is not None or (is_minimum and not _has_yet_to_relocate(problem, last))
+
+
+def _has_yet_to_relocate(problem: Problem, phase: Phase) -> bool:
+    return bool(problem.plan.search) and problem.plan.start != "sample" and phase.incumbent is None
 
 
 def _search(problem: Problem) -> Searching:

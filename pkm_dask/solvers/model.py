@@ -86,14 +86,18 @@ class Model:
             )
         return np.array(centers)
 
+    def places_of(self, centers: Array) -> Array:
+        """The number of each of these among the model's own, or -1."""
+        places = {center.tobytes(): place for place, center in enumerate(self.centers)}
+        return np.array([places.get(center.tobytes(), -1) for center in centers.astype(self.centers.dtype)])
+
     def with_centers(self, centers: Array) -> "Model":
         """People reorder or edit an estimator's centres. Those that are unchanged keep their mapped place."""
         if np.array_equal(centers, self.centers) or not (
             self.feature_map.mixes_columns or self.mapped is not None
         ):
             return replace(self, centers=centers)
-        places = {center.tobytes(): place for place, center in enumerate(self.centers)}
-        known = np.array([places.get(center.tobytes(), -1) for center in centers.astype(self.centers.dtype)])
+        known = self.places_of(centers)
         mapped = self.mapped_centers[known]
         mapped[known < 0] = Model(centers[known < 0]).centers_under(self.feature_map)
         return (

@@ -11,7 +11,7 @@ from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
 from pkm_dask.settings import STARTS, Settings
 from pkm_dask.solvers.effort import EFFORTS, Effort, row_cost, sparse_row_cost
 
-ROUTE = ("start", "search", "relocate", "descent", "sample_rows", "working_rows")
+ROUTE = ("start", "search", "relocate", "descent", "sample_rows", "working_rows", "trusts_sample")
 """The fields that summarise a plan."""
 
 # Entries of P and of X. Beyond them a random start takes clearly longer than a sampled one, for the same J.
@@ -75,6 +75,8 @@ class Plan:
     trusts_sample: bool = False
     """Whether the fit may end on the sample's centres, once a pass has checked them."""
 
+    in_rounds: bool
+    """Whether steps from vertex to vertex are rounds on a working set, and not Lloyd's."""
     working_rows: int | None = None
     """None means all."""
     list_length: int
@@ -106,7 +108,7 @@ def make_plan(settings: Settings, shape: DataShape) -> Plan:
         tol=settings.tol * effort.tol_factor,
         max_iter=settings.max_iter or method.max_iter,
         trusts_sample=not effort.descends,
-        working_rows=_working_rows(blocks, k),
+        in_rounds=shape.n_kept > _LLOYD_ROWS,
         list_length=LIST_LENGTH if k > 16 else LIST_LENGTH // 2,
         most_probes=effort.most_probes if k >= _LEAST_INDEXED_CLUSTERS else None,
         list_sweeps=effort.list_sweeps,
@@ -188,7 +190,7 @@ def _with_descent(plan: Plan, settings: Settings, shape: DataShape) -> Plan:
     may_sample = plan.start == "sample" and plan.search != "tree" and plan.tol > 0
     suits = {
         "sparse": is_sparse,
-        "lloyd": shape.n_kept <= _LLOYD_ROWS,
+        "lloyd": not plan.in_rounds,
         "deferred": may_defer
         and side <= _LARGEST_SIDE
         and shape.n_kept >= max(2 * side, _LEAST_DEFERRED_ROWS),
@@ -197,4 +199,7 @@ def _with_descent(plan: Plan, settings: Settings, shape: DataShape) -> Plan:
     descent = next(name for name in settings.method.descents if suits.get(name, True))
     steps = min(_FUZZY_PASSES * shape.n_weighted // drawn, _MOST_FUZZY_STEPS) * (descent == "sampled-fuzzy")
     resurveys = plan.start == "random" or descent == "active-set" or is_sparse
-    return replace(plan, descent=descent, sample_steps=steps, resurveys=resurveys)
+    # Whatever the method, relocation is confirmed from vertex to vertex.
+    by_vertices = descent in ("lloyd", "working-set") or (plan.relocate and not is_sparse)
+    working_rows = _working_rows(shape.blocks, k) if by_vertices else None
+    return replace(plan, descent=descent, working_rows=working_rows, sample_steps=steps, resurveys=resurveys)

@@ -16,10 +16,10 @@ from pkm_dask.solvers.checkpointing import Checkpointer, Progress
 from pkm_dask.solvers.kmeans import working_set
 from pkm_dask.solvers.labelling import Labelled, Rows, Sink
 from pkm_dask.solvers.layout import entry_bytes
-from pkm_dask.solvers.methods import Method
+from pkm_dask.solvers.methods import Method, has_converged
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.numbering import order_of, standard_order
-from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Problem
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan
 from pkm_dask.solvers.sampling import draw_sample
 from pkm_dask.solvers.search.searching import Searching
@@ -82,8 +82,7 @@ def solve(
     except KeyboardInterrupt:
         checkpointer.on_interrupt(rows.sweeper, run.progress)
         raise
-    # With an incumbent, a local minimum was reached, even if the search for a better one was cut short.
-    if not (converged := phase.incumbent is not None or (phase.is_over and not isinstance(phase, Prelude))):
+    if not (converged := has_converged(run.problem, phase)):
         text = f"Stopped at max_iter = {plan.max_iter} before converging. Raise it to go on."
         listener(NotConverged(text, warning=True))
     return Fit(

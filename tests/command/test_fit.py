@@ -214,7 +214,7 @@ def test_the_route_is_a_summary_of_the_stored_plan(run, table):
     route = run(*FIT, "--init", "sample")["route"]
     assert route == {
         "start": "sample", "search": "multi-start", "relocate": True, "descent": "lloyd", "sample_rows": 300,
-        "working_rows": None,
+        "working_rows": None, "trusts_sample": False,
     }  # fmt: skip
     assert route.items() < xr.open_zarr("out.zarr").attrs["plan"].items()
 

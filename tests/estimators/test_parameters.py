@@ -71,6 +71,15 @@ def test_what_a_store_cannot_hold_comes_back_as_a_value_that_fits(tmp_path):
     assert "hunter2" not in (tmp_path / "model.zarr/zarr.json").read_text()
 
 
+def test_parameters_that_were_set_after_the_fit_do_not_describe_the_stored_model(tmp_path):
+    model = FuzzyCMeans(3, random_state=0).fit(X)
+    expected = model.get_params() | {"missing": "drop"}
+    for _ in range(2):
+        model.set_params(m=5, metric="cosine", init="bogus", missing="drop").save(tmp_path / "model.zarr")
+        model = FuzzyCMeans.load(tmp_path / "model.zarr")
+        assert model.get_params() == expected
+
+
 def test_a_result_of_the_command_loads_with_the_flags_that_were_given(run):
     write_table("in.csv", X)
     summary = run("fit", "in.csv", "-k", "2:4", "-o", "fit.zarr", "--seed", 7)
@@ -89,7 +98,7 @@ EDITS = {
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("kind", [PKMeans, FuzzyCMeans])
 def test_edited_centres_make_a_consistent_store(kind, edit, tmp_path):
-    model = kind(4, random_state=0).fit(X)
+    model = kind(4, init=X[:4]).fit(X)
     model.cluster_centers_ = EDITS[edit](model.cluster_centers_)
     k, distances = len(model.cluster_centers_), squared_distances(X, model.cluster_centers_)
     assert len(model.get_feature_names_out()) == k
@@ -103,6 +112,7 @@ def test_edited_centres_make_a_consistent_store(kind, edit, tmp_path):
     assert loaded.n_clusters == k
     assert np.isnan(loaded.inertia_)
     np.testing.assert_array_equal(loaded.predict(X), distances.argmin(axis=1))
+    assert len(loaded.fit(X).cluster_centers_) == k
 
 
 @pytest.mark.parametrize("options", [{}, {"metric": "cosine"}, {"pca": 2}], ids=str)
@@ -114,6 +124,13 @@ def test_reordered_centres_keep_their_error_and_fewer_keep_their_places(options,
     model.cluster_centers_ = model.cluster_centers_[:2]
     model.save(tmp_path / "model.zarr")
     np.testing.assert_allclose(PKMeans.load(tmp_path / "model.zarr").transform(X), distances[:, :1:-1])
+
+
+def test_changing_a_centre_that_is_only_a_mean_of_members_draws_a_warning():
+    model = PKMeans(4, kernel="rbf", landmarks=20, random_state=0).fit(X)
+    model.cluster_centers_[0] += 1e-9
+    with pytest.warns(UserWarning, match="mapped like a row"):
+        model.predict(X)
 
 
 @pytest.mark.parametrize("centers", [X[:3, :2], X[0], X[:0], X[:3] * np.nan, "abc", None], ids=range(6))

@@ -111,7 +111,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(fit, damage, part):
     newest, _ = store.newest_first()
     generation = Path(store.load(newest).state.origin[0].generation.url)
     places = {
-        "centers": "centers/c/0/0",
+        "centers": "phase.centers/c/0/0",
         "header": "zarr.json",
         "state": generation / "entry_values/1/c/0",
     }

@@ -95,6 +95,14 @@ def test_a_limit_of_exactly_the_iterations_needed_changes_nothing():
     assert limited.bits() == free.bits()
 
 
+def test_a_limit_that_falls_just_before_the_relocation_is_not_called_convergence():
+    X = blobs()[0]
+    whole = solve(X, 5)
+    cut = solve(X, 5, max_iter=len(whole.history) - whole.count("confirm"))
+    assert (whole.fit.converged, cut.fit.converged) == (True, False)
+    assert "max_iter" in cut.events[-1].text
+
+
 def test_standardizing_equals_clustering_scaled_rows():
     X = blobs(400, 3)[0] * [1, 1000, 0] + [5, 0, 7]
     scale = np.array([*X.std(axis=0)[:2], 1])

@@ -62,6 +62,14 @@ def test_sparse_rows_and_the_sphere_choose_their_own_routes():
     assert plan_of(5000, 2, 3, geometry=SPHERE, solver="fmsagp").descent == "active-set"
 
 
+def test_only_a_descent_by_vertices_has_a_working_set():
+    given = {"solver": "msagp", "init": "given"}
+    plans = [
+        plan_of(10**6, 2, 3, **each) for each in ({}, given | {"relocate": True}, given, {"solver": "fcm"})
+    ]
+    assert [plan.working_rows for plan in plans] == [62_500, 62_500, None, None]
+
+
 def test_dropped_rows_change_the_descent_but_not_the_start_that_the_layout_was_made_for():
     whole, thinned = plan_of(100_000, 2, 8), plan_of(100_000, 2, 8, n_kept=500)
     assert (whole.start, whole.descent) == ("sample", "working-set")
@@ -75,8 +83,8 @@ ROUTES = {
     "multi-start": (SAMPLED | {"n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
     "tree": (SAMPLED | {"search": "tree", "tree_rounds": 3}, "batched", "step 2"),
     "merges": (SAMPLED | {"search": "tree", "merge_split": True}, "batched", "vertex"),
-    "all rows": ({"descent": "working-set"}, "batched", "confirm"),
-    "some rows": ({"descent": "working-set", "working_rows": 100}, "batched", "confirm"),
+    "all rows": ({"descent": "working-set", "in_rounds": True}, "batched", "confirm"),
+    "some rows": ({"descent": "working-set", "in_rounds": True, "working_rows": 100}, "batched", "confirm"),
     "sample only": (SAMPLED | {"trusts_sample": True}, "batched", "vertex"),
     "deferred": ({"descent": "deferred"}, "fmsagp", "deferred"),
     "sampled fuzzy": (

@@ -59,7 +59,7 @@ class Vertex(Phase):
         return cls(centers=centers, means=centers, masses=np.zeros(len(centers)), **more)
 
     def step(self, problem: Problem) -> Self:
-        is_small = problem.plan.descent != "working-set" and not (self.merges or self.is_unconfirmed)
+        is_small = not (problem.plan.in_rounds or self.merges or self.is_unconfirmed)
         is_plain = is_small or self.n_failures >= _PATIENCE or len(self.centers) == 1
         return self._lloyds_step(problem) if is_plain else self._round(problem)
 
