@@ -24,6 +24,19 @@ from pkm_dask.solvers.labelling import Rows, label_rows
 from pkm_dask.solvers.model import Measure, Model
 
 
+def _check_centers(centers: NDArray[Any], width: int) -> None:
+    if centers.shape[1:] != (width,) or not len(centers):
+        fault = f"has the shape {centers.shape}"
+    elif centers.dtype.kind not in "fiu" or not np.isfinite(centers).all():
+        fault = "holds something else"
+    else:
+        return
+    raise InputError(
+        f"cluster_centers_ must be finite numbers of shape (n_clusters, {width}), but {fault}. "
+        "Correct it, or fit again."
+    )
+
+
 class Predicting:
     """No scikit-learn base here: it would wrap `transform` in code that computes lazy output."""
 
@@ -196,15 +209,9 @@ class Predicting:
     def _model(self) -> Model:
         """The model with `cluster_centers_`, which people reorder, edit, shorten and extend."""
         model, centers = self._fitted.model, np.asarray(self.cluster_centers_)
-        width, is_real = model.centers.shape[1], centers.dtype.kind in "fiu"
-        fault = None if is_real and np.isfinite(centers).all() else "holds something else"
-        fault = fault if centers.shape[1:] == (width,) and len(centers) else f"has the shape {centers.shape}"
-        if fault:
-            raise InputError(
-                f"cluster_centers_ must be finite numbers of shape (n_clusters, {width}), but {fault}. "
-                "Correct it, or fit again."
-            )
-        if model.mapped is not None and (model.places_of(centers) < 0).any():
+        _check_centers(centers, model.centers.shape[1])
+        is_edited = model.mapped is not None and not np.array_equal(centers, model.centers)
+        if is_edited and (model.places_of(centers) < 0).any():
             text = (
                 f"This model's centres lie among the mapped rows ({model.feature_map}), and cluster_centers_ "
                 "only holds their members' means. One that you change, however little, is mapped like a row, "

@@ -92,6 +92,7 @@ def staged_fit(
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
         dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
+        # The driver checks this too, but a mistyped k must not cost the checkpoints that are removed below.
         require_enough_rows(job.ks[-1], dataset.n_rows)
         candidates = [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
         folder = session.workspace.checkpoints

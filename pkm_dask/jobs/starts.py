@@ -55,10 +55,10 @@ def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[D
             "Both need the same."
         )
     if keeps_map:
-        return with_features(dataset, _places(names, ours)), start
-    return dataset, Candidate(settings, Model(model.centers[:, _places(ours, names)]))
+        return with_features(dataset, places_among(names, ours)), start
+    return dataset, Candidate(settings, Model(model.centers[:, places_among(ours, names)]))
 
 
-def _places(wanted: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
+def places_among(wanted: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
     position = {name: index for index, name in enumerate(names)}
     return [position[name] for name in wanted]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pkm_dask.jobs.starts import places_among
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.result import Result
 
@@ -12,8 +13,7 @@ def drift_between(previous: Result, result: Result) -> dict[str, Any]:
     """Distances are in the space that the new fit clustered in."""
     before, after, names = Model.load(previous), Model.load(result), result.feature_names
     if names != previous.feature_names and set(names) == set(previous.feature_names):
-        position = {name: index for index, name in enumerate(previous.feature_names)}
-        before = Model(before.centers[:, [position[name] for name in names]])
+        before = Model(before.centers[:, places_among(names, previous.feature_names)])
     shifts = np.linalg.norm(after.mapped_centers - before.centers_under(after.feature_map), axis=1).tolist()
     pairs = zip(shifts, result.array("cluster_spread").tolist(), strict=True)
     return {

@@ -58,7 +58,7 @@ def run_report(
 
 
 def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | None) -> dict[str, Any]:
-    means = result.array("centers")
+    means, feature_map = result.array("centers"), FeatureMap.stored_in(result)
     shape = options.shape or tuple(result.attributes.get("image_shape", ()))
     if shape:
         centers.check_image_shape(shape, means.shape[1])
@@ -72,9 +72,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
         has_gap = sum(not panel.is_wide for panel in panels) % 2
         panels.insert(
             0,
-            charts.projection(
-                preview, FeatureMap.stored_in(result).new_width or means.shape[1], HALF if has_gap else WHOLE
-            ),
+            charts.projection(preview, feature_map.new_width or means.shape[1], HALF if has_gap else WHOLE),
         )
     if not shape:
         panels.append(
@@ -85,7 +83,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
         listed.append(tables.clusters(result, sizes, contingency))
     return {
         "headline": tables.headline(result),
-        "space": tables.space(result),
+        "space": tables.space(feature_map),
         "panels": sorted(panels, key=lambda panel: panel.is_wide),
         "gallery": shape and centers.gallery(means, sizes, shape, options.column_major),
         "tables": listed,

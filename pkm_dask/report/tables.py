@@ -46,9 +46,9 @@ def headline(result: Result) -> dict[str, str]:
     return figures
 
 
-def space(result: Result) -> str:
+def space(feature_map: FeatureMap) -> str:
     """What the figures are measured in, if that is not the input's units."""
-    if not (feature_map := FeatureMap.stored_in(result)):
+    if not feature_map:
         return ""
     if not feature_map.has_inverse:
         centres = "Each centre is drawn as the mean of its members, in the input's units."

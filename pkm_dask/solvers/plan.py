@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pkm_dask.core.geometry import Geometry
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
-from pkm_dask.settings import STARTS, Settings
+from pkm_dask.settings import STARTS, EffortName, Settings
 from pkm_dask.solvers.effort import EFFORTS, Effort, row_cost, sparse_row_cost
 
 ROUTE = ("start", "search", "relocate", "descent", "sample_rows", "working_rows", "trusts_sample")
@@ -93,7 +93,7 @@ class Plan:
     def decided(self, settings: Settings) -> Settings:
         """The settings with each automatic one replaced by its value."""
         init = self.start if settings.init == "auto" else settings.init
-        effort = settings.effort if "effort" in settings.method.uses else "default"
+        effort = _effort_name(settings)
         return replace(settings, init=init, relocate=self.relocate, max_iter=self.max_iter, effort=effort)
 
 
@@ -127,8 +127,12 @@ def choose_start(settings: Settings, n_rows: int, n_features: int, is_sparse: bo
     return settings.method.start or ("random" if is_small and _effort(settings).descends else "sample")
 
 
+def _effort_name(settings: Settings) -> EffortName:
+    return settings.effort if "effort" in settings.method.uses else "default"
+
+
 def _effort(settings: Settings) -> Effort:
-    return EFFORTS[settings.effort if "effort" in settings.method.uses else "default"]
+    return EFFORTS[_effort_name(settings)]
 
 
 def _working_rows(blocks: Blocks, k: int) -> int | None:
