@@ -32,6 +32,8 @@ class MethodEntry(Entry):
     start: str | None = None
     """What ``init="auto"`` means, if that does not depend on the data."""
     relocates: bool = False
+    relocates_start: bool = False
+    """Whether the search for its start relocates, though the fit itself cannot."""
     max_iter: int | None = 1000
     takes_sparse: bool = False
     entry_bytes: int = 0
@@ -71,6 +73,8 @@ METHODS = {
         ("tol", "m"),
         descents=("sampled-fuzzy", "fuzzy"),
         estimator="FuzzyCMeans",
+        start="sample",
+        relocates_start=True,
         takes_sparse=True,
         entry_bytes=8,
         keeps_p=False,
@@ -85,5 +89,5 @@ MAP_STEPS = (
     _UNIT_LENGTH,
     StepEntry("pkm_dask.maps.pca:Projection", ("pca", "whiten"), 2),
     _UNIT_LENGTH,
-    StepEntry("pkm_dask.maps.nystroem:Nystroem", ("kernel", "gamma", "landmarks"), 2, choice="rbf"),
+    StepEntry("pkm_dask.maps.nystroem:Nystroem", ("kernel", "gamma", "landmarks"), 3, choice="rbf"),
 )

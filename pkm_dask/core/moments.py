@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pkm_dask.core.arrays import Array
 
@@ -29,6 +30,23 @@ class Moments:
     @property
     def total_scatter(self) -> float:
         return float(self.scatter.sum())
+
+    @property
+    def squares(self) -> Array:
+        """For each feature, the sum of w x^2."""
+        return self.scatter + self.mass * np.square(self.mean)
+
+    def rounding(self, dtype: DTypeLike) -> Array:
+        """For each feature, the most scatter that rounding may give it. One with no more is constant.
+
+        float64 has digits to spare for the error of a long sum, and float32 has none.
+        """
+        ulps = 2 if np.dtype(dtype) == np.float32 else 32
+        return self.mass * np.square(ulps * float(np.finfo(dtype).eps) * np.hypot(self.mean, self.deviations))
+
+    @property
+    def deviations(self) -> Array:
+        return np.sqrt(self.scatter / (self.mass or 1))
 
     @property
     def spread(self) -> float:

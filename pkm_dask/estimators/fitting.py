@@ -21,7 +21,7 @@ from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
-from pkm_dask.solvers.fit import Checkpoints, Chosen, few_clusters_warning, fit_dataset
+from pkm_dask.solvers.fit import Checkpoints, Chosen, fit_dataset
 from pkm_dask.solvers.labelling import MemorySink
 from pkm_dask.solvers.model import Measure, Model, measure
 from pkm_dask.solvers.solve import Candidate
@@ -88,8 +88,7 @@ def fit_input(
         fit.model, fit.settings, fit.history, fit.converged, fit.labelled.sse, dataset.feature_names,
         dataset.has_names, dataset.dtype, *outputs, unpacks=True, plan=asdict(fit.plan),
     )  # fmt: skip
-    few = few_clusters_warning(fit.labelled.counts)
-    return fitted, cut_short * (not fit.converged) + ([few] if few else [])
+    return fitted, cut_short * (not fit.converged) + ([fit.warning] if fit.warning else [])
 
 
 def _log(event: Event) -> None:

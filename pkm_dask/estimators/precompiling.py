@@ -41,6 +41,6 @@ def compile_kernels(listener: Listener) -> None:
         # What only the command needs, to score and write a result.
         labels, centers = np.zeros(len(X), np.int32), np.ones((2, X.shape[1]))
         members.offset_sums(X, labels, centers, [np.ones(len(X))])
-        members.distance_sums(X, labels, centers)
+        members.distance_sums(X, frozen(np.ones(len(X))), labels, centers)
         members.worst_overlaps(centers, np.ones(2))
         one_hot_frame(labels, 0, (len(labels), 2), dtype)

@@ -20,23 +20,24 @@ from pkm_dask.store.result import Result
 class StoredTally(Additive):
     sse: float
     counts: Array
+    masses: Array
     contingency: Any
-    """Sparse counts by cluster and class, if the result has classes."""
+    """Sparse counts or weights by cluster and class, if the result has classes."""
 
 
 def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
     labels, n_clusters = result.rows("labels", block), result.attributes["n_clusters"]
-    errors = np.square(result.rows("distance", block)) * (
-        result.rows("weights", block) if "weights" in result else 1
-    )
+    weights = result.rows("weights", block) if "weights" in result else None
     table = (
-        contingency_of(labels, result.rows("classes", block), n_clusters, n_classes)
+        contingency_of(labels, result.rows("classes", block), n_clusters, n_classes, weights)
         if "classes" in result
         else None
     )
-    return StoredTally(
-        float(errors[labels >= 0].sum()), np.bincount(labels[labels >= 0], minlength=n_clusters), table
-    )
+    kept = labels >= 0
+    amounts = np.ones(np.count_nonzero(kept)) if weights is None else weights[kept]
+    sse = float((amounts * np.square(result.rows("distance", block)[kept])).sum())
+    counts, masses = (np.bincount(labels[kept], each, n_clusters) for each in (None, amounts))
+    return StoredTally(sse, counts, masses, table)
 
 
 def tally_result(result: Result) -> StoredTally:
@@ -52,7 +53,7 @@ def run_evaluate(path: str) -> dict[str, Any]:
     result.verify()
     tally = tally_result(result)
     metrics = {
-        "dbi": davies_bouldin(result.array("cluster_mean"), result.array("cluster_spread"), tally.counts)
+        "dbi": davies_bouldin(result.array("cluster_mean"), result.array("cluster_spread"), tally.masses)
     }
     metrics |= agreement(tally.contingency) if "classes" in result else {}
     return summary_of(result) | {"sse": tally.sse, "metrics": metrics, "cluster_sizes": tally.counts.tolist()}

@@ -17,7 +17,7 @@ from pkm_dask.jobs.starts import earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
-from pkm_dask.solvers.fit import HighestSilhouette, few_clusters_warning, fit_dataset
+from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset
 from pkm_dask.solvers.plan import ROUTE
 from pkm_dask.solvers.solve import Candidate
 from pkm_dask.solvers.survey import require_enough_rows
@@ -115,8 +115,8 @@ def staged_fit(
         }  # fmt: skip
         decided = replace(fit.settings, init=without_secrets(fit.settings.init))
         result = staging.finish(chosen.rows, fit.model, scores, StoredFit(decided, fit.history, attributes))
-        if warning := few_clusters_warning(scores.counts):
-            listener(Notice(warning, warning=True))
+        if fit.warning:
+            listener(Notice(fit.warning, warning=True))
         run = {
             "output": str(Location.of(job.output)),
             "resumed": fit.resumed,

@@ -41,6 +41,7 @@ def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[D
         k = len(model.centers)
         raise StartError(f"{earlier.location} has {k} clusters. Give -k {k} to start from it.")
     keeps_map = model.mapped is not None and stored.map_settings == settings.map_settings
+    model = replace(model, feature_map=model.feature_map.renewed())
     start = (
         Candidate(settings, model, model.feature_map)
         if keeps_map

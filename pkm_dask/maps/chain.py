@@ -10,7 +10,7 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import FLAT, Geometry
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Listener, Stage
+from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.maps.step import Step
 from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result
@@ -46,6 +46,8 @@ class FeatureMap:
         for step in types:
             sweeper.map_with(fitted)
             fitted = cls((*fitted.steps, step.fit(sweeper, settings)))
+            if text := fitted.steps[-1].warning:
+                listener(Notice(text, warning=True))
         return fitted
 
     @classmethod
@@ -89,6 +91,13 @@ class FeatureMap:
     @property
     def geometry(self) -> Geometry:
         return self.steps[-1].geometry if self.steps else FLAT
+
+    @property
+    def is_partial(self) -> bool:
+        return bool(self.steps) and self.steps[-1].is_partial
+
+    def renewed(self) -> "FeatureMap":
+        return FeatureMap(tuple(step.renewed() for step in self.steps))
 
     @property
     def drop_reason(self) -> str | None:

@@ -1,26 +1,30 @@
 """Nystroem's features for the RBF kernel, from rows that are drawn by weight."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
-from pkm_dask.core.arrays import Array
+from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.heavy import SparsePoints, squared_distances
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand, stacked
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.moments import block_moments, require_weighted_rows
 from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.kernels.soft.memberships import distances_to
 from pkm_dask.maps.step import Step, by_slabs, squares_of
 from pkm_dask.settings import DEFAULT_LANDMARKS, Settings
 
 _ROWS_FOR_THE_MEDIAN = 1024
 # Smaller kernel values would be subnormal numbers in float32, which are very slow.
 _LEAST_EXPONENT = -40.0
+# By item size: the squared offset beyond which a row is measured by differences, to keep its digits.
+_FARTHEST = {4: 1e2, 8: 1e6}
 _SPARSE_LANDMARKS = {
     "kernel_landmark_starts": ("kernel_landmark_bound",),
     "kernel_landmark_features": ("kernel_landmark_entry",),
@@ -34,17 +38,27 @@ class _Drawn:
 
     count: int
     waits: Array
+    """Their logarithms."""
     rows: Matrix
+    weights: Array
     moments: Moments
 
     @classmethod
-    def among(cls, count: int, waits: Array, rows: Matrix, moments: Moments) -> "_Drawn":
+    def among(cls, count: int, waits: Array, rows: Matrix, weights: Array, moments: Moments) -> "_Drawn":
         first = np.argsort(waits, kind="stable")[: min(count, moments.n_weighted)]
-        return cls(count, waits[first], rows[first], moments)
+        return cls(count, waits[first], rows[first], weights[first], moments)
 
     def __add__(self, other: "_Drawn") -> "_Drawn":
         waits, rows = stacked([self.waits, other.waits]), stacked([self.rows, other.rows])
-        return self.among(self.count, waits, rows, self.moments + other.moments)
+        weights = stacked([self.weights, other.weights])
+        return self.among(self.count, waits, rows, weights, self.moments + other.moments)
+
+    @property
+    def represented(self) -> Array:
+        """The weight that each stands for: its own, over its chance of being drawn."""
+        if len(self.waits) == self.moments.n_weighted:
+            return self.weights
+        return self.weights / -np.expm1(-np.exp(np.minimum(np.log(self.weights) + self.waits[-1], 10)))
 
 
 def _draw(block: Block, *, count: int, seed: int) -> _Drawn:
@@ -52,22 +66,40 @@ def _draw(block: Block, *, count: int, seed: int) -> _Drawn:
         waits = np.log(block.rng(seed, Purpose.LANDMARKS).exponential(size=len(block.values))) - np.log(
             block.weights
         )
-    return _Drawn.among(count, waits, block.values, block_moments(block))
+    return _Drawn.among(count, waits, block.values, block.weights, block_moments(block))
 
 
-def _usual_gamma(distances: Array) -> float:
-    """One over the median squared distance between rows that differ."""
-    apart = distances[np.triu(distances > 1e-12 * distances.max(), 1)]
-    return float(1 / np.median(apart)) if len(apart) else 1.0
+def _usual_gamma(distances: Array, weights: Array) -> float:
+    """One over the weighted median of the squared distances between rows that differ."""
+    are_apart, shares = np.triu(distances > 0, 1), weights / weights.max()
+    if not are_apart.any():
+        return 1.0
+    order = np.argsort(apart := distances[are_apart])
+    below = np.cumsum(np.outer(shares, shares)[are_apart][order])
+    middle = np.searchsorted(below, below[-1] / 2 * np.array([1 - 1e-10, 1 + 1e-10]))
+    return float(1 / apart[order[middle]].mean())
 
 
-def distances_from(landmarks: Matrix, like: Matrix, unit: float = 1.0) -> Callable[[Matrix], Array]:
+def _between(rows: Matrix) -> Array:
+    """The squared distances between float64 rows, to their last digits however far off some lie."""
+    if isinstance(rows, SparseRows):
+        return SparsePoints.of(rows).squared_distances(rows)
+    return np.square(distances_to(frozen(rows), rows))
+
+
+def _distances_from(
+    landmarks: Matrix, origin: Array | None, like: Matrix, unit: float
+) -> Callable[[Matrix], Array]:
     """For rows `like` these: their squared distances to the landmarks, times `unit` squared."""
+    if origin is not None and isinstance(landmarks, SparseRows):
+        points = SparsePoints.of(landmarks)
+        return lambda rows: points.squared_distances(rows) * unit**2
+    farthest = np.inf if origin is None else _FARTHEST[like.dtype.itemsize]
     if isinstance(landmarks, SparseRows):
         origin, scaled = np.zeros(landmarks.shape[1]), landmarks.matrix.astype(np.float64) * unit
         matrix = (-2 * scaled.T).tocsr()
     else:
-        origin = landmarks.mean(axis=0, dtype=np.float64).astype(like.dtype)
+        origin = (landmarks.mean(axis=0, dtype=np.float64) if origin is None else origin).astype(like.dtype)
         matrix = np.ascontiguousarray(-2 * unit * (landmarks - origin.astype(np.float64)).T)
     norms = squares_of(landmarks, origin.astype(np.float64)) * unit**2
 
@@ -75,7 +107,9 @@ def distances_from(landmarks: Matrix, like: Matrix, unit: float = 1.0) -> Callab
         offsets = (dense(rows) - origin) * like.dtype.type(unit)
         distances = offsets @ matrix
         distances += norms
-        distances += np.einsum("if,if->i", offsets, offsets)[:, None]
+        distances += (squares := np.einsum("if,if->i", offsets, offsets))[:, None]
+        if (far := squares > farthest).any():
+            distances[far] = squared_distances(dense(rows[far]), dense(landmarks)) * unit**2
         return distances
 
     def of_sparse(rows: Matrix) -> Array:
@@ -88,7 +122,8 @@ def distances_from(landmarks: Matrix, like: Matrix, unit: float = 1.0) -> Callab
     if isinstance(landmarks, SparseRows) or isinstance(like, SparseRows):
         shift = origin @ matrix
         return of_sparse
-    matrix, norms = matrix.astype(like.dtype), norms.astype(like.dtype)
+    with np.errstate(over="ignore"):
+        matrix, norms = matrix.astype(like.dtype), norms.astype(like.dtype)
     return of_dense
 
 
@@ -100,6 +135,7 @@ class Nystroem(Step):
         "kernel_gamma": (),
         "kernel_factors": ("kernel_landmark", "mapped_feature"),
         "kernel_landmarks": ("kernel_landmark", "kernel_input"),
+        "kernel_origin": ("kernel_input",),
         **_SPARSE_LANDMARKS,
     }
     can_take_sparse = True
@@ -108,6 +144,9 @@ class Nystroem(Step):
     gamma: float
     factors: Array
     """(landmarks, features): the inverse square root of the landmarks' own kernel matrix."""
+    origin: Array | None = None
+    """The landmarks' median, from which rows are measured. A model of format version 2 has none, and must
+    predict as it did: from their mean, and without the part of a row that the features leave out."""
 
     @classmethod
     def most_features(cls, settings: Settings, n_features: int) -> int:
@@ -122,22 +161,35 @@ class Nystroem(Step):
         require_weighted_rows(drawn.moments)
         rows = drawn.rows.astype(np.float64)
         with single_threaded_blas():
-            distances = np.maximum(distances_from(rows, rows)(rows), 0)
-            np.fill_diagonal(distances, 0)
-            gamma = float(settings.gamma or _usual_gamma(distances))
+            distances = _between(rows)
+            gamma = float(settings.gamma or _usual_gamma(distances, drawn.represented))
             values, vectors = np.linalg.eigh(np.exp(-gamma * distances[:count, :count]))
         # Directions that the landmarks hardly span would amplify rounding. With few features, most are such.
         is_spanned = values > values[-1] * max(np.finfo(sweeper.blocks.dtype).eps, 1e-12)
         factors = vectors[:, is_spanned] / np.sqrt(values[is_spanned])
-        return cls(drawn.rows[np.arange(len(values))], gamma, np.ascontiguousarray(factors[:, ::-1]))
+        return cls(
+            drawn.rows[np.arange(len(values))], gamma, np.ascontiguousarray(factors[:, ::-1])
+        ).renewed()
+
+    def renewed(self) -> Self:
+        landmarks = self.landmarks
+        is_sparse = isinstance(landmarks, SparseRows)
+        origin = np.zeros(landmarks.shape[1]) if is_sparse else np.median(dense(landmarks), axis=0)
+        return replace(self, origin=origin)
+
+    @property
+    def is_partial(self) -> bool:
+        return self.origin is not None
 
     def apply(self, rows: Matrix) -> tuple[Array, None]:
-        measure = distances_from(self.landmarks, rows, self.gamma**0.5)
+        measure = _distances_from(self.landmarks, self.origin, rows, self.gamma**0.5)
         factors = self.factors.astype(rows.dtype)
 
         def of_slab(slab: Matrix) -> Array:
-            values = measure(slab)
-            np.clip(np.negative(values, out=values), _LEAST_EXPONENT, 0, out=values)
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = measure(slab)
+            # Unlike `clip`, these also take the NaN that an overflow leaves of a landmark very far off.
+            np.minimum(np.fmax(np.negative(values, out=values), _LEAST_EXPONENT, out=values), 0, out=values)
             return np.exp(values, out=values).astype(rows.dtype, copy=False) @ factors
 
         return by_slabs(rows, factors.shape[1], of_slab), None
@@ -152,10 +204,13 @@ class Nystroem(Step):
         if landmarks is None:
             starts, features, values = (arrays[name] for name in _SPARSE_LANDMARKS)
             landmarks = SparseRows.of_entries((starts, features, values), n_features)
-        return cls(landmarks, float(arrays["kernel_gamma"]), arrays["kernel_factors"])
+        return cls(
+            landmarks, float(arrays["kernel_gamma"]), arrays["kernel_factors"], arrays.get("kernel_origin")
+        )
 
     def arrays(self) -> dict[str, Array]:
         common = {"kernel_gamma": np.array(self.gamma), "kernel_factors": self.factors}
+        common |= {} if self.origin is None else {"kernel_origin": self.origin}
         if isinstance(self.landmarks, SparseRows):
             return common | dict(zip(_SPARSE_LANDMARKS, self.landmarks.entries, strict=True))
         return common | {"kernel_landmarks": self.landmarks}

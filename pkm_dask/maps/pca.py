@@ -8,6 +8,7 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.eigen import principal_axes
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.scatter import Scatter, scatter_times
 from pkm_dask.core.seeds import Purpose
@@ -30,7 +31,7 @@ _LEAST_SAMPLE, _ROWS_FOR_A_COMPONENT, _SAMPLED_SHARE = 2**14, 64, 1 / 4
 class _Axes:
     moments: Moments
     scatters: Array
-    """Along each axis, the largest first."""
+    """Along each axis, the largest first. It is 0 where the rows differ only by rounding."""
     vectors: Array
     """(D, axes)."""
 
@@ -39,39 +40,52 @@ def _scatter(block: Block) -> Scatter:
     return Scatter.of(block.rows, block.weights, block_moments(block))
 
 
-def _exactly(sweeper: Sweeper) -> _Axes:
+def _exactly(sweeper: Sweeper, count: int) -> _Axes:
     scatter = sweeper.summarize("covariance", _scatter)
     require_weighted_rows(scatter.moments)
     with single_threaded_blas():
-        values, vectors = np.linalg.eigh(scatter.matrix)
-    return _Axes(scatter.moments, values[::-1], vectors[:, ::-1])
+        rounding = scatter.moments.rounding(sweeper.blocks.dtype)
+        return _Axes(scatter.moments, *principal_axes(scatter.matrix, rounding, count))
 
 
 def _measure_and_draw(block: Block, *, share: float, seed: int) -> StepResult[Moments]:
-    drawn = block.rng(seed, Purpose.COMPONENTS).random(len(block.values)) < share
-    return StepResult(as_subset(block.values[drawn], block.weights[drawn]), block_moments(block))
+    moments, weights = block_moments(block), block.weights
+    chances = np.minimum(weights * (share * len(weights) / (moments.mass or 1)), 1)
+    drawn = block.rng(seed, Purpose.COMPONENTS).random(len(weights)) < chances
+    return StepResult(as_subset(block.values[drawn], weights[drawn] / chances[drawn]), moments)
 
 
 def _times(block: Block, *, mean: Array, basis: Array) -> Array:
     return scatter_times(block.rows, block.weights, mean, basis)
 
 
+def _orthonormal(vectors: Array, scatter: Array) -> Array:
+    """With the largest features first, their rounding does not spill into the others."""
+    order, basis = np.argsort(-scatter, kind="stable"), np.empty_like(vectors)
+    basis[order] = np.linalg.qr(vectors[order])[0]
+    return basis
+
+
 def _iterate(
     sweeper: Sweeper, moments: Moments, guess: Array, count: int, n_sweeps: int
 ) -> tuple[_Axes, Array]:
     """The best axes within the last subspace, and a guess at a better one."""
-    earlier = np.zeros(count)
+    earlier, rounding = np.zeros(count), moments.rounding(sweeper.blocks.dtype)
+    varies = (moments.scatter > rounding)[:, None]
     for _ in range(n_sweeps):
         with single_threaded_blas():
-            basis = np.linalg.qr(guess)[0]
+            basis = _orthonormal(guess * varies, moments.scatter) * varies
         images = sweeper.summarize("components", partial(_times, mean=moments.mean, basis=basis))
         with single_threaded_blas():
-            values, turn = np.linalg.eigh(basis.T @ images)
-            axes = _Axes(moments, values[::-1], basis @ turn[:, ::-1])
+            # Of two mirror entries, that from the image of the lesser axis has the less rounding.
+            projected = np.triu(basis.T @ images)
+            projected += np.triu(projected, 1).T
+            values, turn = principal_axes(projected, rounding @ np.square(basis), count)
+            axes = _Axes(moments, values, basis @ turn)
             # The unwanted part of the spectrum is centred on zero, so that it dies out sooner.
-            guess = (images - values[0] / 2 * basis) @ turn[:, ::-1]
+            guess = (images - values[-1] / 2 * basis) @ turn
         leading = axes.scatters[:count]
-        if (np.abs(leading - earlier) <= _SETTLED * leading + 1e-12 * leading[0]).all():
+        if (np.abs(leading - earlier) <= _SETTLED * leading).all():
             break
         earlier = leading
     return axes, guess
@@ -108,7 +122,7 @@ class Projection(Step):
 
     mean: Array
     components: Array
-    """(N, D), orthonormal."""
+    """(N, D): the principal axes."""
     factors: Array
     """Ones, or else those that whiten. That of a component without variance is zero."""
 
@@ -130,17 +144,28 @@ class Projection(Step):
         blocks, n_features = sweeper.blocks, len(sweeper.blocks.feature_names)
         count = settings.pca or min(blocks.n_rows, n_features)
         axes = (
-            _exactly(sweeper) if is_exact(n_features, count) else _by_iteration(sweeper, count, settings.seed)
+            _exactly(sweeper, count)
+            if is_exact(n_features, count)
+            else _by_iteration(sweeper, count, settings.seed)
         )
         moments, components = axes.moments, np.ascontiguousarray(axes.vectors[:, :count].T)
         components *= np.sign(components[np.arange(count), np.abs(components).argmax(axis=1)])[:, None]
         if not settings.whiten:
             return cls(moments.mean, components, np.ones(count))
-        variances = axes.scatters[:count] / moments.mass * moments.n_weighted / max(moments.n_weighted - 1, 1)
-        # Whitening must not blow up what is only the rounding of the rows, or of the eigenvalues.
-        squares = moments.total_scatter / moments.mass + np.square(moments.mean).sum()
-        is_real = variances > max(float(np.finfo(blocks.dtype).eps) ** 2 * squares, 1e-13 * variances[0])
-        return cls(moments.mean, components, is_real / np.sqrt(np.where(is_real, variances, 1)))
+        # A weight counts as that many rows, unless the weights are only shares.
+        n_rows, scatters = max(moments.mass, moments.n_weighted), axes.scatters[:count]
+        variances = scatters / moments.mass * n_rows / max(n_rows - 1, 1)
+        return cls(moments.mean, components, (scatters > 0) / np.sqrt(np.where(scatters > 0, variances, 1)))
+
+    @property
+    def warning(self) -> str | None:
+        if (n_kept := np.count_nonzero(self.factors)) == len(self.factors):
+            return None
+        return (
+            f"Whitening leaves out {len(self.factors) - n_kept:,} of {len(self.factors):,} directions, along "
+            "which the rows differ only by rounding. A column may be constant or follow from others, or the "
+            "rows may be fewer than the columns." + f" Set pca to {n_kept} to accept that." * bool(n_kept)
+        )
 
     def apply(self, rows: Matrix) -> tuple[Array, None]:
         is_sparse = isinstance(rows, SparseRows)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.moments import Moments
@@ -26,13 +27,14 @@ class Scaling(Step):
     @classmethod
     def fit(cls, sweeper: Sweeper, settings: Settings) -> Self:
         require_weighted_rows(moments := sweeper.summarize("survey", block_moments))
-        return cls.of(moments, sweeper.blocks.is_sparse)
+        return cls.of(moments, sweeper.blocks.dtype, sweeper.blocks.is_sparse)
 
     @classmethod
-    def of(cls, moments: Moments, is_sparse: bool) -> Self:
-        deviations = np.sqrt(moments.scatter / moments.mass)
-        mean = np.zeros_like(deviations) if is_sparse else moments.mean
-        return cls(mean, np.where(deviations > 0, deviations, 1.0))
+    def of(cls, moments: Moments, dtype: DTypeLike, is_sparse: bool) -> Self:
+        # A constant's rounding must stay as small as it is beside the constant.
+        unvarying = np.where(moments.scatter > 0, np.maximum(np.abs(moments.mean), 1), 1)
+        scale = np.where(moments.scatter > moments.rounding(dtype), moments.deviations, unvarying)
+        return cls(np.zeros_like(scale) if is_sparse else moments.mean, scale)
 
     def apply(self, rows: Matrix) -> tuple[Matrix, None]:
         if isinstance(rows, SparseRows) and self.takes_sparse:

@@ -74,9 +74,23 @@ class Step(ABC):
         return None
 
     @property
+    def warning(self) -> str | None:
+        """What the user should know of how its fit came out."""
+        return None
+
+    @property
     def takes_sparse(self) -> bool:
         """Whether it still can, now that it is fitted."""
         return self.can_take_sparse
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether its features are only a part of a vector of length 1. The rest counts in every distance."""
+        return False
+
+    def renewed(self) -> Self:
+        """As a new fit takes it over from a result of an earlier release."""
+        return self
 
     def to_input(self, centers: Array) -> Array:
         return centers

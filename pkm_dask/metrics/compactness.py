@@ -1,4 +1,4 @@
-"""The measures that need no classes. SSE is weighted; for the others every row counts once."""
+"""The measures that need no classes. A weight counts as that many copies of its row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import lengths_of
+from pkm_dask.core.heavy import heavy_among, split_heavy
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, sums_by_label
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
@@ -17,7 +18,7 @@ from pkm_dask.kernels.stats.members import distance_sums, offset_sums, worst_ove
 
 @dataclass(frozen=True)
 class Spreads(Additive):
-    """Sums over each cluster's rows, measured from its centre. r is a row's distance from there."""
+    """Weighted sums over each cluster's rows, measured from its centre. r is a row's distance from it."""
 
     offsets: Any
     """(K, D): of x - c. For sparse rows it is a sparse matrix, of x itself."""
@@ -28,33 +29,33 @@ class Spreads(Additive):
     """Of 1 / r."""
 
     @classmethod
-    def of(cls, X: Matrix, nearest: Nearest, centers: Any) -> "Spreads":
+    def of(cls, X: Matrix, weights: Array, nearest: Nearest, centers: Any) -> "Spreads":
         distances = np.sqrt(nearest.squared_distances)
-        inverses = 1 / np.maximum(distances, 1e-150)
+        inverses = weights / np.maximum(distances, 1e-150)
         if isinstance(X, SparseRows):
-            offsets, directions = sums_by_label(X, nearest.labels, np.ones(len(X)), len(centers)), None
+            offsets, directions = sums_by_label(X, nearest.labels, weights, len(centers)), None
         else:
-            offsets, directions = offset_sums(X, nearest.labels, centers, [np.ones(len(X)), inverses])
+            offsets, directions = offset_sums(X, nearest.labels, centers, [weights, inverses])
         return cls(
             offsets,
             directions,
-            *(np.bincount(nearest.labels, each, len(centers)) for each in (distances, inverses)),
+            *(np.bincount(nearest.labels, each, len(centers)) for each in (weights * distances, inverses)),
         )
 
-    def means(self, centers: Array, counts: Array) -> Array:
+    def means(self, centers: Array, masses: Array) -> Array:
         """A run that stops on `tol` leaves each centre a little off the mean of its rows."""
         if self.directions is not None:
-            return centers + self.offsets / np.maximum(counts, 1)[:, None]
+            return centers + self.offsets / _divisors(masses)
         means = self.offsets.toarray()
-        means /= np.maximum(counts, 1)[:, None]
-        means[counts == 0] = centers[counts == 0]
+        means /= _divisors(masses)
+        means[masses == 0] = centers[masses == 0]
         return means
 
-    def about_means(self, counts: Array) -> Array | None:
+    def about_means(self, masses: Array) -> Array | None:
         """What `spread_sums` would give, by Taylor's formula. None unless four digits of each are certain."""
         if self.directions is None:
             return None
-        shifts = self.offsets / np.maximum(counts, 1)[:, None]
+        shifts = self.offsets / _divisors(masses)
         # The rest of the series lies between zero and this. It is nearer to this, the more features there
         # are.
         rest = np.square(shifts).sum(axis=1) * self.inverses / 2
@@ -63,19 +64,26 @@ class Spreads(Additive):
         return self.distances - (shifts * self.directions).sum(axis=1) + rest * (1 - 1 / shifts.shape[1])
 
 
+def _divisors(masses: Array) -> Array:
+    return np.where(masses > 0, masses, 1)[:, None]
+
+
 def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Array) -> Array:
-    """For each cluster, the sum of its rows' distances from their mean."""
+    """For each cluster, the weighted sum of its rows' distances from their mean."""
     rows, labels = block.rows, labels_of(block)
     if not isinstance(rows, SparseRows):
-        return distance_sums(rows, labels, means)
+        return distance_sums(rows, block.weights, labels, means)
+    heavy = heavy_among(means)
+    (rows, apart), (means, heavy_means) = split_heavy(rows, heavy), split_heavy(means, heavy)
     own = means[rows.for_entries(labels), rows.features]
     squares = (
         rows.row_totals(np.square(rows.values - own) - np.square(own)) + np.square(lengths_of(means))[labels]
     )
-    return np.bincount(labels, np.sqrt(np.maximum(squares, 0)), len(means))
+    squares = np.maximum(squares, 0) + np.square(apart - heavy_means[labels]).sum(axis=1)
+    return np.bincount(labels, block.weights * np.sqrt(squares), len(means))
 
 
-def davies_bouldin(means: Array, spreads: Array, counts: Array) -> float | None:
-    """The standard definition. It needs two clusters that have rows."""
-    means, spreads = means[counts > 0], spreads[counts > 0]
+def davies_bouldin(means: Array, spreads: Array, masses: Array) -> float | None:
+    """The standard definition. It needs two clusters that have weight."""
+    means, spreads = means[masses > 0], spreads[masses > 0]
     return float(worst_overlaps(means, spreads).mean()) if len(means) > 1 else None

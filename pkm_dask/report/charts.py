@@ -92,6 +92,11 @@ def projection(preview: Preview, n_features: int, width: float) -> Panel:
     return panel(axes, "Projection", caption)
 
 
+def _amount(count: float) -> str:
+    """A count of rows, or a sum of weights."""
+    return f"{count:,.0f}" if count >= 100 else f"{count:.3g}" if count else ""
+
+
 def clusters_against_classes(contingency: Any, class_names: Sequence[str]) -> Panel:
     by_cluster, by_class = contingency.sum(axis=1), contingency.sum(axis=0)
     clusters, classes = largest(by_cluster, _MOST_CELLS_A_SIDE), largest(by_class, _MOST_CELLS_A_SIDE)
@@ -104,14 +109,14 @@ def clusters_against_classes(contingency: Any, class_names: Sequence[str]) -> Pa
     # In the order of their main class, agreement shows as a diagonal.
     order = np.argsort(counts.argmax(axis=1), kind="stable")
     clusters, counts = clusters[order], counts[order]
-    shares = counts / np.maximum(by_cluster[clusters], 1)[:, None]
+    shares = counts / np.where(by_cluster > 0, by_cluster, 1)[clusters, None]
     is_small = max(counts.shape) <= _MOST_WRITTEN_A_SIDE
     axes = new_axes(HALF, 4.4) if is_small else new_axes(WHOLE, max(3.3, 1.2 + 0.135 * len(clusters)))
     image = axes.imshow(
         shares, cmap="Blues", norm=PowerNorm(0.7, 0, shares.max() or 1), aspect="auto", interpolation="none"
     )
     if is_small:
-        texts = [[f"{count:,}" if count else "" for count in row] for row in counts]
+        texts = [[_amount(count) for count in row] for row in counts]
         write_cells(axes, texts, shares > 0.5 * shares.max())
     else:
         axes.figure.colorbar(image, format="{x:.0%}", aspect=35, pad=0.015)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask.core.arrays import Array
 from pkm_dask.engine.executor import Executor
 from pkm_dask.engine.sweep import SpillStore, Sweeper
 from pkm_dask.events import Listener, Notice, ignore
@@ -49,7 +48,7 @@ class HighestSilhouette(Rule):
 
     def merit(self, rows: Rows, fit: Fit) -> float:
         scores = score(rows.sweeper, fit.model, fit.labelled)
-        width = silhouette(rows.sweeper, fit.model.mapped_centers, int(scores.counts.sum()))
+        width = silhouette(rows.sweeper, fit.model.mapped_centers, *fit.labelled.sizes.sum(axis=0))
         self.table.append(
             {"k": len(scores.counts), "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width}
         )
@@ -122,13 +121,3 @@ def _finish(fit: Fit, rows: Rows, sink: Sink | None, has_labels: bool) -> tuple[
     model = with_member_means(sweeper, fit.model, written)
     n_passes = fit.n_passes + sweeper.meter.passes - passes
     return replace(fit, model=model, labelled=labelled, n_passes=n_passes), scores
-
-
-def few_clusters_warning(counts: Array) -> str | None:
-    n_filled = np.count_nonzero(counts)
-    if n_filled == len(counts):
-        return None
-    return (
-        f"Number of distinct clusters ({n_filled}) is smaller than k ({len(counts)}). The data may have "
-        "too few distinct rows; choose a smaller k."
-    )

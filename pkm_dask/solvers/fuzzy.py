@@ -19,10 +19,15 @@ from pkm_dask.kernels.soft.memberships import memberships_of
 from pkm_dask.kernels.soft.sums import soft_sums
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.refill import refill
+from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.methods import Method
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Outcome, Phase, Problem, Terms
 from pkm_dask.solvers.sampling import joined
+
+# A cluster has merged with another if its rows belong to both within this share. Memberships are flat if the
+# largest is typically below this many times 1 / K.
+_MERGED, _FLAT = 0.02, 1.2
 
 
 def _random_sums(block: Block, *, terms: Terms) -> SoftSums:
@@ -113,6 +118,8 @@ class FuzzyModel(Model):
 
 
 class FuzzyMethod(Method):
+    minimises_sse = False
+
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
         moments = problem.moments
         if centers is None:
@@ -126,3 +133,21 @@ class FuzzyMethod(Method):
 
     def model(self, settings: Settings, **fields: Any) -> Model:
         return FuzzyModel(m=settings.m, **fields)
+
+    def warning(self, problem: Problem, outcome: Outcome, labelled: Labelled) -> str | None:
+        """In many dimensions, too large an m draws the centres together, at last onto the mean."""
+        if labelled.firmness is None or not labelled.error:
+            return None
+        (margins, errors), m = labelled.firmness, problem.settings.m
+        # A row's part of the objective is its squared distance, times its largest membership to the m - 1.
+        largest = min(outcome.objective / labelled.error, 1) ** (1 / (m - 1))
+        if largest * len(errors) < _FLAT:
+            fault = f"Every membership is near 1/{len(errors)}"
+        elif n_merged := np.count_nonzero(margins <= _MERGED * (m - 1) * errors):
+            fault = f"{n_merged} of the {len(errors)} centres have merged with another"
+        else:
+            return None
+        return (
+            f"{fault}, so the clusters say little. m = {m:g} is too fuzzy for this data: try a smaller m, "
+            f"such as {1 + min(m - 1, 1) / 10:g}."
+        )

@@ -39,6 +39,12 @@ class _Details(Additive):
 class Labelled(Additive):
     sse: float
     counts: Array
+    sizes: Array
+    """(K, 2): each cluster's mass, and its count of rows with weight."""
+    error: float
+    """The SSE without what a partial map leaves out."""
+    firmness: Array | None
+    """(2, K), if the model is soft: the weighted sums of the margins, and of the squared distances."""
     kept: list[dict[Measure, Array]]
     moves: Moves | None
     details: _Details | None
@@ -69,9 +75,13 @@ class _Recorder:
             self.writer.write_block(
                 block.index, lambda name, *some: given[name] if name in given else measures.named(name, *some)
             )
+        contingency = None
+        if self.classes:
+            weights = None if block.given_weights is None else block.with_gaps(block.weights, 0)
+            contingency = contingency_of(labels, given["classes"], len(centers), self.n_classes, weights)
         return _Details(
             spreads,
-            contingency_of(labels, given["classes"], len(centers), self.n_classes) if self.classes else None,
+            contingency,
             [sampled_rows(block, n_rows=self.n_rows)],
             Counter([worker_name()]),
         )
@@ -81,26 +91,23 @@ def _label(
     block: Block, *, model: Model, keep: Sequence[Measure], is_check: bool, recorder: _Recorder | None
 ) -> Labelled:
     measures, weights = Measures(model, block), block.weights
-    centers, (labels, squares, _) = measures.centers, measures.nearest
-    sse, counts = float(np.einsum("i,i->", weights, squares)), np.bincount(labels, minlength=len(centers))
-    spreads = Spreads.of(block.rows, measures.nearest, centers) if recorder else None
-    moves = None
-    if is_check:
-        is_weighted = block.given_weights is not None
-        residuals = (
-            spreads.offsets
-            if spreads and not is_weighted
-            else offset_sums(block.X, labels, centers, [weights])[0]
-        )
-        sizes = [
-            np.bincount(labels, each, len(centers)) if is_weighted else counts
-            for each in (weights, weights > 0)
-        ]
-        moves = Moves(residuals, np.column_stack(sizes).astype(float), sse, 0, len(labels))
-    kept = [{name: measures.named(name) for name in keep}] if keep else []
-    return Labelled(
-        sse, counts, kept, moves, recorder.record(measures, spreads) if recorder and spreads else None
+    centers, (labels, squares, margins) = measures.centers, measures.nearest
+    by_cluster = partial(np.bincount, labels, minlength=len(centers))
+    sse, error = (float(np.einsum("i,i->", weights, each)) for each in (measures.squared_distances, squares))
+    counts, is_weighted = by_cluster(), block.given_weights is not None
+    sizes = np.column_stack(
+        [by_cluster(weights), by_cluster(weights > 0)] if is_weighted else [counts * 1.0] * 2
     )
+    spreads = Spreads.of(block.rows, weights, measures.nearest, centers) if recorder else None
+    moves = firmness = None
+    if model.is_soft and len(centers) > 1:
+        firmness = np.array([by_cluster(weights * margins), by_cluster(weights * squares)])
+    if is_check:
+        residuals = spreads.offsets if spreads else offset_sums(block.X, labels, centers, [weights])[0]
+        moves = Moves(residuals, sizes, error, 0, len(labels))
+    kept = [{name: measures.named(name) for name in keep}] if keep else []
+    details = recorder.record(measures, spreads) if recorder and spreads else None
+    return Labelled(sse, counts, sizes, error, firmness, kept, moves, details)
 
 
 def label_rows(
@@ -184,15 +191,17 @@ def _labels_again(block: Block, *, source: Model | ResultWriter) -> Array:
 
 
 def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWriter | None = None) -> Scores:
-    details, counts = labelled.details, labelled.counts
+    details, masses = labelled.details, labelled.sizes[:, 0]
     assert details is not None
-    means = details.spreads.means(model.mapped_centers, counts)
-    sums = details.spreads.about_means(counts) if sweeper.blocks.nbytes > _WORTH_SAVING_A_PASS else None
+    means = details.spreads.means(model.mapped_centers, masses)
+    sums = details.spreads.about_means(masses) if sweeper.blocks.nbytes > _WORTH_SAVING_A_PASS else None
     if sums is None:
         labels_of = partial(_labels_again, source=written or model)
         sums = sweeper.summarize("spread", partial(spread_sums, labels_of=labels_of, means=means))
-    spreads = sums / np.maximum(counts, 1)
-    metrics = {"dbi": davies_bouldin(means, spreads, counts)}
+    spreads = sums / np.where(masses > 0, masses, 1)
+    metrics = {"dbi": davies_bouldin(means, spreads, masses)}
     metrics |= {} if details.contingency is None else agreement(details.contingency)
     sample = stacked(details.sample)
-    return Scores(labelled.sse, counts, means, spreads, metrics, sample, dict(details.blocks_by_worker))
+    return Scores(
+        labelled.sse, labelled.counts, means, spreads, metrics, sample, dict(details.blocks_by_worker)
+    )

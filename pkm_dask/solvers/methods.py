@@ -15,8 +15,9 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
 from pkm_dask.solvers.kmeans.soft import Soft
 from pkm_dask.solvers.kmeans.sparse import SparseVertex
+from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.phase import Phase, Prelude, Problem
+from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
 from pkm_dask.solvers.search.multi_start import MultiStart
 from pkm_dask.solvers.search.searching import Searching
 from pkm_dask.solvers.search.sparse_search import SparseSearching
@@ -34,6 +35,7 @@ class Method(ABC):
 
     dims: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """The arrays that it adds to a result, and their dimensions."""
+    minimises_sse: ClassVar[bool] = True
 
     @abstractmethod
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
@@ -46,6 +48,10 @@ class Method(ABC):
     def model(self, settings: Settings, **fields: Any) -> Model:
         """Make the model from its fields, after a fit or from a store."""
         return Model(**fields)
+
+    def warning(self, problem: Problem, outcome: Outcome, labelled: Labelled) -> str | None:
+        """Why its clusters are not to be trusted, if it has a reason of its own."""
+        return None
 
     def first_phase(self, problem: Problem, centers: Array | None) -> Phase:
         is_sampled = problem.plan.start == "sample"
@@ -92,7 +98,8 @@ def has_converged(problem: Problem, last: Phase) -> bool:
 
 
 def _has_yet_to_relocate(problem: Problem, phase: Phase) -> bool:
-    return bool(problem.plan.search) and problem.plan.start != "sample" and phase.incumbent is None
+    is_planned = bool(problem.plan.search) and problem.plan.start != "sample"
+    return is_planned and phase.incumbent is None and not isinstance(phase, Final)
 
 
 def _search(problem: Problem) -> Searching:

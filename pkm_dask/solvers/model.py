@@ -16,6 +16,7 @@ from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
 from pkm_dask.kernels.soft.memberships import distances_to
 from pkm_dask.kernels.sparse.nearest import CenterTable
 from pkm_dask.maps.chain import NO_MAP, FeatureMap
+from pkm_dask.maps.step import squares_of
 from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
@@ -133,6 +134,12 @@ class Measures:
         return result
 
     @computed_once
+    def squared_distances(self) -> Array:
+        """To the nearest centre, with any part that the map leaves out. Dropped rows have no entry."""
+        squares = self.nearest.squared_distances
+        return squares + unrepresented(self.block.rows) if self.model.feature_map.is_partial else squares
+
+    @computed_once
     def labels(self) -> Array:
         return self.block.with_gaps(self.nearest.labels, -1)
 
@@ -148,8 +155,10 @@ class Measures:
                 values = self._soft[:, clusters]
             case "distances":
                 values = distances_to(block.rows, self.centers)
+                if self.model.feature_map.is_partial:
+                    np.hypot(values, np.sqrt(unrepresented(block.rows))[:, None], out=values)
             case "distance":
-                values = np.sqrt(nearest.squared_distances)
+                values = np.sqrt(self.squared_distances)
             case _:
                 values = nearest.margins if name == "margin" else block.weights
         return block.with_gaps(values, np.nan)
@@ -159,6 +168,11 @@ class Measures:
         if self.block.state:
             return self.block.state["probabilities"].astype(self.block.X.dtype)
         return self.model.memberships(self.block.rows, self.centers)
+
+
+def unrepresented(rows: Matrix) -> Array:
+    """What a partial map's features lack of a squared length of 1. It is orthogonal to every centre."""
+    return np.maximum(1 - squares_of(rows), 0)
 
 
 def measure(block: Block, *, model: Model, name: Measure) -> Array:

@@ -19,8 +19,11 @@ def standard_order(centers: Array) -> Array:
 
 
 def order_of(given: Array, centers: Array) -> Array:
-    """Each centre takes the number of the nearest given one that is still free, the closest pairs first."""
-    order, free, waiting = np.empty(len(given), np.intp), np.arange(len(given)), np.arange(len(centers))
+    """Each centre takes the number of the nearest given one that is still free, the closest pairs first.
+
+    With fewer centres than given ones, a number that none takes has -1.
+    """
+    order, free, waiting = np.full(len(given), -1), np.arange(len(given)), np.arange(len(centers))
     while len(waiting):
         nearest = nearest_centers(centers[waiting], given[free])
         closest_first = np.argsort(nearest.squared_distances, kind="stable")

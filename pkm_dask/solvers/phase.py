@@ -136,3 +136,25 @@ class Prelude(Phase):
     @abstractmethod
     def successor(self, problem: Problem) -> Phase:
         """The phase that goes on from here."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Final(Phase):
+    """Centres that were placed, and from which no phase goes on."""
+
+    is_over: bool = True
+
+    def step(self, problem: Problem) -> Self:
+        return self
+
+
+class OnEveryRow(Final):
+    """Each distinct row has a centre, so J is 0."""
+
+    name = "distinct"
+
+
+class Refilled(Final):
+    """The last pass found clusters empty. `objective` is the error that it found, which can only fall."""
+
+    name = "refill"

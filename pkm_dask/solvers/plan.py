@@ -115,7 +115,8 @@ def make_plan(settings: Settings, shape: DataShape) -> Plan:
         split_steps=effort.split_steps,
     )
     if start == "sample" or (plan.relocate and k > 1):
-        plan = _with_search(plan, k, shape, effort)
+        relocates = plan.relocate or (method.relocates_start and settings.relocate is None)
+        plan = _with_search(plan, k, shape, effort, relocates and k > 1)
     return _with_descent(plan, settings, shape)
 
 
@@ -142,7 +143,7 @@ def _working_rows(blocks: Blocks, k: int) -> int | None:
     return wanted if 4 * wanted <= blocks.n_rows and k <= _MOST_CLUSTERS_TO_CHOOSE_ROWS else None
 
 
-def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
+def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates: bool) -> Plan:
     """A search sees a few hundred rows a cluster, more where they are cheap, and all if that is most."""
     blocks, n_rows, n_features = shape.blocks, shape.n_weighted, len(shape.blocks.feature_names)
     wanted = max(_SAMPLED_PER_CLUSTER * k, effort.cheap_rows * 256 // max(n_features, 256))
@@ -150,7 +151,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
         wanted = max(wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1)))
     fitting = max(_MOST_SAMPLE_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * k)
     size = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
-    plan, relocates = replace(plan, sample_rows=size, search_rows=size), plan.relocate and k > 1
+    plan = replace(plan, sample_rows=size, search_rows=size)
 
     if blocks.entries_a_row is not None:
         work = effort.sample_passes[0] * size * sparse_row_cost(blocks.entries_a_row, k)
@@ -161,7 +162,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
 
     cost = row_cost(n_features, k, blocks.dtype.itemsize)
     if k > effort.tree_clusters and size * cost > effort.dear_pass:
-        return _with_tree(plan, k, n_rows, effort)
+        return _with_tree(plan, k, n_rows, effort, relocates)
 
     # Rows that no search has seen judge between them, if there are enough to tell.
     judging = min(fitting, int(n_rows * effort.judged_share))
@@ -175,14 +176,14 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
     return replace(plan, n_searches=int(count), search_budget=budget, n_generations=effort.n_generations)
 
 
-def _with_tree(plan: Plan, k: int, n_rows: int, effort: Effort) -> Plan:
+def _with_tree(plan: Plan, k: int, n_rows: int, effort: Effort, relocates: bool) -> Plan:
     """Clusters are merged and split on the sample, unless one that is large enough is most of the rows."""
     to_grow, to_merge = (k * each for each in effort.tree_rows)
-    on_sample = 2 * to_merge <= n_rows
-    size = to_merge if on_sample else min(to_grow, n_rows)
+    on_sample = 2 * to_merge <= n_rows or (relocates and not plan.relocate)
+    size = min(to_merge if on_sample else to_grow, n_rows)
     return replace(
         plan, search="tree", sample_rows=size, search_rows=size // 2,
-        tree_rounds=effort.tree_rounds if plan.relocate and on_sample else 0,
+        tree_rounds=effort.tree_rounds if relocates and on_sample else 0,
         merge_split=plan.relocate and (effort.always_merges or not on_sample),
     )  # fmt: skip
 

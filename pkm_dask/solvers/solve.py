@@ -6,6 +6,7 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Partition
+from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
@@ -13,13 +14,15 @@ from pkm_dask.events import Listener, NotConverged, Notice, Stage
 from pkm_dask.maps.chain import NO_MAP, FeatureMap, most_features
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer, Progress
+from pkm_dask.solvers.distinct import centers_on
 from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.labelling import Labelled, Rows, Sink
 from pkm_dask.solvers.layout import entry_bytes
 from pkm_dask.solvers.methods import Method, has_converged
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.numbering import order_of, standard_order
-from pkm_dask.solvers.phase import Outcome, Phase, Problem
+from pkm_dask.solvers.phase import OnEveryRow, Outcome, Phase, Problem, Refilled
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan
 from pkm_dask.solvers.sampling import draw_sample
 from pkm_dask.solvers.search.searching import Searching
@@ -55,6 +58,8 @@ class Fit:
     soft_state: State | None
     """P, if the run reached `max_iter` before a vertex."""
     labelled: Labelled
+    warning: str | None
+    """Why its clusters are fewer than k, or otherwise not to be trusted."""
 
 
 def solve(
@@ -71,23 +76,29 @@ def solve(
             model = run.model(outcome.centers[order], outcome.objective)
             is_check = outcome.needs_check and phase.iteration != plan.max_iter
             labelled = sink.label(rows, model, outcome.soft_state, is_check)
-            if labelled.moves is None:
+            if labelled.moves is not None:
+                found = Partition.counted(model.mapped_centers, labelled.moves, run.problem.geometry)
+                run.record(checked := phase.checked(run.problem, found.reordered(np.argsort(order))))
+                if not (checked.is_over and np.array_equal(run.outcome_of(checked).centers, outcome.centers)):
+                    run.reach(checked)
+                    continue
+            if not (refilled := run.refilled(model, labelled, np.argsort(order))):
                 break
-            found = Partition.counted(model.mapped_centers, labelled.moves, run.problem.geometry)
-            checked = phase.checked(run.problem, found.reordered(np.argsort(order)))
-            run.record(checked)
-            if checked.is_over and np.array_equal(run.outcome_of(checked).centers, outcome.centers):
-                break
-            run.reach(checked)
+            run.record(refilled)
+            run.reach(refilled)
     except KeyboardInterrupt:
         checkpointer.on_interrupt(rows.sweeper, run.progress)
         raise
     if not (converged := has_converged(run.problem, phase)):
         text = f"Stopped at max_iter = {plan.max_iter} before converging. Raise it to go on."
         listener(NotConverged(text, warning=True))
+    warning = None if isinstance(phase, OnEveryRow) else run.method.warning(run.problem, outcome, labelled)
+    warning = warning or _empty_clusters_warning(
+        labelled, run.is_cut_short and not isinstance(phase, OnEveryRow)
+    )
     return Fit(
         model, plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
-        run.resumed, run.n_passes, outcome.soft_state, labelled,
+        run.resumed, run.n_passes, outcome.soft_state, labelled, warning,
     )  # fmt: skip
 
 
@@ -104,7 +115,7 @@ class _Run:
             _check_start(candidate.start.centers, candidate.settings, sweeper)
         restored = checkpointer.restore(sweeper)
         announce_compiling(sweeper, listener)
-        self.problem, self.feature_map = _set_up(sweeper, candidate, restored, listener)
+        self.problem, self.feature_map, few_rows = _set_up(sweeper, candidate, restored, listener)
         self.given = candidate.start.centers_under(self.feature_map) if candidate.start else None
         self.resumed, self.history = restored is not None, list(restored.history if restored else ())
         if restored:
@@ -113,7 +124,21 @@ class _Run:
             self.progress, self._uncounted = restored, sweeper.meter.passes - restored.n_passes
         else:
             _warn_of_dropped_rows(self.problem, self.feature_map)
-            self.reach(self.method.first_phase(self.problem, self.given))
+            if few_rows is None:
+                self.reach(self.method.first_phase(self.problem, self.given))
+            else:
+                self._settle_on(few_rows)
+
+    def _settle_on(self, rows: Matrix) -> None:
+        text = f"The distinct rows number only {len(rows):,}, so each is a centre, and the error is 0."
+        self.problem.listener(Notice(text))
+        centers = centers_on(rows, self.problem.settings.n_clusters, self.given)
+        self.record(phase := OnEveryRow(centers=centers, iteration=1, objective=0.0))
+        self.reach(phase)
+
+    @property
+    def is_cut_short(self) -> bool:
+        return len(self.history) == self.problem.plan.max_iter
 
     @property
     def n_passes(self) -> int:
@@ -140,8 +165,30 @@ class _Run:
                 event = replace(
                     event, phase="confirm", objective=min(event.objective, phase.incumbent_objective)
                 )
-            self.history += [*phase.earlier.tolist(), event.objective]
+            event = replace(event, objective=event.objective + (rest := self._unrepresented()))
+            self.history += [*(phase.earlier + rest).tolist(), event.objective]
             self.problem.listener(event)
+
+    def _unrepresented(self) -> float:
+        """The part of the SSE that a partial map leaves out of J. No centre can change it."""
+        moments = self.problem.moments
+        is_left_out = self.feature_map.is_partial and self.method.minimises_sse
+        return max(moments.mass - float(moments.squares.sum()), 0.0) if is_left_out else 0.0
+
+    def refilled(self, model: Model, labelled: Labelled, order: Array) -> Phase | None:
+        """Whatever the route, no cluster stays empty while a row lies apart from every centre.
+
+        `order` takes the model's numbers back to the phase's.
+        """
+        phase, is_empty, error = self.progress.phase, labelled.sizes[:, 1] == 0, labelled.error
+        is_stuck = isinstance(phase, OnEveryRow) or (isinstance(phase, Refilled) and error >= phase.objective)
+        if not (self.method.minimises_sse and is_empty.any()) or is_stuck or self.is_cut_short:
+            return None
+        centers = refill(self.problem, model.mapped_centers, is_empty)
+        if np.array_equal(centers, model.mapped_centers):
+            return None
+        masses, iteration = labelled.sizes[order, 0], len(self.history) + 1
+        return Refilled(centers=centers[order], iteration=iteration, objective=error, masses=masses)
 
     def reach(self, phase: Phase) -> None:
         self._supply(phase)
@@ -182,8 +229,8 @@ class _Run:
 
 def _set_up(
     sweeper: Sweeper, candidate: Candidate, restored: Progress | None, listener: Listener
-) -> tuple[Problem, FeatureMap]:
-    """Map the rows, plan, survey them, and plan again with what the survey found."""
+) -> tuple[Problem, FeatureMap, Matrix | None]:
+    """Map the rows, plan, survey them, and plan again. Also gives the distinct rows, if at most k."""
     settings, n_features = candidate.settings, len(sweeper.cache.input.feature_names)
     if not settings.changes_geometry:
         feature_map = NO_MAP
@@ -203,12 +250,16 @@ def _set_up(
     soft_bytes = settings.method.keeps_p * entry_bytes(settings, first.start, blocks.dtype.itemsize)
     state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
     sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
-    moments, sample = survey(sweeper, settings, first, will_scale)
+    surveyed, sample = survey(sweeper, settings, first, will_scale)
+    moments, few_rows = surveyed.moments, surveyed.few.rows
     shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
     plan = candidate.plan or make_plan(settings, shape)
     sample = sample if plan.search == first.search else None
     problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample)
-    return standardized(problem, state_bytes) if will_scale else (problem, feature_map)
+    if will_scale:
+        problem, feature_map = standardized(problem, state_bytes)
+        few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
+    return problem, feature_map, few_rows
 
 
 def _numbering(outcome: Outcome, given: Array | None, plan: Plan) -> Array:
@@ -236,3 +287,15 @@ def _warn_of_dropped_rows(problem: Problem, feature_map: FeatureMap) -> None:
     ):
         text = f"{feature_map.drop_reason}, which {lost:,} of the rows lack. They get the label -1."
         problem.listener(Notice(text, warning=True))
+
+
+def _empty_clusters_warning(labelled: Labelled, is_cut_short: bool) -> str | None:
+    n_filled, k = np.count_nonzero(labelled.sizes[:, 1]), len(labelled.sizes)
+    cause = (
+        "The fit was stopped before it filled the others."
+        if is_cut_short
+        else "The data has too few distinct rows; choose a smaller k."
+    )
+    return (
+        f"Number of distinct clusters ({n_filled}) is smaller than k ({k}). {cause}" if n_filled < k else None
+    )

@@ -16,33 +16,41 @@ from pkm_dask.errors import InputError
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.scaling import Scaling
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.distinct import FewRows
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.plan import Plan
 from pkm_dask.solvers.sampling import draw_rows, presample, sample_of
 
 
 @dataclass(frozen=True)
-class _Surveyed(Additive):
+class Surveyed(Additive):
     moments: Moments
+    few: FewRows
     blocks: list[tuple[int, int, float]]
     """Each block's rows, its rows with weight, and its mass."""
 
 
-def _survey_and_draw(
-    block: Block, *, share: float, seed: int, will_scale: bool, is_hurried: bool
-) -> StepResult[_Surveyed]:
-    """The block draws its quota by its own moments, since nobody knows the others' yet."""
+def _survey(block: Block, *, n_clusters: int) -> Surveyed:
     moments, n_rows = block_moments(block), len(block.values if block.kept is None else block.kept)
-    size, rng = share * n_rows, block.rng(seed, Purpose.SAMPLE)
+    few = FewRows.among(n_clusters, block.rows, block.given_weights)
+    return Surveyed(moments, few, [(n_rows, moments.n_weighted, moments.mass)])
+
+
+def _survey_and_draw(
+    block: Block, *, n_clusters: int, share: float, seed: int, will_scale: bool, is_hurried: bool
+) -> StepResult[Surveyed]:
+    """The block draws its quota by its own moments, since nobody knows the others' yet."""
+    surveyed = _survey(block, n_clusters=n_clusters)
+    moments, size, rng = surveyed.moments, share * surveyed.blocks[0][0], block.rng(seed, Purpose.SAMPLE)
     X, weights, seen = (
         presample(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
     )
-    units = np.sqrt(np.where(moments.scatter > 0, moments.scatter, 1)) if will_scale else None
+    units = Scaling.of(moments, X.dtype, False).scale if will_scale else None
     drawn = draw_rows(X, weights, size, seen, rng, units)
-    return StepResult(drawn, _Surveyed(moments, [(n_rows, moments.n_weighted, moments.mass)]))
+    return StepResult(drawn, surveyed)
 
 
-def _is_fair(surveyed: _Surveyed, share: float, needed: int) -> bool:
+def _is_fair(surveyed: Surveyed, share: float, needed: int) -> bool:
     """Equal quotas waste most of a sample if a few blocks have most of the weight."""
     n_rows, n_weighted, masses = np.array(surveyed.blocks).T
     drawn = np.maximum(np.minimum(share * n_rows, n_weighted), 1e-9)
@@ -52,31 +60,36 @@ def _is_fair(surveyed: _Surveyed, share: float, needed: int) -> bool:
 
 def survey(
     sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool
-) -> tuple[Moments, Sweeper | None]:
-    """The moments, and the sample if the plan starts from one and it came out fair."""
+) -> tuple[Surveyed, Sweeper | None]:
+    """What it found, and the sample if the plan starts from one and it came out fair."""
+    k = settings.n_clusters
     if plan.start != "sample":
-        return _checked(sweeper.summarize("survey", block_moments), settings), None
+        return _checked(sweeper.summarize("survey", partial(_survey, n_clusters=k)), k), None
     share = (plan.sample_rows or 0) / sweeper.blocks.n_rows
     is_hurried = plan.trusts_sample and not (will_scale or sweeper.blocks.is_sparse)
     draw = partial(
-        _survey_and_draw, share=share, seed=settings.seed, will_scale=will_scale, is_hurried=is_hurried
+        _survey_and_draw,
+        n_clusters=k,
+        share=share,
+        seed=settings.seed,
+        will_scale=will_scale,
+        is_hurried=is_hurried,
     )
-    sample, surveyed = sample_of(sweeper, "survey", draw, plan, settings.n_clusters)
-    return _checked(surveyed.moments, settings), sample if _is_fair(
-        surveyed, share, plan.search_rows
-    ) else None
+    sample, surveyed = sample_of(sweeper, "survey", draw, plan, k)
+    return _checked(surveyed, k), sample if _is_fair(surveyed, share, plan.search_rows) else None
 
 
-def _checked(moments: Moments, settings: Settings) -> Moments:
-    require_weighted_rows(moments)
-    require_enough_rows(settings.n_clusters, moments.n_rows)
-    return moments
+def _checked(surveyed: Surveyed, n_clusters: int) -> Surveyed:
+    require_weighted_rows(surveyed.moments)
+    require_enough_rows(n_clusters, surveyed.moments.n_rows)
+    return surveyed
 
 
 def standardized(problem: Problem, state_bytes: float) -> tuple[Problem, FeatureMap]:
     """Scale the rows and the sample by the survey's own moments, which saves a read."""
     sweeper, moments = problem.sweeper, problem.moments
-    feature_map = FeatureMap((Scaling.of(moments, sweeper.blocks.is_sparse),))
+    scaling = Scaling.of(moments, sweeper.blocks.dtype, sweeper.blocks.is_sparse)
+    feature_map = FeatureMap((scaling,))
     for each in filter(None, (sweeper, problem.sample)):
         each.map_with(feature_map)
     sweeper.keep_blocks(state_bytes)
@@ -84,7 +97,7 @@ def standardized(problem: Problem, state_bytes: float) -> tuple[Problem, Feature
         moments = sweeper.summarize("survey", block_moments)
     else:
         moments = replace(
-            moments, mean=np.zeros_like(moments.mean), scatter=(moments.scatter > 0) * moments.mass
+            moments, mean=np.zeros_like(moments.mean), scatter=moments.scatter / scaling.scale / scaling.scale
         )
     return replace(problem, moments=moments), feature_map
 

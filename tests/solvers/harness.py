@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.core.geometry import FLAT
+from pkm_dask.core.geometry import FLAT, SPHERE
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.engine.layout import Layout
@@ -13,6 +13,7 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.fit import fit_dataset
+from pkm_dask.solvers.labelling import Scores
 from pkm_dask.solvers.model import Measures, Model
 from pkm_dask.solvers.plan import DataShape, make_plan
 from pkm_dask.solvers.solve import Candidate, Fit
@@ -62,6 +63,7 @@ class Watcher(Checkpointer):
 @dataclass
 class Run:
     fit: Fit
+    scores: Scores | None
     events: list
     labels: np.ndarray
     sse: float
@@ -83,10 +85,14 @@ class Run:
         return sum(getattr(event, "phase", None) == phase for event in self.events)
 
 
-def plan_for(X, settings):
-    """The plan for rows that all have weight, and no map."""
-    blocks = sweeper_of(X, len(X)).blocks
-    return make_plan(settings, DataShape(blocks, FLAT, X.shape[1], len(X), len(X)))
+def plan_for(dataset, settings, weights):
+    """The plan that a fit would make, if its map keeps the number of features."""
+    blocks, n_rows = dataset.blocks(Layout((dataset.n_rows,), dataset.n_rows)), dataset.n_rows
+    if not settings.method.takes_sparse or settings.kernel or settings.whiten:
+        blocks = replace(blocks, entries_a_row=None)
+    geometry = SPHERE if settings.metric == "cosine" else FLAT
+    n_weighted = n_rows if weights is None else np.count_nonzero(weights)
+    return make_plan(settings, DataShape(blocks, geometry, len(dataset.feature_names), n_rows, n_weighted))
 
 
 def solve(
@@ -99,22 +105,33 @@ def solve(
     centers=None,
     checkpointer=None,
     force=None,
+    sink=None,
     **settings,
 ):
     """`force` holds fields of the plan, which then takes the place of the fit's own."""
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
     names = tuple(f"f{index}" for index in range(X.shape[1]))
     dataset = Dataset(
-        InMemory(X), len(X), names, X.dtype.name, weights=None if weights is None else InMemory(weights)
+        InMemory(X),
+        X.shape[0],
+        names,
+        X.dtype.name,
+        weights=None if weights is None else InMemory(weights),
+        n_entries=getattr(X, "nnz", None),
     )
-    plan = force and replace(plan_for(X, settings), **force)
+    plan = force and replace(plan_for(dataset, settings, weights), **force)
     candidate = Candidate(settings, None if centers is None else Model(centers), plan=plan)
     checkpointer = checkpointer or Checkpointer()
     checkpointer.spill_store = checkpointer.spill_store or spill_store
     chosen = fit_dataset(
-        dataset, [candidate], executor or ThreadExecutor(), lambda *_: checkpointer, listener=events.append
+        dataset,
+        [candidate],
+        executor or ThreadExecutor(),
+        lambda *_: checkpointer,
+        sink,
+        listener=events.append,
     )
     nearest = chosen.rows.sweeper.collect("test", partial(_nearest, model=chosen.fit.model))
     labels, distances, _ = map(np.concatenate, zip(*nearest, strict=True))
     sse = float(distances.sum() if weights is None else weights @ distances)
-    return Run(chosen.fit, events, labels, sse, chosen.n_reads, chosen.fit.n_passes)
+    return Run(chosen.fit, chosen.scores, events, labels, sse, chosen.n_reads, chosen.fit.n_passes)

@@ -12,6 +12,7 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.plan import DataShape, make_plan
 from tests.solvers.harness import solve
+from tests.solvers.routes import ROUTES
 from tests.support import blobs
 
 
@@ -74,25 +75,6 @@ def test_dropped_rows_change_the_descent_but_not_the_start_that_the_layout_was_m
     whole, thinned = plan_of(100_000, 2, 8), plan_of(100_000, 2, 8, n_kept=500)
     assert (whole.start, whole.descent) == ("sample", "working-set")
     assert (thinned.start, thinned.descent, thinned.sample_rows) == ("sample", "lloyd", 500)
-
-
-SAMPLED = {"start": "sample", "sample_rows": 300, "search_rows": 150}
-# The forced fields, the solver, and a name that must show among the phases or the stages.
-ROUTES = {
-    "soft": ({}, "batched", "soft"),
-    "multi-start": (SAMPLED | {"n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
-    "tree": (SAMPLED | {"search": "tree", "tree_rounds": 3}, "batched", "step 2"),
-    "merges": (SAMPLED | {"search": "tree", "merge_split": True}, "batched", "vertex"),
-    "all rows": ({"descent": "working-set", "in_rounds": True}, "batched", "confirm"),
-    "some rows": ({"descent": "working-set", "in_rounds": True, "working_rows": 100}, "batched", "confirm"),
-    "sample only": (SAMPLED | {"trusts_sample": True}, "batched", "vertex"),
-    "deferred": ({"descent": "deferred"}, "fmsagp", "deferred"),
-    "sampled fuzzy": (
-        SAMPLED | {"search": "multi-start", "n_searches": 4, "sample_steps": 9},
-        "fcm",
-        "fuzzy",
-    ),
-}
 
 
 @pytest.mark.parametrize("route", ROUTES)

@@ -12,7 +12,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.rows import BlockColumns
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
-from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.model import Model, unrepresented
 from pkm_dask.store.description import read_source
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
@@ -47,6 +47,8 @@ def _is_at(distances: Array, rows: Matrix, labels: Array, model: Model) -> Array
         squares = own + mapped.row_totals(values * (values - 2 * facing))
     else:
         squares = np.square(mapped - centers[labels]).sum(axis=1)
+    if model.feature_map.is_partial:
+        squares, own = squares + unrepresented(mapped), 1
     rounding = 100 * np.finfo(rows.dtype).eps
     is_plain = isinstance(mapped, np.ndarray) and model.mapped is None
     slack = (rounding**2 if is_plain else rounding) * own + 1e-3 * np.square(distances)

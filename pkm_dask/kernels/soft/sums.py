@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.core.heavy import heavy_among, split_heavy
 from pkm_dask.core.soft import SoftSums
 from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.kernels.jit.compile import loop
@@ -45,8 +46,10 @@ def soft_sums(X: Matrix, weights: Array, P: Array, mean: Array) -> SoftSums:
     """
     if isinstance(X, SparseRows):
         weighted = P * weights[:, None]
-        masses = weighted.sum(axis=0)
-        return SoftSums(weighted.T @ X.matrix - masses[:, None] * mean, masses)
+        masses, heavy = weighted.sum(axis=0), heavy_among(mean[None])
+        sums = weighted.T @ X.matrix - masses[:, None] * mean
+        sums[:, heavy] = weighted.T @ (split_heavy(X, heavy)[1] - mean[heavy])
+        return SoftSums(sums, masses)
     total = SoftSums.zero(P.shape[1], X.shape[1])
     for rows, slab in slabs(X, mean, P.shape[1]):
         weighted = P[rows] * weights[rows, None]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.heavy import HeavyMoments
 from pkm_dask.core.sparse_rows import Entries, SparseRows
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.jit.compile import inlined, loop
@@ -23,6 +24,8 @@ class Sums(NamedTuple):
     """(K,): their squared lengths, in float64."""
     masses: Array
     """(K,)."""
+    heavy_means: Array
+    """(K, H): the means of the heavy features, which the table and the rows' entries then lack."""
     unit_centers: bool
 
 
@@ -59,6 +62,28 @@ def _cost(
 
 
 @inlined
+def _heavy_distance(heavy: Array, i: int, means: Array, j: int) -> float:
+    """The squared distance from row i to cluster j's mean, on the heavy features.
+
+    heavy (n, H), means (K, H). Writes nothing.
+    """
+    distance = 0.0
+    for f in range(heavy.shape[1]):
+        distance += (heavy[i, f] - means[j, f]) ** 2
+    return distance
+
+
+@inlined
+def _shift_mean(heavy: Array, i: int, share: float, means: Array, j: int) -> None:
+    """Move cluster j's mean this share of the way to row i.
+
+    heavy (n, H). Writes means (K, H).
+    """
+    for f in range(heavy.shape[1]):
+        means[j, f] += share * (heavy[i, f] - means[j, f])
+
+
+@inlined
 def _add_row(entries: Entries, i: int, weight: float, table: Array, j: Any) -> None:
     """Add row i, times the weight, to cluster j's sum.
 
@@ -82,17 +107,18 @@ def _add_rows(entries: Entries, weights: Array, labels: Array, table: Array) -> 
 
 @loop
 def _choose(
-    entries: Entries, weights: Array, reach: float, rows: Array, sums: Sums, live: Array, products: Array,
-    choices: Choices,
+    entries: Entries, heavy: Array, weights: Array, reach: float, rows: Array, sums: Sums, live: Array,
+    products: Array, choices: Choices,
 ) -> float:  # fmt: skip
     """Give each listed row the cluster whose error it raises least.
 
-    entries (n + 1,), (E,) and (E,), weights (n,), rows (up to n,). Writes the choices and products (K+,).
+    entries (n + 1,), (E,) and (E,), heavy (n, H), weights (n,), rows (up to n,). Writes the choices and
+    products (K+,).
 
     live (D, K) is the table again, if each move is to enter the sums at once, and else empty. If it is there,
-    it is written too, with sums.norms and sums.masses. Returns the fall in J by those moves.
+    it is written too, with the rest of the sums. Returns the fall in J by those moves.
     """
-    (table, norms, masses, unit_centers), gain = sums, 0.0
+    (table, norms, masses, means, unit_centers), gain = sums, 0.0
     for i in rows:
         multiply_row(entries, i, table, products)
         own, weight, square = choices.labels[i], reach * weights[i], row_square(entries, i)
@@ -102,9 +128,13 @@ def _choose(
             rest, product = masses[own] - weight, products[own] - weight * square
             is_alone = rest <= 1e-6 * masses[own]
             saving = 0.0 if is_alone else _cost(product, rest_norm, rest, square, weight, unit_centers)
+            if heavy.shape[1] and not is_alone:
+                saving += _heavy_distance(heavy, i, means, own) * masses[own] / rest
         least, following, rival = saving, np.inf, own
         for j in range(len(masses)):
             cost = _cost(products[j], norms[j], masses[j], square, weight, unit_centers)
+            if heavy.shape[1] and masses[j] > 0:
+                cost += _heavy_distance(heavy, i, means, j) * masses[j] / (masses[j] + weight)
             if j != own and cost < following:
                 is_better = cost < least - 1e-12 * square and saving > 0
                 best, least, rival, following = (
@@ -115,39 +145,57 @@ def _choose(
         if best != own and len(live):
             if own != UNASSIGNED:
                 _add_row(entries, i, -weight, live, np.uintp(own))
+                _shift_mean(heavy, i, -weight / rest, means, own)
                 norms[own], masses[own], gain = rest_norm, rest, gain + weight * (saving - least)
             _add_row(entries, i, weight, live, np.uintp(best))
             norms[best] += weight * (2 * products[best] + weight * square)
             masses[best] += weight
+            _shift_mean(heavy, i, weight / masses[best], means, best)
     return gain
 
 
-def sums_of(X: SparseRows, weights: Array, labels: Array, table: Array, unit_centers: bool) -> Sums:
+def sums_of(
+    X: SparseRows, heavy: Array, weights: Array, labels: Array, table: Array, unit_centers: bool
+) -> Sums:
     """The sums of the clusters.
 
-    X (n, D), weights (n,), labels (n,). Writes table (D, K), which starts as zeros.
+    X (n, D), heavy (n, H), weights (n,), labels (n,). Writes table (D, K), which starts as zeros.
     """
     _add_rows(X.entries, frozen(weights), labels, table)
-    masses = np.bincount(labels + 1, weights, table.shape[1] + 1)[1:]
-    return Sums(table, np.einsum("fj,fj->j", table, table, dtype=np.float64), masses, unit_centers)
+    apart = HeavyMoments.of(heavy, weights, labels, table.shape[1])
+    return Sums(
+        table, np.einsum("fj,fj->j", table, table, dtype=np.float64), apart.masses, apart.means, unit_centers
+    )
 
 
-def move_in_turn(X: SparseRows, weights: Array, rows: Array, sums: Sums, choices: Choices) -> float:
+def move_in_turn(
+    X: SparseRows, heavy: Array, weights: Array, rows: Array, sums: Sums, choices: Choices
+) -> float:
     """Move the listed rows one at a time.
 
-    X (n, D), weights (n,), rows (up to n,). Writes the sums and the choices. Returns the fall in J by the
-    rows that had a cluster.
+    X (n, D), heavy (n, H), weights (n,), rows (up to n,). Writes the sums and the choices. Returns the
+    fall in J by the rows that had a cluster.
     """
     readable, scratch = sums._replace(table=frozen(sums.table)), new_products(len(sums.masses))
-    return _choose(X.entries, frozen(weights), 1.0, rows, readable, sums.table, scratch, choices)
+    return _choose(
+        X.entries, frozen(heavy), frozen(weights), 1.0, rows, readable, sums.table, scratch, choices
+    )
 
 
-def choose_at_once(X: SparseRows, weights: Array, labels: Array, sums: Sums, *, is_lloyds: bool) -> Array:
+def choose_at_once(
+    X: SparseRows, heavy: Array, weights: Array, labels: Array, sums: Sums, *, is_lloyds: bool
+) -> Array:
     """Labels for the rows with weight, each as if no other moved. Only Lloyd's step is sure to lower J.
 
-    X (n, D), weights (n,), labels (n,). Writes nothing. Returns (n,).
+    X (n, D), heavy (n, H), weights (n,), labels (n,). Writes nothing. Returns (n,).
     """
-    fixed = Sums(frozen(sums.table), np.array(sums.norms), np.array(sums.masses), sums.unit_centers)
+    fixed = Sums(
+        frozen(sums.table),
+        np.array(sums.norms),
+        np.array(sums.masses),
+        sums.heavy_means.copy(),
+        sums.unit_centers,
+    )
     choices, nothing, scratch = (
         Choices.of(labels),
         np.empty((0, 0), sums.table.dtype),
@@ -155,6 +203,7 @@ def choose_at_once(X: SparseRows, weights: Array, labels: Array, sums: Sums, *, 
     )
     _choose(
         X.entries,
+        frozen(heavy),
         frozen(weights),
         float(not is_lloyds),
         np.flatnonzero(weights),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.heavy import heavy_among, split_heavy, squared_distances
 from pkm_dask.core.sparse_rows import Entries, Matrix, SparseRows
 from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
 from pkm_dask.kernels.jit import simd as v
@@ -99,9 +100,12 @@ def _measure(entries: Entries, table: Array, norms: Array, products: Array, out:
 @dataclass(frozen=True)
 class CenterTable:
     table: Array
-    """(D, K), in the centres' own type."""
+    """(D, K), in the centres' own type, with zeros for the heavy features."""
     norms: Array
     """(K,): their squared lengths, in float64."""
+    heavy: Array
+    heavy_values: Array
+    """(H,) and (K, H): the positions of the heavy features, and the centres there."""
 
     @classmethod
     def of(cls, centers: Array) -> "CenterTable":
@@ -109,7 +113,8 @@ class CenterTable:
 
         centers (K, D). Writes nothing.
         """
-        return cls(frozen(centers.T), np.einsum("jf,jf->j", centers, centers, dtype=np.float64))
+        light, values = split_heavy(centers, heavy := heavy_among(centers))
+        return cls(frozen(light.T), np.einsum("jf,jf->j", light, light, dtype=np.float64), heavy, values)
 
     def __len__(self) -> int:
         return len(self.norms)
@@ -119,11 +124,14 @@ class CenterTable:
 
         X (n, D). Writes nothing. Yields a slice and (its rows, K).
         """
+        X, apart = split_heavy(X, self.heavy)
         (starts, features, values), size = X.entries, max(_SLAB_ENTRIES // len(self), 1)
         for start in range(0, len(X), size):
             distances = np.empty((min(size, len(X) - start), len(self)))
             entries = starts[start:], features, values
             _measure(entries, frozen(self.table), frozen(self.norms), new_products(len(self)), distances)
+            if len(self.heavy):
+                distances += squared_distances(apart[start : start + size], self.heavy_values)
             yield slice(start, start + len(distances)), distances
 
     def nearest(self, X: SparseRows) -> Nearest:

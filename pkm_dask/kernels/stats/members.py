@@ -33,13 +33,13 @@ def _add_offsets(X: Array, labels: Array, factors: Array, centers: Array, sums: 
 
 
 @loop
-def _add_distances(X: Array, labels: Array, centers: Array, sums: Array) -> None:
-    """Add each row's distance from its centre to its cluster's sum.
+def _add_distances(X: Array, weights: Array, labels: Array, centers: Array, sums: Array) -> None:
+    """Add each row's weighted distance from its centre to its cluster's sum.
 
-    X (n, D), labels (n,), centers (K, D). Writes sums (K,).
+    X (n, D), weights (n,), labels (n,), centers (K, D). Writes sums (K,).
     """
     for i in range(len(X)):
-        sums[labels[i]] += np.sqrt(squared_distance(X, i, centers, labels[i]))
+        sums[labels[i]] += weights[i] * np.sqrt(squared_distance(X, i, centers, labels[i]))
 
 
 def offset_sums(X: Array, labels: Array, centers: Array, factors: Sequence[Array]) -> Array:
@@ -53,13 +53,13 @@ def offset_sums(X: Array, labels: Array, centers: Array, factors: Sequence[Array
     return sums.reshape(len(factors), *padded.shape)[..., : X.shape[1]]
 
 
-def distance_sums(X: Array, labels: Array, centers: Array) -> Array:
-    """The sum of |x - c| over each cluster's rows.
+def distance_sums(X: Array, weights: Array, labels: Array, centers: Array) -> Array:
+    """The sum of w |x - c| over each cluster's rows.
 
-    X (n, D), labels (n,), centers (K, D). Writes nothing. Returns (K,).
+    X (n, D), weights (n,), labels (n,), centers (K, D). Writes nothing. Returns (K,).
     """
     sums = np.zeros(len(centers))
-    _add_distances(X, labels, frozen(centers), sums)
+    _add_distances(X, weights, labels, frozen(centers), sums)
     return sums
 
 

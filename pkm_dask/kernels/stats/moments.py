@@ -3,6 +3,7 @@
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.core.heavy import heavy_among, split_heavy
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.kernels.jit import simd as v
@@ -55,9 +56,11 @@ def squared_lengths(X: Matrix, origin: Array, factors: Array) -> Array:
     """
     if isinstance(X, SparseRows):
         with np.errstate(over="ignore"):
-            values, shifts = X.values * factors[X.features], origin * factors
-            totals = X.row_totals(values * (values - 2 * shifts[X.features]))
-        return np.maximum(totals + np.square(shifts).sum(), 0)
+            heavy = heavy_among((origin * factors)[None]) if origin.any() else np.empty(0, int)
+            (X, apart), shifts = split_heavy(X, heavy), split_heavy((origin * factors)[None], heavy)[0][0]
+            values = X.values * factors[X.features]
+            totals = X.row_totals(values * (values - 2 * shifts[X.features])) + np.square(shifts).sum()
+            return np.maximum(totals, 0) + np.square((apart - origin[heavy]) * factors[heavy]).sum(axis=1)
     lengths = np.empty(len(X))
     origin, factors = padded_copy(np.stack([origin, factors]))
     _measure_lengths(X, origin, factors, lengths)
@@ -69,12 +72,11 @@ def _sparse_moments(X: SparseRows, weights: Array, mass: float) -> tuple[Array, 
         return X.with_values(values).matrix.T @ weights
 
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = by_feature(X.values) / (mass or 1.0)
-        absent = mass - by_feature(np.ones(len(X.values)))
-        scatter = by_feature(np.square(X.values - mean[X.features]))
-        scatter += np.where(absent > 1e-12 * mass, absent, 0) * np.square(mean)
-        # What a constant feature shows is the rounding of its mean.
-        return mean, np.where(scatter < 1e-24 * mass * np.square(mean), 0, scatter)
+        mean, absent = by_feature(X.values) / (mass or 1.0), mass - by_feature(np.ones(len(X.values)))
+        absent[absent < 1e-12 * mass] = 0
+        # Without its rounding, a constant feature's mean leaves a scatter of exactly zero.
+        mean += (by_feature(X.values - mean[X.features]) - absent * mean) / (mass or 1.0)
+        return mean, by_feature(np.square(X.values - mean[X.features])) + absent * np.square(mean)
 
 
 def moments_of(X: Matrix, weights: Array) -> Moments:

@@ -74,7 +74,7 @@ class Vertex(Phase):
             objective=objective, means=self.centers, masses=masses, is_unconfirmed=False, moved=None
         )
         # A step gains about as much again from the rows that follow their centres.
-        if 2 * (found.error - found.objective) <= slack * found.objective:
+        if 2 * (found.error - found.objective) <= slack * found.objective and found.sizes[:, 1].all():
             return checked
         return checked.but(centers=found.means, is_over=False)
 
@@ -122,7 +122,7 @@ class Vertex(Phase):
         if found.objective > self.objective:
             return self._taken_back(found, slack)
         gain = (self.objective if np.isfinite(self.objective) else working.priced.objective) - found.objective
-        after = self._proposing(found, found, gain < slack * found.objective)
+        after = self._proposing(found, found, gain <= slack * found.objective)
         if self.merges and descent.gain > slack * found.objective / 4:
             after = after.but(merges=True, is_over=False, n_failures=self.n_failures)
         return after if descent.merged is None else after.but(centers=descent.merged)
@@ -131,7 +131,7 @@ class Vertex(Phase):
         """The descent's J is an estimate, so the pricing's stands until the next sweep."""
         priced, found = working.priced, working.descend(problem).best
         gain = (priced.objective - found.objective) / _HOPEFUL_GAIN
-        return self._proposing(priced, found, gain < slack * found.objective)
+        return self._proposing(priced, found, gain <= slack * found.objective)
 
     def _proposing(self, known: Partition, found: Partition, is_slow: bool) -> Self:
         is_over, n_failures = bool(is_slow and found.sizes[:, 1].all()), self.n_failures + (not found.n_moved)
@@ -146,7 +146,7 @@ class Vertex(Phase):
 
     def _taken_back(self, worse: Partition, slack: float) -> Self:
         """Return to the best partition. If the worse one was nearly as good, there is little left to find."""
-        is_over, n_failures = worse.objective < self.objective * (1 + slack), self.n_failures + 1
+        is_over, n_failures = worse.objective <= self.objective * (1 + slack), self.n_failures + 1
         return self.stepped(
             centers=self.means, is_unconfirmed=False, n_failures=n_failures, is_over=is_over, moved=None
         )

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.core.distinct import first_distinct
 from pkm_dask.core.sparse_rows import Matrix, dense, stacked
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.sparse.nearest import nearest_to
@@ -20,8 +21,8 @@ class _Farthest:
 
     @classmethod
     def among(cls, count: int, distances: Array, rows: Matrix) -> "_Farthest":
-        # Equal rows are equally far, and one centre on them is enough.
-        chosen = np.unique(-distances, return_index=True)[1][:count]
+        farthest_first = np.argsort(-distances, kind="stable")[: np.count_nonzero(distances)]
+        chosen = first_distinct(rows, farthest_first, count)
         return cls(count, distances[chosen], rows[chosen])
 
     def __add__(self, other: "_Farthest") -> "_Farthest":

@@ -8,6 +8,7 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import lengths_of
+from pkm_dask.core.heavy import HeavyMoments, heavy_features, split_heavy
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import SparseRows, sums_by_label
 from pkm_dask.core.summary import Additive
@@ -22,14 +23,19 @@ from pkm_dask.solvers.phase import Phase, Problem
 _SETTLED_SHARE = 0.05
 
 
-def _sum_of_squares(problem: Problem) -> float:
-    moments = problem.moments
-    return moments.total_scatter + moments.mass * float(np.square(moments.mean).sum())
+def heavy_of(problem: Problem) -> Array:
+    """On the sphere no value is above 1, and a centre's features cannot be treated apart."""
+    return heavy_features(problem.moments.squares) if problem.geometry.centers_are_means else np.empty(0, int)
+
+
+def _light_total(problem: Problem, by_feature: Array) -> float:
+    return float(np.delete(by_feature, heavy_of(problem)).sum())
 
 
 def table_type(problem: Problem) -> np.dtype[Any]:
     """Sparse rows cannot be centred, so float32 is too coarse for the sums of rows that lie far from zero."""
-    is_near = _sum_of_squares(problem) < 10 * problem.moments.total_scatter
+    moments = problem.moments
+    is_near = _light_total(problem, moments.squares) < 10 * _light_total(problem, moments.scatter)
     return problem.sweeper.blocks.dtype if is_near and problem.plan.tol else np.dtype(np.float64)
 
 
@@ -45,9 +51,11 @@ class Change(Additive):
     sizes: Array
     """(K, 2): of the mass, and of the count of rows with weight."""
     n_moved: int
+    heavy: HeavyMoments
+    """Not a change, but of all the rows as they are after it."""
 
     @classmethod
-    def between(cls, block: Block, before: Array, after: Array, n_clusters: int) -> "Change":
+    def between(cls, block: Block, before: Array, after: Array, n_clusters: int, heavy: Array) -> "Change":
         weights = block.weights
         moved = np.flatnonzero((before != after) & (weights > 0))
         sums, sizes = 0, np.zeros((n_clusters + 1, 2))
@@ -55,19 +63,22 @@ class Change(Additive):
             sums = sums + sums_by_label(block.values[moved], labels, sign * weights[moved], n_clusters)
             for column, amounts in enumerate((weights[moved], None)):
                 sizes[:, column] += sign * np.bincount(labels + 1, amounts, n_clusters + 1)
-        return cls(sums, sizes[1:], len(moved))
+        apart = HeavyMoments.of(split_heavy(block.values, heavy)[1], weights, after, n_clusters)
+        return cls(sums, sizes[1:], len(moved), apart)
 
 
-def _reassign(block: Block, *, sums: Sums, is_lloyds: bool) -> StepResult[Change]:
+def _reassign(block: Block, *, sums: Sums, heavy: Array, is_lloyds: bool) -> StepResult[Change]:
     before = block.state["labels"] if block.state else np.full(len(block.values), UNASSIGNED)
-    labels = choose_at_once(sparse_rows_of(block), block.weights, before, sums, is_lloyds=is_lloyds)
-    return StepResult({"labels": labels}, Change.between(block, before, labels, len(sums.masses)))
+    labels = choose_at_once(
+        *split_heavy(sparse_rows_of(block), heavy), block.weights, before, sums, is_lloyds=is_lloyds
+    )
+    return StepResult({"labels": labels}, Change.between(block, before, labels, len(sums.masses), heavy))
 
 
-def _random_labels(block: Block, *, n_clusters: int, seed: int) -> StepResult[Change]:
+def _random_labels(block: Block, *, n_clusters: int, heavy: Array, seed: int) -> StepResult[Change]:
     labels = block.rng(seed, Purpose.START).integers(n_clusters, size=len(block.values), dtype=np.int32)
     nowhere = np.full(len(labels), UNASSIGNED)
-    return StepResult({"labels": labels}, Change.between(block, nowhere, labels, n_clusters))
+    return StepResult({"labels": labels}, Change.between(block, nowhere, labels, n_clusters, heavy))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +100,9 @@ class SparseVertex(Phase):
         blank = cls(centers=given, lengths=np.zeros(n_clusters), sizes=np.zeros((n_clusters, 2)))
         if centers is not None:
             return blank
-        draw = partial(_random_labels, n_clusters=n_clusters, seed=problem.settings.seed)
+        draw = partial(
+            _random_labels, n_clusters=n_clusters, heavy=heavy_of(problem), seed=problem.settings.seed
+        )
         state, change = problem.sweeper.advance("start", draw, None, {"labels": 4})
         return blank._after(change, problem).but(state=state)
 
@@ -98,9 +111,11 @@ class SparseVertex(Phase):
         centers = refill(problem, self.centers, is_empty & ~is_empty.all())
         is_lloyds, ones = self.has_failed or bool(is_empty.any()), np.ones(len(centers))
         lengths, masses = (ones, ones) if is_lloyds else (self.lengths, self.sizes[:, 0])
-        table = np.multiply(centers.T, lengths, out=np.empty(centers.shape[::-1], table_type(problem)))
-        sums = Sums(table, np.square(lengths * lengths_of(centers)), masses, problem.geometry.unit_centers)
-        reassign = partial(_reassign, sums=sums, is_lloyds=is_lloyds)
+        light, apart = split_heavy(centers, heavy := heavy_of(problem))
+        table = np.multiply(light.T, lengths, out=np.empty(centers.shape[::-1], table_type(problem)))
+        norms = np.square(lengths * lengths_of(light))
+        sums = Sums(table, norms, masses, apart, problem.geometry.unit_centers)
+        reassign = partial(_reassign, sums=sums, heavy=heavy, is_lloyds=is_lloyds)
         state, change = problem.sweeper.advance("assign", reassign, self.state, {"labels": 4})
         after = self.but(centers=centers)._after(change, problem)
         gain = self.objective - after.objective if change.n_moved else 0.0
@@ -120,11 +135,14 @@ class SparseVertex(Phase):
         after = before + entries.data
         # A feature whose last row has left is zero again, not the rounding of a subtraction.
         sums[entries.coords] = np.where(np.abs(after) > 1e-12 * np.abs(before), after, 0)
-        sizes[sizes[:, 1] == 0] = sums[sizes[:, 1] == 0] = 0
+        heavy, is_empty = heavy_of(problem), sizes[:, 1] == 0
+        sums[:, heavy] = sums[is_empty] = sizes[is_empty] = 0
         geometry, norms = problem.geometry, np.einsum("jf,jf->j", sums, sums)
-        objective = _sum_of_squares(problem) - geometry.explained(norms, sizes[:, 0])
+        objective = _light_total(problem, problem.moments.squares) - geometry.explained(norms, sizes[:, 0])
+        objective += change.heavy.error
         lengths = geometry.sum_scales(norms, sizes[:, 0])
         sums /= np.where(lengths > 0, lengths, 1)[:, None]
+        sums[:, heavy] = change.heavy.means
         sums[lengths <= 0] = geometry.constrain(self.centers[lengths <= 0])
         return self.but(
             centers=sums, lengths=lengths, sizes=sizes, masses=sizes[:, 0], objective=max(objective, 0.0)

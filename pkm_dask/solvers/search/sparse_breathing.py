@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import Geometry
+from pkm_dask.core.heavy import HeavyMoments, split_heavy
 from pkm_dask.core.sparse_rows import SparseRows
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.sparse.hartigan import Choices, Sums, move_in_turn, sums_of
@@ -37,11 +38,13 @@ class SparseSearch:
         rng: np.random.Generator,
         geometry: Geometry,
         dtype: np.dtype[Any],
+        heavy: Array,
     ) -> None:
-        """`dtype` is that of the clusters' sums.
+        """`heavy` lists the heavy features, and `dtype` is that of the clusters' sums of the others.
 
         Those have only the features that occur, the common ones side by side so that they stay in the cache.
         """
+        X, self.heavy = split_heavy(X, heavy)
         counts = np.bincount(X.features, minlength=X.shape[1])
         places = np.empty(len(counts), np.int32)
         places[np.argsort(-counts, kind="stable")] = np.arange(len(counts))
@@ -57,14 +60,14 @@ class SparseSearch:
         """From the labels, or from random ones. An empty cluster is free, so the next row takes it."""
         choices = Choices.of(self.rng.integers(n_clusters, size=len(self.X)) if labels is None else labels)
         table = np.zeros((self.X.shape[1], n_clusters), self.dtype)
-        sums = sums_of(self.X, self.weights, choices.labels, table, self.geometry.unit_centers)
+        sums = sums_of(self.X, self.heavy, self.weights, choices.labels, table, self.geometry.unit_centers)
         self.work += 2 * table.size + 4 * len(self.X.values)
 
         def move(rows: Array) -> float:
             self.work += _CALL_COST + len(rows) * sparse_row_cost(
                 len(self.X.values) / len(self.X), n_clusters
             )
-            return move_in_turn(self.X, self.weights, rows, sums, choices)
+            return move_in_turn(self.X, self.heavy, self.weights, rows, sums, choices)
 
         move(self._order[choices.labels[self._order] == UNASSIGNED])
         for _ in range(_MAX_ROUNDS):
@@ -75,14 +78,15 @@ class SparseSearch:
             for _ in range(_SHORT_PASSES):
                 if move(doubtful) <= first / 10:
                     break
-            if first <= tol * self._objective(sums):
+            if first <= tol * self._objective(sums, choices):
                 break
-        return Labelling(choices, max(self._objective(sums), 0.0))
+        return Labelling(choices, max(self._objective(sums, choices), 0.0))
 
     def relocate(self, best: Labelling, n_clusters: int, budget: float) -> Labelling:
         """Each try splits clusters, at first all, descends, dissolves as many, and descends again."""
         count, n_failed = min(n_clusters, max(_MOST_ADDED_ENTRIES // self.X.shape[1], 1)), 0
-        while self.work < budget and n_failed < _PATIENCE and best.objective > 1e-6 * self._total:
+        rounding = 10 * float(np.finfo(self.dtype).eps) * self._total
+        while self.work < budget and n_failed < _PATIENCE and best.objective > rounding:
             crowded = self.descend(
                 self._split(best, n_clusters, count, n_failed), n_clusters + count, _LOOSE_TOL
             )
@@ -94,8 +98,9 @@ class SparseSearch:
             best = trial if trial.objective < best.objective else best
         return self.descend(best.choices.labels, n_clusters, _FINE_TOL)
 
-    def _objective(self, sums: Sums) -> float:
-        return self._total - self.geometry.explained(sums.norms, sums.masses)
+    def _objective(self, sums: Sums, choices: Choices) -> float:
+        apart = HeavyMoments.of(self.heavy, self.weights, choices.labels, len(sums.masses))
+        return self._total - self.geometry.explained(sums.norms, sums.masses) + apart.error
 
     def _split(self, found: Labelling, n_clusters: int, count: int, boldness: int) -> Array:
         """One row of each, drawn by its error, founds the new cluster. The others choose anew."""

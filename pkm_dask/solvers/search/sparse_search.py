@@ -10,7 +10,7 @@ from pkm_dask.core.seeds import Purpose
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.sparse.nearest import nearest_to
-from pkm_dask.solvers.kmeans.sparse import Change, sparse_rows_of, table_type
+from pkm_dask.solvers.kmeans.sparse import Change, heavy_of, sparse_rows_of, table_type
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.sampling import joined
 from pkm_dask.solvers.search.searching import Searching
@@ -25,7 +25,7 @@ def _search(
     found = search.descend(None if start is None else nearest_to(sample.values, start).labels, k)
     found = found if budget is None else search.relocate(found, k, budget)
     nowhere = np.full(len(sample.values), UNASSIGNED)
-    return found.objective, Change.between(sample, nowhere, found.choices.labels, k)
+    return found.objective, Change.between(sample, nowhere, found.choices.labels, k, options["heavy"])
 
 
 class SparseSearching(Searching):
@@ -40,7 +40,7 @@ class SparseSearching(Searching):
         sample, settings, plan = problem.drawn_sample, problem.settings, problem.plan
         search = partial(
             _search, k=settings.n_clusters, budget=plan.search_budget, geometry=problem.geometry,
-            dtype=table_type(problem),
+            dtype=table_type(problem), heavy=heavy_of(problem),
         )  # fmt: skip
         searches = [
             partial(search, seed=[settings.seed, Purpose.SEARCH, at], start=None if at else self.incumbent)
@@ -50,6 +50,7 @@ class SparseSearching(Searching):
         objective, found = min(results, key=lambda pair: pair[0])
         centers, masses = found.sums.toarray(), found.sizes[:, 0]
         centers /= np.where(masses > 0, masses, 1)[:, None]
+        centers[:, heavy_of(problem)] = found.heavy.means
         return self.turned(
             problem, centers=problem.geometry.constrain(centers), objective=objective, is_over=True
         )

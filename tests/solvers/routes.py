@@ -1,0 +1,19 @@
+"""Every route of the plan, as the fields that force it on a few rows."""
+
+SAMPLED = {"start": "sample", "sample_rows": 300, "search_rows": 150}
+# The forced fields, the solver, and a name that must show among the phases or the stages.
+ROUTES = {
+    "soft": ({}, "batched", "soft"),
+    "multi-start": (SAMPLED | {"n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
+    "tree": (SAMPLED | {"search": "tree", "tree_rounds": 3}, "batched", "step 2"),
+    "merges": (SAMPLED | {"search": "tree", "merge_split": True}, "batched", "vertex"),
+    "all rows": ({"descent": "working-set", "in_rounds": True}, "batched", "confirm"),
+    "some rows": ({"descent": "working-set", "in_rounds": True, "working_rows": 100}, "batched", "confirm"),
+    "sample only": (SAMPLED | {"trusts_sample": True}, "batched", "vertex"),
+    "deferred": ({"descent": "deferred"}, "fmsagp", "deferred"),
+    "sampled fuzzy": (
+        SAMPLED | {"search": "multi-start", "n_searches": 4, "sample_steps": 9},
+        "fcm",
+        "fuzzy",
+    ),
+}
