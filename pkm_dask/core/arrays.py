@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 
@@ -12,3 +13,8 @@ def frozen(array: Array) -> Array:
     view = (array if array.flags.c_contiguous and array.flags.aligned else array.copy()).view()
     view.flags.writeable = False
     return view
+
+
+def squares_fit(length: float, dtype: DTypeLike) -> bool:
+    """Whether the type can hold the squares of lengths like this, with room to spare on both sides."""
+    return np.dtype(dtype) != np.float32 or length == 0 or 1e-12 < length < 1e14

@@ -320,6 +320,13 @@ class Blocks:
             return self
         return replace(self, feature_names=tuple(map(str, range(feature_map.new_width))), entries_a_row=None)
 
+    def widened(self) -> "Blocks":
+        """The blocks of an input, read as float64."""
+        sources: Sequence[Any] = self.sources
+        return replace(
+            self, sources=[replace(each, dtype="float64") for each in sources], dtype=np.dtype("f8")
+        )
+
     @property
     def is_sparse(self) -> bool:
         return self.entries_a_row is not None

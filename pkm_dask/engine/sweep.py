@@ -104,6 +104,14 @@ class Sweeper:
         other.map_with(None)
         return other
 
+    def widened(self) -> "Sweeper":
+        """Over the same rows in float64. It takes the same states, and counts on the same meter."""
+        self.release_blocks()
+        other = copy.copy(self)
+        other.cache = replace(self.cache, input=self.cache.input.widened())
+        self._family.add(other)
+        return other
+
     def keep_blocks(self, state_row_bytes: float) -> None:
         """Keep the blocks in the workers' memory if they fit beside the state. Else each sweep reads them.
 

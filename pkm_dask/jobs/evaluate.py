@@ -20,7 +20,6 @@ from pkm_dask.store.result import Result
 class StoredTally(Additive):
     sse: float
     counts: Array
-    masses: Array
     contingency: Any
     """Sparse counts or weights by cluster and class, if the result has classes."""
 
@@ -28,16 +27,16 @@ class StoredTally(Additive):
 def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
     labels, n_clusters = result.rows("labels", block), result.attributes["n_clusters"]
     weights = result.rows("weights", block) if "weights" in result else None
+    # Before `cluster_weight`, only the SSE was weighted.
+    scored_by = weights if "cluster_weight" in result else None
     table = (
-        contingency_of(labels, result.rows("classes", block), n_clusters, n_classes, weights)
+        contingency_of(labels, result.rows("classes", block), n_clusters, n_classes, scored_by)
         if "classes" in result
         else None
     )
     kept = labels >= 0
-    amounts = np.ones(np.count_nonzero(kept)) if weights is None else weights[kept]
-    sse = float((amounts * np.square(result.rows("distance", block)[kept])).sum())
-    counts, masses = (np.bincount(labels[kept], each, n_clusters) for each in (None, amounts))
-    return StoredTally(sse, counts, masses, table)
+    sse = float((np.square(result.rows("distance", block)) * (1 if weights is None else weights))[kept].sum())
+    return StoredTally(sse, np.bincount(labels[kept], minlength=n_clusters), table)
 
 
 def tally_result(result: Result) -> StoredTally:
@@ -52,8 +51,7 @@ def run_evaluate(path: str) -> dict[str, Any]:
     result = Result.open(Location.of(path))
     result.verify()
     tally = tally_result(result)
-    metrics = {
-        "dbi": davies_bouldin(result.array("cluster_mean"), result.array("cluster_spread"), tally.masses)
-    }
+    masses = result.arrays(["cluster_weight"]).get("cluster_weight", tally.counts)
+    metrics = {"dbi": davies_bouldin(result.array("cluster_mean"), result.array("cluster_spread"), masses)}
     metrics |= agreement(tally.contingency) if "classes" in result else {}
     return summary_of(result) | {"sse": tally.sse, "metrics": metrics, "cluster_sizes": tally.counts.tolist()}

@@ -95,6 +95,7 @@ class Staging(ScoringSink):
             "cluster_mean": scores.means,
             "cluster_spread": scores.spreads,
         }
+        arrays |= {"cluster_weight": scores.masses} if dataset.weights else {}
         arrays |= {"class_name": np.array(dataset.class_names, str)} if dataset.classes else {}
         attributes = {
             "sse": scores.sse,

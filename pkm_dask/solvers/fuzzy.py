@@ -3,13 +3,14 @@
 From a sampled start on large data, most of the steps are taken on the sample, and each full pass corrects it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.core.sparse_rows import Matrix
@@ -28,6 +29,7 @@ from pkm_dask.solvers.sampling import joined
 # A cluster has merged with another if its rows belong to both within this share. Memberships are flat if the
 # largest is typically below this many times 1 / K.
 _MERGED, _FLAT = 0.02, 1.2
+_NOISE = 1e-5
 
 
 def _random_sums(block: Block, *, terms: Terms) -> SoftSums:
@@ -36,8 +38,13 @@ def _random_sums(block: Block, *, terms: Terms) -> SoftSums:
     return soft_sums(block.rows, block.weights, memberships**settings.m, terms.moments.mean)
 
 
-def _step_rows(block: Block, *, centers: Array, terms: Terms) -> FuzzyStep:
-    return fuzzy_step(block.rows, block.weights, centers, terms.moments.mean, terms.settings.m)
+def _step_rows(block: Block, *, centers: Array, origin: Moments, m: float) -> FuzzyStep:
+    return fuzzy_step(block.rows, block.weights, centers, origin.mean, m)
+
+
+def _origin_among(centers: Array, terms: Terms) -> Moments:
+    """Sums are taken about the centres' median, since one wild cell can carry the mean far from all rows."""
+    return replace(terms.moments, mean=np.median(centers, axis=0))
 
 
 def _has_settled(before: Array, after: Array, tol: float, dtype: np.dtype[Any], terms: Terms) -> bool:
@@ -53,15 +60,15 @@ def _look_ahead(
     blocks: list[Block], *, centers: Array, exact: SoftSums | None, n_steps: int, terms: Terms
 ) -> Array:
     """Iterate on the sample, whose sums are shifted to be the `exact` ones at these centres."""
-    sample, shift = joined(blocks), SoftSums.zero(*centers.shape)
+    sample, shift, origin = joined(blocks), SoftSums.zero(*centers.shape), _origin_among(centers, terms)
     for step in range(n_steps):
-        sums = _step_rows(sample, centers=centers, terms=terms).sums
+        sums = _step_rows(sample, centers=centers, origin=origin, m=terms.settings.m).sums
         if exact and not step:
             shift = SoftSums(exact.sums - sums.sums, exact.masses - sums.masses)
         sums += shift
         if not (sums.masses > 0).all():
             break
-        before, centers = centers, sums.centers(terms.moments, terms.geometry, centers)
+        before, centers = centers, sums.centers(origin, terms.geometry, centers)
         if _has_settled(before, centers, terms.plan.tol / 4, sample.rows.dtype, terms):
             break
     return centers
@@ -84,16 +91,18 @@ class Fuzzy(Phase):
     n_failures: int = 0
 
     def step(self, problem: Problem) -> Self:
-        moments, before = problem.moments, self.centers
+        before, origin = self.centers, _origin_among(self.centers, problem)
         taken = problem.sweeper.summarize(
-            "memberships", partial(_step_rows, centers=before, terms=problem.terms)
+            "memberships", partial(_step_rows, centers=before, origin=origin, m=problem.settings.m)
         )
         if self.sure_centers is not None and taken.objective > self.objective * (1 + 1e-7):
             return self.stepped(centers=self.sure_centers, sure_centers=None, n_failures=self.n_failures + 1)
         empty = taken.sums.masses == 0
-        centers = taken.sums.centers(moments, problem.geometry, before)
-        centers = refill(problem, centers, empty & ~empty.all(), moments.resolution)
+        centers = taken.sums.centers(origin, problem.geometry, before)
+        centers = refill(problem, centers, empty & ~empty.all(), problem.moments.resolution)
         is_over = _has_settled(before, centers, problem.plan.tol, problem.sweeper.blocks.dtype, problem)
+        # A centre on a far row makes every move look small.
+        is_over &= self.objective <= taken.objective * (1 + max(problem.plan.tol, _NOISE))
         ahead = None if is_over or empty.any() else _ahead(problem, before, taken.sums, self.n_failures)
         return self.stepped(
             is_over=is_over,

@@ -169,6 +169,7 @@ class ScoringSink(Sink):
 class Scores:
     sse: float
     counts: Array
+    masses: Array
     means: Array
     spreads: Array
     metrics: dict[str, float | None]
@@ -203,5 +204,5 @@ def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWri
     metrics |= {} if details.contingency is None else agreement(details.contingency)
     sample = stacked(details.sample)
     return Scores(
-        labelled.sse, labelled.counts, means, spreads, metrics, sample, dict(details.blocks_by_worker)
+        labelled.sse, labelled.counts, masses, means, spreads, metrics, sample, dict(details.blocks_by_worker)
     )

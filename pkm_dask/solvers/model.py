@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
-from pkm_dask.core.arrays import Array
+from pkm_dask.core.arrays import Array, frozen, squares_fit
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import Block, refuse_worst_value
@@ -48,7 +48,7 @@ class Model:
             mapped=result.arrays(["mapped_centers"]).get("mapped_centers"), arrays=result.arrays(method.dims),
         )  # fmt: skip
 
-    # It is sent, and pickled, without its table.
+    # It is sent, and pickled, without what it has computed.
     __getstate__ = fields_only
 
     def stored_arrays(self) -> dict[str, Array]:
@@ -67,6 +67,11 @@ class Model:
     @property
     def mapped_centers(self) -> Array:
         return self._own_centers.astype(np.float64)
+
+    @computed_once
+    def extent(self) -> float:
+        """How far apart the mapped centres lie, along the feature where that is farthest."""
+        return float(np.ptp(self._own_centers, axis=0).max())
 
     @computed_once
     def table(self) -> CenterTable:
@@ -128,6 +133,8 @@ class Measures:
     @computed_once
     def nearest(self) -> Nearest:
         rows, centers = self.block.rows, self.centers
+        if not (isinstance(rows, SparseRows) or squares_fit(self.model.extent, rows.dtype)):
+            rows = frozen(rows.astype(np.float64))
         result = centers.nearest(rows) if isinstance(rows, SparseRows) else nearest_centers(rows, centers)
         if not np.isfinite(result.squared_distances).all():
             refuse_worst_value(self.block)

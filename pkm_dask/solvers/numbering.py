@@ -12,7 +12,9 @@ def standard_order(centers: Array) -> Array:
     No two features count in a rational ratio, so centres on a grid do not tie.
     """
     direction = 1 + np.sin(np.arange(1, centers.shape[1] + 1)) / 2
-    places = ((centers - centers.mean(axis=0)) * direction).sum(axis=1)
+    # From a middling centre, since one that lies far off would carry their mean with it.
+    middle = centers[np.argsort((centers * direction).sum(axis=1), kind="stable")[len(centers) // 2]]
+    places = ((centers - middle) * direction).sum(axis=1)
     is_repeat = np.ones(len(centers), bool)
     is_repeat[np.unique(places, return_index=True)[1]] = False
     return np.lexsort((places, is_repeat))

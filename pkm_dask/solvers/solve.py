@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pkm_dask.core.arrays import Array
+from pkm_dask.core.arrays import Array, squares_fit
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.readiness import announce_compiling
@@ -251,6 +251,11 @@ def _set_up(
     state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
     sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
     surveyed, sample = survey(sweeper, settings, first, will_scale)
+    if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
+        # Only the phases work on these. The labels come from the rows as they are.
+        sweeper = sweeper.widened()
+        sweeper.keep_blocks(2 * state_bytes)
+        surveyed, sample = survey(sweeper, settings, first, will_scale)
     moments, few_rows = surveyed.moments, surveyed.few.rows
     shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
     plan = candidate.plan or make_plan(settings, shape)

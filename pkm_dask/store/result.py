@@ -22,6 +22,7 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "feature": ("feature",),
     "cluster": ("cluster",),
     "cluster_size": ("cluster",),
+    "cluster_weight": ("cluster",),
     "cluster_mean": ("cluster", "feature"),
     "cluster_spread": ("cluster",),
     "class_name": ("class_name",),

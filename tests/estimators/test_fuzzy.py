@@ -40,10 +40,28 @@ def test_a_row_on_a_centre_belongs_to_it_alone():
 
 def test_n_init_goes_by_the_fuzzy_objective():
     X, _ = blobs(200, 2, 10, spread=20)
-    once, best = (FuzzyCMeans(10, m=1.2, n_init=n, random_state=0).fit(X) for n in (1, 5))
+    once, best = (FuzzyCMeans(10, m=1.2, init="random", n_init=n, random_state=0).fit(X) for n in (1, 5))
     assert best.objective_history_[-1] < once.objective_history_[-1]
 
 
 def test_stopping_early_warns():
     with pytest.warns(ConvergenceWarning, match="max_iter = 1"):
         assert not FuzzyCMeans(3, max_iter=1, random_state=0).fit(blobs()[0]).converged_
+
+
+def test_the_default_start_finds_groups_in_many_dimensions():
+    X, members = blobs(400, 40, 12)
+    assert adjusted_rand_score(members, FuzzyCMeans(12, random_state=0).fit_predict(X)) == 1
+
+
+@pytest.mark.parametrize("init", ["auto", "random"])
+def test_flat_memberships_are_blamed_on_m(init):
+    X = blobs(300, 40, 4, spread=0.6)[0]
+    with pytest.warns(ConvergenceWarning, match="near 1/4.*smaller m, such as 1.1"):
+        FuzzyCMeans(4, init=init, random_state=0).fit(X)
+    assert FuzzyCMeans(4, m=1.1, init=init, random_state=0).fit(X).probabilities_.max(axis=1).mean() > 0.7
+
+
+def test_centres_that_merge_are_blamed_on_m():
+    with pytest.warns(ConvergenceWarning, match="2 of the 4 centres have merged.*smaller m"):
+        FuzzyCMeans(4, random_state=0).fit(blobs(300, 40, 3)[0])

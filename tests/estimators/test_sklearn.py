@@ -20,10 +20,8 @@ from pkm_dask import FuzzyCMeans, InputError, PKMeans
 from tests.estimators.support import assert_consistent, assert_same_fit
 from tests.support import blobs, squared_distances
 
-# The two that scikit-learn's own KMeans is excused from: repeating rows changes the random start.
-EXCUSED = {f"check_sample_weight_equivalence_on_{kind}_data": "as for KMeans" for kind in ("dense", "sparse")}
 SPARSE_CHECKS = ("check_estimator_sparse_array", "check_estimator_sparse_matrix")
-EXCUSED |= dict.fromkeys(SPARSE_CHECKS, "they take all that has predict_proba for a classifier; see below")
+EXCUSED = dict.fromkeys(SPARSE_CHECKS, "they take all that has predict_proba for a classifier; see below")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -19,12 +19,12 @@ def map_of(model):
     return model._fitted.model.feature_map
 
 
-def assert_solves(model, mapped, *, on_sphere=False, weights=None, rtol=1e-7):
+def assert_solves(model, mapped, *, on_sphere=False, weights=None, rtol=1e-7, rest=0):
     """The fit is a fixed point of Lloyd's step on rows that a reference has mapped."""
     centers = means_of(mapped, model.labels_, weights)
     distances = squared_distances(mapped, normalize(centers) if on_sphere else centers)
     np.testing.assert_array_equal(model.labels_, distances.argmin(axis=1))
-    errors = distances.min(axis=1)
+    errors = distances.min(axis=1) + rest
     assert model.inertia_ == pytest.approx(errors.sum() if weights is None else weights @ errors, rel=rtol)
     return distances
 
@@ -120,7 +120,8 @@ def test_many_features_get_their_components_by_iteration(n_rows):
 def test_whitening_leaves_out_a_direction_without_variance():
     X, _ = blobs(200, 3)
     padded = np.column_stack([X, X.sum(axis=1), np.full(200, 7.0)])
-    model = PKMeans(3, whiten=True, tol=0, random_state=0).fit(padded)
+    with pytest.warns(UserWarning, match="leaves out 2 of 5 directions.*Set pca to 3"):
+        model = PKMeans(3, whiten=True, tol=0, random_state=0).fit(padded)
     assert_solves(model, PCA(whiten=True).fit_transform(X))
 
 
@@ -153,7 +154,30 @@ def test_fewer_landmarks_give_the_features_of_scikit_learn():
     model = PKMeans(4, kernel="rbf", gamma=0.05, landmarks=50, tol=0, random_state=0).fit(X)
     landmarks = map_of(model).steps[-1].landmarks
     assert len(np.unique(landmarks, axis=0)) == 50
-    assert_solves(model, Nystroem(gamma=0.05, n_components=50).fit(landmarks).transform(X))
+    mapped = Nystroem(gamma=0.05, n_components=50).fit(landmarks).transform(X)
+    # In the kernel's own space every row has length 1. The landmarks miss the rest.
+    rest = 1 - np.square(mapped).sum(axis=1)
+    distances = assert_solves(model, mapped, rest=rest)
+    np.testing.assert_allclose(model.transform(X) ** 2, distances + rest[:, None], atol=1e-8)
+    assert model.objective_history_[-1] == pytest.approx(model.inertia_)
+    assert model.transform(100 * X[:1]).min() > model.transform(X).min(axis=1).max()
+
+
+@pytest.mark.parametrize("n_rows", [300, 6000])
+def test_the_usual_gamma_takes_a_weight_as_copies(n_rows):
+    X, members = blobs(n_rows, 2, 2, spread=20)
+    copies = np.where(members, 9, 1)
+    distances = pdist(np.repeat(X, copies, axis=0)[:: 1 + 12 * (n_rows > 300)], "sqeuclidean")
+    found = PKMeans(2, kernel="rbf", landmarks=20, random_state=0).fit(X, sample_weight=copies).gamma_
+    assert found == pytest.approx(1 / np.median(distances[distances > 0]), rel=0.1 if n_rows > 300 else 1e-9)
+
+
+def test_iterated_components_are_whitened_beside_a_huge_unit():
+    X, members = blobs(300, 1100, 3, spread=1)
+    X[:, 0], X[:, 1] = 1.7e18, 1.7e18 + np.random.default_rng(0).random(300) * 3e16
+    mapped = map_of(PKMeans(1, pca=3, whiten=True).fit(X)).apply(X)[0]
+    np.testing.assert_allclose(np.cov(mapped.T), np.eye(3), atol=1e-9)
+    assert adjusted_rand_score(members, PKMeans(3, random_state=0).fit_predict(mapped[:, 1:])) == 1
 
 
 def test_a_kernel_parts_two_rings():
@@ -183,7 +207,7 @@ def test_a_map_traces_a_bad_value_to_its_column_or_drops_its_row(name):
         model.predict(X)
 
 
-@pytest.mark.filterwarnings("ignore:Number of distinct clusters")
+@pytest.mark.filterwarnings("ignore:Number of distinct clusters", "ignore:Whitening leaves out")
 @pytest.mark.parametrize("name", ["cosine", "pca", "whiten", "kernel"])
 def test_rows_that_are_all_alike_have_no_error(name):
     model = PKMeans(2, **MAPS[name]).fit(np.full((20, 4), 3.0))

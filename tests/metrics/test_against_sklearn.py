@@ -11,7 +11,7 @@ from pkm_dask.solvers.labelling import label_rows, recorder_of, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from tests.solvers.harness import sweeper_of
-from tests.support import blobs, squared_distances
+from tests.support import blobs, squared_distances, write_table
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 4)), min_size=1, max_size=20))
@@ -51,7 +51,7 @@ def test_blockwise_sse_and_davies_bouldin(seed, k, block_rows, dtype):
 def test_silhouette(n_rows, tolerance):
     X = blobs(n_rows, 2, 3, spread=3)[0]
     expected = metrics.silhouette_score(X, squared_distances(X, X[:3]).argmin(axis=1))
-    assert silhouette(sweeper_of(X, 400), X[:3], n_rows) == pytest.approx(expected, abs=tolerance)
+    assert silhouette(sweeper_of(X, 400), X[:3], n_rows, n_rows) == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("n_features", [1, 2, 40])
@@ -60,3 +60,40 @@ def test_the_preview_shows_the_principal_axes(n_features):
     variances = np.linalg.svd(X - X.mean(axis=0), compute_uv=False) ** 2
     expected = np.append(variances, 0)[:2] / variances.sum()
     np.testing.assert_allclose(preview_of(X, X[:4]).explained, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("n_rows", "tolerance"), [(300, 1e-9), (5000, 0.01)])
+def test_the_silhouette_takes_a_weight_as_copies(n_rows, tolerance):
+    X, members = blobs(n_rows, 2, 3, spread=3)
+    copies = np.random.default_rng(0).integers(0, 2, n_rows) * np.where(members == 0, 4, 1) + (n_rows > 4000)
+    copied = np.repeat(X, copies, axis=0)[:: 1 + 2 * (n_rows > 4000)]
+    expected = metrics.silhouette_score(copied, squared_distances(copied, X[:3]).argmin(axis=1))
+    found = silhouette(
+        sweeper_of(X, 400, weights=copies * 1.0), X[:3], copies.sum(), np.count_nonzero(copies)
+    )
+    assert found == pytest.approx(expected, abs=tolerance)
+
+
+def test_the_command_scores_and_chooses_k_as_if_rows_were_copied(run, tmp_path):
+    rng, (X, members) = np.random.default_rng(0), blobs(300, 2, 4, spread=4)
+    copies, kinds = rng.integers(0, 4, 300) * (members != 3), np.where(rng.random(300) < 0.3, 0, members)
+    write_table(tmp_path / "weighted.csv", X, w=copies, kind=kinds)
+    write_table(tmp_path / "copied.csv", np.repeat(X, copies, axis=0), kind=np.repeat(kinds, copies))
+    weighted, copied = (
+        run(
+            "fit",
+            tmp_path / f"{name}.csv",
+            "-k",
+            "2:4",
+            "--label",
+            "kind",
+            "-o",
+            tmp_path / f"{name}.zarr",
+            *more,
+        )
+        for name, more in (("weighted", ["--weights", "w"]), ("copied", []))
+    )
+    assert weighted["n_clusters"] == copied["n_clusters"]
+    assert weighted["k_range"][:2] == [pytest.approx(each) for each in copied["k_range"][:2]]
+    assert weighted["metrics"] == pytest.approx(copied["metrics"])
+    assert run("evaluate", tmp_path / "weighted.zarr")["metrics"] == pytest.approx(copied["metrics"])

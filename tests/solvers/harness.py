@@ -85,14 +85,25 @@ class Run:
         return sum(getattr(event, "phase", None) == phase for event in self.events)
 
 
-def plan_for(dataset, settings, weights):
+def dataset_of(X, weights=None):
+    names, given = (
+        tuple(f"f{index}" for index in range(X.shape[1])),
+        None if weights is None else InMemory(weights),
+    )
+    return Dataset(
+        InMemory(X), X.shape[0], names, X.dtype.name, weights=given, n_entries=getattr(X, "nnz", None)
+    )
+
+
+def plan_for(X, settings, weights=None):
     """The plan that a fit would make, if its map keeps the number of features."""
-    blocks, n_rows = dataset.blocks(Layout((dataset.n_rows,), dataset.n_rows)), dataset.n_rows
+    n_rows, n_features = X.shape
+    blocks = dataset_of(X).blocks(Layout((n_rows,), n_rows))
     if not settings.method.takes_sparse or settings.kernel or settings.whiten:
         blocks = replace(blocks, entries_a_row=None)
     geometry = SPHERE if settings.metric == "cosine" else FLAT
     n_weighted = n_rows if weights is None else np.count_nonzero(weights)
-    return make_plan(settings, DataShape(blocks, geometry, len(dataset.feature_names), n_rows, n_weighted))
+    return make_plan(settings, DataShape(blocks, geometry, n_features, n_rows, n_weighted))
 
 
 def solve(
@@ -110,16 +121,8 @@ def solve(
 ):
     """`force` holds fields of the plan, which then takes the place of the fit's own."""
     settings, events = Settings(k, **{"init": "auto" if centers is None else "given", **settings}), []
-    names = tuple(f"f{index}" for index in range(X.shape[1]))
-    dataset = Dataset(
-        InMemory(X),
-        X.shape[0],
-        names,
-        X.dtype.name,
-        weights=None if weights is None else InMemory(weights),
-        n_entries=getattr(X, "nnz", None),
-    )
-    plan = force and replace(plan_for(dataset, settings, weights), **force)
+    dataset = dataset_of(X, weights)
+    plan = force and replace(plan_for(X, settings, weights), **force)
     candidate = Candidate(settings, None if centers is None else Model(centers), plan=plan)
     checkpointer = checkpointer or Checkpointer()
     checkpointer.spill_store = checkpointer.spill_store or spill_store

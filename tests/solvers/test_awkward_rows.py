@@ -97,7 +97,13 @@ def test_an_offset_changes_nothing(route, rng):
 def test_a_common_unit_changes_nothing(route, rng):
     X, members = groups(rng)
     plain = fit(route, X)
-    for unit, dtype in ((2.0**-70, "f8"), (2.0**70, "f8"), (2.0**-30, "f4"), (2.0**30, "f4")):
+    for unit, dtype in (
+        (2.0**-70, "f8"),
+        (2.0**70, "f8"),
+        (2.0**-30, "f4"),
+        (2.0**-85, "f4"),
+        (2.0**85, "f4"),
+    ):
         assert_alike(fit(route, (X * unit).astype(dtype)), plain, members, unit**2)
 
 
@@ -162,6 +168,22 @@ def test_behind_an_index_of_centres_no_cluster_is_left_empty(effort, rng):
     X = (rng.normal(size=(600, 4)) + 1e3).astype("f4")[rng.permutation(picks)]
     force = {"search": "tree", "sample_rows": 3000, "in_rounds": True, "most_probes": 3}
     fit("fast", X, 400, effort=effort, block_rows=2048, force=force | {"start": "sample"})
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_search_sees_float32_rows_whose_squares_leave_its_range(unit, rng):
+    members = np.arange(1200) % 30
+    X = np.c_[members % 6, members // 6] * 30 + rng.normal(size=(1200, 2))
+    run = fit(
+        "multi-start", (X * unit).astype("f4"), 30, force=SAMPLED | {"sample_rows": 600}, block_rows=600
+    )
+    assert adjusted_rand_score(members, run.labels) == 1
+
+
+def test_one_wild_cell_neither_merges_fuzzy_centres_nor_stops_them_early(rng):
+    X = rng.normal(size=(N_ROWS, 2)) * [3, 1]
+    plain, run = fit("fuzzy", X, 2, m=2), fit("fuzzy", np.r_[X, [[9.97e36, 0]]], 3, m=2)
+    np.testing.assert_allclose(run.centers[:2], plain.centers, atol=0.03)
 
 
 under_each_map = pytest.mark.parametrize("name", MAPS)
