@@ -45,8 +45,16 @@ class ClusterError(PKMError):
     """The Dask cluster cannot do the work, or was lost during it."""
 
 
+class HangError(ClusterError):
+    """A task shows no sign of life. Nothing can stop its thread."""
+
+
 class StorageError(PKMError):
     """The storage failed in a way that may pass, so the same command is worth another try."""
+
+
+class RefusedError(PKMError, PermissionError):
+    """Remote storage does not let these credentials write or delete."""
 
 
 class OutputBusyError(PKMError):

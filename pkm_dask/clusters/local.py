@@ -12,9 +12,10 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import LocalCluster
 
-from pkm_dask.clusters.closing import closing_in_time
+from pkm_dask.clusters.closing import abandon_tasks, closing_in_time
 from pkm_dask.clusters.remote import WORKER_DASHBOARD
 from pkm_dask.clusters.spec import LOOPBACK, Local
+from pkm_dask.errors import HangError
 
 _PRELOAD = "pkm_dask.clusters.preload"
 
@@ -52,7 +53,12 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
             )
             stack.callback(_restore_environment, environment)
             stack.enter_context(closing_in_time(cluster))
-        yield cluster
+        try:
+            yield cluster
+        except HangError:
+            if in_process:
+                abandon_tasks(cluster)
+            raise
 
 
 def _restore_environment(environment: dict[str, str]) -> None:

@@ -17,6 +17,7 @@ from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
+from pkm_dask.engine.activity import Activity, activity_behind, activity_of
 from pkm_dask.engine.executor import (
     Executor,
     Handle,
@@ -38,7 +39,7 @@ from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 # A worker's interpreter and libraries, and the block in hand. Dask starts to spill at 60% of the limit.
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
-_POLL_SECONDS = 0.5
+_POLL_SECONDS, _ANSWER_SECONDS = 0.5, 2.0
 _MERGE_FAN_IN = 16
 _GATHERED_BYTES, _SHARED_BYTES = 2**22, 2**20
 
@@ -111,23 +112,41 @@ class ClientExecutor(Executor):
     def _wait_for(self, handles: Sequence[Handle[T]], report: Callable[[], None] | None) -> list[T]:
         with self._explaining_losses():
             waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
-            stillness = Stillness()
+            stillness = Stillness(self._timeout, self._look_at, are_all_at_work=False)
             try:
                 while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
-                    if stillness.seconds(workers := self.workers()) > self._timeout:
-                        self._raise_for_stall(workers)
+                    if stillness.has_lasted(workers := self.workers()) and not waiting.done():
+                        self._raise_for_stall(workers, stillness)
                     if report:
                         report()
                 return waiting.result()
             finally:
                 waiting.cancel()
 
-    def _raise_for_stall(self, workers: Workers) -> None:
+    def _raise_for_stall(self, workers: Workers, stillness: Stillness) -> None:
         """Without a cause, the scheduler may only be busy with a large graph."""
-        if stall := memory_stall(workers, self._timeout) or placement_stall(
-            self.ask_scheduler(count_unplaceable), self._timeout
+        if stall := (
+            stillness.hang()
+            or memory_stall(workers, self._timeout)
+            or placement_stall(self.ask_scheduler(count_unplaceable), self._timeout)
         ):
             raise stall
+
+    def _look_at(self, workers: Workers) -> dict[str, Activity]:
+        """Without those of which nothing can be learnt."""
+        seen = self._prompt_answers(activity_of, list(workers))
+        silent = [at for at, worker in workers.items() if at not in seen and worker["nanny"]]
+        return seen | self._prompt_answers(activity_behind, silent, nanny=True)
+
+    def _prompt_answers(
+        self, function: Callable[..., T], addresses: Sequence[str], nanny: bool = False
+    ) -> dict[str, T]:
+        asked = {
+            at: self._in_background(self.client.run, function, workers=[at], nanny=nanny) for at in addresses
+        }
+        concurrent.futures.wait(asked.values(), _ANSWER_SECONDS)
+        answered = {at: asking for at, asking in asked.items() if not (asking.cancel() or asking.exception())}
+        return {at: said for at, asking in answered.items() for said in asking.result().values()}
 
     def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
         # These run ahead of the remaining blocks, so that summaries do not pile up.
@@ -195,9 +214,12 @@ class ClientExecutor(Executor):
                     self.client.run, asyncio.to_thread, function, *arguments, on_error="return"
                 )
                 # A worker that has frozen never answers, but the scheduler drops it in the end.
+                stillness = Stillness(self._timeout, self._look_at, are_all_at_work=True)
                 while not concurrent.futures.wait([asking], _POLL_SECONDS).done:
-                    if not asked <= self.workers().keys() and asking.cancel():
+                    if not asked <= (workers := self.workers()).keys() and asking.cancel():
                         break
+                    if stillness.has_lasted(workers) and asking.cancel():
+                        self._raise_for_stall(workers, stillness)
                 else:
                     return {at: said for at, said in asking.result().items() if not isinstance(said, OSError)}
 

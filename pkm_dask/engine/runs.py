@@ -20,6 +20,7 @@ from pkm_dask.engine.blocks import (
     refuse_worst_value,
 )
 from pkm_dask.engine.executor import S, T, T_co, add_as_tree
+from pkm_dask.liveness import note_progress
 
 BlockFunction = Callable[[Block], T]
 """A pure function of a block. Its other parameters are bound by name, with ``partial``."""
@@ -88,6 +89,7 @@ def blocks_of(
             else state[place].load(len(block.values))
         )
         joint = {name: frozen(values) for name, values in {**block.state, **arrays}.items()}
+        note_progress()
         yield replace(block, state=joint)
         # Let go of its buffer before the next but one is read.
         del block
