@@ -49,6 +49,7 @@ def run_predict(
     with open_session(
         source, read, claimed, "result", cluster, listener, protected=[result.location]
     ) as session:
+        session.workspace.lock.cover(target)
         dataset, _ = session.open_input(source, read)
         dataset = model.readable(as_model_expects(dataset, wanted, listener))
         attributes = {

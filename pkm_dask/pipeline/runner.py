@@ -41,7 +41,7 @@ def run_pipeline(pipeline: Pipeline, listener: Listener, *, afresh: bool = False
     refuse_overlap(output, [Location.of(pipeline.spec.input)])
     record = Record(pipeline)
     try:
-        with _locked(output) as held:
+        with lock.releasing(lock.acquire(output / _LOCK, output)) as held:
             ledger = Ledger(output, pipeline.spec.name)
             if ledger.open_record:
                 record.close_killed(ledger.open_record)
@@ -54,16 +54,6 @@ def run_pipeline(pipeline: Pipeline, listener: Listener, *, afresh: bool = False
         with suppress(Exception):
             record.fail(error)
         raise
-
-
-@contextmanager
-def _locked(output: Location) -> Iterator[lock.LocalLock | lock.Lease]:
-    held = lock.acquire(output / _LOCK, output)
-    try:
-        yield held
-    finally:
-        with suppress(Exception):
-            held.release()
 
 
 class _Firing:
@@ -95,6 +85,7 @@ class _Firing:
         except DamagedStoreError as error:
             raise self._forget(error) from None
         removed = self._apply_retention()
+        self.confirm_lock()
         return self.record.succeed(**self.run.summary, drift=self.run.drift, outputs=outputs, removed=removed)
 
     def _save(self) -> None:

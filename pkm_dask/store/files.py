@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from pkm_dask.store.fences import confirm_leases
 from pkm_dask.store.location import Location
 from pkm_dask.store.replace import flush_to_disk
 
@@ -23,4 +24,5 @@ def replacing_file(target: Location) -> Iterator[Path]:
             flush_to_disk(str(draft))
             draft.replace(final)
         else:
-            target.filesystem.put_file(str(draft), target.url)
+            confirm_leases(target.url)
+            target.filesystem.upload(str(draft), target.url)

@@ -6,6 +6,7 @@ import shutil
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
+from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,10 @@ class Location:
         if isinstance(path, Location):
             return path
         text = os.fspath(path).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+        if "://" in text:
+            return cls(text.rstrip("/"))
+        # Windows takes "/" too, so one separator serves paths and URLs.
+        return cls(os.path.abspath(os.path.expanduser(text)).replace(os.path.sep, "/"))
 
     def __repr__(self) -> str:
         return without_secrets(self.url)
@@ -89,6 +93,16 @@ class Location:
     def children(self) -> list[str]:
         return sorted(self.entries())
 
+    def holds_nothing(self) -> bool:
+        """Whether it is absent or an empty folder.
+
+        In a bucket that keeps versions, MinIO goes on listing folders whose files were all deleted.
+        """
+        if not (entries := self.entries()):
+            return self.is_folder() or not self.exists()
+        are_folders = not self.is_local and all(entries.values())
+        return are_folders and all((self / name).holds_nothing() for name in entries)
+
     def remove(self) -> None:
         if not self.is_local:
             self.filesystem.remove(self.url)
@@ -103,7 +117,7 @@ class Location:
     def write_bytes(self, *pieces: Any) -> None:
         """Write all or nothing. Each piece is bytes, or a buffer of them."""
         if not self.is_local:
-            self.filesystem.pipe_file(self.url, b"".join(pieces))
+            self.filesystem.write(self.url, b"".join(pieces))
             return
         partial = Path(f"{self.url}.{uuid.uuid4().hex}.partial")
         partial.parent.mkdir(parents=True, exist_ok=True)
@@ -118,7 +132,7 @@ class Location:
         """The parsed file, or None if it is absent or not JSON."""
         try:
             return json.loads(self.read_bytes())
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, JSONDecodeError, UnicodeError):
             return None
 
     def write_json(self, content: Any) -> None:

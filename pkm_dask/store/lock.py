@@ -6,14 +6,17 @@ import socket
 import threading
 import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psutil
 from filelock import FileLock, Timeout
 
-from pkm_dask.errors import InputError, OutputBusyError
+from pkm_dask.errors import InputError, OutputBusyError, StorageError
+from pkm_dask.store import fences
 from pkm_dask.store.location import Location
+from pkm_dask.store.transient import patiently
 
 _BEAT_SECONDS = 5.0
 _LEASE_SECONDS = 30.0
@@ -26,18 +29,24 @@ _held: set[str] = set()
 class LocalLock:
     """The operating system's lock, which ends with the process."""
 
-    def __init__(self, location: Location, busy: OutputBusyError) -> None:
+    def __init__(self, location: Location, output: Location) -> None:
         self._location, self._lock = location, FileLock(location.url, blocking=False)
         try:
             self._lock.acquire()
         except (Timeout, FileNotFoundError):
-            raise busy from None
+            raise _busy(output) from None
 
     def confirm(self) -> None:
         """Nobody can take this lock away."""
 
+    def cover(self, place: Location) -> None:
+        """Nor does it run out."""
+
     def is_within_reach(self) -> bool:
         return True
+
+    def loss(self) -> OutputBusyError | None:
+        return None
 
     def release(self) -> None:
         # Removing it while it is held means that nobody can be left holding a file that is gone.
@@ -47,88 +56,164 @@ class LocalLock:
 
 
 class Lease:
-    """An object store has no locks. This is an object, made by a conditional write and renewed on a timer."""
+    """An object store has no locks. This is an object, made by a conditional write and renewed on a timer.
 
-    def __init__(self, location: Location, busy: OutputBusyError) -> None:
-        self._location, self._busy, self._token = location, busy, uuid.uuid4().hex
-        self._released = threading.Event()
-        if not self._create():
-            if not self._is_abandoned():
-                raise busy
-            location.remove()
-            if not self._create():
-                raise busy
+    Once a renewal is late it has expired for good, and this process changes nothing that it covers.
+    """
+
+    def __init__(self, location: Location, output: Location) -> None:
+        self._location, self._output, self._storage = location, output, location.filesystem
+        self._token, self._released, self._renewing = uuid.uuid4().hex, threading.Event(), threading.Lock()
+        self._is_taken = False
+        # Without the right to delete, the lease itself would be left behind.
+        self._storage.require_right_to_delete(folder := location.url.rpartition("/")[0])
+        self._take()
         _held.add(self._token)
-        self._renewer = threading.Thread(target=self._renew, name="pkm-lease", daemon=True)
+        for place in (Location(folder), output):
+            self.cover(place)
+        self._renewer = threading.Thread(target=self._keep_renewing, name="pkm-lease", daemon=True)
         self._renewer.start()
 
+    def cover(self, place: Location) -> None:
+        fences.put_up(self, place.url)
+
+    def require_unexpired(self) -> None:
+        if self._is_taken:
+            raise self._taken_over()
+        if _now() - self._renewed > _LEASE_SECONDS:
+            raise StorageError(
+                f"The lock on {self._output} could not be renewed for {_LEASE_SECONDS:g} s, as when the "
+                "storage is down or the process is paused, so this run has stopped. Run the same "
+                "command again."
+            )
+
     def confirm(self) -> None:
-        if not self._is_ours():
-            raise self._busy
+        """Renew it now, so that what follows has the whole term."""
+        while not patiently(self._output, self._renew):
+            time.sleep(_BEAT_SECONDS / 5)
 
     def is_within_reach(self) -> bool:
         """Whether it is ours, and the storage says so promptly. If not, it is left to lapse."""
-        answers = []
+        return bool(self._is_ours_promptly())
 
-        def ask() -> None:
-            with suppress(Exception):
-                answers.append(self._is_ours())
-
-        (asking := threading.Thread(target=ask, name="pkm-lease-check", daemon=True)).start()
-        asking.join(_ANSWER_SECONDS)
-        return any(answers)
+    def loss(self) -> OutputBusyError | None:
+        """The error to report, if another run is known to have taken it."""
+        return self._taken_over() if self._is_taken or self._is_ours_promptly() is False else None
 
     def release(self) -> None:
         self._released.set()
         _held.discard(self._token)
-        self._renewer.join(_ANSWER_SECONDS)
-        if self.is_within_reach():
-            self._location.remove()
+        try:
+            self._renewer.join(_ANSWER_SECONDS)
+            # One that has expired stays, since another run may be taking it this instant.
+            with suppress(StorageError):
+                if self.is_within_reach():
+                    self.require_unexpired()
+                    self._location.remove()
+        finally:
+            fences.take_down(self)
 
-    def _record(self) -> dict[str, Any]:
-        return {
+    def _taken_over(self) -> OutputBusyError:
+        return OutputBusyError(
+            f"Another run has taken over {self._output}, so this one has stopped. That happens to a run "
+            f"that cannot renew its lock for {_LEASE_SECONDS:g} s. Wait for the other, or choose another "
+            "output."
+        )
+
+    def _read(self) -> tuple[dict[str, Any], str | None]:
+        content, tag = self._storage.read_tagged(self._location.url)
+        try:
+            return json.loads(content), tag
+        except ValueError:
+            return {}, tag
+
+    def _write(self, tag: str | None) -> bool:
+        record = {
             "token": self._token,
             "machine": _machine(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
             "renewed": time.time(),
         }
+        return self._storage.write_if_unchanged(self._location.url, json.dumps(record).encode(), tag)
 
-    def _create(self) -> bool:
-        try:
-            self._location.filesystem.pipe_file(
-                self._location.url, json.dumps(self._record()).encode(), mode="create"
-            )
-        except FileExistsError:
+    def _take(self) -> None:
+        holder, _ = patiently(self._output, self._read)
+        if holder and not self._is_abandoned(holder):
+            raise _busy(self._output)
+
+        def attempt() -> bool:
+            self._renewed = _now()
+            latest, tag = self._read()
             # The answer to an earlier attempt may have been lost.
-            return self._is_ours()
-        return True
+            is_free = latest in ({}, holder) or latest.get("token") == self._token
+            return is_free and (self._write(tag) or self._is_ours())
+
+        if not patiently(self._output, attempt):
+            raise _busy(self._output)
 
     def _is_ours(self) -> bool:
-        return (self._location.read_json() or {}).get("token") == self._token
+        return self._read()[0].get("token") == self._token
 
-    def _is_abandoned(self) -> bool:
-        holder = self._location.read_json()
-        if not holder:
-            return True
+    def _is_ours_promptly(self) -> bool | None:
+        """None without an answer."""
+        answers: list[bool] = []
+
+        def ask() -> None:
+            with suppress(Exception):
+                answers.append(patiently(self._output, self._is_ours))
+
+        (asking := threading.Thread(target=ask, name="pkm-lease-check", daemon=True)).start()
+        asking.join(_ANSWER_SECONDS)
+        return next(iter(answers), None)
+
+    def _is_abandoned(self, holder: dict[str, Any]) -> bool:
         if holder["machine"] == _machine():
             # A notebook lives on after a fit that could not remove its lease.
             is_this_process = holder["pid"] == os.getpid()
             return holder["token"] not in _held if is_this_process else _has_ended(holder)
-        # Clocks differ between machines, so watch for a renewal instead of reading its time.
-        deadline = time.monotonic() + _LEASE_SECONDS
+        # Clocks differ between machines, so watch for a renewal instead of reading its time. The extra
+        # beat is for the holder's last requests to arrive.
+        deadline = time.monotonic() + _LEASE_SECONDS + _BEAT_SECONDS
         while time.monotonic() < deadline:
             time.sleep(_BEAT_SECONDS / 5)
-            if (latest := self._location.read_json()) != holder:
-                return latest is None
+            if (latest := patiently(self._output, self._read)[0]) != holder:
+                return not latest
         return True
 
-    def _renew(self) -> None:
-        while not self._released.wait(_BEAT_SECONDS):
-            # A failed renewal is tried again; `confirm` finds out if the lease was lost meanwhile.
-            with suppress(Exception):
-                if self._is_ours() and not self._released.is_set():
-                    self._location.write_json(self._record())
+    def _renew(self) -> bool:
+        """One attempt. The write is conditional, so a process that is paused here overwrites nobody's."""
+        with self._renewing:
+            holder, tag = self._read()
+            self._is_taken |= holder.get("token") != self._token
+            self.require_unexpired()
+            sent = _now()
+            if is_renewed := self._write(tag):
+                self.require_unexpired()
+                self._renewed = sent
+            return is_renewed
+
+    def _keep_renewing(self) -> None:
+        is_renewed = True
+        while not self._released.wait(_BEAT_SECONDS if is_renewed else _BEAT_SECONDS / 5):
+            try:
+                is_renewed = self._renew()
+            except (OutputBusyError, StorageError):
+                return
+            except Exception:
+                is_renewed = False
+
+
+Lock = LocalLock | Lease
+
+
+def _now() -> float:
+    """Unlike the monotonic clock, these go on while the machine sleeps."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.time()
+
+
+def _busy(output: Location) -> OutputBusyError:
+    return OutputBusyError(f"Another run is writing {output}. Wait for it to end, or choose another output.")
 
 
 def _has_ended(holder: dict[str, Any]) -> bool:
@@ -148,9 +233,24 @@ def _machine() -> str:
 def require_writable_kind(output: Location) -> None:
     if output.url.startswith(_ONLY_READ):
         raise InputError(f"Cannot write {output}: such a URL can only be read. Choose a folder, or S3.")
+    if not output.is_local:
+        output.filesystem.require_credentials()
 
 
-def acquire(location: Location, output: Location) -> LocalLock | Lease:
+def acquire(location: Location, output: Location) -> Lock:
     require_writable_kind(output)
-    busy = OutputBusyError(f"Another run is writing {output}. Wait for it to end, or choose another output.")
-    return LocalLock(location, busy) if location.is_local else Lease(location, busy)
+    return (LocalLock if location.is_local else Lease)(location, output)
+
+
+@contextmanager
+def releasing(lock: Lock) -> Iterator[Lock]:
+    """A run that was taken over may trip on the other's files first. The takeover is the cause to report."""
+    try:
+        yield lock
+    except Exception:
+        if loss := lock.loss():
+            raise loss from None
+        raise
+    finally:
+        with suppress(Exception):
+            lock.release()

@@ -1,15 +1,24 @@
 """Putting a complete store in the place of an earlier one, in a way that a crash cannot undo."""
 
 import ctypes
+import errno
 import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 from pkm_dask.store.location import Location
+from pkm_dask.store.remote import TRIAL
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _HEADER = "zarr.json"
+
+
+def require_replaceable(output: Location) -> None:
+    """Try the rights to delete and to write in an earlier store, while a refusal still costs nothing."""
+    if not output.is_local and output.exists():
+        output.filesystem.require_right_to_delete(output.url)
+        (output / TRIAL).write_bytes(b"")
+        (output / TRIAL).remove()
 
 
 def replace_store(staged: Location, output: Location, journal: Location) -> None:
@@ -58,19 +67,31 @@ def _copy_objects(staged: Location, output: Location) -> None:
     """Objects cannot be renamed. The header goes first and comes back last, so nobody opens a mixture."""
     (output / _HEADER).remove()
     output.remove()
-    filesystem = staged.filesystem
-    source, target = (filesystem.path_of(place.url) for place in (staged, output))
-    names = [path.removeprefix(f"{source}/") for path in filesystem.find(source)]
-    for batch in ([name for name in names if name != _HEADER], [_HEADER]):
-        filesystem.copy([f"{source}/{name}" for name in batch], [f"{target}/{name}" for name in batch])
+    storage = staged.filesystem
+    sizes = storage.sizes(staged.url)
+    header = {_HEADER: sizes.pop(_HEADER)}
+    for batch in (sizes, header):
+        storage.copy_files(staged.url, output.url, batch)
 
 
 def flush_to_disk(path: str) -> None:
     """Zarr does not sync. Without this, a power cut just after the rename could leave empty chunks."""
     files = [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names] or [path]
     for name in files:
-        if name.endswith(".partial"):
-            continue
-        # Some network file systems, and Windows, cannot sync a file that is open for reading.
-        with suppress(PermissionError), open(name, "rb") as file:
+        if not name.endswith(".partial"):
+            _flush_file(name)
+
+
+def _flush_file(path: str) -> None:
+    """Windows and some network file systems sync only a file that is open for writing."""
+    try:
+        with open(path, "r+b") as file:
             os.fsync(file)
+    except PermissionError:
+        # A worker that runs as another user may have written it.
+        try:
+            with open(path, "rb") as file:
+                os.fsync(file)
+        except OSError as error:
+            if error.errno not in (errno.EBADF, errno.EACCES, errno.EPERM):
+                raise

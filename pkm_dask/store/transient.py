@@ -3,11 +3,13 @@
 import asyncio
 import errno
 import random
+import re
 import time
 from collections.abc import Awaitable, Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pkm_dask.errors import StorageError
+from pkm_dask.liveness import bounded_wait, note_progress
 from pkm_dask.store.urls import without_secrets
 
 T = TypeVar("T")
@@ -15,7 +17,7 @@ PATIENCE_SECONDS = 30.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
 _STATUSES = {408, 429, 500, 502, 503, 504}
 _ERRNOS = {errno.EIO, errno.ESTALE, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.EHOSTDOWN}
-# By name, since aiohttp, botocore and paramiko are optional.
+# By name, since aiohttp, botocore, paramiko and Azure's library are optional.
 _LOST_CONNECTIONS = {
     "ConnectionError",
     "TimeoutError",
@@ -27,19 +29,30 @@ _LOST_CONNECTIONS = {
     "IncompleteRead",
     "ResponseParserError",
     "NoValidConnectionsError",
+    "ServiceRequestError",
+    "ServiceResponseError",
 }
 # paramiko has no kind of error for these.
 _LOST_SSH = ("Server connection dropped", "Socket is closed")
 _REFUSED_CERTIFICATES = {"SSLError", "ClientSSLError"}
 
 
-def _status(error: BaseException) -> object:
-    """That of the HTTP response, as aiohttp and botocore report it."""
-    response = getattr(error, "response", None)
-    if not isinstance(response, dict):
-        return getattr(error, "status", None)
-    is_timeout = response.get("Error", {}).get("Code") == "RequestTimeout"
-    return 408 if is_timeout else response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+def _is_from_s3(error: Any) -> bool:
+    return isinstance(getattr(error, "response", None), dict)
+
+
+def _status(error: Any) -> int | None:
+    """That of the HTTP response, as botocore, aiohttp, Azure's library and gcsfs report it."""
+    if _is_from_s3(error):
+        is_timeout = error.response.get("Error", {}).get("Code") == "RequestTimeout"
+        return 408 if is_timeout else error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    found = (str(getattr(error, name, "")) for name in ("status", "status_code", "code"))
+    return next((int(text) for text in found if re.fullmatch("[1-5][0-9][0-9]", text)), None)
+
+
+def status_of(error: BaseException | None) -> int | None:
+    """The HTTP status behind an error that may wrap others."""
+    return None if error is None else _status(error) or status_of(error.__cause__)
 
 
 def transient_cause(error: BaseException | None) -> BaseException | None:
@@ -49,8 +62,9 @@ def transient_cause(error: BaseException | None) -> BaseException | None:
         kinds = {kind.__name__ for kind in type(error).__mro__}
         if kinds & _REFUSED_CERTIFICATES:
             return None
-        if isinstance(status := _status(error), int):
-            return error if status in _STATUSES else None
+        if status := _status(error):
+            # With 409, S3 asks for another try at a write that met another. Azure means that the blob exists.
+            return error if status in _STATUSES or (status == 409 and _is_from_s3(error)) else None
         is_lost = kinds & _LOST_CONNECTIONS or str(error).startswith(_LOST_SSH)
         if found is None and (is_lost or getattr(error, "errno", None) in _ERRNOS):
             found = error
@@ -92,7 +106,10 @@ def patiently(place: object, call: Callable[[], T]) -> T:
         try:
             return call()
         except Exception as error:
-            time.sleep(attempts.pause_after(error))
+            with bounded_wait():
+                time.sleep(attempts.pause_after(error))
+        finally:
+            note_progress()
 
 
 async def await_patiently(place: object, call: Callable[[], Awaitable[T]]) -> T:
@@ -101,4 +118,7 @@ async def await_patiently(place: object, call: Callable[[], Awaitable[T]]) -> T:
         try:
             return await call()
         except Exception as error:
-            await asyncio.sleep(attempts.pause_after(error))
+            with bounded_wait():
+                await asyncio.sleep(attempts.pause_after(error))
+        finally:
+            note_progress()

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from distributed import get_worker
 
 from pkm_dask.engine.requirements import Ask, Check
-from pkm_dask.errors import InputError, StorageError
+from pkm_dask.errors import InputError, RefusedError, StorageError
 from pkm_dask.store.location import Location
 from pkm_dask.store.versions import local_files, remote_versions
 
@@ -39,6 +39,14 @@ class _Fault(Exception):
 
     def refuse(self) -> NoReturn:
         raise InputError(f"The worker at {get_worker().address} {self}") from None
+
+
+def _unseen(place: Location, error: Exception) -> _Fault:
+    if place.is_local and isinstance(error, PermissionError):
+        return _Fault(f"cannot see {place}, for lack of permission. {_PERMIT}")
+    # Such as credentials or a host key that this machine lacks.
+    is_explained = isinstance(error, InputError | PermissionError)
+    return _Fault(f"cannot see {place}. {str(error).rstrip('.') + '.' if is_explained else _SHARE}")
 
 
 def _digest(parts: Iterable[object]) -> bytes:
@@ -91,10 +99,8 @@ class _Sighting:
                     return True
         except StorageError:
             raise
-        except PermissionError:
-            raise _Fault(f"cannot see {self.place}, for lack of permission. {_PERMIT}") from None
-        except Exception:
-            raise _Fault(f"cannot see {self.place}. {_SHARE}") from None
+        except Exception as error:
+            raise _unseen(self.place, error) from None
         raise self.other_copy()
 
     def other_copy(self) -> _Fault:
@@ -154,14 +160,14 @@ class _WritesBeside:
             (self.probe / "mark").read_bytes()
         except StorageError:
             raise
-        except PermissionError:
-            raise _Fault(f"cannot see {self.folder}, for lack of permission. {_PERMIT}") from None
-        except Exception:
-            raise _Fault(f"cannot see {self.folder}. {_SHARE}") from None
+        except Exception as error:
+            raise _unseen(self.folder, error) from None
         try:
             (self.probe / (name := uuid.uuid4().hex)).write_bytes(b"")
             if self.probe.is_local:
                 self._write_among_users(name)
+        except RefusedError as error:
+            raise _Fault(f"cannot write in {self.folder}. {error}") from None
         except OSError as error:
             fix = _PERMIT if self.probe.is_local else "Give it credentials that may write there."
             raise _Fault(f"cannot write in {self.folder}: {error.strerror or error}. {fix}") from None

@@ -8,9 +8,10 @@ from typing import Self
 
 from pkm_dask.errors import InputError
 from pkm_dask.store import lock
+from pkm_dask.store.fences import confirm_leases
 from pkm_dask.store.header import Kind, kind_of, require_known_version, stored_attributes
 from pkm_dask.store.location import Location
-from pkm_dask.store.replace import finish_replacement, replace_store
+from pkm_dask.store.replace import finish_replacement, replace_store, require_replaceable
 from pkm_dask.store.visibility import PROBE
 
 SUFFIX = ".pkm-work"
@@ -26,7 +27,7 @@ class WorkFolder:
     def __init__(self, location: Location, owner: Location) -> None:
         self.location, self.checkpoints = location, location / "checkpoints"
         self.record = location / "input.json"
-        if self._is_foreign():
+        if self._is_foreign() and not location.holds_nothing():
             raise InputError(f"{location} is needed as a work folder, but holds other files. Move them away.")
         # One that the user made for us, with permissions of their choice, stays.
         self._stays = (
@@ -56,20 +57,21 @@ class WorkFolder:
     def held(self) -> Iterator[Self]:
         """For one run. After a failure, the folder stays only if there is something to resume."""
         try:
-            self.recover()
-            yield self
-        except BaseException:
-            # Whatever broke the run may break the tidying too, and is the error to report.
-            with suppress(Exception):
-                if self.lock.is_within_reach():
-                    self.clear(keep=_RESUMABLE if self.has_checkpoint() else ())
-            raise
-        else:
-            self.clear()
+            with lock.releasing(self.lock):
+                try:
+                    self.recover()
+                    yield self
+                except BaseException:
+                    # Whatever broke the run may break the tidying too, and is the error to report.
+                    with suppress(Exception):
+                        if self.lock.is_within_reach():
+                            self.clear(keep=_RESUMABLE if self.has_checkpoint() else ())
+                    raise
+                self.lock.confirm()
+                self.clear()
         finally:
-            with suppress(Exception):
-                self.lock.release()
-                if self.location.is_local and not self._stays:
+            if self.location.is_local and not self._stays:
+                with suppress(OSError):
                     os.rmdir(self.location.url)
 
 
@@ -99,11 +101,14 @@ class Workspace(WorkFolder):
         """Replace the output by the staged store."""
         self.lock.confirm()
         refuse_foreign_output(self.output, self.kind)
+        # A pipeline has a lease on the folder round it.
+        confirm_leases(self.output.url.rpartition("/")[0])
         replace_store(self.staged, self.output, self._journal)
 
     def recover(self) -> None:
         finish_replacement(self.location / _STAGED, self.output, self._journal)
         super().recover()
+        require_replaceable(self.output)
 
     def clear(self, keep: Sequence[str] = ()) -> None:
         if not self._journal.exists():
@@ -122,7 +127,7 @@ def claim(output: Location, kind: Kind, inputs: Sequence[Location]) -> AbstractC
 
 
 def resolved(location: Location) -> Location:
-    return Location(os.path.realpath(location.url)) if location.is_local else location
+    return Location.of(os.path.realpath(location.url)) if location.is_local else location
 
 
 def refuse_overlap(output: Location, inputs: Sequence[Location]) -> None:
@@ -135,7 +140,7 @@ def refuse_overlap(output: Location, inputs: Sequence[Location]) -> None:
 
 def refuse_foreign_output(output: Location, kind: Kind) -> None:
     """Only an earlier store of the same kind, with nothing added to it, may be replaced."""
-    if not output.exists() or (output.is_local and os.path.isdir(output.url) and not output.children()):
+    if output.holds_nothing():
         return
     if kind_of(output) != kind:
         raise InputError(
@@ -146,7 +151,9 @@ def refuse_foreign_output(output: Location, kind: Kind) -> None:
     added = [
         name
         for name in output.children()
-        if name not in header.get("members", [name]) and not name.startswith(".")
+        if name not in header.get("members", [name])
+        and not name.startswith(".")
+        and (output.is_local or not (output / name).holds_nothing())
     ]
     if added:
         raise InputError(
