@@ -1,8 +1,12 @@
 import json
 import logging
 import os
+import shutil
 import signal
 import sys
+from contextlib import closing, contextmanager
+from http import HTTPStatus
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -66,45 +70,89 @@ def s3_environment(endpoint):
     }
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    """An empty s3://bucket on loopback. The environment holds its address and dummy keys.
-
-    Its `sent` lists the bytes that the server has sent of the objects under ``input``. It answers 503
-    to each request for which its `is_down` holds.
-    """
+@contextmanager
+def bucket_at(endpoint, monkeypatch):
+    """An empty s3://bucket, and an environment that holds the server's address and dummy keys."""
     import s3fs
-    from moto.server import ThreadedMotoServer
 
     for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
         monkeypatch.delenv(name)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    app, sent = server._server.app, []
-
-    def counting(environ, start_response):
-        if filesystem.is_down(environ):
-            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
-            start_response("503 Service Unavailable", [])
-            return [b""]
-        body = b"".join(app(environ, start_response))
-        sent.append(len(body) * ("/input" in environ["PATH_INFO"]))
-        return [body]
-
-    server._server.app = counting
-    for name, value in s3_environment(f"http://127.0.0.1:{server.get_host_and_port()[1]}").items():
+    for name, value in s3_environment(endpoint).items():
         monkeypatch.setenv(name, value)
     # botocore tries only once, so that every further attempt is ours.
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     s3fs.S3FileSystem.clear_instance_cache()
-    filesystem = s3fs.S3FileSystem(use_listings_cache=False)
-    filesystem.sent, filesystem.is_down = sent, lambda request: False
+    filesystem = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
     filesystem.call_s3("create_bucket", Bucket="bucket")
     yield filesystem
-    filesystem.is_down = lambda request: False
-    for key in filesystem.find("bucket"):
-        filesystem.call_s3("delete_object", Bucket="bucket", Key=key.removeprefix("bucket/"))
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture(scope="session")
+def minio_server(tmp_path_factory):
+    from tests.deploy.conftest import daemon, free_port, wait_until
+
+    if not (program := shutil.which("minio")):
+        skip_or_fail("minio is not on the PATH; conda-forge has it as minio-server")
+    folder, port = tmp_path_factory.mktemp("minio"), free_port()
+    keys = s3_environment(endpoint := f"http://127.0.0.1:{port}")
+    variables = {"MINIO_ROOT_USER": keys["AWS_ACCESS_KEY_ID"], "MINIO_ROOT_PASSWORD": S3_SECRET}
+    variables |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "HOME": str(folder)}
+    command = [program, "server", "--address", f"127.0.0.1:{port}", "--certs-dir", folder / "certs"]
+    with daemon(*command, folder / "data", port=port, variables=variables):
+
+        def is_ready():
+            with closing(HTTPConnection("127.0.0.1", port)) as connection:
+                connection.request("GET", "/minio/health/cluster")
+                return connection.getresponse().status == 200
+
+        wait_until(is_ready)
+        yield endpoint
+
+
+@pytest.fixture
+def minio(minio_server, monkeypatch):
+    """An empty s3://bucket on a real MinIO server on loopback, as for `s3`."""
+
+    def with_contents(request, **_):
+        request.headers["x-minio-force-delete"] = "true"
+
+    with bucket_at(minio_server, monkeypatch) as filesystem:
+        filesystem.s3.meta.events.register("before-sign.s3.DeleteBucket", with_contents)
+        yield filesystem
+        filesystem.call_s3("delete_bucket", Bucket="bucket")
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """An empty s3://bucket on a moto server on loopback, which can be made to fail.
+
+    Its `sent` lists the bytes that the server has sent of the objects under ``input``. It answers 503
+    to each request for which its `is_down` holds, or else with the status that this returns.
+    """
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    app = server._server.app
+
+    def counting(environ, start_response):
+        if fault := filesystem.is_down(environ):
+            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+            status = HTTPStatus(503 if fault is True else fault)
+            start_response(f"{status.value} {status.phrase}", [])
+            return [b""]
+        body = b"".join(app(environ, start_response))
+        filesystem.sent.append(len(body) * ("/input" in environ["PATH_INFO"]))
+        return [body]
+
+    with bucket_at(f"http://127.0.0.1:{server.get_host_and_port()[1]}", monkeypatch) as filesystem:
+        filesystem.sent, filesystem.is_down = [], lambda request: False
+        server._server.app = counting
+        yield filesystem
+        server._server.app = app
+        for key in filesystem.find("bucket"):
+            filesystem.call_s3("delete_object", Bucket="bucket", Key=key.removeprefix("bucket/"))
     server.stop()
 
 

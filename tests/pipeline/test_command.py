@@ -35,16 +35,16 @@ def test_a_killed_run_leaves_no_lock_and_is_recorded_by_the_next(tmp_path):
     assert [record["outcome"] for record in project.records()] == ["interrupted", "busy", "done"]
 
 
-def test_dated_runs_on_s3(project, s3):
+def test_dated_runs_on_s3(project, minio):
     project.configure(runs={"dated": True, "keep": 1, "start_from_previous": True}, ingest=False, report=True)
     project.run()
     (first,) = project.dated_folders()
-    s3.put(f"{project.out}/", "bucket/out/", recursive=True)
+    minio.put(f"{project.out}/", "bucket/out/", recursive=True)
     project.write_rows(200)
     project.configure(output="s3://bucket/out", cluster={})
     record = pkm_json("run", project.file)
     assert record["drift"]["since"] == f"s3://bucket/out/{first}/result.zarr"
-    written = s3.ls(record["outputs"]["result"].rpartition("/")[0])
+    written = minio.ls(record["outputs"]["result"].rpartition("/")[0])
     assert {f"s3://{path}" for path in written} == set(record["outputs"].values())
-    assert s3.find(f"bucket/out/{first}/") == []
-    assert S3_SECRET.encode() not in s3.cat_file(record["record"])
+    assert minio.find(f"bucket/out/{first}/") == []
+    assert S3_SECRET.encode() not in minio.cat_file(record["record"])

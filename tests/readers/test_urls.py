@@ -31,15 +31,15 @@ def impatient(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "neighbour"), [("run[1].zarr", "run1.zarr"), ("a*.zarr", "ab.zarr")])
-def test_a_name_on_s3_is_never_a_pattern(s3, name, neighbour):
+def test_a_name_on_s3_is_never_a_pattern(minio, name, neighbour):
     model = PKMeans(3, random_state=0).fit(X)
     model.save(f"s3://bucket/{neighbour}", X)
-    before = s3.cat_ranges(kept := s3.find("bucket"), None, None)
+    before = minio.cat_ranges(kept := minio.find("bucket"), None, None)
     for rows in (X, None):
         model.save(f"s3://bucket/{name}", rows)
-    assert s3.cat_ranges(kept, None, None) == before
-    assert {key.split("/")[1] for key in s3.find("bucket")} == {name, neighbour}
-    assert not s3.exists(f"bucket/{name}/labels")
+    assert minio.cat_ranges(kept, None, None) == before
+    assert {key.split("/")[1] for key in minio.find("bucket")} == {name, neighbour}
+    assert not minio.exists(f"bucket/{name}/labels")
     np.testing.assert_array_equal(PKMeans.load(f"s3://bucket/{name}").predict(X), model.labels_)
 
 
