@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 from pkm_dask.forking import in_forked_child
 from pkm_dask.garbage import without_collecting
 from pkm_dask.kernels.jit import internals
+from pkm_dask.liveness import bounded_wait
 
 # Its annotations leave out the configuration that is used here.
 numba: Any = typed_numba
@@ -73,7 +74,8 @@ class _Turns:
         with ExitStack() as stack:
             try:
                 if self.may_write:
-                    stack.enter_context(self._lock)
+                    with bounded_wait():
+                        stack.enter_context(self._lock)
             except (OSError, NotImplementedError):
                 self.may_write = False
             with without_collecting():
