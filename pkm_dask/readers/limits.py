@@ -19,8 +19,8 @@ def check_claim(file: Location, what: object, claimed: int, stored: int) -> None
     """A header can state any size, and cells that were never written would read as a fill value."""
     if claimed > max(_UNQUESTIONED_BYTES, _MOST_COMPRESSION * stored):
         raise InputError(
-            f"{file} has {stored:,} bytes, but claims {claimed:,} for {what}. It is damaged, or its cells "
-            "were never written. Write it again."
+            f"{file} has {stored:,} bytes, but claims {claimed:,} for {what}, which is over the limit of "
+            f"{_MOST_COMPRESSION:,} times as many. Check that its cells were written, or compress it less."
         )
 
 

@@ -48,14 +48,18 @@ def open_safetensors(content: Content, options: ReadOptions) -> Container:
             raise ValueError(f"it does not hold the header of {length:,} bytes that it claims")
         stream.seek(8)
         header = json.loads(stream.read(length))
-        header.pop("__metadata__", None)
-        ends = [
-            0,
-            *(end for span in sorted(entry["data_offsets"] for entry in header.values()) for end in span),
-        ]
-        if ends[::2] != [*ends[1::2], content.size - 8 - length]:
-            raise ValueError("its tensors do not fill it")
-        return Container(content.file, [_tensor(content, 8 + length, *item) for item in header.items()])
+        try:
+            return Container(content.file, _tensors(content, 8 + length, header))
+        except (AttributeError, KeyError, TypeError):
+            raise ValueError("its header does not describe tensors") from None
+
+
+def _tensors(content: Content, start: int, header: dict[str, Any]) -> list[Variable]:
+    header.pop("__metadata__", None)
+    ends = [0, *(end for span in sorted(entry["data_offsets"] for entry in header.values()) for end in span)]
+    if ends[::2] != [*ends[1::2], content.size - start]:
+        raise ValueError("its tensors do not fill it")
+    return [_tensor(content, start, *item) for item in header.items()]
 
 
 def _tensor(content: Content, start: int, name: str, entry: dict[str, Any]) -> Variable:

@@ -1,6 +1,8 @@
 """MATLAB files. Up to version 7 SciPy loads them whole; version 7.3 is HDF5."""
 
 import math
+import os
+import signal
 import subprocess
 import sys
 import warnings
@@ -63,6 +65,8 @@ def open_mat(content: Content, options: ReadOptions) -> Container:
 def _try_in_another_process(contents: bytes) -> None:
     """SciPy trusts the file's type tags, and a corrupt one crashes the process that reads it."""
     trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL], input=contents, capture_output=True)
+    if os.name == "posix" and trial.returncode == -signal.SIGKILL:
+        raise MemoryError
     # After an ordinary exception the status is 1, and the real load raises it again.
     if trial.returncode not in (0, 1):
         raise ValueError("its contents crash the reader")

@@ -77,7 +77,10 @@ def open_matrix_market(content: Content, options: ReadOptions) -> Container:
             file, _ENTRY_BYTES * n_entries if is_sparse else 8 * math.prod((n_rows, n_columns))
         )
         if max(n_rows, n_columns) > max(_UNQUESTIONED_ROWS, _MOST_ROWS_AN_ENTRY * n_entries):
-            raise ValueError(f"it claims {n_rows:,} x {n_columns:,} for only {n_entries:,} entries")
+            raise InputError(
+                f"{file} claims {n_rows:,} x {n_columns:,} for only {n_entries:,} entries, and empty rows and "
+                "columns take memory too. Save it without them."
+            )
         # SciPy allocates what is claimed. An entry takes at least a byte, even in a symmetric matrix.
         if n_entries > _UNQUESTIONED_ROWS and n_entries > _unpacked_size(content):
             raise ValueError(f"it is too short for the {n_entries:,} entries that it claims")

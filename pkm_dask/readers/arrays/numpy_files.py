@@ -1,12 +1,18 @@
 """.npy and .npz, of which nothing is ever unpickled."""
 
+import io
 import math
+import threading
 import zipfile
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import scipy.sparse
 from numpy.lib import format as npy
 
+from pkm_dask.forking import hold_across_fork
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.groups import assembled
@@ -19,14 +25,35 @@ from pkm_dask.readers.options import ReadOptions
 
 _SPARSE_MEMBERS = {"data", "format", "shape"}
 _SPARSE_NAME = "sparse matrix"
+_MOST_HEADER_BYTES = 1 << 20
+_PARSES = 20
+_PARSING = threading.Lock()
+hold_across_fork(_PARSING)
+
+
+def _parsed(parse: Callable[[Any], Any], stream: Any) -> Any:
+    """NumPy uses ``ast``, which in Python 3.11 raises ``SystemError`` if any other thread uses it too."""
+    for _ in range(_PARSES):
+        with suppress(SystemError):
+            stream.seek(0)
+            return parse(stream)
+    stream.seek(0)
+    return parse(stream)
+
+
+def _header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
+    """The shape, whether the order is Fortran's, and the type. No thread waits for another's storage."""
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    length = stream.read(2 if is_first_version else 4)
+    header = io.BytesIO(length + stream.read(min(int.from_bytes(length, "little"), _MOST_HEADER_BYTES)))
+    parse = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    with _PARSING:
+        return _parsed(lambda text: parse(text, max_header_size=_MOST_HEADER_BYTES), header)
 
 
 def _variable(name: str, content: Content) -> Variable:
     with reading(content.file, "a .npy array"), content.open(exact=True) as stream:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        )
-        shape, is_fortran, dtype = read_header(stream, max_header_size=1 << 20)
+        shape, is_fortran, dtype = _header(stream)
         cells = RawCells(content, stream.tell(), shape, dtype, is_fortran)
         if access_to(content) == "copy here":
             return Variable(name, cells, shape, dtype, "copy here")
@@ -57,5 +84,4 @@ def _members(content: Content) -> list[Variable]:
             n_rows, n_features = map(int, member("shape").read_whole())
             return [streamed_sparse(_SPARSE_NAME, (n_rows, n_features), member, content.file)]
         limits.check_loaded_size(content.file, sum(sizes.values()))
-        stream.seek(0)
-        return [loaded_sparse(_SPARSE_NAME, scipy.sparse.load_npz(stream), content.file)]
+        return [loaded_sparse(_SPARSE_NAME, _parsed(scipy.sparse.load_npz, stream), content.file)]

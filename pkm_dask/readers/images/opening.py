@@ -104,12 +104,12 @@ def _members(content: Content) -> Iterator[tuple[str, bytes]]:
                         if is_wanted(entry.filename, entry.file_size):
                             yield entry.filename, archive.read(entry)
             elif TAR.match(head):
-                yield from _tar_members(stream, is_wanted)
+                yield from _tar_members(stream, content.file, is_wanted)
             else:
                 yield content.member or content.file.name, stream.read(limits.IMAGE_BYTES)
 
 
-def _tar_members(stream: Any, is_wanted: Any) -> Iterator[tuple[str, bytes]]:
+def _tar_members(stream: Any, file: Location, is_wanted: Any) -> Iterator[tuple[str, bytes]]:
     with tarfile.open(fileobj=stream, mode="r|", tarinfo=_StrictHeader) as archive:
         while (entry := archive.next()) is not None:
             # It would keep every header.
@@ -117,7 +117,9 @@ def _tar_members(stream: Any, is_wanted: Any) -> Iterator[tuple[str, bytes]]:
             if entry.isdir() or not is_wanted(entry.name, entry.size):
                 continue
             if not entry.isfile():
-                raise ValueError(f"{entry.name} is a link, not a file")
+                raise InputError(
+                    f"{entry.name} in {file} is a link, not a file. Unpack the archive, and give its folder."
+                )
             yield entry.name.removeprefix("./"), archive.extractfile(entry).read()  # type: ignore[union-attr]
     # The checksum of a packed archive comes after its last member.
     while stream.read(1 << 20):
