@@ -11,11 +11,11 @@ from typing import Any
 from pkm_dask.errors import InputError, PKMError
 from pkm_dask.readers.catalog import IMAGE_SUFFIXES
 from pkm_dask.readers.columns import counted
+from pkm_dask.readers.faults import explained
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
-from pkm_dask.store.transient import storage_failure, transient_cause
 from pkm_dask.store.urls import without_secrets
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -32,21 +32,13 @@ _SPARK_JSON = re.compile(r"part-.*\.json")
 
 @contextmanager
 def reading(file: Location, kind: str = "") -> Iterator[None]:
-    """Report whatever a library raises on a file as bad input. Keep our own writes outside it."""
+    """Put whatever a library raises on a file into words. Keep our own writes outside it."""
     try:
         yield
     except (PKMError, MemoryError):
         raise
     except Exception as error:
-        if passing := transient_cause(error):
-            raise storage_failure(file, passing) from error
-        cause = without_secrets(getattr(error, "strerror", None) or str(error) or type(error).__name__)
-        if not kind or isinstance(error, PermissionError | FileNotFoundError):
-            raise InputError(f"Cannot read {file}: {cause}. Check the path and its permissions.") from None
-        raise InputError(
-            f"Cannot read {file} as {kind}: {cause.rstrip('.')}. It may be damaged or cut short; "
-            "if it is in another format, give --format."
-        ) from None
+        raise explained(error, file, kind) from None
 
 
 def is_hidden(name: str) -> bool:
