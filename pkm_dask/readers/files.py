@@ -11,6 +11,7 @@ from typing import Any
 from pkm_dask.errors import InputError, PKMError
 from pkm_dask.readers.catalog import IMAGE_SUFFIXES
 from pkm_dask.readers.columns import counted
+from pkm_dask.readers.companions import without_companions
 from pkm_dask.readers.faults import explained
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store import workspace
@@ -60,7 +61,7 @@ def is_visible_image(path: str) -> bool:
 def images_and_others(paths: Sequence[str]) -> tuple[list[str], list[str]]:
     """The paths are those within a folder or an archive."""
     others = [path for path in paths if not is_image(path) and all(map(is_visible_data, path.split("/")))]
-    return list(filter(is_visible_image, paths)), others
+    return list(filter(is_visible_image, paths)), without_companions(others)
 
 
 def takes_images(images: Sequence[str], others: Sequence[str], options: ReadOptions) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 from pkm_dask.errors import InputError
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS
 from pkm_dask.readers.columns import listing
+from pkm_dask.readers.companions import without_companions
 from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import (
     images_and_others,
@@ -54,6 +55,11 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
+def decompressed(content: Content, head: bytes) -> Content:
+    found = (decompress for signature, decompress in _DECOMPRESSORS.items() if re.match(signature, head))
+    return replace(content, decompress=decompress) if (decompress := next(found, None)) else content
+
+
 def identify(file: Location, options: ReadOptions, scratch: str | None = None) -> Content:
     with reading(file):
         if options.format == "zarr" or is_zarr(file):
@@ -71,11 +77,8 @@ def identify(file: Location, options: ReadOptions, scratch: str | None = None) -
             if content.member is None:
                 return content
             head = content.head()
-        for signature, decompress in _DECOMPRESSORS.items():
-            if re.match(signature, head):
-                content = replace(content, decompress=decompress)
-                head = content.head()
-                break
+        if (unpacking := decompressed(content, head)) is not content:
+            content, head = unpacking, unpacking.head()
     # NetCDF 4 is HDF5, whatever the flag calls it.
     is_netcdf_4 = options.format == "netcdf" and not head.startswith(b"CDF")
     if is_netcdf_4:
@@ -144,7 +147,7 @@ def _inside_zip(content: Content, options: ReadOptions) -> Content:
             f"{content.file} holds a pickle, which can run code. Save it as safetensors or .npy."
         )
     members = [name for name in names if all(map(is_visible_data, name.split("/")))]
-    wanted = several(options.var)
+    members, wanted = without_companions(members), several(options.var)
     chosen = [name for name in names if name in wanted] or [
         name for name in names if any(names_member(var, name) for var in wanted)
     ]
