@@ -1,5 +1,8 @@
+import functools
 import itertools
+import threading
 from dataclasses import dataclass
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -64,6 +67,17 @@ def read_text(read, tmp_path):
         return read(tmp_path / name, **options)
 
     return read_text
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """The address of `tmp_path` on Python's own web server, which serves no ranges."""
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    handler = functools.partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
 
 
 @pytest.fixture
