@@ -1,13 +1,14 @@
 """The bytes of a file, or of a member of an archive, whatever packs them."""
 
 import os
+import posixpath
 import re
 import tempfile
 import weakref
 import zipfile
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pkm_dask.readers import limits
@@ -50,11 +51,56 @@ class Content:
     """The folder for temporary files, if not the system's."""
     n_images_beside: int = 0
     """In the archive of a member."""
+    packed: "Content | None" = None
+    """What the spool was copied from."""
 
     @property
     def name(self) -> str:
         """In lower case, and without a suffix such as .gz."""
         return _PACKING.sub("", (self.member or self.file.name).lower())
+
+    @property
+    def own_name(self) -> str:
+        """In its folder, which may be one of an archive."""
+        if self.packed and self.member is None:
+            return self.packed.own_name
+        return (self.member or self._address[0]).rpartition("/")[2]
+
+    @property
+    def _address(self) -> tuple[str, str, str]:
+        """The URL, and apart from it any query."""
+        return self.file.url.partition("?") if self.file.is_web else (self.file.url, "", "")
+
+    def names_beside(self) -> list[str] | None:
+        """Those in its folder. None on a web server, which lists nothing."""
+        if self.packed and self.member is None:
+            return self.packed.names_beside()
+        if self.member is None:
+            with reading(self.file), suppress(PermissionError):
+                return (
+                    None if self.file.is_web else Location(self.file.url.rpartition("/")[0] or "/").children()
+                )
+            return None
+        with reading(self.file, "an archive"), replace(self, member=None, decompress=None).open() as stream:
+            paths = zipfile.ZipFile(stream).namelist()
+        folder = posixpath.dirname(self.member)
+        return [name for above, name in map(posixpath.split, paths) if above == folder]
+
+    def beside(self, name: str) -> "Content | None":
+        """Another file of its folder, if there is one of that name."""
+        if self.packed and self.member is None:
+            return self.packed.beside(name)
+        if self.member is not None:
+            other = replace(
+                self, member=posixpath.join(posixpath.dirname(self.member), name), decompress=None
+            )
+            return other if name in (self.names_beside() or ()) else None
+        url, *query = self._address
+        file = Location("".join([url.rpartition("/")[0], "/", name, *query]))
+        # A bucket that may not be listed refuses to say that a key is absent.
+        with reading(file), suppress(PermissionError):
+            return Content(file, scratch=self.scratch) if file.exists() else None
+        return None
 
     @property
     def path(self) -> str | None:
@@ -107,7 +153,7 @@ class Content:
                 if self.format in _LOADED_WHOLE:
                     limits.check_loaded_size(self.file, writer.tell() + len(piece))
                 writer.write(piece)
-        return Content(self.file, self.format, spool=spool, scratch=self.scratch)
+        return Content(self.file, self.format, spool=spool, scratch=self.scratch, packed=self)
 
     def pieces(self, size: int, kind: str) -> Generator[bytes, None, None]:
         with reading(self.file, kind), self.open() as stream:

@@ -20,7 +20,7 @@ _SHORTAGES = {
 }
 _UNSUPPORTED = re.compile(
     r"(?i)not (yet )?(supported|implemented|available|built|configured|registered)|missing codec"
-    r"|unknown codec|no zarr data type|no numpy equivalent|is encrypted|password"
+    r"|unknown codec|no zarr data type|invalid data_type|no numpy equivalent|is encrypted|password"
 )
 _NETWORK_LIBRARIES = ("aiohttp", "botocore", "paramiko", "ssl", "fsspec")
 # A slip in a program raises these. So does a parser that trusts a damaged file.
@@ -36,7 +36,9 @@ def explained(error: Exception, file: object, kind: str) -> Exception:
     """What to raise for an error that was caught while a file was read. Without a `kind`, none was parsed."""
     if passing := transient_cause(error):
         return storage_failure(file, passing)
-    cause = without_secrets(getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(".")
+    cause = without_secrets(getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(
+        "."
+    )
     number, library = getattr(error, "errno", None), type(error).__module__.partition(".")[0]
     if number == errno.ENOMEM or _NO_MEMORY.search(cause):
         return MemoryError(cause)
@@ -61,3 +63,12 @@ def explained(error: Exception, file: object, kind: str) -> Exception:
             "fault: save it in another format. Otherwise write it again."
         )
     return InputError(f"{start} It may be damaged or cut short; if it is in another format, give --format.")
+
+
+def fault_of(error: Exception, array: object, kind: str) -> str:
+    """Why one array of a file cannot be read. An error that is not about that array is raised."""
+    if isinstance(error, PKMError | MemoryError):
+        raise error
+    if not isinstance(found := explained(error, array, kind), InputError):
+        raise found
+    return str(found)

@@ -51,16 +51,14 @@ class ChunkFiles:
     has_checksum: bool
     fill: Any
     """What an absent chunk holds. None makes its absence an error."""
+    has_ranges: bool = True
+    """Whether the storage can send part of a file."""
 
     @classmethod
     def of(cls, location: Location, array: Any, *, may_lack_chunks: bool) -> "ChunkFiles | None":
-        codecs = _codecs(array)
-        if (
-            codecs is None
-            or not array.ndim
-            or array.chunks[1:] != array.shape[1:]
-            or array.dtype.kind not in "biuf"
-        ):
+        if not array.ndim or array.chunks[1:] != array.shape[1:] or array.dtype.kind not in "biuf":
+            return None
+        if (codecs := _codecs(array)) is None:
             return None
         has_checksum = codecs[-1:] == ["crc32c"] and array.metadata.zarr_format == 3
         compressor, *others = codecs[: len(codecs) - has_checksum] or [""]
@@ -73,7 +71,7 @@ class ChunkFiles:
     @property
     def is_ranged(self) -> bool:
         """Whether part of a chunk can be read without the rest."""
-        return not (self.compressor or self.has_checksum)
+        return self.has_ranges and not (self.compressor or self.has_checksum)
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         """Raises ``FileNotFoundError``, or ``ValueError`` for a chunk that is not what it should be."""

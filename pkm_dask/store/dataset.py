@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
-from pkm_dask.core.sparse_rows import Matrix, is_worth_keeping_sparse, of_kind
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, is_worth_keeping_sparse, of_kind
 from pkm_dask.engine.blocks import Blocks, Part, RowRange, RowReader
 from pkm_dask.engine.layout import Layout
 
@@ -48,6 +48,17 @@ class Source:
 
 
 @dataclass(frozen=True)
+class _Widened:
+    rows: RowReader
+    width: int
+
+    def read(self, start: int, stop: int) -> Any:
+        rows = of_kind(self.rows.read(start, stop), is_sparse=True)
+        assert isinstance(rows, SparseRows)
+        return SparseRows.of_entries(rows.entries, self.width)
+
+
+@dataclass(frozen=True)
 class Dataset:
     features: RowReader
     """Shape (rows, features), of any real type. NaN marks a missing value."""
@@ -77,6 +88,8 @@ class Dataset:
     source: Source | None = None
     lazy_chunks: tuple[int, ...] | None = None
     """The rows of each chunk of a Dask table, if its blocks may follow them."""
+    is_open_ended: bool = False
+    """Whether more features may follow that are all zero, as in LIBSVM, which states no width."""
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -89,6 +102,14 @@ class Dataset:
     def rows(self, start: int, stop: int) -> Matrix:
         """The features, as sparse as the data set is."""
         return of_kind(self.features.read(start, stop), self.n_entries is not None)
+
+    def widened(self, width: int) -> "Dataset":
+        """With at least so many features, if it is open-ended. Their names are indices, which go on."""
+        names = self.feature_names
+        if not self.is_open_ended or width <= len(names):
+            return self
+        more = (str(int(names[-1]) + 1 + step) for step in range(width - len(names)))
+        return replace(self, features=_Widened(self.features, width), feature_names=(*names, *more))
 
     def storing(self, n_entries: int) -> "Dataset":
         """For features that come as sparse matrices."""

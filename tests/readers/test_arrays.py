@@ -251,3 +251,18 @@ def test_any_range_of_rows_of_any_cube(shape, data):
     start, stop = sorted(data.draw(st.integers(0, len(expected))) for _ in range(2))
     rows = ArrayRows(Loaded(cube), cube.shape, axis, Decoding())
     np.testing.assert_array_equal(rows.read(start, stop), expected[start:stop])
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"compressors": None},
+        {"compressors": None, "zarr_format": 2},
+        {"shards": (16, 4)},
+        {"shards": (64, 4)},
+    ],
+)
+def test_zarr_from_a_web_server_without_ranges(read, tmp_path, served, layout):
+    zarr.create_array(tmp_path / "a.zarr", data=X, chunks=(8, 4), **layout)
+    found = read(f"{served}/a.zarr")
+    assert (found.rows, found.dataset.rows(3, 11).tolist()) == (X.tolist(), X[3:11].tolist())

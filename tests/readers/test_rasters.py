@@ -1,14 +1,18 @@
 """The CF conventions against netCDF4, GeoTIFF against rasterio, and several arrays as one."""
 
+import shutil
 import warnings
 
+import fsspec
 import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+from rasterio.enums import ColorInterp
 
 from pkm_dask.errors import InputError
-from tests.readers.samples import write_raster
+from pkm_dask.readers.changes import fingerprint
+from tests.readers.samples import gzipped, write_raster
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "numpy.ndarray size changed")
@@ -177,3 +181,61 @@ def test_a_virtual_raster_is_not_followed(read, tmp_path):
     (tmp_path / "a.tif").write_text(f'<VRTDataset rasterXSize="4" rasterYSize="5">{band}</VRTDataset>')
     with pytest.raises(InputError, match="as GeoTIFF"):
         read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(("dtype", "n_bands", "nodata"), [("u2", 2, None), ("f4", 3, None), ("u1", 3, 7)])
+def test_any_alpha_band_masks(read, tmp_path, dtype, n_bands, nodata):
+    bands = np.vstack([BANDS[:n_bands], 255 * (BANDS[:1] > 50)]).astype(dtype)
+    bands[0, 4] = 7
+    path = write_raster(tmp_path / "a.tif", bands, nodata=nodata, photometric="minisblack")
+    with rasterio.open(path, "r+") as raster:
+        raster.colorinterp = [*raster.colorinterp[:-1], ColorInterp.alpha]
+    theirs = np.where((bands[-1] > 0) & (bands[:-1] != nodata), bands[:-1], np.nan)
+    np.testing.assert_array_equal(read(path).whole("features"), as_rows(theirs))
+
+
+def test_nodata_has_the_tolerance_of_gdal(read, tmp_path):
+    bands = BANDS.astype("f4")
+    bands[1, 2] = np.nextafter(np.float32(-9999), 0)
+    with rasterio.open(path := write_raster(tmp_path / "a.tif", bands, nodata=-9999)) as raster:
+        theirs = as_rows(raster.read(masked=True))
+    assert np.isnan(theirs).sum() == 4
+    np.testing.assert_array_equal(read(path).whole("features"), theirs)
+
+
+def write_side_file(path, kind):
+    if kind == "mask":
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as raster:
+            raster.write_mask(BANDS[0] > 50)
+    elif kind == "band masks":
+        write_raster(f"{path}.msk", 255 * (BANDS > 50).astype("u1"))
+        with rasterio.open(f"{path}.msk", "r+") as masks:
+            masks.update_tags(**{f"INTERNAL_MASK_FLAGS_{band}": 0 for band in masks.indexes})
+    else:
+        band = f'<PAMRasterBand band="2"><NoDataValue>{BANDS[1, 0, 0]}</NoDataValue></PAMRasterBand>'
+        path.with_suffix(".tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+
+
+@pytest.mark.parametrize("kind", ["mask", "band masks", "nodata"])
+def test_side_files_count_by_every_way_in(read, tmp_path, served, kind):
+    (folder := tmp_path / "scene").mkdir()
+    before = fingerprint(str(path := write_raster(folder / "a.tif", BANDS)))
+    write_side_file(path, kind)
+    assert fingerprint(str(path)) != before
+    with rasterio.open(path) as raster:
+        theirs = as_rows(raster.read(masked=True))
+    assert np.isnan(theirs).any()
+    fsspec.filesystem("memory").put(str(folder), f"{tmp_path}/remote", recursive=True)
+    remote, web = f"memory:/{tmp_path}/remote", f"{served}/scene/a.tif"
+    archive = shutil.make_archive(folder, "zip", tmp_path, "scene")
+    for source in (path, folder, folder / "*", archive, remote, web, f"{web}?v=1", f"{served}/scene.zip"):
+        np.testing.assert_array_equal(read(source).whole("features"), theirs, str(source))
+    np.testing.assert_array_equal(read(gzipped(path)).whole("features"), theirs)
+
+
+def test_a_palette_draws_a_warning(read, tmp_path):
+    path = write_raster(tmp_path / "a.tif", BANDS[:1].astype("u1"))
+    assert read(path).warnings == ""
+    with rasterio.open(path, "r+") as raster:
+        raster.write_colormap(1, {1: (255, 0, 0, 255)})
+    assert "categories" in read(path).warnings

@@ -8,9 +8,14 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy import sparse
-from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+from sklearn.datasets import dump_svmlight_file, load_svmlight_file, load_svmlight_files
 
 from pkm_dask.errors import InputError
+from pkm_dask.events import ignore
+from pkm_dask.readers.columns import Wanted
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.rereading import Rereader
+from pkm_dask.readers.selection import as_model_expects
 
 ANNDATA = Path(__file__).parents[1] / "fixtures" / "anndata"
 WIDE = sparse.random_array((40, 90), density=0.08, format="csr", rng=0)
@@ -139,3 +144,21 @@ def test_a_broken_sparse_matrix_leaves_the_other_arrays_of_use(read, tmp_path):
     assert (unasked.rows, "not its shape" in unasked.warnings) == (chosen.rows, True)
     with pytest.raises(InputError, match="not its shape"):
         read(tmp_path / "a.h5", var="graph")
+
+
+def test_libsvm_parts_are_one_table(read, tmp_path):
+    parts = ["", "1 2:3\n", "0 qid:4 0:1 99:2 # 200:1\n", "1\n", "0.5 1:4 2:5\n"]
+    paths = [tmp_path / f"part-{number}" for number in range(len(parts))]
+    for path, text in zip(paths, parts, strict=True):
+        path.write_text(text)
+    theirs = sparse.vstack(load_svmlight_files(paths[1:])[::2]).toarray()
+    assert (read(tmp_path).rows, read(tmp_path).dataset.classes) == (theirs.tolist(), None)
+    assert read(tmp_path, columns=("99",)).rows == theirs[:, 99:].tolist()
+    again = Rereader(str(tmp_path), ReadOptions(), ["99"])
+    assert [value for part in again for value in part.columns["99"].to_pylist()] == [0, 2, 0, 0]
+
+
+def test_a_narrow_libsvm_file_suits_a_model_without_names(read_text):
+    wanted = Wanted(tuple("0123"), False, "the model")
+    dataset = as_model_expects(read_text("1 1:5\n1 2:6\n").dataset, wanted, ignore)
+    assert dataset.rows(0, 2).tolist() == [[5, 0, 0, 0], [0, 6, 0, 0]]

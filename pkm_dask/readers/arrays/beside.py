@@ -57,8 +57,8 @@ class Beside:
         is_code = other.is_numeric and len(other.shape) == 2 and other.shape[1] > 1 and not self._fits(other)
         if role == "label" and is_code and other.shape[0] == math.prod(self.rows.row_shape):
             self.container.notes.details.append(f"each label is the largest column of {other.name}")
-            return Strongest(ArrayRows(other.cells, other.shape, 1, Decoding.in_file(other)))
-        return self._one_per_row(other, role, Decoding.in_file(other))
+            return Strongest(ArrayRows(other.cells, other.shape, 1, Decoding.of(other)))
+        return self._one_per_row(other, role, Decoding.of(other))
 
     def _fits(self, other: Variable) -> bool:
         ours, theirs, shape = self.variable.dims or (), other.dims or (), self.rows.row_shape

@@ -27,7 +27,10 @@ class Container:
         self.file, self.defaults, self.notes = file, defaults or {}, Notes()
         self.image_shape: tuple[int, ...] | None = None
         self.faults: Mapping[str, str] = {}
-        """Why each sparse matrix that is not among the arrays cannot be read."""
+        """Why each array that is not among the variables cannot be read."""
+        self.by_gene: set[str] = set()
+        """The matrices of single-cell counts that have a row for each gene."""
+        self.is_open_ended = False
         self._variables = {variable.name: variable for variable in variables}
 
     def __len__(self) -> int:
@@ -70,14 +73,15 @@ class Container:
     def _required(self, name: str) -> Variable:
         if variable := self.named(name):
             return variable
-        if fault := self.faults.get(name.strip("/")):
-            raise InputError(fault)
+        for path, fault in self.faults.items():
+            if f"/{name.strip('/')}/" in f"/{path}/":
+                raise InputError(fault)
         raise InputError(f"--var {name}: {self.file} has no such array. It has {self}.")
 
     def _only_matrix(self, options: ReadOptions) -> Variable:
         variables = self._variables.values()
         for fault in self.faults.values():
-            self.notes.warn(f"A sparse matrix is left out: {fault}")
+            self.notes.warn(f"An array is left out: {fault}")
         if len(self) == 1:
             return next(iter(variables))
         serving = [self.named(name) for name in (options.label, options.weights, *several(options.id))]

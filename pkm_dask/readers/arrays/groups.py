@@ -1,4 +1,4 @@
-"""Groups of arrays that mean one thing: a sparse matrix, a column of categories, or all of an AnnData."""
+"""Groups of arrays that mean one thing: a sparse matrix, a column of a frame, or a whole file."""
 
 import posixpath
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.anndata import anndata_container, categorical, is_anndata
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.sparse import streamed_sparse, transposed
 from pkm_dask.readers.arrays.variable import Cells, Variable, as_native
@@ -24,17 +25,6 @@ _NULLABLE = ("nullable-integer", "nullable-boolean", "nullable-string-array")
 
 def _with_gaps(values: NDArray[Any], is_missing: NDArray[np.bool_]) -> NDArray[Any]:
     return np.where(is_missing, "" if values.dtype.hasobject else np.nan, values)
-
-
-@dataclass(frozen=True)
-class _Categories:
-    codes: Cells
-    categories: Variable
-
-    def read(self, region: Region) -> NDArray[Any]:
-        names = np.array([*map(str, self.categories.read_whole()), ""], object)
-        codes = self.codes.read(region)
-        return names[np.where((codes < 0) | (codes >= len(names)), -1, codes)]
 
 
 @dataclass(frozen=True)
@@ -81,10 +71,16 @@ def _sparse(name: str, members: Members, attributes: Attributes, file: Location)
 
 def _as_one(name: str, members: Members, attributes: Attributes, file: Location) -> Variable | None:
     if members.keys() == {"codes", "categories"} and members["codes"].dtype.kind == "i":
-        cells = _Categories(members["codes"].cells, members["categories"])
-        return replace(members["codes"], name=name, cells=cells, dtype=np.dtype(object))
+        return categorical(name, members["codes"], members["categories"])
     if attributes.get("encoding-type") in _NULLABLE and members.keys() == {"values", "mask"}:
         values = members["values"]
+        # As floats, long integers would lose their last digits.
+        if (
+            values.dtype.kind in "iu"
+            and values.dtype.itemsize == 8
+            and not members["mask"].read_whole().any()
+        ):
+            return replace(values, name=name)
         dtype = np.dtype(float if values.is_numeric else object)
         return replace(values, name=name, cells=_Nullable(values.cells, members["mask"].cells), dtype=dtype)
     if (matrix := _sparse(name or "matrix", members, attributes, file)) and "barcodes" in members:
@@ -96,57 +92,44 @@ def _as_one(name: str, members: Members, attributes: Attributes, file: Location)
     return matrix
 
 
-def assembled(file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes]) -> Container:
-    """`groups` has the attributes of each group by its path, and those of the root under ''."""
+def assembled(
+    file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes],
+    unreadable: Mapping[str, str] | None = None,
+) -> Container:  # fmt: skip
+    """`groups` has the attributes of each group by its path, and those of the root under ''.
+
+    `unreadable` says why some arrays are not among the variables.
+    """
     found: dict[str, Members] = {}
     for variable in variables:
         group, name = posixpath.split(variable.name)
         found.setdefault(group, {})[name] = variable
-    whole, faults = [], {}
-    for group, members in found.items():
+    faults = dict(unreadable or {})
+    # Categories may be a group themselves, so the inner groups come first.
+    for group in sorted(found, key=len, reverse=True):
+        members, (above, name) = found[group], posixpath.split(group)
         try:
             one = _as_one(group, members, groups.get(group, {}), file)
         except InputError as error:
             # The file's other arrays are still of use.
-            faults[group or "matrix"] = str(error)
-            whole += [member for name, member in members.items() if name not in _PARTS]
-            continue
-        if one:
-            whole += [one, *(member for name, member in members.items() if name not in _PARTS)]
-        else:
-            whole += members.values()
-    is_anndata = groups.get("", {}).get("encoding-type") == "anndata" or groups.keys() >= {"obs", "var"}
+            faults[group or "matrix"], one = str(error), None
+        if one or (group or "matrix") in faults:
+            found[group] = {key: member for key, member in members.items() if key not in _PARTS}
+        if one and name == "categories" and above in found:
+            found[above][name] = one
+        elif one:
+            found[group] = {"": one, **found[group]}
+    whole = [member for members in found.values() for member in members.values()]
     if faults and not any(variable.is_numeric and len(variable.shape) > 1 for variable in whole):
         raise InputError(next(iter(faults.values())))
-    container = _anndata(file, whole, groups) if is_anndata else Container(file, whole)
+    names = {*groups, *faults, *(variable.name for variable in whole)}
+    if is_anndata(names - {each.name for each in whole if not each.dtype.names}, groups.get("", {})):
+        container = anndata_container(file, whole, groups, faults)
+    elif names >= {"matrix", "row_attrs", "col_attrs"}:
+        container = Container(file, whole, {"var": "matrix"})
+        # This is loom.
+        container.by_gene = {name for name in names if name == "matrix" or name.startswith("layers/")}
+    else:
+        container = Container(file, whole)
     container.faults = faults
     return container
-
-
-def _anndata(file: Location, variables: Sequence[Variable], groups: Mapping[str, Attributes]) -> Container:
-    """Its matrices take the names of their rows from obs, and those of their features from var."""
-    frames = ("obs", "var", "raw/var")
-    renamed = {f"{frame}/{groups.get(frame, {}).get('_index', '_index')}": frame for frame in frames}
-    index = {frame: f"{frame}_names" if path.endswith("/_index") else path for path, frame in renamed.items()}
-
-    def described(variable: Variable) -> Variable:
-        name = variable.name
-        if name in renamed:
-            return replace(variable, name=index[renamed[name]])
-        columns = (
-            "var" if name == "X" or name.startswith("layers/") else "raw/var" if name == "raw/X" else None
-        )
-        if columns:
-            return replace(variable, coordinates={0: index["obs"], 1: index[columns]})
-        return (
-            replace(variable, coordinates={0: index["obs"]})
-            if name.startswith(("obsm/", "obs/"))
-            else variable
-        )
-
-    has_x = "X" in groups or any(variable.name == "X" for variable in variables)
-    if not has_x and not any(len(variable.shape) == 2 for variable in variables):
-        raise InputError(
-            f"{file} is an AnnData without X, a layer or an obsm entry. Save it with its matrix."
-        )
-    return Container(file, list(map(described, variables)), {"var": "X"} if has_x else {})

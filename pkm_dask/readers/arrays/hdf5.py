@@ -15,6 +15,7 @@ from pkm_dask.readers.arrays.groups import assembled
 from pkm_dask.readers.arrays.hdf5_links import BrokenLinkError, linked_files
 from pkm_dask.readers.arrays.variable import Access, Variable, as_text, plain_attributes
 from pkm_dask.readers.content import Content
+from pkm_dask.readers.faults import fault_of
 from pkm_dask.readers.files import reading
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.arrays import Region
@@ -29,6 +30,10 @@ _NETCDF_FILLS = {
     **{f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (2, 4, 8)},
     **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
 }
+
+# If it is installed, importing it gives HDF5 further filters, such as Zstandard and Blosc.
+with suppress(ImportError):
+    import hdf5plugin  # noqa: F401
 
 
 def _access(content: Content) -> Access:
@@ -49,7 +54,7 @@ def _open_hdf5(content: Content) -> Iterator[Any]:
 @dataclass(frozen=True)
 class _Hdf5Cells:
     content: Content
-    name: str
+    name: str | bytes
     is_transposed: bool
 
     def read(self, region: Region) -> NDArray[Any]:
@@ -58,19 +63,34 @@ class _Hdf5Cells:
                 linked_files(root[self.name], self.content.path)
             except BrokenLinkError as error:
                 raise InputError(
-                    f"Cannot read {self.name} in {self.content.file}: {error}. Put the files that it is made "
-                    "of where it names them, or save it as a plain array."
+                    f"Cannot read {as_text(self.name)} in {self.content.file}: {error}. Put the files that "
+                    "it is made of where it names them, or save it as a plain array."
                 ) from None
-            if self.is_transposed:
-                return np.asarray(root[self.name][region[::-1]]).T
-            return np.asarray(root[self.name][region])
+            try:
+                values = np.asarray(root[self.name][region[::-1] if self.is_transposed else region])
+            except OSError:
+                _check_filters(root[self.name], self.content)
+                raise
+        return values.T if self.is_transposed else values
+
+
+def _check_filters(node: Any, content: Content) -> None:
+    plan = node.id.get_create_plist()
+    for number, *_ in map(plan.get_filter, range(plan.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"{node.name} in {content.file} needs the HDF5 filter {number}, which h5py lacks. "
+                "Install hdf5plugin, or save the array with gzip."
+            )
 
 
 def open_hdf5(content: Content, options: ReadOptions) -> Container:
     variables: list[Variable] = []
+    faults: dict[str, str] = {}
     is_matlab = content.format == "mat"
 
-    def visit(name: str, node: Any) -> None:
+    def visit(path: str | bytes, node: Any) -> None:
+        name = as_text(path)
         if "pandas_type" in node.attrs:
             raise InputError(
                 f"{content.file} is a pandas HDFStore, which splits a table by type and pickles its names. "
@@ -79,22 +99,31 @@ def open_hdf5(content: Content, options: ReadOptions) -> Container:
         if isinstance(node, h5py.Group):
             groups[name] = _attributes(node)
         elif isinstance(node, h5py.Dataset) and node.shape is not None and _holds_data(name, node):
+            try:
+                dtype = node.dtype
+            except (TypeError, ValueError) as error:
+                faults[name] = fault_of(error, f"{name} in {content.file}", "HDF5")
+                return
             order = slice(None, None, -1 if is_matlab else 1)
-            cells, chunks = _Hdf5Cells(content, name, is_matlab), node.chunks and node.chunks[order]
-            attributes = _attributes(node)
-            is_netcdf = "_NCProperties" in root.attrs or any(key in node.attrs for key in _NETCDF_MARKS)
-            if is_netcdf or (node.dtype.kind == "f" and float(node.fillvalue) == _NETCDF_FILLS["f8"]):
-                attributes = _with_default_fill(attributes, node.dtype)
+            cells, chunks = _Hdf5Cells(content, path, is_matlab), node.chunks and node.chunks[order]
             variable = Variable(
-                name, cells, node.shape[order], node.dtype, _access(content), _dims(node), chunks, attributes
-            )
+                name, cells, node.shape[order], dtype, _access(content), dims_of_dataset(node), chunks,
+                attributes_of_dataset(node),
+            )  # fmt: skip
             is_elsewhere = node.is_virtual or node.external
             variables.append(variable if is_elsewhere else replace(variable, file_bytes=size))
 
     with _open_hdf5(content) as root:
         groups, size = {"": _attributes(root)}, content.size
         root.visititems(visit)
-    return assembled(content.file, variables, groups)
+    return assembled(content.file, variables, groups, faults)
+
+
+def attributes_of_dataset(node: Any) -> dict[str, Any]:
+    is_netcdf = "_NCProperties" in node.file.attrs or any(key in node.attrs for key in _NETCDF_MARKS)
+    if is_netcdf or (node.dtype.kind == "f" and float(node.fillvalue) == _NETCDF_FILLS["f8"]):
+        return with_default_fill(_attributes(node), node.dtype)
+    return _attributes(node)
 
 
 def _holds_data(name: str, node: Any) -> bool:
@@ -113,12 +142,12 @@ def _attributes(node: Any) -> dict[str, Any]:
     return plain_attributes(attributes)
 
 
-def _with_default_fill(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+def with_default_fill(attributes: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
     fill = _NETCDF_FILLS.get(dtype.str[1:])
     return attributes if fill is None else {"_FillValue": fill, **attributes}
 
 
-def _dims(node: Any) -> tuple[str, ...] | None:
+def dims_of_dataset(node: Any) -> tuple[str, ...] | None:
     if node.is_scale and node.ndim == 1:
         return (node.name.rsplit("/", 1)[-1],)
     names = tuple(dim[0].name.rsplit("/", 1)[-1] if len(dim) else dim.label for dim in node.dims)
@@ -151,7 +180,7 @@ def open_classic_netcdf(content: Content, options: ReadOptions) -> Container:
         is_text = stored.typecode() == "c" and len(stored.shape) > 0
         axes = slice(None, -1 if is_text else None)
         cells, dtype = _ClassicCells(content, name, is_text), stored.data.dtype
-        attributes = _with_default_fill(plain_attributes(stored._attributes), dtype)
+        attributes = with_default_fill(plain_attributes(stored._attributes), dtype)
         dims = tuple(stored.dimensions[axes])
         return Variable(
             name, cells, tuple(stored.shape[axes]), dtype, _access(content), dims, None, attributes

@@ -7,6 +7,7 @@ from functools import partial
 
 from pkm_dask.engine.executor import Executor, Run
 from pkm_dask.errors import InputError
+from pkm_dask.readers.arrays.genes import rows_are_genes
 from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.columns import counted
@@ -41,9 +42,10 @@ def open_like_first(names: tuple[str, ...], opener: Opener, file: Location) -> O
     except NoRowsError:
         return None
     if not isinstance(opened, OpenArray) or opened.outcome.dataset.feature_names != names:
+        is_by_gene = isinstance(opened, OpenArray) and rows_are_genes(file) in opened.outcome.notes.warnings
+        fix = rows_are_genes("It") if is_by_gene else "Use a glob that matches only files of one shape."
         raise InputError(
-            f"{file} is not an array with the same {counted(len(names), 'feature')} as the first file. "
-            "Use a glob that matches only files of one shape."
+            f"{file} is not an array with the same {counted(len(names), 'feature')} as the first file. {fix}"
         )
     return opened
 
@@ -118,4 +120,4 @@ def read_arrays(
         dataset = finish_dataset(replace(dataset, **writer.close().fields()), outcome.origin, store)
     elif must_copy or not is_in_place:
         dataset = write_dataset(dataset, outcome.origin, store, executor, scratch=store / PARTS)
-    return replace(outcome, dataset=dataset)
+    return replace(outcome, dataset=replace(dataset, is_open_ended=outcome.dataset.is_open_ended))

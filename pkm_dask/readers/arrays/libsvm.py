@@ -14,6 +14,7 @@ from sklearn.datasets import load_svmlight_file
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.libsvm_parts import PartOptions
 from pkm_dask.readers.arrays.raw import RawCells
 from pkm_dask.readers.arrays.sparse import streamed_sparse
 from pkm_dask.readers.arrays.variable import Cells, Variable
@@ -70,7 +71,8 @@ def open_libsvm(content: Content, options: ReadOptions) -> Container:
     sizes, classes = dict.fromkeys(_TYPES, 0), np.empty(0)
     # A file need not use the first or the last feature of a model.
     known = [int(name) for name in options.features or () if name.isdecimal()]
-    first, last = min([1, *known]), max([-1, *known])
+    shared = options if isinstance(options, PartOptions) else PartOptions()
+    first, last = min([shared.indices[0], *known]), max([shared.indices[1], *known])
     with ExitStack() as stack:
         writers = {name: stack.enter_context(spool.open("wb")) for name, spool in spools.items()}
         for piece in _pieces(TextFile(content, options, notes, always_ends_lines=True)):
@@ -82,7 +84,7 @@ def open_libsvm(content: Content, options: ReadOptions) -> Container:
                 limits.check_array_columns(file, last)
             if len(classes) <= limits.CLASSES:
                 classes = np.union1d(classes, piece.get("label", ()))
-    if last < 0:
+    if last < 0 or not sizes["label"]:
         raise NoRowsError(f"{file} has no rows or no features.")
 
     def vector(name: str) -> Variable:
@@ -100,10 +102,11 @@ def open_libsvm(content: Content, options: ReadOptions) -> Container:
         Variable.loaded("index", np.arange(first, last + 1)),
     ]
     are_classes = len(classes) <= limits.CLASSES and np.array_equal(classes, np.round(classes))
+    are_classes &= shared.has_classes
     container = Container(
         file, [*variables, vector("label")], {"var": "matrix", **({"label": "label"} if are_classes else {})}
     )
-    container.notes = notes
+    container.notes, container.is_open_ended = notes, True
     if not are_classes and options.label is None:
         notes.left_out["label"] = "not classes"
     return container

@@ -11,6 +11,7 @@ import scipy.sparse
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.genes import has_genes_in_rows
 from pkm_dask.readers.arrays.sparse import loaded_sparse
 from pkm_dask.readers.arrays.variable import Variable
 from pkm_dask.readers.content import Content
@@ -78,8 +79,8 @@ def open_matrix_market(content: Content, options: ReadOptions) -> Container:
         )
         if max(n_rows, n_columns) > max(_UNQUESTIONED_ROWS, _MOST_ROWS_AN_ENTRY * n_entries):
             raise InputError(
-                f"{file} claims {n_rows:,} x {n_columns:,} for only {n_entries:,} entries, and empty rows and "
-                "columns take memory too. Save it without them."
+                f"{file} claims {n_rows:,} x {n_columns:,} for only {n_entries:,} entries, and empty rows "
+                "and columns take memory too. Save it without them."
             )
         # SciPy allocates what is claimed. An entry takes at least a byte, even in a symmetric matrix.
         if n_entries > _UNQUESTIONED_ROWS and n_entries > _unpacked_size(content):
@@ -91,8 +92,6 @@ def open_matrix_market(content: Content, options: ReadOptions) -> Container:
             file, [loaded_sparse(name, matrix, file) if is_sparse else Variable.loaded(name, matrix)]
         )
     container.notes = notes
-    if options.feature_dim is None and any("cellranger" in line.lower() for line in lines[:sizes]):
-        notes.warn(
-            f"Cell Ranger wrote {file} with a row for each gene. To cluster cells, give --feature-dim 0."
-        )
+    if options.feature_dim is None and has_genes_in_rows(content, lines[:sizes], (n_rows, n_columns)):
+        container.by_gene = {name}
     return container

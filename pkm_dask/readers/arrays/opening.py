@@ -14,6 +14,7 @@ from pkm_dask.errors import InputError, NoSuchColumnError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.beside import Beside
 from pkm_dask.readers.arrays.container import Container, dims_of
+from pkm_dask.readers.arrays.genes import rows_are_genes
 from pkm_dask.readers.arrays.sparse import SparseCells
 from pkm_dask.readers.arrays.stacking import NO_DIM, split_dims, stack
 from pkm_dask.readers.arrays.variable import Access, ArrayRows, Decoding, RowCells, Variable, as_native
@@ -66,7 +67,7 @@ def open_array(container: Container, options: ReadOptions, run: Run) -> "OpenArr
         axis = len(variable.shape) - 1
     else:
         axis = container.feature_axis(variable, next(iter(dims), None))
-    rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.in_file(variable))
+    rows = ArrayRows(variable.cells, variable.shape, axis, Decoding.of(variable))
     dataset = _dataset_of(container, variable, rows, names)
     access = _access(variable, rows, dataset.chunk_rows)
     if variable.is_ranged and axis == 1 and dataset.chunk_rows * rows.width > _SMALL_CELLS:
@@ -78,6 +79,8 @@ def open_array(container: Container, options: ReadOptions, run: Run) -> "OpenArr
             f"Each {dims_of(variable)[0]} of {variable} is taken as a row. If it is a map with one value for "
             f"each cell, give --feature-dim {NO_DIM}."
         )
+    if not dims and not container.by_gene.isdisjoint(each.name for each in variables):
+        notes.warn(rows_are_genes(file))
     run = run_here if access == "copy here" else run
     beside = Beside(container, variable, rows, dataset.feature_names)
     outcome, options = beside.with_roles(Outcome(dataset, Origin(dataset.feature_names), notes), options, run)
@@ -135,6 +138,7 @@ def _dataset_of(
     if names is None and axis is not None and (coordinate := container.coordinate(variable, axis)):
         names = coordinate.read_whole()
     dataset = replace(array_dataset(variable, rows, names), image_shape=container.image_shape)
+    dataset = replace(dataset, is_open_ended=container.is_open_ended)
     if dataset.grid and axis is not None:
         return replace(dataset, grid=container.grid(variable, axis))
     if isinstance(cells, SparseCells):

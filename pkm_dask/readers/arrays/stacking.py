@@ -113,7 +113,7 @@ def stack(
             )
         axes = tuple(dims.index(dim) for dim in along if dim in dims)
         places = {axis: list(sizes).index(dim) for axis, dim in own.items()}
-        parts.append(_Part(variable.cells, variable.shape, Decoding.in_file(variable), axes, places))
+        parts.append(_Part(variable.cells, variable.shape, Decoding.of(variable), axes, places))
     width = sum(part.width for part in parts)
     limits.check_array_columns(container.file, width)
     dtype = compute_type(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -24,6 +24,10 @@ class Cells(Protocol):
         """The region has a slice with both ends for each axis."""
 
 
+def unmasked(values: NDArray[Any]) -> NDArray[Any]:
+    return np.ma.filled(values.astype(compute_type(values.dtype)), np.nan)
+
+
 @dataclass(frozen=True)
 class Loaded:
     values: Any
@@ -35,7 +39,7 @@ class Loaded:
         )
         values = self.values if is_whole else self.values[region]
         if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(compute_type(values.dtype)), np.nan)
+            return unmasked(values)
         return np.asarray(values.todense() if hasattr(values, "todense") else values)
 
 
@@ -99,7 +103,10 @@ def as_native(values: NDArray[Any]) -> NDArray[Any]:
     """Text of any kind as ``str`` objects, and numbers in this machine's byte order."""
     values = np.asarray(values)
     if values.dtype.kind in "OSTU":
-        return np.array([as_text(value).strip() for value in values.flat], object).reshape(values.shape)
+        # Only text of a fixed width is padded.
+        padding = " " * (values.dtype.kind in "SU")
+        texts = [as_text(value).rstrip(padding) for value in values.flat]
+        return np.array(texts, object).reshape(values.shape)
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
@@ -142,30 +149,25 @@ class Decoding:
         is_unsigned = (
             str(variable.attributes.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i"
         )
-        return cls(tuple(fills), scale, offset, is_unsigned)
-
-    @classmethod
-    def in_file(cls, variable: Variable) -> "Decoding":
-        """With the valid range too. On an xarray object that outlives the unpacking, and so misleads."""
-        decoding = cls.of(variable)
 
         def bounds(name: str) -> list[Any]:
             """As for netCDF4, they count only if the array's type holds them: others are in other units."""
-            given = _numbers(variable, name) if variable.is_numeric else []
+            given = _numbers(variable, name)
             with np.errstate(all="ignore"):
                 held = np.array(given).astype(variable.dtype.newbyteorder("="))
-            shown = held.view(f"u{held.itemsize}") if decoding.is_unsigned else held
+            shown = held.view(f"u{held.itemsize}") if is_unsigned else held
             return shown.tolist() if given in (held.tolist(), shown.tolist()) else []
 
         ends = bounds("valid_range")
         if len(ends) != 2:
             ends = [next(iter(bounds(name)), None) for name in ("valid_min", "valid_max")]
-        return replace(decoding, least=ends[0], most=ends[1])
+        return cls(tuple(fills), scale, offset, is_unsigned, *ends)
 
     def compute_type(self, stored: np.dtype[Any]) -> str:
         return compute_type(self.apply(np.zeros(0, stored)).dtype)
 
     def apply(self, stored: NDArray[Any]) -> NDArray[Any]:
+        masks = [np.ma.getmaskarray(stored)] if np.ma.is_masked(stored) else []
         stored = as_native(stored)
         if stored.dtype.kind == "b":
             stored = stored.astype(np.uint8)
@@ -176,7 +178,7 @@ class Decoding:
             values = values.astype(np.float64) * self.scale + self.offset
         # A float32 array holds its fill value rounded.
         with np.errstate(over="ignore"):
-            masks = [packed == fill for fill in self.fills]
+            masks += [packed == fill for fill in self.fills]
         masks += [stored == fill for fill in self.fills if self.is_unsigned]
         masks += [] if self.least is None else [packed < self.least]
         masks += [] if self.most is None else [packed > self.most]
