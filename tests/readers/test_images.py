@@ -1,15 +1,18 @@
 """Folders and archives of images, against Pillow's own reading."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 
 from pkm_dask.errors import InputError
 from tests.readers.samples import image_bytes, write_archive, write_images, write_raster
 from tests.support import public_set
 
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 RNG = np.random.default_rng(0)
 GREY, COLOUR = RNG.integers(0, 256, (4, 6), "u1"), RNG.integers(0, 256, (4, 6, 3), "u1")
 
@@ -146,3 +149,78 @@ def test_yale_b_goes_from_folders_to_faces_in_two_commands(run, shared_data, tmp
     assert summary["metrics"]["nmi"] > 0.5
     assert "Each centre as an image" in page
     assert f"{summary['metrics']['nmi']:.2f}"[:3] in page.partition("NMI")[2]
+
+
+def deep(dtype, channels):
+    """Every byte of a sample varies."""
+    values = np.random.default_rng(1).integers(1, 100, (4, 6, channels * np.dtype(dtype).itemsize), "u1")
+    return values.view(dtype) - (np.dtype(dtype).kind == "i") * values.view(dtype).max()
+
+
+def write_deep(path, pixels, driver="GTiff", **options):
+    path.parent.mkdir(exist_ok=True)
+    shape = *pixels.shape[1::-1], pixels.shape[2]
+    with rasterio.open(path, "w", driver, *shape, dtype=pixels.dtype, **options) as image:
+        image.write(np.moveaxis(pixels, 2, 0))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "channels", "options"),
+    [
+        *(("u2", channels, {"driver": "PNG"}) for channels in (2, 3, 4)),
+        ("u2", 3, {"photometric": "rgb"}),
+        ("u1", 4, {"photometric": "rgb", "alpha": "unspecified"}),
+        ("u1", 4, {"photometric": "rgb", "alpha": "premultiplied"}),
+        ("u1", 4, {"photometric": "cmyk"}),
+        ("u1", 6, {}),
+        ("u2", 1, {"bigtiff": "yes", "endianness": "big"}),
+        *((dtype, 1, {}) for dtype in ("i1", "i2", "u4", "i4", "f8")),
+        *((dtype, 1, {"endianness": "big", "compress": "lzw"}) for dtype in ("u2", "i2", "f4")),
+    ],
+)
+def test_the_stored_samples_are_the_row(read, tmp_path, dtype, channels, options):
+    pixels, suffix = deep(dtype, channels), "png" if "driver" in options else "tif"
+    for number in (1, 2):
+        write_deep(tmp_path / f"{number}.{suffix}", pixels, **options)
+    assert read(tmp_path).rows == [pixels.ravel().tolist()] * 2
+
+
+@pytest.mark.parametrize("most", [15, 1023, 65535])
+@pytest.mark.parametrize("mark", ["P2", "P3", "P5", "P6"])
+def test_netpbm_samples_are_not_stretched(read_text, mark, most):
+    values = RNG.integers(0, most + 1, 72 if mark in ("P3", "P6") else 24)
+    stored = values.astype(">u2" if most > 255 else "u1").tobytes()
+    body = " ".join(map(str, values)).encode() if mark < "P4" else stored
+    content = f"{mark}\n# note\n6 4\n{most}\n".encode() + body
+    assert read_text(content, "a.pnm").rows == [values.tolist()]
+    with pytest.raises(InputError, match="cut short"):
+        read_text(content[:-20], "a.pnm")
+
+
+@pytest.mark.parametrize("dtype", ["u2", "i2", "u4", "f8"])
+def test_deep_images_are_resized_by_channel_in_either_byte_order(read, tmp_path, dtype):
+    offset, channels = 0 if dtype[1] == "2" else 4e9, RNG.integers(2000, 3000, (3, 4, 6))
+    pixels = np.moveaxis(channels + offset, 0, 2).astype(dtype)
+    write_deep(tmp_path / "1.tif", pixels, endianness="big")
+    write_deep(tmp_path / "2.tif", pixels[..., :1], endianness="big")
+    write_deep(tmp_path / "3.tif", pixels[..., :1])
+    small = np.dstack([Image.fromarray(each.astype("f4")).resize((3, 2)) for each in channels])
+    grey = small[..., 0]
+    theirs = [small.ravel(), grey.repeat(3), grey.repeat(3)]
+    np.testing.assert_allclose(np.array(read(tmp_path, resize="2x3").rows) - offset, theirs, atol=1.5)
+    theirs = [np.ravel(small @ [0.299, 0.587, 0.114]), grey.ravel(), grey.ravel()]
+    np.testing.assert_allclose(np.array(read(tmp_path, resize="2x3x1").rows) - offset, theirs, atol=2)
+
+
+def test_deep_images_lose_nothing_unasked(read, tmp_path, monkeypatch):
+    write_deep(tmp_path / "1.png", deep("u2", 1), "PNG")
+    write_deep(tmp_path / "2.png", deep("u2", 3), "PNG")
+    with pytest.raises(InputError, match=r"2\.png has 3 channels.*4x6x3"):
+        read(tmp_path)
+    assert read(tmp_path, resize="4x6x3").rows[1] == deep("u2", 3).ravel().tolist()
+    (tmp_path / "2.png").write_bytes((tmp_path / "2.png").read_bytes()[:-60])
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path, resize="4x6x3")
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    with pytest.raises(InputError, match="geo extra"):
+        read(tmp_path)

@@ -5,7 +5,7 @@ import math
 import tarfile
 import zipfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
+from pkm_dask.readers.arrays.side_files import side_files
 from pkm_dask.readers.arrays.variable import Access, RowCells, Variable
-from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.content import Content, Spool
 from pkm_dask.readers.files import is_visible_image, natural_order, printable, reading, relative
 from pkm_dask.readers.formats import TAR, ZIP
+from pkm_dask.readers.images.decoding import tiff_tags
 from pkm_dask.readers.images.pixels import Pixels
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.joined import Joined
@@ -29,17 +30,14 @@ _FILES_IN_A_PIECE = 64
 _GEOTIFF_TAGS = {33550, 33922, 34264, 34735}
 
 
-def is_raster(stream: Any, name: Any) -> bool:
-    """TIFF files may be photographs, or the tiles of a map."""
-    from PIL.TiffImagePlugin import ImageFileDirectory_v2
-
+def is_raster(stream: Any, name: Any, place: Content | None = None) -> bool:
+    """TIFF files may be photographs, or the tiles of a map. `place` is for one in a zip archive."""
     with reading(name, "TIFF"):
-        if not FORMATS["geotiff"].matches(start := stream.read(8)):
+        if (tags := tiff_tags(stream)) is None:
             return False
-        tags = ImageFileDirectory_v2(start + stream.read(8) if b"+" in start[2:4] else start)
-        stream.seek(tags.next)
-        tags.load(stream)
-    return not _GEOTIFF_TAGS.isdisjoint(tags)
+    place = Content(name) if isinstance(name, Location) else place
+    sides = side_files(place) if place else {}
+    return not (_GEOTIFF_TAGS.isdisjoint(tags) and sides.keys() <= {".tif.aux.xml"})
 
 
 @dataclass(frozen=True)
@@ -139,17 +137,33 @@ class _StrictHeader(tarfile.TarInfo):
             raise ValueError(f"it has a bad or absent header ({error})") from None
 
 
+def _pixels_like(stream: Any, name: Any, content: Content, path: str, options: ReadOptions) -> Pixels:
+    """Unless the first image is more likely a raster, whose cells are the rows."""
+    with reading(content.file):
+        place = replace(content, member=path) if content.head().startswith(ZIP) else None
+    is_map = is_raster(stream, name, place)
+    if is_map and not options.wants_images:
+        raise InputError(
+            f"{name} is a raster. Unpack the archive to cluster its cells, or give --format images "
+            "for a row for each file."
+        )
+    stream.seek(0)
+    pixels = Pixels.like(stream, name, options.resize)
+    if is_map and name is content.file and pixels.channels > 4 and not options.resize:
+        raise InputError(
+            f"{name} is one raster of {pixels.channels} bands. Leave out --format to cluster its cells, "
+            f"or give --resize {pixels.height}x{pixels.width} to make it a single row."
+        )
+    return pixels
+
+
 def open_images(content: Content, options: ReadOptions) -> Container:
     spool, pixels, paths = Spool(content.scratch), None, []
     with spool.open("wb") as writer:
         for path, data in _members(content):
             name = content.file if path == content.file.name else f"{path} in {content.file}"
-            if pixels is None and not options.wants_images and is_raster(io.BytesIO(data), name):
-                raise InputError(
-                    f"{name} is a raster. Unpack the archive to cluster its cells, or give --format images "
-                    "for a row for each file."
-                )
-            pixels = pixels or Pixels.like(io.BytesIO(data), name, options.resize)
+            if pixels is None:
+                pixels = _pixels_like(io.BytesIO(data), name, content, path, options)
             writer.write(pixels.row_of(io.BytesIO(data), name).data)
             paths.append(printable(path))
     if pixels is None:
