@@ -27,7 +27,8 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Notice
 from pkm_dask.forking import in_forked_child
-from pkm_dask.readers.objects.python_input import PythonInput, PythonRows
+from pkm_dask.readers.objects.python_input import PythonInput, PythonRows, is_dask_array
+from pkm_dask.readers.objects.read_only import can_travel
 from pkm_dask.readers.objects.stores import folders_read_by
 from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
@@ -48,12 +49,13 @@ def warn(event: Event) -> None:
 
 @contextmanager
 def active_executor(data: PythonInput, worker_timeout: float) -> Iterator[Executor]:
-    """The client that ``compute()`` would use, or else threads."""
+    """The client that ``compute()`` would use, unless the input cannot be sent. Or else threads."""
     executor: Executor = ThreadExecutor()
-    # A fit inside a task, as in a grid search, would hold up the very threads that it waits for.
-    if not _is_in_task() and isinstance(client := getattr(get_scheduler(), "__self__", None), Client):
-        executor = ClientExecutor(lambda: client, worker_timeout)
     weights = getattr(data.dataset.weights, "values", None)
+    # A fit inside a task, as in a grid search, would hold up the very threads that it waits for.
+    client = None if _is_in_task() else getattr(get_scheduler(), "__self__", None)
+    if isinstance(client, Client) and can_travel(list(filter(is_dask_array, (data.rows.values, weights)))):
+        executor = ClientExecutor(lambda: client, worker_timeout)
     folders = list({*folders_read_by(data.rows.values), *folders_read_by(weights)})
     with executor.requiring(SameInput(folders)) if folders else nullcontext():
         yield executor

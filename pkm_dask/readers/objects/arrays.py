@@ -13,9 +13,10 @@ from pkm_dask.events import Listener
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.opening import array_dataset
-from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes
+from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes, unmasked
 from pkm_dask.readers.arrays.zarr_stores import zarr_variable
 from pkm_dask.readers.columns import Wanted, listing
+from pkm_dask.readers.objects.open_files import load_open_array, warn_of_palette
 from pkm_dask.readers.objects.python_input import (
     PythonInput,
     PythonRows,
@@ -26,8 +27,12 @@ from pkm_dask.readers.objects.python_input import (
     is_sparse,
     is_xarray,
 )
+from pkm_dask.readers.objects.read_only import can_travel, read_only
 from pkm_dask.readers.objects.stores import Checked, with_checked_stores
+from pkm_dask.readers.outcome import compute_type
 from pkm_dask.store.location import Location
+
+_CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,26 @@ class Request:
         return decoding if self.unpacks else Decoding(decoding.fills)
 
 
+def _attributes_of_xarray(X: Any) -> dict[str, Any]:
+    """A valid range outlives unpacking and arithmetic, so it counts only for a file's undecoded values."""
+    attributes, defaults, is_from_file = plain_attributes(X.attrs), {}, "source" in X.encoding
+    if is_from_file and X.dtype.kind == "f" and "_FillValue" not in X.encoding:
+        from pkm_dask.readers.arrays.hdf5 import with_default_fill
+
+        # xarray shows the cells that were never written as huge numbers.
+        defaults = with_default_fill({}, X.dtype)
+    if is_from_file and attributes.keys() & _CODING and not X.encoding.keys() & _CODING:
+        return defaults | attributes
+    return defaults | {key: value for key, value in attributes.items() if not key.startswith("valid_")}
+
+
 def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
     """Any array as a variable, and as a NumPy, CSR or Dask array of its stored values."""
-    dims, attributes = None, {}
+    X, dims, attributes = load_open_array(X) or (read_only(X), None, {})
+    # The features of such a table are its columns, whatever its dimensions are called.
+    dims = dims if dims and len(dims) > 2 else None
+    if isinstance(X, list | tuple) and any(np.ma.is_masked(row) for row in X):
+        X = np.ma.stack(X)
     if is_a(X, "zarr", "Group"):
         raise InputError(
             f"{name} is a Zarr group. Pass one of its arrays: {listing(sorted(X.array_keys()))}."
@@ -56,12 +78,12 @@ def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
         lazy = dask.array.from_array(X, X.chunks, name=False, meta=np.empty((0,) * X.ndim, X.dtype))
         return zarr_variable(name, X, Loaded(Checked(X))), with_checked_stores(lazy)
     if is_xarray(X):
-        if X.chunks is None and not X.variable._in_memory:
+        if X.chunks is None and not X.variable._in_memory and can_travel(X.variable):
             # xarray reads a file that was opened without chunks all at once, at the first touch.
             X = X.chunk({dim: X.encoding.get("preferred_chunks", {}).get(dim, "auto") for dim in X.dims})
-        dims, attributes, X = tuple(map(str, X.dims)), plain_attributes(X.attrs), X.data
+        dims, attributes, X = tuple(map(str, X.dims)), _attributes_of_xarray(X), X.data
     if is_dask_frame(X):
-        X = X.astype(np.float64).to_dask_array()
+        X = read_only(X.astype(np.float64).to_dask_array())
     elif not (is_dask_array(X) or isinstance(X, np.ma.MaskedArray) or (dims is not None and X.ndim < 2)):
         # The first sweep finds NaN and infinity, and names the cell, so a scan here would be a wasted pass.
         X = check_array(
@@ -71,6 +93,9 @@ def describe(X: Any, name: str = "X") -> tuple[Variable, Any]:
         raise InputError(f"{name} holds {X.dtype}, not real numbers. Convert it with astype.")
     if is_dask_array(X):
         X = with_checked_stores(X)
+    if is_dask_array(X) and isinstance(X._meta, np.ma.MaskedArray):
+        # Not every step of Dask or xarray keeps a mask.
+        X = X.map_blocks(unmasked, meta=np.empty((0,) * X.ndim, compute_type(X.dtype)))
     if is_dask_array(X) and is_sparse(X._meta):
         X = as_csr(X)
     chunks = tuple(map(max, X.chunks)) if is_dask_array(X) else None
@@ -100,6 +125,7 @@ def _feature_axis(variable: Variable, request: Request) -> int:
 
 def open_array(X: Any, request: Request, listener: Listener) -> PythonInput:
     variable, values = describe(X)
+    warn_of_palette(X, listener)
     axis, decoding = _feature_axis(variable, request), request.decoding(variable)
     if math.isnan(width := variable.shape[axis]):
         raise InputError("The number of features is unknown. Call X.compute_chunk_sizes() first.")

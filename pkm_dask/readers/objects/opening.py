@@ -7,7 +7,8 @@ from typing import Any
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers.objects.arrays import Request, open_array
-from pkm_dask.readers.objects.python_input import PythonInput, is_a
+from pkm_dask.readers.objects.python_input import PythonInput, is_a, is_xarray
+from pkm_dask.readers.objects.read_only import read_only
 from pkm_dask.readers.selection import with_missing
 
 
@@ -21,6 +22,9 @@ def open_object(X: Any, request: Request, missing: str, listener: Listener) -> P
         )
     if is_a(X, "polars", "LazyFrame"):
         raise InputError("X is a Polars LazyFrame. Collect it, or open its files with Dask.")
+    if is_xarray(X):
+        # Its coordinates may lie in the store too.
+        X = read_only(X)
     if is_a(X, "xarray", "Dataset"):
         from pkm_dask.readers.objects.variables import stack_variables
 

@@ -29,6 +29,7 @@ from pkm_dask.readers.objects.python_input import (
     is_sparse,
     is_xarray,
 )
+from pkm_dask.readers.objects.read_only import can_travel, read_only
 
 _ON_DISK = "zpartd"
 _SHUFFLES = (_ON_DISK, "shuffle-transfer", "hash-join-transfer")
@@ -104,7 +105,7 @@ def _check_pairing(data: PythonInput, weights: Any, values: Any, listener: Liste
 
 
 def _weights(data: PythonInput, weights: Any, listener: Listener) -> PythonRows:
-    shape, template = data.rows.values.shape[:-1], data.template
+    shape, template, weights = data.rows.values.shape[:-1], data.template, read_only(weights)
     if is_xarray(weights) and template is not None and set(weights.dims) <= set(template.dims):
         import xarray
 
@@ -121,7 +122,11 @@ def _weights(data: PythonInput, weights: Any, listener: Listener) -> PythonRows:
     if not is_one:
         _check_pairing(data, weights, values, listener)
     if is_dask_array(values):
-        values = _counted(values) if data.is_lazy else values.compute()
+        values = (
+            _counted(values)
+            if data.is_lazy
+            else values.compute(scheduler=None if can_travel(values) else "threads")
+        )
     if values.shape != shape:
         raise InputError(
             f"sample_weight has shape {values.shape}, but the rows of X have {shape}. Give one weight a row."
