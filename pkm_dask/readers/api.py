@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from pkm_dask.engine.executor import Executor, Run
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
+from pkm_dask.readers.arrays.genes import warn_of_barcodes
 from pkm_dask.readers.arrays.ingestion import read_arrays
+from pkm_dask.readers.arrays.libsvm_parts import for_parts
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.changes import fingerprint
 from pkm_dask.readers.columns import counted
@@ -71,13 +73,17 @@ def _read(
 def _read_files(
     found: Listing, opener: Opener, store: Location, executor: Executor, must_copy: bool
 ) -> Outcome:
+    opener = for_parts(opener, found, executor.run)
     first = open_first(found, opener, executor.run)
     if not isinstance(first, OpenArray):
         from pkm_dask.readers.tables.ingestion import ingest_tables
 
-        return ingest_tables(first, found.files, opener, store, executor)
+        outcome = ingest_tables(first, found.files, opener, store, executor)
+        warn_of_barcodes(outcome, opener.source, is_table=True)
+        return outcome
     outcome = read_arrays(first, found.files, opener, store, executor, must_copy)
     warn_of_features(outcome, opener.options)
+    warn_of_barcodes(outcome, opener.source, is_table=False)
     return outcome
 
 

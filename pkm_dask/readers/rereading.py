@@ -12,6 +12,7 @@ from pkm_dask.engine.executor import run_here
 from pkm_dask.errors import InputError
 from pkm_dask.readers.api import open_first
 from pkm_dask.readers.arrays.ingestion import open_like_first
+from pkm_dask.readers.arrays.libsvm_parts import for_parts
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.arrow_types import decoded
 from pkm_dask.readers.files import list_input
@@ -56,6 +57,7 @@ class Rereader:
 
     def __iter__(self) -> Iterator[Reread]:
         images = self._opener.open_images(self._found, run_here)
+        self._opener = self._opener if images else for_parts(self._opener, self._found, run_here)
         first = images or open_first(self._found, self._opener, run_here)
         if isinstance(first, Table):
             yield from self._tables(first)

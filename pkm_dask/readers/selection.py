@@ -189,7 +189,7 @@ def with_features(dataset: Dataset, positions: Sequence[int]) -> Dataset:
         return dataset
     names = tuple(dataset.feature_names[position] for position in positions)
     features = _SomeColumns(dataset.features, np.array(positions))
-    return replace(dataset, features=features, feature_names=names, image_shape=None)
+    return replace(dataset, features=features, feature_names=names, image_shape=None, is_open_ended=False)
 
 
 def with_missing(dataset: Dataset, missing: str | None) -> Dataset:
@@ -197,6 +197,7 @@ def with_missing(dataset: Dataset, missing: str | None) -> Dataset:
 
 
 def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Dataset:
+    dataset = dataset.widened(len(wanted.names))
     names = dataset.feature_names
     positions = wanted.positions_in(names if dataset.has_names else len(names), "The input", listener)
     return replace(with_features(dataset, positions), feature_names=wanted.names, has_names=wanted.are_firm)
