@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 
+from pkm_dask.readers.arrays.side_files import files_beside_rasters
 from pkm_dask.readers.files import input_files, is_zarr, reading
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
@@ -20,7 +21,7 @@ def with_linked_files(files: list[Location]) -> list[Location]:
             from pkm_dask.readers.arrays.hdf5_links import files_behind
 
             found += map(Location.of, files_behind(file.url))
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys([*found, *files_beside_rasters(files)]))
 
 
 def fingerprint(source: str, options: ReadOptions = _NO_OPTIONS) -> str:
