@@ -80,8 +80,8 @@ def gallery(centers: Array, sizes: Array, shape: tuple[int, ...], column_major: 
     images = []
     for cluster in clusters.tolist():
         pixels = centers[cluster].reshape(shape, order="F" if column_major else "C")[::stride, ::stride]
-        if shape[2:] in ((2,), (4,)):
-            # The last channel is alpha.
+        if shape[2:] not in ((), (3,)):
+            # The others are alpha, or further bands.
             pixels = pixels[..., 0] if shape[2] == 2 else pixels[..., :3]
         pixels = (pixels - pixels.min()) / (np.ptp(pixels) or 1)
         images.append((cluster, int(sizes[cluster]), png_address(np.ascontiguousarray(pixels))))
