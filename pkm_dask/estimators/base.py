@@ -1,5 +1,6 @@
 """What the two estimators share: fitting, the fitted attributes, saving and loading."""
 
+import copy
 import os
 import warnings
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -31,6 +32,7 @@ from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import weighted
 from pkm_dask.readers.objects.python_input import PythonInput, is_dask_array, is_xarray
+from pkm_dask.readers.objects.read_only import read_only
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
     DEFAULT_WORKER_TIMEOUT,
@@ -203,6 +205,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), _pkm_version=__version__)
+        state["init"] = read_only(self.init)
         # A lazy array holds the whole input, or futures that mean nothing once their client is gone.
         if is_dask_array(bare(state.get("labels_"))):
             del state["labels_"]
@@ -215,6 +218,11 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         if "_fitted" in state:
             state["_fitted"] = upgraded(state["_fitted"])
         super().__setstate__(state)
+
+    def __sklearn_clone__(self) -> Self:
+        # A copy goes through `__getstate__`, so the parameters that scikit-learn then copies are safe.
+        is_safe = read_only(self.init) is self.init
+        return BaseEstimator.__sklearn_clone__(self if is_safe else copy.copy(self))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -270,7 +278,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_init - 1).tolist()]
 
     def _start(self, data: PythonInput, seed: int) -> Model | None:
-        centers, dataset = self.init, data.dataset
+        centers, dataset = read_only(self.init), data.dataset
         if isinstance(centers, str):
             return None
         if callable(centers):
