@@ -27,10 +27,11 @@ def test_a_header_is_parsed_again_if_another_thread_upsets_python(read, tmp_path
             raise SystemError("AST constructor recursion depth mismatch")
         return parse(text)
 
-    np.save(tmp_path / "1.npy", X)
+    # No other test has this shape, so the header is not one that has been parsed already.
+    np.save(tmp_path / "1.npy", np.tile(X, (13, 1)))
     scipy.sparse.save_npz(tmp_path / "2.npz", scipy.sparse.csc_array(X))
     monkeypatch.setattr(ast, "literal_eval", upset)
-    assert read(tmp_path).rows == X.tolist() * 2
+    assert read(tmp_path).rows == X.tolist() * 14
 
 
 @pytest.mark.parametrize(

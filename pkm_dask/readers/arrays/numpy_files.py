@@ -1,5 +1,6 @@
 """.npy and .npz, of which nothing is ever unpickled."""
 
+import functools
 import io
 import math
 import threading
@@ -41,14 +42,20 @@ def _parsed(parse: Callable[[Any], Any], stream: Any) -> Any:
     return parse(stream)
 
 
-def _header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
-    """The shape, whether the order is Fortran's, and the type. No thread waits for another's storage."""
-    is_first_version = npy.read_magic(stream) == (1, 0)
-    length = stream.read(2 if is_first_version else 4)
-    header = io.BytesIO(length + stream.read(min(int.from_bytes(length, "little"), _MOST_HEADER_BYTES)))
+@functools.lru_cache(maxsize=16)
+def _described(header: bytes, is_first_version: bool) -> tuple[tuple[int, ...], bool, Any]:
+    """The shape, whether the order is Fortran's, and the type. The files of a folder often share one."""
     parse = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     with _PARSING:
-        return _parsed(lambda text: parse(text, max_header_size=_MOST_HEADER_BYTES), header)
+        return _parsed(lambda text: parse(text, max_header_size=_MOST_HEADER_BYTES), io.BytesIO(header))
+
+
+def _header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
+    """It is read before it is parsed, so that no thread waits for another's storage."""
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    length = stream.read(2 if is_first_version else 4)
+    text = stream.read(min(int.from_bytes(length, "little"), _MOST_HEADER_BYTES))
+    return _described(length + text, is_first_version)
 
 
 def _variable(name: str, content: Content) -> Variable:

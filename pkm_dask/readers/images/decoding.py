@@ -17,8 +17,8 @@ Picture = Image.Image | NDArray[Any]
 
 # Of Pillow's other decoders, some start programs.
 _FORMATS = ["PPM", "PNG", "JPEG", "BMP", "GIF", "WEBP", "TIFF"]
-_PNG_16_BIT_CHANNELS = re.compile(rb"(?s)\x89PNG.{8}IHDR.{8}\x10[\x02\x04\x06]")
-_BIG_ENDIAN_BIGTIFF = b"MM\0+"
+# A PNG with several channels of 16 bits, or a big-endian BigTIFF.
+_BEYOND_PILLOW = re.compile(rb"(?s)\x89PNG.{8}IHDR.{8}\x10[\x02\x04\x06]|MM\x00\+")
 # None, those of fax machines, LZW, JPEG, Deflate and PackBits.
 _PILLOW_COMPRESSIONS = {1, 2, 3, 4, 5, 6, 7, 8, 32946, 32773}
 # By the photometric interpretation.
@@ -108,14 +108,20 @@ def _netpbm(image: ImageFile.ImageFile, stream: Any) -> NDArray[Any]:
     return values.reshape(shape).astype(dtype.newbyteorder("="))
 
 
-def _from_pillow(stream: Any, name: Any) -> Picture:
+def _from_pillow(stream: Any, name: Any, is_tiff: bool) -> Picture | None:
+    """None for a TIFF file that is left to GDAL."""
     try:
         image = Image.open(stream, formats=_FORMATS)
     except UnidentifiedImageError:
+        if is_tiff:
+            return None
         raise InputError(f"{name} is empty, or no image that Pillow reads. Remove or replace it.") from None
     except (Image.DecompressionBombError, Image.DecompressionBombWarning):
         _check_size(name, np.inf)
         raise
+    tags = getattr(image, "tag_v2", {})
+    if is_tiff and not _pillow_keeps(tags):
+        return None
     _check_size(name, image.width * image.height)
     _check_frames(name, image.format != "MPO" and getattr(image, "is_animated", False))
     if (
@@ -127,20 +133,19 @@ def _from_pillow(stream: Any, name: Any) -> Picture:
     if not image.mode.startswith(("I", "F")):
         return image
     values = np.atleast_3d(np.asarray(image))
-    if image.format == "TIFF" and image.tag_v2[TiffImagePlugin.BITSPERSAMPLE][0] == 16:  # type: ignore[attr-defined]
+    if is_tiff and tags[TiffImagePlugin.BITSPERSAMPLE][0] == 16:
         return values.astype("i2" if image.mode == "I" else "u2")
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
 def open_picture(stream: Any, name: Any) -> Picture:
-    is_deep_png = _PNG_16_BIT_CHANNELS.match(start := stream.read(26))
+    start = stream.read(26)
+    is_tiff, is_beyond_pillow = FORMATS["geotiff"].matches(start), _BEYOND_PILLOW.match(start)
     stream.seek(0)
-    tags = tiff_tags(stream)
-    stream.seek(0)
-    if is_deep_png or start.startswith(_BIG_ENDIAN_BIGTIFF) or (tags and not _pillow_keeps(tags)):
-        picture: Picture = _from_gdal(stream, name, "PNG" if is_deep_png else "GTiff")
-    else:
-        picture = _from_pillow(stream, name)
+    picture = None if is_beyond_pillow else _from_pillow(stream, name, is_tiff)
+    if picture is None:
+        stream.seek(0)
+        picture = _from_gdal(stream, name, "GTiff" if is_tiff else "PNG")
     if isinstance(picture, np.ndarray) and picture.dtype == np.uint8 and picture.shape[2] in (1, 3):
         return Image.fromarray(picture[..., 0] if picture.shape[2] == 1 else picture)
     return picture
