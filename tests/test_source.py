@@ -17,7 +17,7 @@ KERNELS = {name: module for name, module in MODULES.items() if name.startswith("
 COMPILERS = {"kernel", "loop", "addressed", "addressed_loop", "linked", "inner", "inlined"}
 ARRAYS = {"Array", "Matrix", "SparseRows"}
 # Extras that a user installs for a feature, as opposed to those for work on the project.
-FEATURES = ("s3", "http", "sftp", "geo", "ssh", "slurm", "kubernetes")
+FEATURES = ("s3", "http", "sftp", "geo", "delta", "ssh", "slurm", "kubernetes")
 CALLERS_OWN = {"polars": "only for set_output(transform='polars')"}
 
 

@@ -1,7 +1,6 @@
 """Turn any input into a `Dataset`."""
 
 import os
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from pkm_dask.engine.executor import Executor, Run
@@ -12,8 +11,9 @@ from pkm_dask.readers.arrays.ingestion import read_arrays
 from pkm_dask.readers.arrays.libsvm_parts import for_parts
 from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.changes import fingerprint
-from pkm_dask.readers.columns import counted
+from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
+from pkm_dask.readers.file_warnings import lost_files, warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.files import Listing, images_left_out, input_files, list_input
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
@@ -66,6 +66,9 @@ def _read(
             raise InputError(f"{error} {images_left_out(len(found.others), found.root)}") from None
         if has_many_images:
             outcome.notes.warn(images_left_out(len(found.others), found.root))
+    if found.leftovers:
+        names = listing((file.name for file in found.leftovers), 3)
+        outcome.notes.details.append(f"{counted(len(found.leftovers), 'leftover')} passed over: {names}")
     outcome.announce(files[0].name if len(files) == 1 else f"{len(files):,} files", listener)
     return outcome.dataset
 
@@ -84,12 +87,32 @@ def _read_files(
     outcome = read_arrays(first, found.files, opener, store, executor, must_copy)
     warn_of_features(outcome, opener.options)
     warn_of_barcodes(outcome, opener.source, is_table=False)
+    dataset, notes = outcome.dataset, outcome.notes
+    if found.files[1:] and dataset.ids:
+        warn_of_repeated_ids(dataset, dataset.ids, executor, notes)
+    if found.files[1:] and dataset.drops_missing and dataset.source:
+        warn_of_lost_files(lost_files(dataset, dataset.source, executor.run), notes)
     return outcome
 
 
 def open_first(found: Listing, opener: Opener, run: Run) -> "OpenArray | Table":
-    """The first file that has rows. It sets the columns for the others."""
-    for file in found.files[:-1]:
-        with suppress(NoRowsError):
-            return opener.open(file, run)
+    """The file that sets the others' columns: the first with rows, unless another table shows more."""
+    for at, file in enumerate(found.files[:-1], 1):
+        try:
+            first = opener.open(file, run)
+        except NoRowsError:
+            continue
+        except InputError:
+            from pkm_dask.readers.tables import leader
+
+            # The other files may settle what is ambiguous in this one.
+            if leader.is_small(file) and (peers := leader.largest_tables(found.files[at:], opener)):
+                return leader.leader_of(peers)
+            raise
+        if isinstance(first, OpenArray):
+            return first
+        from pkm_dask.readers.tables import leader
+
+        peers = leader.largest_tables(found.files[at:], opener) if leader.needs_peers(first) else []
+        return leader.leader_of([first, *peers]) if peers else first
     return opener.open(found.files[-1], run)

@@ -90,7 +90,9 @@ _ROWS = (
     FileFormat(
         "images", "Images", "Pillow", "streamed, but for their names", "images.opening:open_images",
         ("resize",),
-        rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|BM....\x00{4}|P[1-6]\s+(?:#|\d+\s+\d+\s)",
+        rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|BM....\x00{4}"
+        # P1 may also be the first of a table's patients or points.
+        rb"|P[1-6](?![ \t][ -~\t\r]*\n[A-Za-z][!-~]*[ \t]+[-0-9])\s+(?:#|\d+\s+\d+\s)",
         (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pbm", ".pnm", ".bmp", ".gif", ".webp"),
         is_sequential=True,
     ),

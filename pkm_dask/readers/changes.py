@@ -4,6 +4,7 @@ import hashlib
 import uuid
 
 from pkm_dask.readers.arrays.side_files import files_beside_rasters
+from pkm_dask.readers.delta_log import DeltaFile
 from pkm_dask.readers.files import input_files, is_zarr, reading
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
@@ -32,4 +33,6 @@ def fingerprint(source: str, options: ReadOptions = _NO_OPTIONS) -> str:
             # The chunks of a store on the web cannot be listed.
             for version in [uuid.uuid4().hex] if file.is_web and is_zarr(file) else versions(file):
                 digest.update(repr(version).encode())
+        if isinstance(file, DeltaFile):
+            digest.update(repr(file.state).encode())
     return digest.hexdigest()

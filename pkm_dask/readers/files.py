@@ -1,34 +1,37 @@
-"""Which files a source names, and whether they have changed."""
+"""Which files a source names."""
 
+import functools
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
-from pkm_dask.readers.catalog import IMAGE_SUFFIXES
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.companions import without_companions
+from pkm_dask.readers.delta_log import live_files
 from pkm_dask.readers.faults import explained
+from pkm_dask.readers.names import (
+    SPARK_JSON,
+    images_and_others,
+    is_hidden,
+    is_image,
+    is_leftover,
+    is_visible_data,
+    is_visible_folder,
+    without_leftovers,
+)
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.table_formats import INNER_FOLDER, is_delta_table
 from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.urls import without_secrets
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-# Hidden files, the markers of Spark and Hadoop, and the lock files of office programs.
-_HIDDEN = (".", "_", "~$")
-_NOT_DATA = re.compile(
-    r"(readme|licen[cs]e)(\.\w+)?|thumbs\.db|desktop\.ini"
-    r"|.*\.(md|pdf|html?|json|ya?ml|log|names|png|jpe?g|py|ipynb|sh|md5|sha256|crc|lock|partial)",
-    re.IGNORECASE,
-)
 _NO_OPTIONS = ReadOptions()
-_SPARK_JSON = re.compile(r"part-.*\.json")
 
 
 @contextmanager
@@ -40,28 +43,6 @@ def reading(file: Location, kind: str = "") -> Iterator[None]:
         raise
     except Exception as error:
         raise explained(error, file, kind) from None
-
-
-def is_hidden(name: str) -> bool:
-    return name.startswith(_HIDDEN) and name not in (".", "..")
-
-
-def is_visible_data(name: str) -> bool:
-    return not (is_hidden(name) or _NOT_DATA.fullmatch(name))
-
-
-def is_image(name: str) -> bool:
-    return name.lower().endswith(IMAGE_SUFFIXES)
-
-
-def is_visible_image(path: str) -> bool:
-    return is_image(path) and not any(map(is_hidden, path.split("/")))
-
-
-def images_and_others(paths: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The paths are those within a folder or an archive."""
-    others = [path for path in paths if not is_image(path) and all(map(is_visible_data, path.split("/")))]
-    return list(filter(is_visible_image, paths)), without_companions(others)
 
 
 def takes_images(images: Sequence[str], others: Sequence[str], options: ReadOptions) -> bool:
@@ -88,6 +69,7 @@ class Listing:
     files: list[Location]
     others: Sequence[Location] = ()
     """The images that were passed over for other files, or those files if the images were taken."""
+    leftovers: Sequence[Location] = ()
 
     @property
     def are_images(self) -> bool:
@@ -105,37 +87,51 @@ def printable(path: str) -> str:
 
 def list_input(source: str, options: ReadOptions = _NO_OPTIONS) -> Listing:
     """The files and Zarr stores that a path, folder or glob names, with part-2 before part-10."""
-    location = Location.of(source)
+    location, pattern = Location.of(source), "*"
     with reading(location):
         if location.is_folder() and not is_zarr(location):
-            root, found = location, list(_files_under(location))
+            root, matches = location, {location: True}
         elif location.exists() or is_zarr(location):
-            return Listing(Location(location.url.rpartition("/")[0]), [location])
+            return Listing(_parent(location), [location])
         elif glob.has_magic(source) and not location.is_web:
-            root = _fixed_start(location)
-            found = [file for match in _matches(location, root) for file in _files_of(*match)]
+            root, pattern = _fixed_start(location), _last_name(location)
+            matches = dict(_matches(location, root))
         else:
             raise InputError(f"{location} does not exist. Check the path.")
-    files, others = _data_among(sorted(set(found), key=lambda file: natural_order(file.url)), options)
+        found = sorted(set(_files_in(root, matches)), key=lambda file: natural_order(file.url))
+        urls = [file.url for file in found if not is_hidden(_last_name(file))]
+        # A pattern such as *.bak asks for such files.
+        is_asked = is_leftover(pattern) and not any(matches.values())
+    passed_over = set() if is_asked else set(urls).difference(without_leftovers(urls))
+    leftovers = [file for file in found if file.url in passed_over]
+    files, others = _data_among([file for file in found if file.url not in passed_over], pattern, options)
     if not files:
-        raise InputError(f"{location} matches no data files. Check the path.")
-    return Listing(root, files, others)
+        hint = (
+            f" {leftovers[0].name} is named like a temporary file; to read it, name it." if leftovers else ""
+        )
+        raise InputError(f"{location} matches no data files. Check the path.{hint}")
+    return Listing(root, files, others, leftovers)
 
 
 def input_files(source: str, options: ReadOptions = _NO_OPTIONS) -> list[Location]:
     return list_input(source, options).files
 
 
-def _data_among(found: list[Location], options: ReadOptions) -> tuple[list[Location], list[Location]]:
-    images, others = images_and_others(list(map(_last_name, found)))
+def _data_among(
+    found: list[Location], pattern: str, options: ReadOptions
+) -> tuple[list[Location], list[Location]]:
+    names = [name for name in map(_last_name, found) if not is_hidden(name)]
+    images, others = images_and_others(names)
 
-    def named(names: Iterable[str]) -> list[Location]:
-        wanted = set(names)
+    def named(some: Sequence[str]) -> list[Location]:
+        wanted = set(some)
         return [file for file in found if _last_name(file) in wanted]
 
     if takes_images(images, others, options):
         return named(images), named(others)
-    return named(others or filter(_SPARK_JSON.fullmatch, map(_last_name, found))), named(images)
+    # JSON is data if nothing else is, and so are the notes that a pattern such as *.log asks for.
+    asked = [name for name in names if name.endswith(".json") or not is_visible_data(pattern)]
+    return named(others or list(filter(SPARK_JSON.fullmatch, names)) or asked), named(images)
 
 
 def _last_name(file: Location) -> str:
@@ -162,7 +158,7 @@ def _matches(pattern: Location, root: Location) -> Iterator[tuple[Location, bool
     rest = pattern.url[len(root.url) + 1 :]
     if pattern.is_local:
         found = glob.glob(rest, root_dir=root.url or "/", recursive=True)
-        names = {name: (root / name).is_folder() for name in found}
+        names = {name.replace(os.sep, "/"): (root / name).is_folder() for name in found}
     else:
         prefix = f"{pattern.filesystem.path_of(root.url)}/"
         details = pattern.filesystem.glob(glob.escape(prefix) + rest, detail=True)
@@ -180,14 +176,16 @@ def _matches(pattern: Location, root: Location) -> Iterator[tuple[Location, bool
 
 
 def _is_passed_over(entry: Location) -> bool:
-    return not is_visible_data(entry.name) or entry.name.endswith(workspace.SUFFIX)
+    return not is_visible_folder(entry.name) or entry.name.endswith(workspace.SUFFIX)
 
 
 def _files_of(entry: Location, is_a_folder: bool) -> Iterator[Location]:
     if not is_a_folder:
         yield entry
     elif _is_passed_over(entry):
-        return
+        if is_leftover(entry.name):
+            # So that it is reported.
+            yield entry
     elif not is_zarr(entry):
         yield from _files_under(entry)
     elif kind_of(entry) in (None, "dataset"):
@@ -195,8 +193,46 @@ def _files_of(entry: Location, is_a_folder: bool) -> Iterator[Location]:
 
 
 def _files_under(folder: Location) -> Iterator[Location]:
-    for name, is_a_folder in folder.entries().items():
+    entries = folder.entries()
+    if is_delta_table(folder, entries):
+        yield from live_files(folder)
+        return
+    for name, is_a_folder in entries.items():
         yield from _files_of(folder / name, is_a_folder)
+
+
+def _parent(entry: Location) -> Location:
+    return Location(entry.url.rpartition("/")[0])
+
+
+def _files_in(root: Location, matches: dict[Location, bool]) -> Iterator[Location]:
+    """Those of the matches. Within a Delta Lake table, only the live ones."""
+
+    def table_around(entry: Location) -> Location | None:
+        is_outside = len(entry.url) <= len(root.url)
+        if is_outside and not INNER_FOLDER.fullmatch(entry.name):
+            return None
+        return table_at(_parent(entry))
+
+    @functools.cache
+    def table_at(folder: Location) -> Location | None:
+        # The user may have rights to nothing above the input.
+        with suppress(PermissionError):
+            if folder.url.rpartition("://")[2] and is_delta_table(folder, folder.entries()):
+                return folder
+        return table_around(folder)
+
+    within: dict[Location, set[str]] = {}
+    for entry, is_a_folder in matches.items():
+        if table := table_around(entry):
+            within.setdefault(table, set()).add(entry.url)
+        else:
+            yield from _files_under(entry) if entry == root else _files_of(entry, is_a_folder)
+    for table, urls in within.items():
+        for file in live_files(table):
+            steps = file.url.split("/")
+            if any("/".join(steps[:depth]) in urls for depth in range(1, len(steps) + 1)):
+                yield file
 
 
 def size_of(file: Location) -> int:

@@ -8,27 +8,24 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 from pkm_dask.errors import InputError
+from pkm_dask.readers import limits, sniffing
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS
 from pkm_dask.readers.columns import listing
 from pkm_dask.readers.companions import without_companions
 from pkm_dask.readers.content import Content
-from pkm_dask.readers.files import (
-    images_and_others,
-    images_left_out,
-    is_visible_data,
-    is_zarr,
-    reading,
-    takes_images,
-)
+from pkm_dask.readers.files import images_left_out, is_zarr, reading, takes_images
+from pkm_dask.readers.names import SPARK_JSON, images_and_others, is_visible_data, without_leftovers
 from pkm_dask.readers.options import ReadOptions, several
+from pkm_dask.readers.table_formats import DELTA_LOG, refuse_table_formats
 from pkm_dask.store.location import Location
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-TAR = re.compile(rb".{257}ustar", re.DOTALL)
+TAR = re.compile(rb".{257}ustar(?:\x00|  \x00)", re.DOTALL)
 _UNREAD = {
     "a 7z or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
     "a pickle, which can run code when loaded": rb"\x80[\x02-\x05]",
@@ -36,8 +33,7 @@ _UNREAD = {
     "a 64-bit-data (CDF-5) NetCDF file": rb"CDF\x05",
     "a PDF document": rb"%PDF-",
     "a Git LFS pointer, not the data itself": rb"version https://git-lfs",
-    "a web page or XML document": rb"\s*<(?i:!doctype|html|\?xml|table)",
-    "JSON, but not with a row on each line": rb'\s*(?:\{\s*"|\[\s*[\[{"]|\[\s*-?[0-9][0-9.eE+-]*\s*,)',
+    "a web page or XML document": rb"\s*<(?i:!doctype|html|\?xml|table)\b",
 }
 
 
@@ -98,10 +94,27 @@ def _as_ascii(head: bytes) -> bytes:
     return head.removeprefix(codecs.BOM_UTF8)
 
 
+def _is_json_lines(content: Content, text: bytes) -> bool:
+    """Where the head cannot tell: Spark's part of one row, or a first line that is longer."""
+    if not text.startswith((b"{", b"[")) or b"\n" in text.rstrip():
+        return False
+    if SPARK_JSON.fullmatch(content.name):
+        return True
+    with closing(content.pieces(limits.LINE_BYTES, "text")) as pieces:
+        return len(text) >= sniffing.HEAD_BYTES - 3 and sniffing.is_json_lines(_as_ascii(next(pieces)))
+
+
 def _format_of(content: Content, head: bytes, options: ReadOptions) -> str:
     if TAR.match(head):
         return "images"
     text = _as_ascii(head)
+    if sniffing.is_binary_word2vec(head):
+        raise InputError(
+            f"{content.file} is in word2vec's binary format, which pkm-dask does not read. Save it as text, "
+            "as with gensim's save_word2vec_format(binary=False)."
+        )
+    if _is_json_lines(content, text):
+        return "jsonl"
     found = next((row for row in FORMATS.values() if row.matches(text if row.is_sequential else head)), None)
     if found and found.name == "words":
         # It is also a table, and a flag for tables says to read it as one.
@@ -110,12 +123,14 @@ def _format_of(content: Content, head: bytes, options: ReadOptions) -> str:
     found = found or next((row for row in FORMATS.values() if content.name.endswith(row.suffixes)), None)
     if found:
         return "images" if found.name == "geotiff" and options.resize else found.name
-    for description, signature in _UNREAD.items():
-        if re.match(signature, text, re.DOTALL):
-            raise InputError(
-                f"{content.file} is {description}. Unpack it, or convert it to a format that pkm-dask reads: "
-                f"{', '.join(FORMATS)}."
-            )
+    unread = [
+        description for description, signature in _UNREAD.items() if re.match(signature, text, re.DOTALL)
+    ]
+    if unread or sniffing.is_json_document(text):
+        raise InputError(
+            f"{content.file} is {unread[0] if unread else 'JSON, but not with a row on each line'}. "
+            f"Unpack it, or convert it to a format that pkm-dask reads: {', '.join(FORMATS)}."
+        )
     if head.startswith(ZIP):
         return "npz" if ".npz" in content.name else "excel"
     # MATLAB 4 has no signature, and ARFF may be in UTF-16 without a mark.
@@ -146,12 +161,16 @@ def _inside_zip(content: Content, options: ReadOptions) -> Content:
         raise InputError(
             f"{content.file} holds a pickle, which can run code. Save it as safetensors or .npy."
         )
-    members = [name for name in names if all(map(is_visible_data, name.split("/")))]
-    members, wanted = without_companions(members), several(options.var)
+    members = without_companions(list(filter(is_visible_data, kept := without_leftovers(names))))
+    wanted = several(options.var)
     chosen = [name for name in names if name in wanted] or [
         name for name in names if any(names_member(var, name) for var in wanted)
     ]
-    images, others = images_and_others(names)
+    if not chosen:
+        if any(DELTA_LOG in name.split("/") for name in names):
+            raise InputError(f"{content.file} holds a Delta Lake table. Unzip it, and give its folder.")
+        refuse_table_formats(content.file, names)
+    images, others = images_and_others(kept)
     # A lone TIFF file may be a raster.
     is_lone = len(images) == 1 and members == images and not options.wants_images
     if not (chosen or is_lone) and takes_images(images, others, options):

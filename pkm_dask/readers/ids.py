@@ -1,10 +1,13 @@
 """Ids of any type, or of several columns. A store holds integers or text, and a schema has the rest."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import quote_from_bytes, unquote_to_bytes
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +15,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pkm_dask.engine.blocks import RowReader
-from pkm_dask.readers.arrow_types import decoded, storage_of
+from pkm_dask.readers.arrow_types import decoded, extension_of, is_text, storage_of
 
 _BETWEEN, _SHOWN_BETWEEN = "\x1f", "\u241f"
+_EXACT = b"pkm_exact"
 _PRINTABLE = bytes(range(32, 127)).replace(b"%", b"")
 
 
@@ -26,14 +30,14 @@ def in_arrow(values: NDArray[Any]) -> pa.Array:
     return pa.array(values.astype("M8[s]") if is_coarse else values, from_pandas=True)
 
 
+def _is_encoded(kind: pa.DataType) -> bool:
+    return pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
+
+
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType):
         return _plain_type(kind.storage_type)
-    return _plain_type(kind.value_type) if pa.types.is_dictionary(kind) else kind
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null())
+    return _plain_type(kind.value_type) if _is_encoded(kind) else kind
 
 
 def _is_bytes(kind: pa.DataType) -> bool:
@@ -49,41 +53,74 @@ def _spelled_type(kind: pa.DataType) -> pa.DataType:
     return pa.float32() if kind == pa.float16() else kind
 
 
-def as_text(column: pa.Array) -> pa.Array:
+def _spelled(column: pa.Array) -> pa.Array:
     column = decoded(storage_of(column))
-    if pa.types.is_fixed_size_binary(column.type):
-        column = pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())
-    elif _is_bytes(column.type):
-        column = pa.array(
-            [quote_from_bytes(cell or b"", _PRINTABLE) for cell in column.to_pylist()], pa.string()
-        )
-    return column.cast(_spelled_type(column.type)).cast(pa.string()).fill_null("")
+    if _is_bytes(column.type):
+        is_fixed = pa.types.is_fixed_size_binary(column.type)
+        encode = bytes.hex if is_fixed else partial(quote_from_bytes, safe=_PRINTABLE)
+        return pa.array([None if cell is None else encode(cell) for cell in column.to_pylist()], pa.string())
+    return column.cast(_spelled_type(column.type)).cast(pa.string())
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    return _spelled(column).fill_null("")
+
+
+def readable(field: pa.Field, column: pa.Array) -> pa.Array:
+    """As numbers, times or text, which is all that CSV has."""
+    kind, extension = field.type, extension_of(field)
+    if extension.startswith("pandas."):
+        import pandas.core.arrays.arrow.extension_types  # noqa: F401 (it registers them)
+
+        schema = pa.ipc.read_schema(pa.schema([field]).serialize())
+        stored = storage_of(column)
+        cells = schema[0].type.to_pandas_dtype().__from_arrow__(schema[0].type.wrap_array(stored)).astype(str)
+    elif extension == "arrow.uuid":
+        cells = [cell and str(UUID(bytes=cell)) for cell in storage_of(column).to_pylist()]
+    elif extension or pa.types.is_nested(kind):
+        cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
+    elif is_text(kind) or not (pa.types.is_primitive(kind) or pa.types.is_decimal(kind)):
+        return _spelled(column)
+    else:
+        return column.cast(pa.float32()) if kind == pa.float16() else column
+    return pa.array(cells, pa.string(), from_pandas=True)
 
 
 def is_whole(kind: pa.DataType) -> bool:
     return pa.types.is_integer(_plain_type(kind)) and _plain_type(kind) != pa.uint64()
 
 
-def stored_ids(columns: Sequence[pa.Array]) -> NDArray[Any]:
-    if len(columns) > 1:
-        parts = (pc.replace_substring(as_text(column), _BETWEEN, _SHOWN_BETWEEN) for column in columns)
-        return pc.binary_join_element_wise(*parts, _BETWEEN).to_numpy(zero_copy_only=False)
-    if is_whole(columns[0].type) and not columns[0].null_count:
-        return decoded(storage_of(columns[0])).cast(pa.int64()).to_numpy()
-    return as_text(columns[0]).to_numpy(zero_copy_only=False)
+def stored_ids(columns: Sequence[pa.Array], *, exact: bool = False) -> NDArray[Any]:
+    """`exact` gives text that tells a null from an empty cell. Several columns are always exact."""
+    if not (exact or columns[1:]):
+        if is_whole(columns[0].type) and not columns[0].null_count:
+            return decoded(storage_of(columns[0])).cast(pa.int64()).to_numpy()
+        return as_text(columns[0]).to_numpy(zero_copy_only=False)
+    texts = list(map(_spelled, columns))
+    parts = (pc.replace_substring(text.fill_null(""), _BETWEEN, _SHOWN_BETWEEN) for text in texts)
+    stored = pc.binary_join_element_wise(*parts, _BETWEEN).to_numpy(zero_copy_only=False)
+    # Where that is ambiguous, a further part has the cells as JSON. Older releases pass over it.
+    are_odd = (pc.or_(pc.equal(text, ""), pc.match_substring(text, _BETWEEN)) for text in texts)
+    rows = np.flatnonzero(np.any([is_odd.fill_null(False) for is_odd in are_odd], axis=0))
+    for row, *cells in zip(rows, *(text.take(rows).to_pylist() for text in texts), strict=True):
+        stored[row] += _BETWEEN + json.dumps(cells)
+    return stored
 
 
-def schema_of(fields: Iterable[pa.Field]) -> str | None:
+def schema_of(fields: Iterable[pa.Field], *, exact: bool = False) -> str | None:
     """None if the stored ids are all there is to say."""
     fields = [
-        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
-        for field in fields
+        field.with_type(field.type.value_type) if _is_encoded(field.type) else field for field in fields
     ]
-    if len(fields) == 1 and (
-        _is_text(fields[0].type) or (fields[0].type == pa.int64() and not fields[0].metadata)
-    ):
+    exact = exact or len(fields) > 1
+    if not exact and (is_text(fields[0].type) or (fields[0].type == pa.int64() and not fields[0].metadata)):
         return None
-    return base64.b64encode(pa.schema(field.with_nullable(True) for field in fields).serialize()).decode()
+    schema = pa.schema((field.with_nullable(True) for field in fields), {_EXACT: b""} if exact else None)
+    return base64.b64encode(schema.serialize()).decode()
+
+
+def is_exact(schema: str | None) -> bool:
+    return schema is not None and _EXACT in (_read_schema(schema).metadata or {})
 
 
 def _read_schema(text: str) -> pa.Schema:
@@ -104,24 +141,35 @@ def common_schema(texts: Iterable[str | None]) -> str | None:
 
 def _as_type(column: pa.Array, kind: pa.DataType) -> pa.Array:
     plain = _plain_type(kind)
-    if _is_text(column.type) and not _is_text(plain):
-        column = pc.if_else(pc.equal(column, ""), None, column)
     if _is_bytes(plain):
         decode = bytes.fromhex if pa.types.is_fixed_size_binary(plain) else unquote_to_bytes
         column = pa.array([cell and decode(cell) for cell in column.to_pylist()], plain)
-    elif not _is_text(plain):
+    elif not is_text(plain):
         column = column.cast(_spelled_type(plain)).cast(plain)
     return kind.wrap_array(column) if isinstance(kind, pa.BaseExtensionType) else column
+
+
+def _cells(stored: pa.Array, fields: Sequence[pa.Field], exact: bool) -> Iterator[pa.Array]:
+    split, width = pc.split_pattern(stored, _BETWEEN), len(fields)
+    is_odd = pc.greater(pc.list_value_length(split), width)
+    odd = [json.loads(parts[width]) for parts in split.filter(is_odd).to_pylist()] if exact else []
+    for index, field in enumerate(fields):
+        cells = pc.list_element(split, index) if exact or width > 1 else stored
+        if exact or not is_text(_plain_type(field.type)):
+            cells = pc.if_else(pc.equal(cells, ""), None, cells)
+        yield (
+            pc.replace_with_mask(cells, is_odd, pa.array([row[index] for row in odd], pa.string()))
+            if odd
+            else cells
+        )
 
 
 def restored_ids(stored: NDArray[Any], name: str, schema: str | None) -> pa.Table:
     column = pa.array(stored.astype(object), pa.string()) if stored.dtype.kind in "OT" else pa.array(stored)
     if schema is None:
         return pa.table({name: column})
-    fields, parts = list(_read_schema(schema)), [column]
-    if len(fields) > 1:
-        split = pc.split_pattern(column, _BETWEEN)
-        parts = [pc.list_element(split, index) for index in range(len(fields))]
+    fields = list(_read_schema(schema))
+    parts = _cells(column, fields, is_exact(schema)) if is_text(column.type) else [column]
     columns = [_as_type(part, field.type) for part, field in zip(parts, fields, strict=True)]
     typed = (field.with_type(column.type) for field, column in zip(fields, columns, strict=True))
     return pa.table(columns, pa.schema(typed))

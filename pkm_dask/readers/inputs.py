@@ -1,6 +1,7 @@
 """Open the files of one input, each with the reader for its format, and see that every flag has a use."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from pkm_dask.readers.arrays.opening import OpenArray, open_array
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS, flag_name
 from pkm_dask.readers.columns import listing
 from pkm_dask.readers.content import Content
+from pkm_dask.readers.delta_log import DeltaFile
 from pkm_dask.readers.files import Listing, images_left_out, reading, relative
 from pkm_dask.readers.formats import identify, names_member
 from pkm_dask.readers.options import ReadOptions, several
@@ -44,9 +46,12 @@ class Opener:
     def of(cls, source: str, found: Listing, options: ReadOptions, scratch: str | None) -> "Opener":
         kinds = list({file.url.rpartition(".")[2]: file for file in found.files}.values())
         is_mixed = len(kinds) > 1 and not found.are_images
-        formats = {identify(file, options, scratch).format for file in kinds[:_MOST_KINDS] if is_mixed}
-        flags = frozenset(flag for name in formats for flag in FORMATS[name].flags)
-        return cls(Location.of(source), found.root, options, scratch, flags)
+        flags: set[str] = set()
+        for file in kinds[:_MOST_KINDS] if is_mixed else ():
+            # A file that cannot be told is reported when its rows are read.
+            with suppress(InputError):
+                flags.update(FORMATS[identify(file, options, scratch).format].flags)
+        return cls(Location.of(source), found.root, options, scratch, frozenset(flags))
 
     def source_of(self, files: Sequence[Location], counts: Sequence[int]) -> Source:
         names = tuple(relative(file, self.root) for file in files)
@@ -85,7 +90,12 @@ class Opener:
     def _open_content(self, content: Content, options: ReadOptions, run: Run) -> "OpenArray | Table":
         row = FORMATS[content.format]
         warnings = self._check_flags(options, row.flags, content.file, row.name)
-        opened = row.load_reader()(content if row.is_sequential else content.unpacked(), options)
+        if isinstance(content.file, DeltaFile):
+            from pkm_dask.readers.tables.delta import open_delta_file
+
+            opened = open_delta_file(content, content.file)
+        else:
+            opened = row.load_reader()(content if row.is_sequential else content.unpacked(), options)
         opened.notes.warnings += warnings
         if isinstance(opened, Container):
             return open_array(opened, options, run)

@@ -25,6 +25,8 @@ class Notes:
     left_out: dict[str, str] = field(default_factory=dict)
     """The reason for each column that is not a feature and has no other role."""
     warnings: list[str] = field(default_factory=list)
+    ends_inside_line: bool | None = None
+    """Of a text file that may do so, once it has been read."""
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:

@@ -39,18 +39,29 @@ def map_files(name: str, function: Callable[[Location], T], files: Sequence[Loca
 
 
 def _write_part(
-    write_file: WriteFile, files: Sequence[Location], folder: Location, target: Target | None, start: int
+    write_file: WriteFile,
+    files: Sequence[Location],
+    folder: Location,
+    target: Target | None,
+    start: int,
+    hashes_ids: bool,
 ) -> tuple[Written, list[Any], list[tuple[int, StoredArray]]]:
     # A task may run twice, so each run has a place of its own. float64 holds the values of any file.
     place = folder / uuid.uuid4().hex
     features = RowAppender(target, start, place) if target else None
-    writer = RowWriter(place, None if target else "float64", features)
+    writer = RowWriter(place, None if target else "float64", features, hashes_ids=hashes_ids)
     reports = [write_file(file, writer) for file in files]
     return writer.close(), reports, features.edges if features else []
 
 
 def write_parts(
-    write_file: WriteFile, files: Sequence[Location], folder: Location, run: Run, target: Target | None = None
+    write_file: WriteFile,
+    files: Sequence[Location],
+    folder: Location,
+    run: Run,
+    target: Target | None = None,
+    *,
+    hashes_ids: bool = False,
 ) -> tuple[list[Written], list[Any]]:
     """The parts that have rows, and the report of each file.
 
@@ -59,7 +70,9 @@ def write_parts(
     size, calls = _share(len(files)), []
     for first in range(0, len(files), size):
         start = target.starts[first] if target else 0
-        calls.append(partial(_write_part, write_file, files[first : first + size], folder, target, start))
+        calls.append(
+            partial(_write_part, write_file, files[first : first + size], folder, target, start, hashes_ids)
+        )
     results = run("read-files", calls)
     if target:
         chunks = itertools.groupby((edge for _, _, edges in results for edge in edges), itemgetter(0))

@@ -147,6 +147,18 @@ def _with_marks(outcome: Outcome, options: ReadOptions) -> Outcome:
     return replace(outcome, dataset=replace(source, n_entries=None) if 0 in marked else source)
 
 
+def _refuse_rounded_ids(stored: Dataset, positions: dict[str, int], file: Location) -> None:
+    """A table's features are stored as floats, which lack the last digits of a long number."""
+    first_rows = stored.rows(*row_ranges(stored)[0])
+    for name, position in positions.items():
+        values = dense(first_rows.take(np.array([position]), axis=1))
+        if values.dtype.kind == "f" and (np.abs(values) >= 2**53).any():
+            raise InputError(
+                f"--id {name}: {file} kept that column as floats, without all its digits. "
+                f"Ingest the input again with --id {name}."
+            )
+
+
 def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: Run) -> Outcome:
     """Positions count among the columns of the original input, so flags can be repeated on our store."""
     outcome = _with_marks(outcome, options)
@@ -166,6 +178,8 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
         if (name := getattr(roles, role)) not in (None, getattr(origin, role)):
             outcome = with_role(outcome, role, name, source.features, run, position(name, role))
     if roles.ids and ", ".join(roles.ids) != origin.id:
+        if source.source:
+            _refuse_rounded_ids(source, {name: position(name, "id") for name in roles.ids}, file)
         outcome = with_ids(
             outcome, {name: Values(source.features, position(name, "id"), "id") for name in roles.ids}
         )

@@ -19,7 +19,9 @@ from pkm_dask.store.dataset_store import ROW_ARRAYS
 from pkm_dask.store.location import Location
 
 MIXED_FILES = "The files differ in their labels, weights or ids. Use a glob that matches files of one kind."
+ID_HASHES = "id_hashes"
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)\.0+")
+_WHOLE_SECOND = re.compile(r"(?<=:[0-9]{2}:[0-9]{2})\.0+$")
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,24 @@ def class_name(value: object) -> str:
     return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(text)) else text
 
 
+def _class_key(name: str) -> str:
+    """Formats differ in how they spell true, false and a whole second."""
+    return name.lower() if name.lower() in ("true", "false") else _WHOLE_SECOND.sub("", name)
+
+
+def id_hashes(ids: NDArray[Any]) -> NDArray[np.uint64]:
+    """The same in any process."""
+    from pandas.util import hash_array
+
+    return hash_array(ids if ids.dtype.kind == "i" else ids.astype(object, copy=False), categorize=False)
+
+
 class ClassNumbering:
     """Numbers the classes of many batches in the order in which they first appear."""
 
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}
+        self._spellings: dict[str, str] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,7 +71,8 @@ class ClassNumbering:
 
     def translation(self, names: Sequence[str]) -> NDArray[np.int32]:
         """A table from a batch's codes to ours. Its last entry leaves -1 as it is."""
-        codes = [self._codes.setdefault(class_name(name), len(self._codes)) for name in names]
+        spelled = (self._spellings.setdefault(_class_key(name), name) for name in map(class_name, names))
+        codes = [self._codes.setdefault(name, len(self._codes)) for name in spelled]
         limits.check_classes(len(self._codes))
         return np.array([*codes, -1], np.int32)
 
@@ -70,14 +86,24 @@ class Written:
 
     def fields(self) -> dict[str, Any]:
         """The fields of a `Dataset` that these rows settle."""
-        return {**self.arrays, "n_rows": self.n_rows, "class_names": self.class_names}
+        arrays = {name: reader for name, reader in self.arrays.items() if name != ID_HASHES}
+        return {**arrays, "n_rows": self.n_rows, "class_names": self.class_names}
 
 
 class RowWriter:
     def __init__(
-        self, location: Location, dtype: str | None = None, features: RowAppender | None = None
+        self,
+        location: Location,
+        dtype: str | None = None,
+        features: RowAppender | None = None,
+        *,
+        hashes_ids: bool = False,
     ) -> None:
-        """Without `dtype`, the features keep the type of the first batch. `features` sends them elsewhere."""
+        """Without `dtype`, the features keep the type of the first batch. `features` sends them elsewhere.
+
+        `hashes_ids` also writes the hashes of text ids, which are far quicker to read again.
+        """
+        self._hashes_ids = hashes_ids
         self._location = location
         self._dtype = dtype
         self._appenders: dict[str, RowAppender | CompressedAppender] = (
@@ -93,8 +119,11 @@ class RowWriter:
         if self._n_rows and has_text_ids != self._has_text_ids:
             raise InputError(MIXED_FILES)
         self._has_text_ids = has_text_ids
-        for name in ROW_ARRAYS:
-            if (values := getattr(rows, name)) is None:
+        arrays = {name: getattr(rows, name) for name in ROW_ARRAYS}
+        if self._hashes_ids and has_text_ids:
+            arrays[ID_HASHES] = id_hashes(arrays["ids"])
+        for name, values in arrays.items():
+            if values is None:
                 continue
             if name == "classes":
                 values = self._classes.translation(rows.class_names)[values]

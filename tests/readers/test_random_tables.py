@@ -63,3 +63,33 @@ def test_random_tables_in_random_dialects(read_text, monkeypatch, table, block_b
     monkeypatch.setattr(lines, "BLOCK_BYTES", block_bytes)
     rows, content = table
     np.testing.assert_array_equal(read_text(content).rows, rows, strict=True)
+
+
+LOOKALIKES = [
+    "2026-03-01 00:{0:02}:00", "2026-03-01T10:{0:02}:00+01:00", "{0}:30", "10:{0:02}:07", "1:{0:02}.25",
+    "3/{0}/2026 1:05 PM", "{0}:4", "http://h.org:80/?q={0}#a", "10.0.0.{0}:80", "P{0}", "[{0},9)",
+    '{{"k": {0}}}', "",
+]  # fmt: skip
+
+
+@settings(max_examples=60)
+@given(
+    cell=st.sampled_from(LOOKALIKES),
+    separator=st.sampled_from(",;\t| \x01"),
+    shape=st.tuples(st.sampled_from([2, 30]), st.sampled_from([1, 3])),
+    place=st.integers(0, 3),
+    has_header=st.booleans(),
+)
+def test_times_ratios_and_addresses_leave_a_table_a_table(
+    read_text, cell, separator, shape, place, has_header
+):
+    rows = (np.random.default_rng(0).integers(8, 400, shape) / (1 if cell == "P{0}" else 4)).tolist()
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, delimiter=separator, lineterminator="\n")
+    writer.writerows([[*"abc"[: shape[1]], "d"]] * has_header)
+    for at, row in enumerate(rows, 1):
+        numbers = [f"{value:g}" for value in row]
+        writer.writerow(
+            [*numbers[:place], cell.format(at) or ("NA" if separator == " " else ""), *numbers[place:]]
+        )
+    assert read_text(buffer.getvalue(), "data").rows == rows

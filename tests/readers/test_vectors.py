@@ -1,5 +1,6 @@
 """Vectors in every guise, and the hand-written detection of the text formats."""
 
+import gzip
 import io
 import json
 import struct
@@ -264,3 +265,22 @@ def test_the_nan_that_python_writes_in_json_is_a_missing_value(read_text):
 
 def test_blank_lines_are_not_counted_as_words(read_text):
     assert read_text("2 2\na 1 2\n  \n\n\t\nb 3 4\n").rows == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_binary_word2vec_is_refused_by_name(read_text, tmp_path, pack):
+    write_words(path := tmp_path / "vectors", E, [f"wört{at}" for at in range(30)], binary=True)
+    with pytest.raises(InputError, match="word2vec's binary format"):
+        read_text(pack(path.read_bytes()))
+
+
+def test_json_lines_that_are_longer_than_the_head(read_text):
+    rows = np.random.default_rng(0).normal(size=(2, 4000)).tolist()
+    assert read_text("".join(json.dumps({"e": row}) + "\n" for row in rows), "a.json").rows == rows
+
+
+@pytest.mark.parametrize("kind", [pa.list_, pa.list_view])
+def test_vectors_that_start_with_many_nulls(read, tmp_path, kind):
+    column = pa.array([None] * 150 + E.tolist(), kind(pa.float64()))
+    pyarrow.feather.write_feather(pa.table({"v": column, "x": np.ones(180)}), tmp_path / "a")
+    assert read(tmp_path / "a", missing="drop", drop=("x",)).rows[150:] == E.tolist()

@@ -5,7 +5,6 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
-from uuid import UUID
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,8 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.arrow_types import extension_of, storage_of
-from pkm_dask.readers.ids import as_text
+from pkm_dask.readers.ids import readable
 from pkm_dask.store.files import replacing_file
 from pkm_dask.store.location import Location
 from pkm_dask.store.workspace import refuse_overlap
@@ -23,6 +21,8 @@ MEASURES = ["label", "distance", "margin"]
 CENTER_KEYS = ["cluster", "cluster_size"]
 MEMBERSHIP = "membership_{}"
 _FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"  # noqa: RUF001
+# Such as a 64-bit hash or a telephone number, which a spreadsheet cannot run.
+_SIGNED = r"^[-+][0-9]+(\.[0-9]+)?$"
 _HEADER_BYTES = 1 << 22
 
 
@@ -65,27 +65,17 @@ def _column_names(target: Location) -> list[str]:
 
 def _as_words(values: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a cell as a formula."""
-    return pc.replace_substring_regex(values, _FORMULA_START, r"'\1")
+    guarded = pc.replace_substring_regex(values, _FORMULA_START, r"'\1")
+    return (
+        guarded
+        if guarded == values
+        else pc.if_else(pc.match_substring_regex(values, _SIGNED), values, guarded)
+    )
 
 
 def _readable(field: pa.Field, column: pa.Array) -> pa.Array:
-    """CSV has only numbers, times and text."""
-    kind, extension = field.type, extension_of(field)
-    if extension.startswith("pandas."):
-        import pandas.core.arrays.arrow.extension_types  # noqa: F401 (it registers them)
-
-        schema = pa.ipc.read_schema(pa.schema([field]).serialize())
-        stored = storage_of(column)
-        cells = schema[0].type.to_pandas_dtype().__from_arrow__(schema[0].type.wrap_array(stored)).astype(str)
-    elif extension == "arrow.uuid":
-        cells = [cell and str(UUID(bytes=cell)) for cell in storage_of(column).to_pylist()]
-    elif extension or pa.types.is_nested(kind):
-        cells = [None if cell is None else str(cell) for cell in column.to_pylist()]
-    elif pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        return column.cast(pa.float32()) if kind == pa.float16() else column
-    else:
-        return _as_words(as_text(column))
-    return _as_words(pa.array(cells, pa.string(), from_pandas=True))
+    column = readable(field, column)
+    return _as_words(column) if column.type == pa.string() else column
 
 
 def _for_spreadsheets(table: pa.Table) -> pa.Table:

@@ -93,9 +93,11 @@ def _joined(
     source = opener.source_of(files, [shard.rows.n_rows if shard else 0 for shard in found])
     dataset = replace(dataset, **joined.fields(), dtype=dtype, chunk_rows=1, grid=None, source=source)
     if dataset.ids:
-        from pkm_dask.readers.ids import common_schema
+        from pkm_dask.readers.mixed_ids import with_one_id_type
 
-        dataset = replace(dataset, id_schema=common_schema(shard.id_schema for shard in shards))
+        dataset = with_one_id_type(
+            dataset, [(each.id_schema, each.rows.n_rows) for each in shards], run, notes
+        )
     entries = sum(
         shard.rows.n_rows * width if shard.n_entries is None else shard.n_entries for shard in shards
     )

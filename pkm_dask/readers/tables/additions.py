@@ -13,9 +13,12 @@ import pyarrow as pa
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.arrow_types import decoded, is_text
 from pkm_dask.readers.columns import distinct_names
+from pkm_dask.readers.delta_log import DeltaFile
+from pkm_dask.readers.names import is_partition
 from pkm_dask.readers.options import ReadOptions, several
-from pkm_dask.readers.tables.fields import NUMERIC
+from pkm_dask.readers.tables.fields import NUMERIC, Field
 from pkm_dask.readers.tables.numbers import PLAIN_INTEGER, Exact, marks_of
 from pkm_dask.readers.tables.table import Batch, Request, Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
@@ -40,8 +43,10 @@ class _Made:
 
 
 def _folder_values(file: Location, root: Location) -> dict[str, str | None]:
-    folders = file.url.removeprefix(f"{root.url}/").split("/")[:-1]
-    pairs = (folder.split("=", 1) for folder in folders if "=" in folder[1:])
+    # Within a Delta Lake table, the log has the values.
+    path = f"{file.table.folder.url}/" if isinstance(file, DeltaFile) else file.url
+    folders = path.removeprefix(f"{root.url}/").split("/")[:-1]
+    pairs = (folder.split("=", 1) for folder in folders if is_partition(folder))
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
@@ -73,6 +78,7 @@ class Additions:
     """For each, whether its values are whole numbers."""
     marks: frozenset[str]
     index: str | None
+    names: tuple[str, ...]
 
     @classmethod
     def of(cls, first: Table, files: Sequence[Location], root: Location, options: ReadOptions) -> "Additions":
@@ -80,15 +86,24 @@ class Additions:
         for key, value in (item for file in files for item in _folder_values(file, root).items()):
             keys[key] = keys.get(key, True) and bool(value is None or re.fullmatch(PLAIN_INTEGER, value))
         vectors = {first.names[index]: length for index, length in _text_vectors(first, options).items()}
+        vectors |= first.vectors
         name, values = first.row_range or (UNNAMED_INDEX, range(0))
-        says_more = name != UNNAMED_INDEX or (values.start, values.step) != (0, 1)
-        return cls(root, vectors, keys, marks_of(options), name if says_more else None)
+        # The range of a later part goes on from those before it.
+        says_more = name != UNNAMED_INDEX or (
+            first.file == files[0] and (values.start, values.step) != (0, 1)
+        )
+        return cls(root, vectors, keys, marks_of(options), name if says_more else None, first.names)
 
     def to(self, table: Table) -> Table:
         entries: list[int | _Made] = [
             self._vector(table, index) if name in self.vectors and not _is_numeric(table, index) else index
             for index, name in enumerate(table.names)
         ]
+        if table.omits_nulls:
+            stems = set(table.names)
+            entries += [
+                _absent(name) for name in self.names if {name, name.rpartition("[")[0]}.isdisjoint(stems)
+            ]
         values = _folder_values(table.file, self.root)
         entries += [
             self._constant(key, values.get(key)) for key in self.folder_keys if key not in table.names
@@ -103,12 +118,13 @@ class Additions:
         name, length = table.names[index], self.vectors[table.names[index]]
 
         def make(batch: Batch) -> Sequence[pa.Array]:
-            matrix = parse_vectors(
-                batch.columns[index],
-                length,
-                self.marks,
-                lambda row: f"{table.file}, {batch.place(row)}, column {name}",
-            )
+            def where(row: int) -> str:
+                return f"{table.file}, {batch.place(row)}"
+
+            if is_text((cells := decoded(batch.columns[index])).type):
+                matrix = parse_vectors(cells, length, self.marks, lambda row: f"{where(row)}, column {name}")
+            else:
+                matrix = Field(name, "float64", length).numbers(cells, where)
             return [pa.array(column) for column in np.ascontiguousarray(matrix.T)]
 
         kind = "float64" if length >= LEAST_BARE_LENGTH else SHORT_VECTORS
@@ -123,6 +139,10 @@ class Additions:
 
 def _is_numeric(table: Table, index: int) -> bool:
     return table.declared.get(index) in NUMERIC
+
+
+def _absent(name: str) -> _Made:
+    return _Made([name], "empty", pa.null(), lambda batch: [pa.nulls(len(batch))])
 
 
 def _ranged(name: str, values: range) -> _Made:

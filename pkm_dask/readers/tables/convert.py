@@ -1,10 +1,12 @@
 """Turn the cells of a table into rows of numbers, and name the first cell that is not one."""
 
+import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,12 +16,14 @@ from numpy.typing import NDArray
 
 from pkm_dask.core.sparse_rows import dense
 from pkm_dask.errors import InputError
-from pkm_dask.readers.arrow_types import decoded
+from pkm_dask.readers.arrow_types import decoded, is_text
 from pkm_dask.readers.columns import marked_values
-from pkm_dask.readers.ids import is_whole, stored_ids
+from pkm_dask.readers.ids import is_whole, schema_of, stored_ids
+from pkm_dask.readers.mixed_ids import IdRun
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.numbers import is_number, marks_of
 from pkm_dask.readers.tables.plan import TRUTHS, Plan
+from pkm_dask.readers.tables.records import PADDING
 from pkm_dask.readers.tables.table import Batch, Request, Table
 from pkm_dask.readers.writer import Rows, RowWriter
 
@@ -37,14 +41,19 @@ class Tally:
     skipped: Counter[str] = field(default_factory=Counter)
     incomplete_rows: int = 0
     n_rows: int = 0
+    id_runs: tuple[IdRun, ...] = ()
+    needs_exact_ids: bool = False
 
     def __add__(self, other: "Tally") -> "Tally":
+        runs = itertools.groupby((*self.id_runs, *other.id_runs), itemgetter(0))
         return Tally(
             self.numbers + other.numbers,
             self.words + other.words,
             self.skipped + other.skipped,
             self.incomplete_rows + other.incomplete_rows,
             self.n_rows + other.n_rows,
+            tuple((schema, sum(count for _, count in some)) for schema, some in runs),
+            self.needs_exact_ids or other.needs_exact_ids,
         )
 
 
@@ -105,9 +114,10 @@ class Converter:
                 values = np.where(np.isnan(weights)[:, None], np.nan, values)
                 weights = np.nan_to_num(weights)
         for name in plan.watched:
-            tally.numbers[name], tally.words[name] = self._count(self._text(batch, name))
+            if is_text(kind := batch.columns[self._positions[name]].type) or _holds_numbers(kind):
+                tally.numbers[name], tally.words[name] = self._count(self._text(batch, name))
         classes, class_names = (None, []) if origin.label is None else self._classes(batch, origin.label)
-        ids = self._ids(batch) if plan.ids else None
+        ids = self._ids(batch, tally) if plan.ids else None
         return Rows(values, weights, classes, class_names, ids), tally, sums
 
     def _numbers(self, batch: Batch) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
@@ -186,7 +196,7 @@ class Converter:
             column = decoded(column)
             if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_fixed_size_binary(column.type):
                 column = pa.array([None if cell is None else str(cell) for cell in column.to_pylist()])
-            return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+            return pc.utf8_trim(column.cast(pa.string()).fill_null(""), PADDING)
         except pa.ArrowException:
             raise InputError(
                 f"{self._table.file}, column {name} holds {column.type}, which is neither numbers nor text. "
@@ -205,19 +215,24 @@ class Converter:
         encoded = pc.if_else(is_missing, None, cells).dictionary_encode()
         return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
 
-    def _ids(self, batch: Batch) -> NDArray[Any]:
-        names, positions = self._plan.ids, self._positions
-        columns = [
-            batch.columns[positions[name]]
-            if positions[name] in self._table.fields
-            else self._text(batch, name)
-            for name in names
-        ]
-        if len(columns) == 1 and is_whole(columns[0].type) and columns[0].null_count:
-            row = pc.index(columns[0].is_null(), True).as_py()
-            raise InputError(f"{self._table.file}, {batch.place(row)}, column {names[0]}: the id is missing.")
+    def _ids(self, batch: Batch, tally: Tally) -> NDArray[Any]:
+        plan, names = self._plan, self._plan.ids
+        columns, fields = [], []
+        for name in names:
+            column, field = (
+                batch.columns[self._positions[name]],
+                self._table.fields.get(self._positions[name]),
+            )
+            columns.append(self._text(batch, name) if field is None else column)
+            fields.append(pa.field(name, column.type, metadata=field and field.metadata))
+        is_odd = is_whole(columns[0].type) != plan.has_whole_ids or columns[0].null_count
+        if is_odd and len(names) == 1 and not plan.has_exact_ids:
+            # All rows will be read again, so these only keep their places.
+            tally.needs_exact_ids = tally.n_rows > 0
+            return np.full(tally.n_rows, 0) if plan.has_whole_ids else np.full(tally.n_rows, "", object)
+        tally.id_runs = ((schema_of(fields, exact=plan.has_exact_ids), tally.n_rows),) if tally.n_rows else ()
         try:
-            return stored_ids(columns)
+            return stored_ids(columns, exact=plan.has_exact_ids)
         except pa.ArrowException:
             raise InputError(
                 f"{self._table.file}: {', '.join(names)} holds {columns[0].type}, which cannot be an id. "

@@ -13,7 +13,7 @@ from pkm_dask.readers import limits
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.lines import Block, count_byte
 from pkm_dask.readers.tables.numbers import MISSING_MARKS, is_number, is_word
-from pkm_dask.readers.tables.records import Record, take_sample, usual_width
+from pkm_dask.readers.tables.records import PADDING, Record, take_sample, usual_width
 from pkm_dask.readers.tables.vector_text import vector_length
 from pkm_dask.store.location import Location
 
@@ -58,10 +58,10 @@ class Dialect:
 
     def _cells(self, line: str) -> list[str]:
         if self.quote in line:
-            return [cell.strip() for cell in next(self._reader([line]))]
+            return [cell.strip(PADDING) for cell in next(self._reader([line]))]
         if self.separator == BLANKS:
             return re.split("[ \t]+", line.strip())
-        return [cell.strip() for cell in line.split(self.separator)]
+        return [cell.strip(PADDING) for cell in line.split(self.separator)]
 
     def _reader(self, lines: Iterable[str], *, strict: bool = False) -> Iterator[list[str]]:
         if self.separator == BLANKS:
@@ -90,7 +90,7 @@ class Dialect:
                 next(self._reader(used, strict=True))
         except csv.Error:
             raise self.unclosed_quote(number) from None
-        return [cell.strip() for cell in cells]
+        return [cell.strip(PADDING) for cell in cells]
 
     def unclosed_quote(self, line: int) -> InputError:
         return InputError(f"{self.file}, line {line} opens a quote that is not closed. Close or remove it.")
@@ -231,7 +231,7 @@ def _best_separator(base: Dialect, lines: Sequence[str], first_line: int, option
     if lines[1:] and all(line[:1] in ("[", "(") and vector_length(line.strip()) for line in lines[1:4]):
         return replace(base, separator=NO_SEPARATOR)
     trials: dict[str, _Trial] = {}
-    for separator in ("\t", ";", "|", ",", BLANKS):
+    for separator in ("\x01", "\t", ";", "|", ",", BLANKS):
         comments = tuple(start for start in base.comments if not start.startswith(separator))
         if any(separator in line or (separator == BLANKS and "\t" in line) for line in lines[:400]):
             trial = _Trial.of(replace(base, separator=separator, comments=comments), lines, first_line)

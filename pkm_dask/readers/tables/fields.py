@@ -25,8 +25,14 @@ _KINDS = {
     "nested": pa.types.is_nested,
     "empty": pa.types.is_null,
 }
+_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 _TIME_EXTENSIONS = ("pandas.period", "pandas.interval")
-_SPARK_FIELDS = ["type", "size", "indices", "values"]
+_SPARK_FIELDS = {
+    "type": pa.int8(),
+    "size": pa.int32(),
+    "indices": pa.list_(pa.int32()),
+    "values": pa.list_(pa.float64()),
+}
 _SPARK_SPARSE = 0
 
 
@@ -39,18 +45,33 @@ def _kind_of(kind: pa.DataType) -> str:
 
 
 def is_list(kind: pa.DataType) -> bool:
-    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    return isinstance(kind, _LISTS) and not pa.types.is_map(kind)
 
 
 def _is_spark_vector(kind: pa.DataType) -> bool:
-    return pa.types.is_struct(kind) and [field.name for field in kind] == _SPARK_FIELDS
+    """In JSON, Spark leaves out the size and the indices of a dense one."""
+    names = {field.name for field in kind} if pa.types.is_struct(kind) else set()
+    return (
+        {"type", "values"} <= names <= set(_SPARK_FIELDS)
+        and pa.types.is_integer(kind["type"].type)
+        and is_list(kind["values"].type)
+    )
+
+
+def _spark_parts(column: pa.Array) -> list[pa.Array]:
+    parts = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
+    return [
+        parts[name] if name in parts and parts[name].type != pa.null() else pa.nulls(len(column), kind)
+        for name, kind in _SPARK_FIELDS.items()
+    ]
 
 
 def entry_kind(kind: pa.DataType) -> str | None:
     """The type to compute in, if the column holds vectors: lists, tensors or Spark's."""
     kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
     if _is_spark_vector(kind):
-        return entry_kind(kind["values"].type)
+        # Sparse vectors of zeros have no values to show a type.
+        return "float64" if kind["values"].type.value_type == pa.null() else entry_kind(kind["values"].type)
     if not is_list(kind):
         return None
     inner = _kind_of(kind.value_type)
@@ -64,7 +85,7 @@ def _counts(column: pa.Array) -> NDArray[np.int64]:
 def _lengths(column: pa.Array) -> NDArray[np.int64]:
     """The numbers in each vector, through any depth of lists."""
     if _is_spark_vector(column.type):
-        form, size, _, values = column.flatten()
+        form, size, _, values = _spark_parts(column)
         return np.where(
             np.asarray(form.fill_null(1)) == _SPARK_SPARSE, np.asarray(size.fill_null(0)), _counts(values)
         )
@@ -81,7 +102,7 @@ def _entries(column: pa.Array, kind: pa.DataType) -> NDArray[Any]:
 
 
 def _spark_rows(column: pa.Array, length: int, kind: pa.DataType) -> NDArray[Any]:
-    form, _, indices, values = column.flatten()
+    form, _, indices, values = _spark_parts(column)
     is_sparse, counts = np.asarray(form.fill_null(1)) == _SPARK_SPARSE, _counts(values)
     rows, places = (
         np.zeros((len(column), length), kind.to_pandas_dtype()),

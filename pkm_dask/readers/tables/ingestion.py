@@ -3,27 +3,30 @@
 import itertools
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pkm_dask.engine.executor import Executor, Run, add_as_tree
 from pkm_dask.errors import InputError
-from pkm_dask.readers.columns import counted
+from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
-from pkm_dask.readers.ids import common_schema
+from pkm_dask.readers.file_warnings import warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.inputs import Opener
+from pkm_dask.readers.mixed_ids import with_one_id_type
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
 from pkm_dask.readers.tables.additions import Additions
 from pkm_dask.readers.tables.column_warnings import column_warnings, padded_codes
 from pkm_dask.readers.tables.convert import Converter, Tally
+from pkm_dask.readers.tables.leader import is_small
 from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.plan import Plan, make_plan
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
-from pkm_dask.readers.writer import RowWriter, Written
+from pkm_dask.readers.writer import ID_HASHES, RowWriter, Written
 from pkm_dask.store.appending import Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Dataset
@@ -38,7 +41,7 @@ class _Report:
     tally: Tally
     dtype: str
     warnings: list[str]
-    id_schema: str | None = None
+    ends_inside_line: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -51,28 +54,48 @@ class _Count:
 
 @dataclass(frozen=True)
 class Tables:
-    """Opens each file like the first."""
+    """Opens each file like their leader."""
 
     opener: Opener
     additions: Additions
     plan: Plan
     header: tuple[str, ...]
+    known: ReadOptions | None
+    """The options with the leader's format and separator."""
 
     @classmethod
     def like(
         cls, first: Table, opener: Opener, additions: Additions, numeric: Sequence[str] = ()
     ) -> "Tables":
-        return cls(opener, additions, make_plan(additions.to(first), opener.options, numeric), first.names)
+        leader = replace(additions.to(first), peers=tuple(map(additions.to, first.peers)))
+        plan, known = make_plan(leader, opener.options, numeric), None
+        if first.omits_nulls:
+            known = replace(opener.options, format="jsonl")
+        elif first.separator and (first.names[1:] or plan.spelling.decimal == ","):
+            known = replace(opener.options, format="text", separator=first.separator)
+        return cls(opener, additions, plan, first.names, known)
 
     def open(self, file: Location) -> Table:
+        """A few rows may not show their format or separator, so the leader's are tried before a refusal."""
+        try:
+            self.plan.positions_in(table := self._open(file, self.opener))
+        except InputError:
+            if self.known:
+                with suppress(InputError):
+                    self.plan.positions_in(
+                        table := self._open(file, replace(self.opener, options=self.known))
+                    )
+                    return table
+            raise
+        return table
+
+    def _open(self, file: Location, opener: Opener) -> Table:
         """Whether a row of numbers is a header is a guess, and it must not differ between the files."""
-        table, has_names = self.opener.open(file), self.plan.has_names
+        table, has_names = opener.open(file), self.plan.has_names
         if isinstance(table, Table) and table.has_names != has_names and not table.fields:
             repeats_names = [cells[0] for cells in table.sample if cells] == list(self.header)
             if repeats_names or (table.has_names and all(map(is_number, table.names))):
-                table = replace(self.opener, options=replace(self.opener.options, header=has_names)).open(
-                    file
-                )
+                table = replace(opener, options=replace(opener.options, header=has_names)).open(file)
         if not isinstance(table, Table):
             raise InputError(
                 f"{file} holds arrays, but the first file is a table. Use a glob that matches one kind."
@@ -95,15 +118,17 @@ class Tables:
     def write(self, table: Table, writer: RowWriter, threads: int) -> _Report:
         converter = Converter(table, self.plan, self.opener.options)
         tally = converter.write(writer, threads)
-        id_schema = self.plan.id_schema_of(table) if self.plan.ids else None
-        return _Report(tally, converter.dtype, table.notes.warnings, id_schema)
+        # A line of JSON shows by itself whether it is whole.
+        ending = None if table.omits_nulls else table.notes.ends_inside_line
+        return _Report(tally, converter.dtype, table.notes.warnings, ending)
 
     def write_file(self, file: Location, writer: RowWriter) -> _Report:
         try:
             table = self.open(file)
         except NoRowsError as error:
             return _Report(Tally(), "float32", [str(error)])
-        return self.write(table, writer, 1)
+        report = self.write(table, writer, 1)
+        return report if report.tally.n_rows else replace(report, warnings=[f"{file} has no rows."])
 
 
 def _index_says_more(counts: Sequence[_Count]) -> bool:
@@ -134,7 +159,9 @@ def _write_rows(
         # Each file's place is known, so its features are written only once.
         sample = np.empty((0, len(tables.plan.features)), compute_type(*{count.dtype for count in counts}))
         target = Target.create(store / "features", sample, [count.n_rows for count in counts])
-    parts, reports = write_parts(tables.write_file, files, store / PARTS, run, target)
+    parts, reports = write_parts(
+        tables.write_file, files, store / PARTS, run, target, hashes_ids=not is_small(first.file)
+    )
     return join(parts, compute_type(*{report.dtype for report in reports})) if parts else None, reports
 
 
@@ -149,14 +176,18 @@ def ingest_tables(
         tables = Tables.like(first, opener, replace(tables.additions, index=UNNAMED_INDEX))
     written, reports = _write_rows(first, files, tables, counts, store, executor.run)
     tally = add_as_tree([report.tally for report in reports])
-    if late := [name for name in tables.plan.watched if tally.numbers[name] >= max(1, tally.words[name])]:
-        # The first rows misled: these columns are numeric, so their gaps and words count after all.
+    late = [name for name in tables.plan.watched if tally.numbers[name] >= max(1, tally.words[name])]
+    if late or tally.needs_exact_ids:
+        # The first rows misled: these columns are numeric, so their gaps and words count after all, or
+        # the ids have nulls or another type.
         store.remove()
         tables = Tables.like(first, opener, tables.additions, late)
+        tables = replace(tables, plan=replace(tables.plan, has_exact_ids=tally.needs_exact_ids))
         written, reports = _write_rows(first, files, tables, counts, store, executor.run)
     if written is None:
         raise NoRowsError(f"{first.file} has no rows.")
     plan, first = tables.plan, tables.additions.to(first)
+    source = opener.source_of(files, [report.tally.n_rows for report in reports])
     dataset = Dataset(
         **{"features": StoredArray(store / "features"), **written.fields()},
         feature_names=plan.features,
@@ -164,16 +195,41 @@ def ingest_tables(
         has_names=plan.has_names,
         id_name=plan.origin.id,
         drops_missing=options.missing == "drop",
-        id_schema=common_schema(report.id_schema for report in reports if report.tally.n_rows),
-        source=opener.source_of(files, [report.tally.n_rows for report in reports]),
+        source=source,
     )
+    notes = _notes(first, plan, reports, options)
+    if plan.ids:
+        runs = add_as_tree([report.tally for report in reports]).id_runs
+        dataset = with_one_id_type(dataset, runs, executor.run, notes)
     if len(files) == 1:
+        # The ids of one file differ at most in their type of number, and any type's digits can stay.
         dataset = finish_dataset(dataset, plan.origin, store)
     else:
+        _warn_of_files(source.files, reports, notes)
+        # Ids that were spelled anew have other hashes.
+        hashes = written.arrays.get(ID_HASHES) if dataset.ids is written.arrays.get("ids") else None
+        if hashes:
+            warn_of_repeated_ids(dataset, hashes, executor, notes)
         dataset = write_dataset(dataset, plan.origin, store, executor, scratch=store / PARTS)
-    outcome = Outcome(dataset, plan.origin, _notes(first, plan, reports, options))
+        if dataset.ids and not hashes:
+            warn_of_repeated_ids(dataset, dataset.ids, executor, notes)
+    outcome = Outcome(dataset, plan.origin, notes)
     warn_of_features(outcome, options, padded_codes(first, plan.features))
     return outcome
+
+
+def _warn_of_files(names: Sequence[str], reports: Sequence[_Report], notes: Notes) -> None:
+    files = list(zip(names, reports, strict=True))
+    cut = [name for name, report in files if report.ends_inside_line]
+    # Some programs never end the last line, so only an exception is suspect.
+    if cut and sum(report.ends_inside_line is False for report in reports) > 3 * (len(cut) - 1):
+        notes.warnings.insert(
+            0,
+            f"The last line of {listing(cut, 5)} has no line end, unlike those of the other files. "
+            "Check that it was not cut short, as by a copy that is still running.",
+        )
+    lost = [name for name, report in files if report.tally.incomplete_rows == report.tally.n_rows > 0]
+    warn_of_lost_files(lost, notes)
 
 
 def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOptions) -> Notes:

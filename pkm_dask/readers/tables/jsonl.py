@@ -1,14 +1,17 @@
 """JSON Lines: an object, or a list of numbers, on each line. Arrow parses each block."""
 
 import itertools
+import json
 import re
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from pkm_dask.errors import InputError
@@ -24,7 +27,14 @@ from pkm_dask.store.location import Location
 _HEAD_BYTES = 1 << 19
 _MOST_DEPTH = 64
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
-_STRING_OR_NAN = re.compile(b"(" + _STRING.pattern + b")|-?NaN")
+# What Arrow may refuse, and what to give it instead: Python's NaN, an integer beyond 64 bits, Spark's "NaN".
+_REWRITES = {
+    rb"-?NaN": b"null",
+    rb"(?<![0-9.eE+-])-?[0-9]{19,}+(?![.eE])": rb"\g<0>.0",
+    rb'"NaN"(?!\s*:)': b"null",
+}
+_EXACT_FLOATS = 2**53
+_FILLED = re.compile(r"\S")
 
 
 def _exact(kind: pa.DataType) -> pa.DataType | None:
@@ -76,6 +86,10 @@ def _has_untyped_entries(table: pa.Table) -> bool:
     return any(len(chunk.flatten()) for column in lists for chunk in column.chunks)
 
 
+def _outside_strings(pattern: bytes, instead: bytes, data: bytes) -> bytes:
+    return re.sub(b"%s|(%s)" % (pattern, _STRING.pattern), lambda at: at[1] or at.expand(instead), data)
+
+
 def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
     try:
         return pyarrow.json.read_json(
@@ -84,10 +98,37 @@ def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
             pyarrow.json.ParseOptions(explicit_schema=schema),
         )
     except pa.ArrowInvalid:
-        # Python writes NaN, which is not JSON, and which Arrow refuses from version 27.
-        if b"NaN" not in data or (strict := _STRING_OR_NAN.sub(lambda at: at[1] or b"null", data)) == data:
-            raise
-        return _read(strict, schema)
+        for pattern, instead in _REWRITES.items():
+            if re.search(pattern, data) and (strict := _outside_strings(pattern, instead, data)) != data:
+                return _read(strict, schema)
+        raise
+
+
+def _at(row: Any, name: str) -> Any:
+    """The value under a name such as meta.year."""
+    if not isinstance(row, dict) or name in row:
+        return row[name] if isinstance(row, dict) else None
+    inner = (_at(value, name[len(key) + 1 :]) for key, value in row.items() if name.startswith(f"{key}."))
+    return next((value for value in inner if value is not None), None)
+
+
+def _with_all_digits(column: pa.Array, block: Block, name: str) -> pa.Array:
+    """Arrow makes floats of all the numbers under a key, if one is too large for int64."""
+    if (
+        column.type != pa.float64()
+        or not pc.any(pc.greater_equal(pc.abs(column), float(_EXACT_FLOATS))).as_py()
+    ):
+        return column
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None)
+    rows, text, end = [], block.data.decode().rstrip(), 0
+    while start := _FILLED.search(text, end):
+        row, end = decoder.raw_decode(text, start.start())
+        rows.append(_at(row, name))
+    numerals = pa.array(rows, pa.string())
+    for kind in (pa.uint64(), pa.decimal128(38)):
+        with suppress(pa.ArrowInvalid):
+            return numerals.cast(kind)
+    return numerals
 
 
 def _first_bad_row(data: bytes) -> int:
@@ -128,12 +169,14 @@ class _Parser:
                 "It may be cut short; if it is in another format, give --format."
             ) from None
 
-    def batch(self, block: Block, known: pa.Schema | None, names: Sequence[str]) -> pa.RecordBatch:
+    def batch(
+        self, block: Block, known: pa.Schema | None, names: Sequence[str], exact: Sequence[str]
+    ) -> pa.RecordBatch:
         """`known` has the keys of the first lines, if numbers under any other must not be lost."""
         table = _flat(self.table(block))
         for field in table.schema if known else ():
             is_new = field.name not in known.names or _is_empty(known.field(field.name).type)  # type: ignore[union-attr]
-            if is_new and field.name not in names and _holds_numbers(field.type):
+            if is_new and (entry_kind(field.type) if field.name in names else _holds_numbers(field.type)):
                 row = table[field.name].is_valid().index(True).as_py()
                 raise InputError(
                     f"{self.file}, {_line_of(block, row)} has numbers under {field.name!r}, which the first "
@@ -142,6 +185,10 @@ class _Parser:
         columns = [
             table[name].combine_chunks() if name in table.column_names else pa.nulls(len(table))
             for name in names
+        ]
+        columns = [
+            _with_all_digits(column, block, name) if name in exact else column
+            for name, column in zip(names, columns, strict=True)
         ]
         return pa.record_batch(columns, names=list(names))
 
@@ -180,8 +227,10 @@ def open_json_lines(content: Content, options: ReadOptions) -> Table:
     def scan(n_rows: int, names: Sequence[str]) -> Generator[pa.RecordBatch, None, None]:
         yield from head.select(names).to_batches()
 
-    def pieces(n_rows: int, names: Sequence[str]) -> Iterator[Piece]:
+    def pieces(names: Sequence[str], exact: Sequence[str]) -> Iterator[Piece]:
         for block in blocks():
-            yield Piece(partial(parser.batch, block, known, names), partial(_line_of, block))
+            yield Piece(partial(parser.batch, block, known, names, exact), partial(_line_of, block))
 
-    return replace(typed_table(file, head.schema, None, scan, "", pieces=pieces), notes=notes)
+    return replace(
+        typed_table(file, head.schema, None, scan, "", pieces=pieces), notes=notes, omits_nulls=True
+    )

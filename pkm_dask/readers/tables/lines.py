@@ -96,7 +96,8 @@ class TextFile:
         even, odd = head[0::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
             return "utf-16-le" if odd > even else "utf-16-be"
-        if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 2 + len(head) / 20:
+        # Hive parts its cells with U+0001.
+        if len(re.findall(rb"[\x00\x02-\x08\x0e-\x19]", head)) > 2 + len(head) / 20:
             raise InputError(
                 f"{self.file} is not text, nor in a format that pkm-dask knows. It may be damaged; "
                 "otherwise give --format or --encoding."
@@ -150,8 +151,11 @@ class TextFile:
             line, rest = line + block.n_lines, piece[end:]
             yield block
         # DOS ends a file with Ctrl-Z.
-        if rest := rest.removesuffix(b"\x1a"):
-            if self._always_ends_lines and not rest.endswith(b"\r") and rest.strip():
+        rest = rest.removesuffix(b"\x1a")
+        is_open = bool(rest.strip()) and not rest.endswith(b"\r")
+        self._notes.ends_inside_line = None if self._always_ends_lines else is_open
+        if rest:
+            if self._always_ends_lines and is_open:
                 self._notes.warn(
                     f"The last line of {self.file} has no line end. Check that it was not cut short."
                 )

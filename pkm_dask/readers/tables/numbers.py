@@ -1,7 +1,7 @@
 """The ways people spell numbers and missing values."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -180,7 +180,7 @@ class _Evidence:
 
 
 def detect_spelling(
-    columns: dict[str, Sequence[str]],
+    columns: Mapping[str, Sequence[str]],
     options: ReadOptions,
     separator: str | None,
     where: str,

@@ -10,7 +10,7 @@ from pkm_dask.readers.files import reading
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.fields import is_plain_list
 from pkm_dask.readers.tables.table import Table
-from pkm_dask.readers.tables.typed import typed_table
+from pkm_dask.readers.tables.typed import Scan, typed_table
 
 _BUFFERS_BYTES = 1 << 26
 
@@ -34,7 +34,7 @@ def _list_lengths(metadata: pyarrow.parquet.FileMetaData, schema: pa.Schema) -> 
     return lengths
 
 
-def open_parquet(content: Content, options: ReadOptions) -> Table:
+def parquet_scan(content: Content) -> tuple[pyarrow.parquet.FileMetaData, pa.Schema, Scan]:
     with reading(content.file, "Parquet"), content.open(exact=True) as stream:
         opened = pyarrow.parquet.ParquetFile(stream)
         metadata, schema = opened.metadata, opened.schema_arrow
@@ -53,6 +53,11 @@ def open_parquet(content: Content, options: ReadOptions) -> Table:
             )
             yield from parquet.iter_batches(n_rows, columns=fields, use_threads=False)
 
+    return metadata, schema, scan
+
+
+def open_parquet(content: Content, options: ReadOptions) -> Table:
+    metadata, schema, scan = parquet_scan(content)
     return typed_table(
         content.file, schema, metadata.num_rows, scan, "Parquet", _list_lengths(metadata, schema)
     )

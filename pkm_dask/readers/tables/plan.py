@@ -3,19 +3,18 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-import pyarrow as pa
-
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import ID_NAME, listing, match_features
-from pkm_dask.readers.ids import schema_of
+from pkm_dask.readers.ids import is_whole
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.roles import Roles
 from pkm_dask.readers.tables.additions import SHORT_VECTORS
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
 from pkm_dask.readers.tables.numbers import Spelling, detect_spelling, is_number, is_word, marks_of
-from pkm_dask.readers.tables.table import Table
+from pkm_dask.readers.tables.table import SAMPLE_ROWS, Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.store.dataset_store import Origin
+from pkm_dask.store.location import Location
 
 TRUTHS = ("false", "true")
 NOT_CHOSEN = "not chosen"
@@ -23,8 +22,9 @@ NOT_CHOSEN = "not chosen"
 
 @dataclass(frozen=True)
 class Plan:
-    """It goes by name, so that the plan of a first file serves those that follow."""
+    """It goes by name, so that the plan of one file serves the others."""
 
+    leader: Location
     origin: Origin
     has_names: bool
     features: tuple[str, ...]
@@ -35,37 +35,52 @@ class Plan:
     ids: tuple[str, ...]
     truths: frozenset[str]
     """The features that are true or false."""
+    has_whole_ids: bool
+    has_exact_ids: bool = False
+    """Whether they are stored as text that any type, and a null, can take."""
     spelling: Spelling = Spelling()  # noqa: RUF009
+    separator: str | None = None
 
     @property
     def numeric(self) -> tuple[str, ...]:
         return self.features if self.origin.weights is None else (*self.features, self.origin.weights)
 
+    def _is_by_position(self, table: Table) -> bool:
+        return not (self.has_names and table.has_names) and len(self.origin.columns) == len(table.names)
+
+    def odd_columns(self, table: Table) -> set[str]:
+        if self._is_by_position(table):
+            return set()
+        odd = (set(self.origin.columns) ^ set(table.names)) - ({UNNAMED_INDEX} - set(self.ids))
+        if table.omits_nulls:
+            odd -= {name for at, name in enumerate(table.names) if table.declared[at] not in NUMERIC}
+        return odd
+
     def positions_in(self, table: Table) -> dict[str, int]:
-        columns = self.origin.columns
-        if not (self.has_names and table.has_names) and len(columns) == len(table.names):
-            return {name: index for index, name in enumerate(columns)}
-        if odd := (set(columns) ^ set(table.names)) - ({UNNAMED_INDEX} - set(self.ids)):
+        if odd := self.odd_columns(table):
             raise InputError(
-                f"{table.file} does not have the columns of the first file: they differ in "
+                f"{table.file} does not have the columns of {self.leader}: they differ in "
                 f"{listing(sorted(odd))}. Use a glob that matches only files of one shape."
             )
-        return {name: index for index, name in enumerate(table.names)}
+        names = self.origin.columns if self._is_by_position(table) else table.names
+        return {name: index for index, name in enumerate(names)}
 
-    def spelling_of(self, table: Table, options: ReadOptions) -> Spelling:
-        positions = self.positions_in(table)
-        exact = {index for index in table.fields if table.declared[index] in NUMERIC}
-        spelled = [name for name in self.numeric if positions[name] not in exact]
-        cells = {name: table.sample[positions[name]] for name in spelled}
-        return detect_spelling(cells, options, table.separator, str(table.file), self.spelling)
+    def spelling_of(self, table: Table, options: ReadOptions, peers: Sequence[Table] = ()) -> Spelling:
+        cells: dict[str, list[str]] = {}
+        for each in (table, *peers):
+            positions = self.positions_in(each)
+            exact = {index for index in each.fields if each.declared[index] in NUMERIC}
+            for name in self.numeric:
+                if positions[name] not in exact:
+                    cells.setdefault(name, []).extend(each.sample[positions[name]])
+        # Whoever parts cells with commas seldom has decimal commas, whatever other files do.
+        is_foreign = self.spelling.decimal == table.separator != self.separator
+        usual = Spelling() if is_foreign else self.spelling
+        return detect_spelling(cells, options, table.separator, str(table.file), usual)
 
     def dtype_of(self, table: Table) -> str:
         positions = self.positions_in(table)
         return type_of(Field(name, table.declared.get(positions[name], "float64")) for name in self.features)
-
-    def id_schema_of(self, table: Table) -> str | None:
-        positions, text = self.positions_in(table), pa.field("text", pa.string())
-        return schema_of(table.fields.get(positions[name], text).with_name(name) for name in self.ids)
 
 
 def kind_of(cells: Sequence[str], marks: frozenset[str]) -> str:
@@ -84,10 +99,28 @@ def cells_of(table: Table, names: Collection[str]) -> dict[str, Sequence[str]]:
     return {name: table.sample[index] for index, name in enumerate(table.names) if name in chosen}
 
 
+def _pooled(table: Table, index: int) -> list[str]:
+    """The sample of a column, and those of its peers."""
+    cells, name = list(table.sample[index]), table.names[index]
+    for peer in table.peers:
+        if not (table.has_names and peer.has_names):
+            cells += peer.sample[index] if len(peer.names) == len(table.names) else ()
+        elif name in peer.names:
+            cells += peer.sample[peer.names.index(name)]
+    return cells
+
+
 def _find_ids(table: Table, kinds: dict[str, str]) -> tuple[str, ...]:
     """The written index, or else a column of text without repeats."""
     cells = cells_of(table, [name for name, kind in kinds.items() if kind in ("text", "dates")])
     unique = [(name,) for name, sample in cells.items() if all(sample) and len(set(sample)) == len(sample)]
+    if table.peers and unique and len(cells[unique[0][0]]) < SAMPLE_ROWS.start:
+        # In a few rows, any column may lack repeats.
+        pools = {names: _pooled(table, table.names.index(names[0])) for names in unique}
+        shares = {names: len(set(pool)) / max(1, len(pool)) for names, pool in pools.items()}
+        unique = sorted(unique, key=lambda names: -shares[names])
+        # A lone row shows nothing.
+        unique = [names for names in unique if shares[names] > 0.5 or cells[names[0]][1:]]
     levels = (table.names[at] for at in (table.index_column, *table.index_levels) if at is not None)
     index = tuple(name for name in levels if name in kinds)
     return next(
@@ -114,7 +147,7 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
     for name in roles.others(table.names):
         index = positions[name]
         stated = "index" if index == table.index_column else table.declared.get(index)
-        kinds[name] = "float64" if name in known_numeric else stated or kind_of(table.sample[index], marks)
+        kinds[name] = "float64" if name in known_numeric else stated or kind_of(_pooled(table, index), marks)
 
     is_for_model = options.features is not None and table.has_names
     if is_for_model:
@@ -136,17 +169,27 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
     }
     watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and roles.keeps(name)]
     # "None" and "-" may well name a class, unless the other classes are numbers.
-    label_kind = roles.label and kind_of(table.sample[positions[roles.label]], marks)
+    label_kind = roles.label and kind_of(_pooled(table, positions[roles.label]), marks)
     plan = Plan(
+        table.file,
         Origin(table.names, roles.label, roles.weights, ", ".join(ids) or None, table.positional),
         table.has_names,
         tuple(features),
         left_out | dict.fromkeys(roles.dropped, "dropped"),
-        tuple(name for name in watched if positions[name] not in table.declared and not is_for_model),
+        tuple(
+            name
+            for name in watched
+            if table.declared.get(positions[name], "empty") == "empty" and not is_for_model
+        ),
         marks
         if label_kind and label_kind != "text"
         else frozenset({"", "?", *map(str, options.missing_mark)}),
         ids,
         truths,
+        len(ids) == 1
+        and positions[ids[0]] in table.fields
+        and is_whole(table.fields[positions[ids[0]]].type),
+        separator=table.separator,
     )
-    return replace(plan, spelling=plan.spelling_of(table, options))
+    peers = [peer for peer in table.peers if peer.separator == table.separator and not plan.odd_columns(peer)]
+    return replace(plan, spelling=plan.spelling_of(table, options, peers))

@@ -9,6 +9,9 @@ from pkm_dask.readers.tables.numbers import is_number
 from pkm_dask.readers.tables.table import SAMPLE_CELLS, SAMPLE_ROWS
 from pkm_dask.readers.tables.vector_text import vector_length
 
+# White space, but for the separators U+001C to U+001F, which Python counts too.
+PADDING = "".join(filter(str.isspace, map(chr, (*range(0x1C), *range(0x20, 0x3001)))))
+
 
 class Record(NamedTuple):
     line: int

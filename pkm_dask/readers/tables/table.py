@@ -71,6 +71,12 @@ class Table:
     """The columns that positions count, if not all."""
     chosen: tuple[str, ...] = ()
     """The columns that --var names."""
+    vectors: dict[str, int] = field(default_factory=dict)
+    """The lengths of the vectors that have become columns."""
+    omits_nulls: bool = False
+    """Whether a column that has no value may be absent, as in JSON."""
+    peers: tuple["Table", ...] = ()
+    """Other files of its folder, whose samples count in the guesses too."""
 
     @property
     def columns(self) -> Columns:

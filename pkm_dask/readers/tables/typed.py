@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrow_types import extension_of
-from pkm_dask.readers.columns import distinct_names
+from pkm_dask.readers.columns import clean_name, distinct_names
 from pkm_dask.readers.ids import as_text
 from pkm_dask.readers.outcome import NoRowsError, Notes
 from pkm_dask.readers.tables.fields import NUMERIC, Field, entry_kind, is_plain_list
@@ -24,7 +24,8 @@ from pkm_dask.store.location import Location
 
 Scan = Callable[[int, Sequence[str]], Generator[pa.RecordBatch, None, None]]
 """Gives batches of so many rows, with at least these fields."""
-_HEAD_ROWS = 100
+HEAD_ROWS = 100
+_SEARCH_ROWS = 1000
 UNNAMED_INDEX = "__index_level_0__"
 
 
@@ -118,11 +119,12 @@ def _pandas_index(schema: pa.Schema) -> tuple[list[str], tuple[str, range] | Non
 def typed_table(
     file: Location, schema: pa.Schema, n_rows: int | None, scan: Scan, detail: str,
     lengths: Mapping[str, int] | None = None,
-    pieces: Callable[[int, Sequence[str]], Iterator[Piece]] | None = None,
+    pieces: Callable[[Sequence[str], Sequence[str]], Iterator[Piece]] | None = None,
 ) -> Table:  # fmt: skip
     """A column of vectors becomes the columns name[0], name[1] and so on.
 
-    `lengths` has those that are known. With `pieces`, the scan gives only the first rows.
+    `lengths` has those that are known. With `pieces`, the scan gives only the first rows; it is given the
+    fields to read, and those among them whose digits must all be kept.
     """
     if n_rows == 0 or not schema.names:
         raise NoRowsError(f"{file} has no rows.")
@@ -131,10 +133,16 @@ def typed_table(
 
     @functools.cache
     def head(name: str) -> pa.Array:
-        with closing(scan(_HEAD_ROWS, [name])) as batches:
+        with closing(scan(HEAD_ROWS, [name])) as batches:
             if (batch := next((batch for batch in batches if batch.num_rows), None)) is None:
                 raise NoRowsError(f"{file} has no rows.")
             return batch[name]
+
+    def first_vectors(name: str) -> pa.Array:
+        if head(name).null_count < len(head(name)):
+            return head(name)
+        with closing(scan(_SEARCH_ROWS, [name])) as batches:
+            return next(filter(len, (batch[name].drop_null()[:HEAD_ROWS] for batch in batches)), head(name))
 
     def field_of(stored: pa.Field) -> Field:
         name, kind = stored.name, entry_kind(stored.type)
@@ -142,7 +150,7 @@ def typed_table(
             return Field(name, "dates")
         if kind and lengths and lengths.get(name):
             return Field(name, kind, lengths[name])
-        return Field.of(name, head(name) if kind else pa.nulls(0, stored.type))
+        return Field.of(name, first_vectors(name) if kind else pa.nulls(0, stored.type))
 
     fields = list(map(field_of, schema))
     limits.check_columns(file, sum(field.length or 1 for field in fields))
@@ -154,7 +162,8 @@ def typed_table(
         wanted = [*request.numeric, *request.text]
         names = list(dict.fromkeys(sources[index][0].name for index in wanted))
         size = max(4 * BATCH_CELLS // len(wanted), min(1024, 16 * BATCH_CELLS // len(wanted)))
-        for piece in (pieces or functools.partial(_pieces_of, scan))(size, names):
+        exact = [sources[index][0].name for index in request.text]
+        for piece in pieces(names, exact) if pieces else _pieces_of(scan, size, names):
             yield functools.partial(_parse, file, sources, request, piece)
 
     index_fields, row_range = _pandas_index(schema)
@@ -179,4 +188,5 @@ def typed_table(
         index_levels=tuple(index[1:]),
         row_range=row_range if row_range and len(row_range[1]) == n_rows else None,
         positional=None if positional == names else positional,
+        vectors={clean_name(field.name): field.length for field in fields if field.length},
     )  # fmt: skip

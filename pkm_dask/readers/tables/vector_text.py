@@ -25,7 +25,12 @@ _START = re.compile(rf"{_OPENING}{_ENTRY}[\s,;|]")
 
 def vector_length(cell: str) -> int:
     """0 if it is no vector. Without brackets it takes many numbers to be one."""
-    if not _START.match(cell) or not _are_vectors(pa.array([cell], pa.string()))[0]:
+    # An interval such as (0, 10] is a category.
+    if (
+        cell[:1] + cell[-1:] in ("(]", "[)")
+        or not _START.match(cell)
+        or not _are_vectors(pa.array([cell], pa.string()))[0]
+    ):
         return 0
     length = len(re.sub(_DECORATION, "", cell).encode().translate(_AS_SPACES).split())
     is_open, is_closed = not re.match(_ENTRY, cell), cell[-1] in "])}"

@@ -36,7 +36,7 @@ Row = tuple[int, list[Any]]
 
 def _as_text(value: Any) -> str:
     if type(value) in (float, int):
-        return Exact(repr(value).removesuffix(".0"))
+        return Exact(int(value) if abs(value) < 2**64 and value % 1 == 0 else value)
     return str(value).strip()
 
 
