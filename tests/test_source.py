@@ -18,7 +18,10 @@ COMPILERS = {"kernel", "loop", "addressed", "addressed_loop", "linked", "inner",
 ARRAYS = {"Array", "Matrix", "SparseRows"}
 # Extras that a user installs for a feature, as opposed to those for work on the project.
 FEATURES = ("s3", "http", "sftp", "geo", "delta", "ssh", "slurm", "kubernetes")
-CALLERS_OWN = {"polars": "only for set_output(transform='polars')"}
+CALLERS_OWN = {
+    "polars": "only for set_output(transform='polars')",
+    "hdf5plugin": "only if it is there, for its filters",
+}
 
 
 def imports_of(module):

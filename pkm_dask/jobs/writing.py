@@ -13,7 +13,7 @@ from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.labelling import Labelled, Rows, Scores, ScoringSink, score
 from pkm_dask.solvers.model import Model
-from pkm_dask.store.description import write_description
+from pkm_dask.store.description import version_for, write_description
 from pkm_dask.store.result import Preview, Result, ResultWriter, probability_chunks
 from pkm_dask.store.workspace import Workspace
 
@@ -47,9 +47,8 @@ class StoredFit:
             "space": str(model.feature_map),
         }
         header = {**asdict(settings), **self.attributes, **described, **attributes}
-        writer.finish(
-            {**model.stored_arrays(), **own, **arrays}, dims, preview, header, settings.format_version
-        )
+        version = max(settings.format_version, version_for(attributes.get("id_schema")))
+        writer.finish({**model.stored_arrays(), **own, **arrays}, dims, preview, header, version)
 
 
 @dataclass

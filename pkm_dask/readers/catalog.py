@@ -88,7 +88,7 @@ _ROWS = (
         rb"II[*+]\x00|MM\x00[*+]", (".tif", ".tiff"), extra="geo",
     ),
     FileFormat(
-        "images", "Images", "Pillow", "streamed, but for their names", "images.opening:open_images",
+        "images", "Images", "Pillow, rasterio", "streamed, but for their names", "images.opening:open_images",
         ("resize",),
         rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|BM....\x00{4}"
         # P1 may also be the first of a table's patients or points.

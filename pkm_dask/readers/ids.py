@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.readers.arrow_types import decoded, extension_of, is_text, storage_of
+from pkm_dask.store.description import EXACT_IDS
 
 _BETWEEN, _SHOWN_BETWEEN = "\x1f", "\u241f"
-_EXACT = b"pkm_exact"
 _PRINTABLE = bytes(range(32, 127)).replace(b"%", b"")
 
 
@@ -115,12 +115,12 @@ def schema_of(fields: Iterable[pa.Field], *, exact: bool = False) -> str | None:
     exact = exact or len(fields) > 1
     if not exact and (is_text(fields[0].type) or (fields[0].type == pa.int64() and not fields[0].metadata)):
         return None
-    schema = pa.schema((field.with_nullable(True) for field in fields), {_EXACT: b""} if exact else None)
+    schema = pa.schema((field.with_nullable(True) for field in fields), {EXACT_IDS: b""} if exact else None)
     return base64.b64encode(schema.serialize()).decode()
 
 
 def is_exact(schema: str | None) -> bool:
-    return schema is not None and _EXACT in (_read_schema(schema).metadata or {})
+    return schema is not None and EXACT_IDS in (_read_schema(schema).metadata or {})
 
 
 def _read_schema(text: str) -> pa.Schema:

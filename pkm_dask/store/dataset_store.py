@@ -13,7 +13,7 @@ from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.compressed import CompressedAppender, CompressedRows
 from pkm_dask.store.dataset import Coordinate, Dataset, Grid
-from pkm_dask.store.description import read_description, write_description
+from pkm_dask.store.description import read_description, version_for, write_description
 from pkm_dask.store.header import read_header, write_header
 from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
@@ -112,7 +112,9 @@ def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Data
         **write_description(dataset, location),
     }
     header |= {"n_entries": dataset.n_entries} if is_sparse else {}
-    write_header(location, "dataset", header, version=2 if is_sparse else 1)
+    write_header(
+        location, "dataset", header, version=max(2 if is_sparse else 1, version_for(dataset.id_schema))
+    )
     return read_dataset(location)[0]
 
 

@@ -1,5 +1,6 @@
 """What a data set store and a result both record: the ids' type, the images' shape, and the source."""
 
+import base64
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Dataset, Source
 from pkm_dask.store.location import Location
+
+EXACT_IDS = b"pkm_exact"
+"""In the metadata of an id schema, if the stored text tells a null from an empty cell."""
 
 
 def write_description(dataset: Dataset, location: Location) -> dict[str, Any]:
@@ -21,6 +25,16 @@ def write_description(dataset: Dataset, location: Location) -> dict[str, Any]:
         else:
             attributes["source"] |= {"files": source.files, "counts": source.counts}
     return {name: value for name, value in attributes.items() if value is not None}
+
+
+def version_for(id_schema: str | None) -> int:
+    """Before version 3, only an id of several columns could have a further part that spells out odd cells."""
+    if id_schema is None:
+        return 1
+    import pyarrow as pa
+
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(id_schema)))
+    return 3 if len(schema) == 1 and EXACT_IDS in (schema.metadata or {}) else 1
 
 
 def read_source(header: Mapping[str, Any], location: Location) -> Source | None:

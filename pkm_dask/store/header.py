@@ -13,7 +13,7 @@ from pkm_dask.entries import MAP_STEPS, METHODS
 from pkm_dask.errors import DamagedStoreError, InputError
 from pkm_dask.store.location import Location
 
-FORMAT_VERSION = max(2, *(entry.format_version for entry in (*METHODS.values(), *MAP_STEPS)))
+FORMAT_VERSION = max(3, *(entry.format_version for entry in (*METHODS.values(), *MAP_STEPS)))
 """The newest. A store gets the oldest version that reads it rightly, so that older releases still can."""
 Kind = Literal["dataset", "checkpoint", "result"]
 _CHECKSUM = "header_crc32"

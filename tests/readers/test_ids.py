@@ -14,6 +14,7 @@ import pytest
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.files import write_tables
 from pkm_dask.readers.ids import restored_ids
+from pkm_dask.store.header import stored_attributes
 from pkm_dask.store.location import Location
 
 NOON = datetime.datetime(2026, 3, 1, 12)
@@ -126,3 +127,12 @@ def test_the_views_of_polars_as_labels_and_ids(read, tmp_path, kind):
     frame.write_ipc(tmp_path / "a", compat_level=pl.CompatLevel.newest())
     found = read(tmp_path / "a", label="kind", id="kind")
     assert found.labels == ids_of(found)["kind"].to_pylist() == cells
+
+
+@pytest.mark.parametrize(("cells", "version"), [(["a", "", "b"], 1), (["a", "", None], 3)])
+def test_ids_that_an_older_release_would_misread_raise_the_version(run, tmp_path, cells, version):
+    pq.write_table(pa.table({"id": cells, "x": [1.0, 2, 4]}), "rows.parquet")
+    run("ingest", "rows.parquet", "--id", "id", "-o", "rows.zarr")
+    run("fit", "rows.zarr", "-k", 2, "-o", "fit.zarr")
+    for name in ("rows.zarr", "fit.zarr"):
+        assert stored_attributes(Location.of(tmp_path / name))["format_version"] == version

@@ -175,10 +175,10 @@ def test_changed_or_newer_headers_are_refused(fit):
     header.write_text(json.dumps(metadata))
     with pytest.raises(DamagedStoreError, match=r"zarr\.json"):
         run_evaluate(str(fit.output))
-    metadata["attributes"]["format_version"] = 3
+    metadata["attributes"]["format_version"] = 99
     header.write_text(json.dumps(metadata))
     for action in (fit, lambda: run_evaluate(str(fit.output))):
-        with pytest.raises(InputError, match="format_version 3"):
+        with pytest.raises(InputError, match="format_version 99"):
             action()
 
 

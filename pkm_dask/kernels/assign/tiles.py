@@ -2,6 +2,10 @@
 
 Each of three loops works out |c|^2 - 2 x . c, with x and c measured from the centres' mean so that an offset
 in the data costs no digits. Ranking has the vector lanes run across rows, and so needs no shuffles.
+
+- FUSED, for most shapes, transposes a few rows, and ranks the centres in vector registers.
+- DOTS, for few centres of many features, takes dot products straight from the block.
+- PRODUCT, for centres that outgrow the cache, makes one BLAS product for each tile.
 """
 
 from typing import Any, NamedTuple
