@@ -14,7 +14,7 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand, sums_b
 
 Rows = TypeVar("Rows", bound=Matrix)
 _MOST_HEAVY, _HEAVY_RATIO = 256, 1e4
-_ROUNDING = 1e-14
+_ROUNDING = 1e-13
 
 
 def heavy_features(squares: Array) -> Array:

@@ -53,12 +53,12 @@ class _Drawn:
         weights = stacked([self.weights, other.weights])
         return self.among(self.count, waits, rows, weights, self.moments + other.moments)
 
-    @property
-    def represented(self) -> Array:
-        """The weight that each stands for: its own, over its chance of being drawn."""
-        if len(self.waits) == self.moments.n_weighted:
+    def represented(self, count: int) -> Array:
+        """The weight that each of the first rows stands for: its own, over its chance of being among them."""
+        if count == self.moments.n_weighted:
             return self.weights
-        return self.weights / -np.expm1(-np.exp(np.minimum(np.log(self.weights) + self.waits[-1], 10)))
+        weights = self.weights[:count]
+        return weights / -np.expm1(-np.exp(np.minimum(np.log(weights) + self.waits[count - 1], 10)))
 
 
 def _draw(block: Block, *, count: int, seed: int) -> _Drawn:
@@ -162,7 +162,8 @@ class Nystroem(Step):
         rows = drawn.rows.astype(np.float64)
         with single_threaded_blas():
             distances = _between(rows)
-            gamma = float(settings.gamma or _usual_gamma(distances, drawn.represented))
+            weights = drawn.represented(size := min(len(rows), _ROWS_FOR_THE_MEDIAN))
+            gamma = float(settings.gamma or _usual_gamma(distances[:size, :size], weights))
             values, vectors = np.linalg.eigh(np.exp(-gamma * distances[:count, :count]))
         # Directions that the landmarks hardly span would amplify rounding. With few features, most are such.
         is_spanned = values > values[-1] * max(np.finfo(sweeper.blocks.dtype).eps, 1e-12)

@@ -13,8 +13,8 @@ from pkm_dask.readers.arrays.opening import OpenArray
 from pkm_dask.readers.changes import fingerprint
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
-from pkm_dask.readers.file_warnings import lost_files, warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.files import Listing, images_left_out, input_files, list_input
+from pkm_dask.readers.folders.file_warnings import lost_files, warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome

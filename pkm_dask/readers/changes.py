@@ -4,8 +4,8 @@ import hashlib
 import uuid
 
 from pkm_dask.readers.arrays.side_files import files_beside_rasters
-from pkm_dask.readers.delta_log import DeltaFile
 from pkm_dask.readers.files import input_files, is_zarr, reading
+from pkm_dask.readers.folders.delta_log import DeltaFile
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
 from pkm_dask.store.versions import versions

@@ -11,9 +11,9 @@ from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
 from pkm_dask.readers.columns import counted
-from pkm_dask.readers.delta_log import live_files
 from pkm_dask.readers.faults import explained
-from pkm_dask.readers.names import (
+from pkm_dask.readers.folders.delta_log import live_files
+from pkm_dask.readers.folders.names import (
     SPARK_JSON,
     images_and_others,
     is_hidden,
@@ -23,8 +23,8 @@ from pkm_dask.readers.names import (
     is_visible_folder,
     without_leftovers,
 )
+from pkm_dask.readers.folders.table_formats import INNER_FOLDER, is_delta_table
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.table_formats import INNER_FOLDER, is_delta_table
 from pkm_dask.store import workspace
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location

@@ -16,12 +16,12 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers import limits, sniffing
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS
 from pkm_dask.readers.columns import listing
-from pkm_dask.readers.companions import without_companions
 from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import images_left_out, is_zarr, reading, takes_images
-from pkm_dask.readers.names import SPARK_JSON, images_and_others, is_visible_data, without_leftovers
+from pkm_dask.readers.folders.companions import without_companions
+from pkm_dask.readers.folders.names import SPARK_JSON, images_and_others, is_visible_data, without_leftovers
+from pkm_dask.readers.folders.table_formats import DELTA_LOG, refuse_table_formats
 from pkm_dask.readers.options import ReadOptions, several
-from pkm_dask.readers.table_formats import DELTA_LOG, refuse_table_formats
 from pkm_dask.store.location import Location
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")

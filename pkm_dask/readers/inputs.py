@@ -12,8 +12,8 @@ from pkm_dask.readers.arrays.opening import OpenArray, open_array
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS, flag_name
 from pkm_dask.readers.columns import listing
 from pkm_dask.readers.content import Content
-from pkm_dask.readers.delta_log import DeltaFile
 from pkm_dask.readers.files import Listing, images_left_out, reading, relative
+from pkm_dask.readers.folders.delta_log import DeltaFile
 from pkm_dask.readers.formats import identify, names_member
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Notes, Outcome

@@ -14,8 +14,8 @@ from pkm_dask.events import Listener, NotConverged, Notice, Stage
 from pkm_dask.maps.chain import NO_MAP, FeatureMap, most_features
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer, Progress
-from pkm_dask.solvers.distinct import centers_on
 from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.solvers.kmeans.distinct import centers_on
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.labelling import Labelled, Rows, Sink
 from pkm_dask.solvers.layout import entry_bytes

@@ -16,7 +16,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.scaling import Scaling
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.distinct import FewRows
+from pkm_dask.solvers.kmeans.distinct import FewRows
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.plan import Plan
 from pkm_dask.solvers.sampling import draw_rows, presample, sample_of

@@ -85,8 +85,8 @@ def test_a_file_that_loses_all_its_rows_is_named(read, tmp_path, suffix):
     ids=["day", "few", "pair", "distinct", "panel", "numbered anew", "repeats within"],
 )
 def test_a_file_that_repeats_ids_is_named(read, tmp_path, monkeypatch, tables, named, most_probes):
-    monkeypatch.setattr("pkm_dask.readers.file_warnings._MOST_PROBES", most_probes)
-    monkeypatch.setattr("pkm_dask.readers.file_warnings._READ_ROWS", 64)
+    monkeypatch.setattr("pkm_dask.readers.folders.file_warnings._MOST_PROBES", most_probes)
+    monkeypatch.setattr("pkm_dask.readers.folders.file_warnings._READ_ROWS", 64)
     # Large files have their ids hashed as they are written.
     monkeypatch.setattr("pkm_dask.readers.tables.leader._SMALL_BYTES", most_probes)
     save(tmp_path, **tables)

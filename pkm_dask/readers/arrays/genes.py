@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.companions import GENE_LIST
 from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import reading
+from pkm_dask.readers.folders.companions import GENE_LIST
 from pkm_dask.readers.formats import decompressed
 from pkm_dask.readers.outcome import Outcome
 

@@ -19,10 +19,10 @@ from pkm_dask.readers.arrays.side_files import side_files
 from pkm_dask.readers.arrays.variable import Access, RowCells, Variable
 from pkm_dask.readers.content import Content, Spool
 from pkm_dask.readers.files import natural_order, printable, reading, relative
+from pkm_dask.readers.folders.names import is_visible_image
 from pkm_dask.readers.formats import TAR, ZIP
 from pkm_dask.readers.images.decoding import tiff_tags
 from pkm_dask.readers.images.pixels import Pixels
-from pkm_dask.readers.names import is_visible_image
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.joined import Joined
 from pkm_dask.store.location import Location

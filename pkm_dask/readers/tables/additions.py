@@ -15,8 +15,8 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrow_types import decoded, is_text
 from pkm_dask.readers.columns import distinct_names
-from pkm_dask.readers.delta_log import DeltaFile
-from pkm_dask.readers.names import is_partition
+from pkm_dask.readers.folders.delta_log import DeltaFile
+from pkm_dask.readers.folders.names import is_partition
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.tables.fields import NUMERIC, Field
 from pkm_dask.readers.tables.numbers import PLAIN_INTEGER, Exact, marks_of

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from pkm_dask.readers.content import Content
-from pkm_dask.readers.delta_log import DeltaFile
 from pkm_dask.readers.files import reading
+from pkm_dask.readers.folders.delta_log import DeltaFile
 from pkm_dask.readers.tables.additions import FOLDER_VALUE
 from pkm_dask.readers.tables.parquet import parquet_scan
 from pkm_dask.readers.tables.table import Table

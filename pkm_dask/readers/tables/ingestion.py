@@ -12,7 +12,7 @@ from pkm_dask.engine.executor import Executor, Run, add_as_tree
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
-from pkm_dask.readers.file_warnings import warn_of_lost_files, warn_of_repeated_ids
+from pkm_dask.readers.folders.file_warnings import warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.mixed_ids import with_one_id_type
 from pkm_dask.readers.options import ReadOptions

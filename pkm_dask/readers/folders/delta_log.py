@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.table_formats import DELTA_LOG
+from pkm_dask.readers.folders.table_formats import DELTA_LOG
 from pkm_dask.store.location import Location
 
 if TYPE_CHECKING:

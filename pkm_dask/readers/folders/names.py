@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from pkm_dask.readers.catalog import IMAGE_SUFFIXES
-from pkm_dask.readers.companions import without_companions
+from pkm_dask.readers.folders.companions import without_companions
 
 # Hidden files, the markers of Spark and Hadoop, and the lock files of office programs.
 _HIDDEN = (".", "_", "~$")
