@@ -8,6 +8,11 @@ from numpy.typing import DTypeLike
 from pkm_dask.core.arrays import Array
 
 
+def rounding_share(dtype: DTypeLike) -> float:
+    """Values within this share of each other may be one. float64 has digits to spare for a long sum."""
+    return (2 if np.dtype(dtype) == np.float32 else 32) * float(np.finfo(dtype).eps)
+
+
 @dataclass(frozen=True)
 class Moments:
     n_rows: int
@@ -37,12 +42,8 @@ class Moments:
         return self.scatter + self.mass * np.square(self.mean)
 
     def rounding(self, dtype: DTypeLike) -> Array:
-        """For each feature, the most scatter that rounding may give it. One with no more is constant.
-
-        float64 has digits to spare for the error of a long sum, and float32 has none.
-        """
-        ulps = 2 if np.dtype(dtype) == np.float32 else 32
-        return self.mass * np.square(ulps * float(np.finfo(dtype).eps) * np.hypot(self.mean, self.deviations))
+        """For each feature, the most scatter that rounding may give it. One with no more is constant."""
+        return self.mass * np.square(rounding_share(dtype) * np.hypot(self.mean, self.deviations))
 
     @property
     def deviations(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.heavy import SparsePoints, squared_distances
-from pkm_dask.core.moments import Moments
+from pkm_dask.core.moments import Moments, rounding_share
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, operand, stacked
 from pkm_dask.engine.blocks import Block
@@ -69,9 +69,14 @@ def _draw(block: Block, *, count: int, seed: int) -> _Drawn:
     return _Drawn.among(count, waits, block.values, block.weights, block_moments(block))
 
 
-def _usual_gamma(distances: Array, weights: Array) -> float:
-    """One over the weighted median of the squared distances between rows that differ."""
-    are_apart, shares = np.triu(distances > 0, 1), weights / weights.max()
+def _usual_gamma(distances: Array, drawn: _Drawn) -> float:
+    """One over the weighted median of the squared distances between rows that differ beyond rounding."""
+    size, rounding = min(len(distances), _ROWS_FOR_THE_MEDIAN), 0.0
+    if not isinstance(rows := drawn.rows, SparseRows):
+        typical = np.median(np.abs(rows[:, drawn.moments.scatter > 0]), axis=0).astype(np.float64)
+        rounding = np.square(rounding_share(rows.dtype) * typical).sum()
+    distances, weights = distances[:size, :size], drawn.represented(size)
+    are_apart, shares = np.triu(distances > rounding, 1), weights / weights.max()
     if not are_apart.any():
         return 1.0
     order = np.argsort(apart := distances[are_apart])
@@ -162,8 +167,7 @@ class Nystroem(Step):
         rows = drawn.rows.astype(np.float64)
         with single_threaded_blas():
             distances = _between(rows)
-            weights = drawn.represented(size := min(len(rows), _ROWS_FOR_THE_MEDIAN))
-            gamma = float(settings.gamma or _usual_gamma(distances[:size, :size], weights))
+            gamma = float(settings.gamma or _usual_gamma(distances, drawn))
             values, vectors = np.linalg.eigh(np.exp(-gamma * distances[:count, :count]))
         # Directions that the landmarks hardly span would amplify rounding. With few features, most are such.
         is_spanned = values > values[-1] * max(np.finfo(sweeper.blocks.dtype).eps, 1e-12)

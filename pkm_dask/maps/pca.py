@@ -18,6 +18,7 @@ from pkm_dask.engine.moments import block_moments, require_weighted_rows
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
+from pkm_dask.maps.scaling import Scaling
 from pkm_dask.maps.step import Step, by_slabs
 from pkm_dask.settings import Settings
 
@@ -40,11 +41,17 @@ def _scatter(block: Block) -> Scatter:
     return Scatter.of(block.rows, block.weights, block_moments(block))
 
 
+def _rounding(moments: Moments, sweeper: Sweeper) -> Array:
+    """Standardizing leaves each feature a variance of 1, or else what remains of a constant's rounding."""
+    is_scaled = any(isinstance(step, Scaling) for step in getattr(sweeper.cache.feature_map, "steps", ()))
+    return moments.rounding(sweeper.blocks.dtype) + is_scaled * 1e-12 * moments.scatter.max()
+
+
 def _exactly(sweeper: Sweeper, count: int) -> _Axes:
     scatter = sweeper.summarize("covariance", _scatter)
     require_weighted_rows(scatter.moments)
     with single_threaded_blas():
-        rounding = scatter.moments.rounding(sweeper.blocks.dtype)
+        rounding = _rounding(scatter.moments, sweeper)
         return _Axes(scatter.moments, *principal_axes(scatter.matrix, rounding, count))
 
 
@@ -67,10 +74,10 @@ def _orthonormal(vectors: Array, scatter: Array) -> Array:
 
 
 def _iterate(
-    sweeper: Sweeper, moments: Moments, guess: Array, count: int, n_sweeps: int
+    sweeper: Sweeper, moments: Moments, rounding: Array, guess: Array, count: int, n_sweeps: int
 ) -> tuple[_Axes, Array]:
     """The best axes within the last subspace, and a guess at a better one."""
-    earlier, rounding = np.zeros(count), moments.rounding(sweeper.blocks.dtype)
+    earlier = np.zeros(count)
     varies = (moments.scatter > rounding)[:, None]
     for _ in range(n_sweeps):
         with single_threaded_blas():
@@ -98,12 +105,13 @@ def _by_iteration(sweeper: Sweeper, count: int, seed: int) -> _Axes:
     guess = np.random.default_rng([seed, Purpose.COMPONENTS]).standard_normal(shape)
     if blocks.is_sparse or size > _SAMPLED_SHARE * blocks.n_rows:
         require_weighted_rows(moments := sweeper.summarize("survey", block_moments))
-        return _iterate(sweeper, moments, guess, count, _MOST_SWEEPS)[0]
+        return _iterate(sweeper, moments, _rounding(moments, sweeper), guess, count, _MOST_SWEEPS)[0]
     draw = partial(_measure_and_draw, share=size / blocks.n_rows, seed=seed)
     sample, moments = sweeper.subset("survey", draw, size, {}, 4 * shape[1])
     require_weighted_rows(moments)
-    guess = _iterate(sample, moments, guess, count, _MOST_SWEEPS)[1]
-    return _iterate(sweeper, moments, guess, count, _SWEEPS_AFTER_A_SAMPLE)[0]
+    rounding = _rounding(moments, sweeper)
+    guess = _iterate(sample, moments, rounding, guess, count, _MOST_SWEEPS)[1]
+    return _iterate(sweeper, moments, rounding, guess, count, _SWEEPS_AFTER_A_SAMPLE)[0]
 
 
 def is_exact(n_features: int, count: int) -> bool:

@@ -14,7 +14,12 @@ from pkm_dask.readers.changes import fingerprint
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
 from pkm_dask.readers.files import Listing, images_left_out, input_files, list_input
-from pkm_dask.readers.folders.file_warnings import lost_files, warn_of_lost_files, warn_of_repeated_ids
+from pkm_dask.readers.folders.file_warnings import (
+    lost_files,
+    warn_of_copies,
+    warn_of_lost_files,
+    warn_of_repeated_ids,
+)
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Outcome
@@ -66,6 +71,8 @@ def _read(
             raise InputError(f"{error} {images_left_out(len(found.others), found.root)}") from None
         if has_many_images:
             outcome.notes.warn(images_left_out(len(found.others), found.root))
+    if len(files) > 1 and outcome.dataset.source:
+        warn_of_copies(outcome.dataset.source, outcome.notes)
     if found.leftovers:
         names = listing((file.name for file in found.leftovers), 3)
         outcome.notes.details.append(f"{counted(len(found.leftovers), 'leftover')} passed over: {names}")

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
+from pkm_dask.readers import sniffing
 from pkm_dask.readers.columns import counted
 from pkm_dask.readers.faults import explained
-from pkm_dask.readers.folders.delta_log import live_files
+from pkm_dask.readers.folders.delta_log import DeltaFile, live_files
 from pkm_dask.readers.folders.names import (
     SPARK_JSON,
     images_and_others,
@@ -30,6 +31,7 @@ from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.urls import without_secrets
 
+_JSON_LINES = re.compile(r"(?i).*\.(jsonl|ndjson|json)(\.\w+)?")
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _NO_OPTIONS = ReadOptions()
 
@@ -129,9 +131,19 @@ def _data_among(
 
     if takes_images(images, others, options):
         return named(images), named(others)
+    if others and (options.format == "jsonl" or all(map(_JSON_LINES.fullmatch, others))):
+        rows = filter(_holds_json_lines, named([name for name in names if name.endswith(".json")]))
+        wanted = {*named(others), *rows}
+        return [file for file in found if file in wanted], named(images)
     # JSON is data if nothing else is, and so are the notes that a pattern such as *.log asks for.
     asked = [name for name in names if name.endswith(".json") or not is_visible_data(pattern)]
     return named(others or list(filter(SPARK_JSON.fullmatch, names)) or asked), named(images)
+
+
+def _holds_json_lines(file: Location) -> bool:
+    """Rather than a document, such as the notes that come with a data set."""
+    with reading(file), open(file.url, "rb") if file.is_local else file.filesystem.open(file.url) as stream:
+        return sniffing.is_json_lines(stream.read(sniffing.HEAD_BYTES))
 
 
 def _last_name(file: Location) -> str:
@@ -193,6 +205,13 @@ def _files_of(entry: Location, is_a_folder: bool) -> Iterator[Location]:
 
 
 def _files_under(folder: Location) -> Iterator[Location]:
+    if folder.is_local and os.path.islink(folder.url):
+        # A link may lead to a partition of a table, whose log lies above it.
+        real = Location.of(os.path.realpath(folder.url))
+        files = list(_files_in(real, {real: True})) if INNER_FOLDER.fullmatch(real.name) else [real]
+        if all(isinstance(file, DeltaFile) for file in files):
+            yield from files
+            return
     entries = folder.entries()
     if is_delta_table(folder, entries):
         yield from live_files(folder)

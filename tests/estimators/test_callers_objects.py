@@ -197,12 +197,13 @@ def test_masks_are_those_of_netcdf4(cubes, library):
         np.testing.assert_array_equal(np.ravel(model.predict(cube)) < 0, cells.mask.any(1))
 
 
-def test_cells_that_were_never_written_are_missing_in_xarray_too(tmp_path):
+@pytest.mark.parametrize("kind", ["f8", "i4"])
+def test_cells_that_were_never_written_are_missing_in_xarray_too(tmp_path, kind):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
         dims = file.createDimension("row", 50), file.createDimension("column", 3)
-        file.createVariable("X", "f8", dims)[:40] = X
+        file.createVariable("X", kind, dims)[:40] = X.astype(kind)
     with xr.open_dataarray(tmp_path / "a.nc") as rows:
-        assert PKMeans(1, missing="drop").fit(rows).inertia_ == sse(X)
+        assert PKMeans(1, missing="drop").fit(rows).inertia_ == sse(X.astype(kind))
 
 
 def test_an_open_raster(tmp_path):

@@ -172,6 +172,12 @@ def test_the_usual_gamma_takes_a_weight_as_copies(n_rows):
     assert found == pytest.approx(1 / np.median(distances[distances > 0]), rel=0.1 if n_rows > 300 else 1e-9)
 
 
+def test_the_usual_gamma_passes_over_rows_that_differ_only_by_rounding():
+    X = np.r_[np.random.default_rng(0).choice([0.3, 0.1 + 0.2], (400, 2)), blobs(100, 2)[0]]
+    distances = pdist(X.round(12), "sqeuclidean")
+    assert PKMeans(2, kernel="rbf").fit(X).gamma_ == pytest.approx(1 / np.median(distances[distances > 0]))
+
+
 def test_iterated_components_are_whitened_beside_a_huge_unit():
     X, members = blobs(300, 1100, 3, spread=1)
     X[:, 0], X[:, 1] = 1.7e18, 1.7e18 + np.random.default_rng(0).random(300) * 3e16

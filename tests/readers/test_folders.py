@@ -159,3 +159,20 @@ def test_a_small_file_of_another_shape_is_still_refused(read, tmp_path):
     write(tmp_path, {"0.csv": "x,z\n1,2\n", "1.csv": "x,y\n" + "1,2\n" * 20})
     with pytest.raises(InputError, match=r"0\.csv does not have the columns of .*1\.csv"):
         read(tmp_path)
+
+
+def test_json_lines_count_whatever_their_suffix_but_a_document_does_not(read, tmp_path):
+    (tmp_path / "1.json").write_text('{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n')
+    (tmp_path / "2.jsonl").write_text('{"a": 5, "b": 6}\n{"a": 7, "b": 8}\n')
+    (tmp_path / "info.json").write_text('{"a": 0, "b": 0}\n')
+    assert read(tmp_path).rows == [[1, 2], [3, 4], [5, 6], [7, 8]]
+
+
+@pytest.mark.parametrize(
+    ("name", "n_rows", "is_copy"),
+    [("2 (1).csv", 3, True), ("2 - Copy.csv", 3, True), ("2 (1).csv", 2, False)],
+)
+def test_a_copy_is_named_though_the_rows_have_no_ids(read, tmp_path, name, n_rows, is_copy):
+    for file, count in (("1.csv", 3), ("2.csv", 3), (name, n_rows)):
+        (tmp_path / file).write_text("a,b\n" + "0.5,1.5\n" * count)
+    assert (f"{name} is a copy" in read(tmp_path).warnings) == is_copy

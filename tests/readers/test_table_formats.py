@@ -190,3 +190,10 @@ def test_a_pipeline_follows_the_commits(run):
     assert run("run", "p.yaml")["n_samples"] == 40
     DeltaTable("t").delete("n < 15")
     assert run("run", "p.yaml")["n_samples"] == 25
+
+
+def test_a_link_to_a_partition_gives_its_live_rows(read, tmp_path):
+    write_deltalake(tmp_path / "table", ROWS.select(["n", "x", "day"]), partition_by=["day"])
+    DeltaTable(tmp_path / "table").delete("n < 30")
+    (tmp_path / "latest").symlink_to(tmp_path / "table" / "day=2026-03-02")
+    assert sorted(read(tmp_path / "latest").rows) == their_rows(tmp_path / "table")

@@ -231,3 +231,9 @@ def test_a_separator_within_the_first_name_alone_is_not_the_separator(read_text)
         [2.5, 6],
         [0, 0],
     ]
+
+
+@pytest.mark.parametrize("header", ["", "place a b\n"])
+def test_commas_in_addresses_do_not_unseat_blanks(read_text, header):
+    lines = "".join(f"https://maps.example/@52.{at},13.4,15z {at}.5 2.5\n" for at in range(5))
+    assert read_text(header + lines).rows == [[at + 0.5, 2.5] for at in range(5)]

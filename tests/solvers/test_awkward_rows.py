@@ -223,14 +223,14 @@ def test_whitening_keeps_every_direction_in_any_units(route, rng):
     assert any("leaves out 1 of 6" in getattr(event, "text", "") for event in run.events)
 
 
-@pytest.mark.parametrize("name", ["standardize", "whiten"])
+@pytest.mark.parametrize("names", [["standardize"], ["whiten"], ["standardize", "whiten"]], ids="+".join)
 @pytest.mark.parametrize(("dtype", "constant"), [("f8", 0.3), ("f8", 3e20), ("f4", 0.3)])
 @on_some_routes
-def test_a_column_that_differs_only_by_rounding_is_constant(route, name, dtype, constant, rng):
+def test_a_column_that_differs_only_by_rounding_is_constant(route, names, dtype, constant, rng):
     (X, members), constant = groups(rng), np.dtype(dtype).type(constant)
     column = np.where(rng.random(N_ROWS) < 0.5, constant, np.nextafter(constant, 2 * constant))
-    run = fit(route, np.c_[X, column].astype(dtype), **MAPS[name])
-    assert_alike(run, fit(route, X, **MAPS[name]), members)
+    options, X = dict.fromkeys(names, True), X[:, : K - 1]
+    assert_alike(fit(route, np.c_[X, column].astype(dtype), **options), fit(route, X, **options), members)
 
 
 @pytest.mark.parametrize(

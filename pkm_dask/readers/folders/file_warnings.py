@@ -25,6 +25,7 @@ _MOST_PROBES = 1 << 17
 _READ_ROWS = 1 << 18
 _MOST_TASKS = 16
 _FEW = 0.02
+_COPY_MARK = re.compile(r"(?i)( ?\(\d+\)|( -|_)? ?copy( \d+)?| \(copy\))(?=\.\w+$)|\.(gz|bz2|xz|zst|zip)$")
 
 
 def _spans(source: Source) -> list[Span]:
@@ -37,6 +38,21 @@ def warn_of_lost_files(names: Sequence[str], notes: Notes) -> None:
             0,
             f"Every row of {listing(names, 5)} has a missing value, so none of them is clustered. "
             "Check for a column that is empty there.",
+        )
+
+
+def warn_of_copies(source: Source, notes: Notes) -> None:
+    """Those that are named like a copy of another file, and have as many rows. They need have no ids."""
+    counts = dict(zip(source.files, source.counts, strict=True))
+    copies = [
+        name
+        for name, count in counts.items()
+        if (original := _COPY_MARK.sub("", name)) != name and count and counts.get(original) == count
+    ]
+    if copies:
+        notes.warn(
+            f"By its name and its number of rows, {listing(copies, 5)} is a copy of another file, so those "
+            "rows count twice. If so, remove one."
         )
 
 

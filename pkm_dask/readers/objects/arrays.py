@@ -32,6 +32,7 @@ from pkm_dask.readers.objects.stores import Checked, with_checked_stores
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.store.location import Location
 
+_NETCDF = (".nc", ".nc4", ".cdf")
 _CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
 
@@ -50,7 +51,9 @@ class Request:
 def _attributes_of_xarray(X: Any) -> dict[str, Any]:
     """A valid range outlives unpacking and arithmetic, so it counts only for a file's undecoded values."""
     attributes, defaults, is_from_file = plain_attributes(X.attrs), {}, "source" in X.encoding
-    if is_from_file and X.dtype.kind == "f" and "_FillValue" not in X.encoding:
+    # In other files, the default of an integer type is an ordinary value.
+    has_default = X.dtype.kind == "f" or str(X.encoding.get("source")).lower().endswith(_NETCDF)
+    if is_from_file and has_default and "_FillValue" not in X.encoding:
         from pkm_dask.readers.arrays.hdf5 import with_default_fill
 
         # xarray shows the cells that were never written as huge numbers.

@@ -270,6 +270,10 @@ def _blanks_are_better(blanks: _Trial, other: _Trial) -> bool:
         has_numbers_only = all(map(is_number, cells))
         return blanks.regularity == 1 and (is_mixed or (has_numbers_only and other.regularity < 1))
     holders = [cell for cell in cells if other.dialect.separator in cell]
+    if holders and all("://" in cell for cell in holders) and not other.has_header:
+        return blanks.regularity == 1 and sum(map(is_number, cells)) > sum(
+            is_number(cell) for row in other.rows for cell in row.cells
+        )
     pieces = [cell.split(other.dialect.separator) for cell in holders if not is_number(cell)]
     # The other separator is inside numbers in "1,5 2,5", but ends a word in "Main St,5".
     is_inside_numbers = len(pieces) < len(holders) and not any(any(map(is_number, cell)) for cell in pieces)
