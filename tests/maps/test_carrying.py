@@ -87,7 +87,7 @@ def test_the_command_carries_the_map(run, options, tmp_path):
     model = PKMeans(5, random_state=0, tol=0, **options).fit(X)
     summary = run("fit", "in.csv", "-k", 5, "--tol", 0, *flags_of(options), "-o", "out.zarr")
     result = xr.open_zarr("out.zarr")
-    assert (summary["sse"], result.format_version) == (model.inertia_, 2)
+    assert (summary["sse"], result.format_version) == (model.inertia_, 3 if model.kernel else 2)
     assert (result.distance**2).sum().values == pytest.approx(summary["sse"])
     if options != MAPS["cosine"]:
         np.testing.assert_allclose(result.centers, means_of(X, model.labels_))
