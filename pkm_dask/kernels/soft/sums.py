@@ -24,13 +24,17 @@ def normalise(X: Array, mean: Array, factor: float, out: Array) -> None:
             out[i, f] = (X[i, f] - mean[f]) * factor
 
 
+def slab_rows(n_features: int, n_clusters: int) -> int:
+    # Each slab also costs a pass over the centres, which a few hundred rows outweigh.
+    return max(min(n_features, n_clusters * 32, 512), _SLAB_ENTRIES // (n_features + n_clusters), 16)
+
+
 def slabs(X: Array, mean: Array, n_clusters: int) -> Iterator[tuple[slice, Array]]:
     """Runs of rows that fit the cache, as x - mean in float64. Each overwrites the one before.
 
     X (n, D), mean (D,). Writes nothing. Yields a slice and (its rows, D).
     """
-    # Each slab also costs a pass over the centres, which a few hundred rows outweigh.
-    size = max(min(X.shape[1], n_clusters * 32, 512), _SLAB_ENTRIES // (X.shape[1] + n_clusters), 16)
+    size = slab_rows(X.shape[1], n_clusters)
     scratch, origin = np.empty((min(size, len(X)), X.shape[1])), np.array(mean)
     for start in range(0, len(X), size):
         rows = slice(start, min(start + size, len(X)))
