@@ -20,6 +20,7 @@ from pkm_dask.store.workspace import refuse_overlap
 MEASURES = ["label", "distance", "margin"]
 CENTER_KEYS = ["cluster", "cluster_size"]
 MEMBERSHIP = "membership_{}"
+RANKED = {"label_{}": "nearest_labels", "distance_{}": "nearest_distance"}
 _FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"  # noqa: RUF001
 # Such as a 64-bit hash or a telephone number, which a spreadsheet cannot run.
 _SIGNED = r"^[-+][0-9]+(\.[0-9]+)?$"
@@ -42,7 +43,7 @@ def check_table_output(target: Location, inputs: Sequence[Location], *, of_cente
     if not target.exists():
         return
     names = _column_names(target)
-    while names and re.fullmatch(MEMBERSHIP.format("[0-9]+"), names[-1]):
+    while names and re.fullmatch("|".join([MEMBERSHIP, *RANKED]).replace("{}", "[0-9]+"), names[-1]):
         names.pop()
     if not (names[:2] == CENTER_KEYS if of_centers else names[-len(MEASURES) :] == MEASURES):
         raise InputError(

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
-from pkm_dask.jobs.export.files import MEASURES, MEMBERSHIP
+from pkm_dask.jobs.export.files import MEASURES, MEMBERSHIP, RANKED
 from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.ids import in_arrow, restored_ids
 from pkm_dask.store.description import read_source
@@ -60,6 +61,13 @@ def _side_by_side(tables: Iterable[pa.Table], suffix: str, taken: Iterable[str] 
     return pa.table(columns, pa.schema(fields))
 
 
+def _runners_up(result: Result, block: int) -> dict[str, Array]:
+    """The columns of ``pkm predict --top``, from the second nearest centre on."""
+    ranked = {column: result.rows(name, block).T for column, name in RANKED.items() if name in result}
+    ranks = range(1, max(map(len, ranked.values()), default=0))
+    return {column.format(rank + 1): values[rank] for rank in ranks for column, values in ranked.items()}
+
+
 def row_tables(
     result: Result, added: Sequence[BlockColumns] = (), memberships: bool = False
 ) -> Iterator[pa.Table]:
@@ -71,6 +79,7 @@ def row_tables(
     keys = _keys(result)
     for block in range(len(result.layout.spans)):
         ours = {name: result.rows("labels" if name == "label" else name, block) for name in MEASURES}
+        ours |= _runners_up(result, block)
         if memberships:
             shares = result.rows("probabilities", block).T
             ours |= {MEMBERSHIP.format(cluster): column for cluster, column in enumerate(shares)}
