@@ -86,6 +86,10 @@ def predict(
     source: Source,
     *,
     output: Annotated[str, output_option("A Zarr store, or a table ending in .csv or .parquet.")],
+    top: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Add each row's N nearest centres.", rich_help_panel="Output"),
+    ] = None,
     probabilities: Probabilities = True,
     as_json: AsJson = False,
     read: ReadOptions,
@@ -95,7 +99,9 @@ def predict(
     with watching() as listener:
         from pkm_dask.jobs.predict import run_predict
 
-        summary = run_predict(result, source, output, read, cluster, listener, probabilities=probabilities)
+        summary = run_predict(
+            result, source, output, read, cluster, listener, probabilities=probabilities, top=top
+        )
     print_summary(summary, as_json)
 
 

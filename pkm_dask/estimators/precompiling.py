@@ -9,6 +9,7 @@ from pkm_dask.core.arrays import frozen
 from pkm_dask.estimators import FuzzyCMeans, PKMeans
 from pkm_dask.events import Listener, Stage
 from pkm_dask.kernels.assign import nearest, tiles
+from pkm_dask.kernels.assign.ranked import ranked_centers
 from pkm_dask.kernels.stats import members
 from pkm_dask.kernels.stats.one_hot import one_hot_frame
 
@@ -38,6 +39,7 @@ def compile_kernels(listener: Listener) -> None:
         for estimator in _SPARSE_FITS:
             with warnings.catch_warnings(action="ignore"):
                 estimator.set_params(random_state=0).fit(rows).transform(rows[:2])
+        ranked_centers(X, X[:20], 2)
         # What only the command needs, to score and write a result.
         labels, centers = np.zeros(len(X), np.int32), np.ones((2, X.shape[1]))
         members.offset_sums(X, labels, centers, [np.ones(len(X))])

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,15 @@ from pkm_dask.checks import plain, require_whole
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import one_pass, warn
 from pkm_dask.estimators.fitting import Fitted
-from pkm_dask.estimators.outputs import as_frame, bare, lazily, like, piecewise
+from pkm_dask.estimators.outputs import (
+    as_frame,
+    bare,
+    eagerly,
+    labels_and_distances,
+    lazy_values,
+    like,
+    piecewise,
+)
 from pkm_dask.events import Notice
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
@@ -85,7 +94,7 @@ class Predicting:
         if not is_dask_frame(X):
             raise InputError("assign takes a pandas or Dask frame. For any other input, use predict.")
         labels, meta = (
-            piecewise(data.dataset, data.to_matrix, self._model(), "labels"),
+            partial(piecewise(data.dataset, data.to_matrix, "labels"), model=self._model()),
             X._meta.assign(**{column: np.int32(0)}),
         )
         return X.map_partitions(lambda part: part.assign(**{column: labels(part)}), meta=meta)
@@ -120,6 +129,29 @@ class Predicting:
         """
         return self._measure(self._open(X), "margin")
 
+    def nearest_centers(self, X: Any, n: int) -> tuple[Any, Any]:
+        """Find the n nearest centres of each row, without the whole of `transform`.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy, with the features of the fit.
+        n : int
+            How many, from 1 to the number of centres.
+
+        Returns
+        -------
+        labels : int32 array of shape (n_samples, n)
+            Nearest first, and of equals the lower number. -1 for a dropped row. Lazy if X is.
+        distances : float64 array of shape (n_samples, n)
+            As in `transform`, and NaN for a dropped row. ``dask.compute(labels, distances)`` works once.
+        """
+        check_is_fitted(self)
+        model, n = self._model(), plain(n)
+        model.check_n_nearest("n", n)
+        data = self._open(X)
+        return labels_and_distances(data.template, self._values(data, model, "nearest", n))
+
     def transform(self, X: Any) -> Any:
         """Measure the distance from each row to each centre.
 
@@ -141,7 +173,7 @@ class Predicting:
         if not is_dask_frame(X):
             index = X.index if is_a(X, "pandas", "DataFrame") else None
             return as_frame(bare(self._measure(data, "distances")), columns, index, library)
-        distances = piecewise(data.dataset, data.to_matrix, self._model(), "distances")
+        distances = partial(piecewise(data.dataset, data.to_matrix, "distances"), model=self._model())
         meta = as_frame(np.empty((0, len(columns)), data.dataset.dtype), columns, X._meta.index, "pandas")
         return X.map_partitions(
             lambda part: as_frame(distances(part), columns, part.index, "pandas"), meta=meta
@@ -234,12 +266,13 @@ class Predicting:
         return open_object(X, Request(plain(self.feature_dim), wanted, fitted.unpacks), self.missing, warn)
 
     def _measure(self, data: PythonInput, name: Measure) -> Any:
-        model = self._model()
+        return like(data.template, self._values(data, self._model(), name), name)
+
+    def _values(self, data: PythonInput, model: Model, name: Measure, n_nearest: int = 0) -> Any:
         if not data.is_lazy:
             with self._one_pass(weighted(data, None, warn), model) as rows:
-                labelled = label_rows(rows.sweeper, model, keep=[name])
-            return like(data.template, labelled.joined(name, data.dataset.row_shape), name)
+                return eagerly(rows, model, name, n_nearest)
         if shuffles_of(data.rows.values):
             text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."
             warn(Notice(f"{text} Use assign(X), or persist X first.", warning=True))
-        return lazily(data, model, name)
+        return lazy_values(data, model, name, n_nearest)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
+from pkm_dask.estimators.chunking import CHUNK_ENTRIES
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
 from pkm_dask.estimators.released import missing_since
@@ -158,7 +159,10 @@ def _lazy_rows(result: Result, name: str) -> Any:
 
     stored = StoredArray(result.location / name)
     array, chunks = stored.open(), result.layout.sizes
-    chunks += tuple((size,) for size in array.shape[len(chunks) :])
+    if array.ndim > len(chunks):
+        # The store is cut by clusters, so fewer rows would each decode all of a block.
+        width = max(CHUNK_ENTRIES // math.prod(array.chunks), 1) * array.chunks[-1]
+        chunks += dask.array.core.normalize_chunks(width, array.shape[-1:])
     unique = f"{name}-{result.attributes['header_crc32']}-{dask.base.tokenize(result.location.url)}"
     meta = np.empty((0,) * array.ndim, array.dtype)
     return dask.array.map_blocks(_read_chunk, stored, name=unique, chunks=chunks, dtype=meta.dtype, meta=meta)

@@ -26,6 +26,8 @@ from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
 
+_MAX_NEAREST_ENTRIES = 2**21
+
 
 def run_predict(
     fitted: str,
@@ -36,10 +38,13 @@ def run_predict(
     listener: Listener,
     *,
     probabilities: bool = True,
+    top: int | None = None,
 ) -> dict[str, Any]:
     """Writes a result store, or a table if the output's name ends like one."""
     result, target = Result.open(Location.of(fitted)), Location.of(output)
     model = Model.load(result)
+    if top is not None:
+        model.check_n_nearest("--top", top)
     wanted = Wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
     read = replace(read, features=wanted.names if wanted.are_firm else None)
     if as_table := is_table(target):
@@ -60,11 +65,13 @@ def run_predict(
         attributes |= {name: result.attributes[name] for name in ("parameters",) if name in result.attributes}
         fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
         layout = model_layout(dataset, model)
+        if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
+            layout = model_layout(dataset, model, max(_MAX_NEAREST_ENTRIES // top, 1))
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
         rows, staging = (
             Rows(dataset, layout, sweeper),
-            Staging(session.workspace, probabilities and not as_table, listener),
+            Staging(session.workspace, probabilities and not as_table, listener, top or 0),
         )
         staging.expect(rows, len(model.centers))
         staged = staging.write(rows, model, fit)

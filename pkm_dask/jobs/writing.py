@@ -14,7 +14,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.labelling import Labelled, Rows, Scores, ScoringSink, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.description import version_for, write_description
-from pkm_dask.store.result import Preview, Result, ResultWriter, probability_chunks
+from pkm_dask.store.result import NEAREST_ARRAYS, Preview, Result, ResultWriter, probability_chunks
 from pkm_dask.store.workspace import Workspace
 
 _MANY_FILES = 5000
@@ -58,6 +58,8 @@ class Staging(ScoringSink):
     workspace: Workspace
     probabilities: bool = True
     listener: Listener = ignore
+    n_nearest: int = 0
+    """How many of each row's nearest centres to write, if any."""
 
     def expect(self, rows: Rows, n_clusters: int) -> None:
         # It is still cheap to stop and take the advice.
@@ -75,6 +77,7 @@ class Staging(ScoringSink):
         dataset = rows.dataset
         types: dict[str, Any] = {"labels": np.int32, "distance": np.float64, "margin": np.float64}
         types |= {"probabilities": dataset.dtype} if self.probabilities else {}
+        types |= {name: types[first] for name, first in NEAREST_ARRAYS.items() if self.n_nearest}
         types |= {"weights": np.float64} if dataset.weights else {}
         types |= {"classes": np.int32} if dataset.classes else {}
         if dataset.ids:
@@ -83,6 +86,7 @@ class Staging(ScoringSink):
         self.written = ResultWriter.create(
             self.workspace.stage(), rows.layout, dataset.grid, types, len(model.centers),
             is_one_hot=not (model.is_soft or soft_state), model_arrays=model.stored_arrays(),
+            n_nearest=self.n_nearest,
         )  # fmt: skip
         return super().label(rows, model, soft_state, is_check)
 

@@ -1,19 +1,23 @@
 """Fitted centres, and what they say about a block of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
+from pkm_dask.checks import require_whole
 from pkm_dask.core.arrays import Array, frozen, squares_fit
 from pkm_dask.core.blas import single_threaded_blas
+from pkm_dask.core.column_file import ColumnFile
 from pkm_dask.core.sparse_rows import Matrix, SparseRows
-from pkm_dask.engine.blocks import Block, refuse_worst_value
-from pkm_dask.errors import StartError
+from pkm_dask.engine.blocks import Block, is_finite, refuse_worst_value
+from pkm_dask.errors import InputError, StartError
 from pkm_dask.kernels.assign.nearest import Nearest, nearest_centers
+from pkm_dask.kernels.assign.ranked import ranked_centers
 from pkm_dask.kernels.soft.memberships import distances_to
+from pkm_dask.kernels.soft.sums import slab_rows
 from pkm_dask.kernels.sparse.nearest import CenterTable
 from pkm_dask.maps.chain import NO_MAP, FeatureMap
 from pkm_dask.maps.step import squares_of
@@ -21,7 +25,10 @@ from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
 
-Measure = Literal["labels", "distance", "margin", "weights", "probabilities", "distances"]
+Measure = Literal["labels", "distance", "margin", "weights", "probabilities", "distances", "nearest"]
+NEAREST = np.dtype([("labels", np.int32), ("distance", np.float64)])
+"""An entry of the measure "nearest", which has one for each of a row's nearest centres."""
+_RUN_ENTRIES, _MAX_HELD_ENTRIES = 2**20, 2**23
 
 
 @dataclass(frozen=True)
@@ -80,6 +87,16 @@ class Model:
             centers if centers.dtype == np.float32 else centers.astype(np.float64, copy=False)
         )
 
+    @property
+    def slab_rows(self) -> int:
+        """Rows that are cut at multiples of this meet the same products, and so keep every bit."""
+        return slab_rows(self.feature_map.new_width or self.centers.shape[1], len(self.centers))
+
+    def check_n_nearest(self, name: str, n: Any) -> None:
+        require_whole(name, n, 1)
+        if n > (k := len(self.centers)):
+            raise InputError(f"{name} is {n:,}, but the model has only {k:,} centres. Give at most {k}.")
+
     def centers_under(self, feature_map: FeatureMap) -> Array:
         """Under another map, the centres are mapped like rows."""
         if feature_map.equals(self.feature_map):
@@ -130,11 +147,15 @@ class Measures:
         """In the form that suits the rows."""
         return self.model.table if isinstance(self.block.values, SparseRows) else self.model.mapped_centers
 
+    @property
+    def _wide_enough_rows(self) -> Matrix:
+        rows = self.block.rows
+        fits = isinstance(rows, SparseRows) or squares_fit(self.model.extent, rows.dtype)
+        return rows if fits else frozen(np.asarray(rows, np.float64))
+
     @computed_once
     def nearest(self) -> Nearest:
-        rows, centers = self.block.rows, self.centers
-        if not (isinstance(rows, SparseRows) or squares_fit(self.model.extent, rows.dtype)):
-            rows = frozen(rows.astype(np.float64))
+        rows, centers = self._wide_enough_rows, self.centers
         result = centers.nearest(rows) if isinstance(rows, SparseRows) else nearest_centers(rows, centers)
         if not np.isfinite(result.squared_distances).all():
             refuse_worst_value(self.block)
@@ -150,31 +171,82 @@ class Measures:
     def labels(self) -> Array:
         return self.block.with_gaps(self.nearest.labels, -1)
 
-    def named(self, name: Measure, clusters: slice = slice(None)) -> Array:
-        """`clusters` picks columns of the probabilities."""
-        block, nearest = self.block, self.nearest
+    def named(self, name: Measure, columns: slice = slice(None)) -> Array:
+        """`columns` picks some clusters of the probabilities, or the first few of the nearest centres."""
+        block = self.block
         match name:
             case "labels":
                 return self.labels
-            case "probabilities" if self._soft is None:
-                return one_hot(self.labels, np.arange(len(self.model.centers))[clusters], block.values.dtype)
-            case "probabilities" if self._soft is not None:
-                values = self._soft[:, clusters]
-            case "distances":
-                values = distances_to(block.rows, self.centers)
-                if self.model.feature_map.is_partial:
-                    np.hypot(values, np.sqrt(unrepresented(block.rows))[:, None], out=values)
+            case "nearest":
+                return self._ranked(columns.stop)
+            case "probabilities" if not (self.model.is_soft or block.state):
+                return one_hot(self.labels, np.arange(len(self.model.centers))[columns], block.values.dtype)
+            case "probabilities" if columns != slice(None):
+                values = (
+                    self._soft.read(columns) if isinstance(self._soft, ColumnFile) else self._soft[:, columns]
+                )
+            case "probabilities" | "distances":
+                out = np.empty((len(self.labels), len(self.model.centers)), block.values.dtype)
+                self.fill(name, out)
+                return out
             case "distance":
                 values = np.sqrt(self.squared_distances)
             case _:
-                values = nearest.margins if name == "margin" else block.weights
+                values = self.nearest.margins if name == "margin" else block.weights
         return block.with_gaps(values, np.nan)
 
+    def fill(self, name: Measure, out: Array) -> None:
+        """Write a measure into `out`, which has the block's rows, without another array of rows x K."""
+        if name not in ("probabilities", "distances"):
+            out[:] = self.named(name, slice(out.shape[-1]))
+            return
+        places, start = np.flatnonzero(self.labels >= 0), 0
+        out[self.labels < 0] = np.nan
+        for run in self._runs(name):
+            out[places[start : start + len(run)]] = run
+            start += len(run)
+
+    def _runs(self, name: Measure) -> Iterator[Array]:
+        """The distances or the probabilities, a few rows at a time. Dropped rows have no entry."""
+        block, model, n_clusters = self.block, self.model, len(self.model.centers)
+        size = max(_RUN_ENTRIES // n_clusters // model.slab_rows, 1) * model.slab_rows
+        for start in range(0, len(block.values), size):
+            rows = block.rows[run := slice(start, start + size)]
+            if name == "distances":
+                values = distances_to(rows, self.centers)
+                if model.feature_map.is_partial:
+                    np.hypot(values, np.sqrt(unrepresented(rows))[:, None], out=values)
+                yield values
+            elif block.state:
+                yield block.state["probabilities"][run].astype(rows.dtype)
+            elif (shares := model.memberships(rows, self.centers)) is not None:
+                yield shares
+            else:
+                yield one_hot(self.nearest.labels[run], np.arange(n_clusters), rows.dtype)
+
     @computed_once
-    def _soft(self) -> Array | None:
+    def _soft(self) -> Array | ColumnFile:
+        """A membership depends on every centre, so a few columns cannot be worked out by themselves."""
+        rows = self.block.rows
         if self.block.state:
-            return self.block.state["probabilities"].astype(self.block.X.dtype)
-        return self.model.memberships(self.block.rows, self.centers)
+            return self.block.state["probabilities"].astype(rows.dtype, copy=False)
+        if len(rows) * len(self.model.centers) > _MAX_HELD_ENTRIES:
+            return ColumnFile(self._runs("probabilities"))
+        return np.asarray(self.model.memberships(rows, self.centers))
+
+    def _ranked(self, n: int) -> Array:
+        block = self.block
+        if not is_finite(block.values):
+            refuse_worst_value(block)
+        labels, squares = ranked_centers(self._wide_enough_rows, self.centers, n)
+        if not np.isfinite(squares[:, 0]).all():
+            refuse_worst_value(block)
+        if self.model.feature_map.is_partial:
+            squares += unrepresented(block.rows)[:, None]
+        entries = np.empty((len(labels if block.kept is None else block.kept), n), NEAREST)
+        entries["labels"] = block.with_gaps(labels, -1)
+        entries["distance"] = block.with_gaps(np.sqrt(squares, out=squares), np.nan)
+        return entries
 
 
 def unrepresented(rows: Matrix) -> Array:
@@ -188,6 +260,6 @@ def measure(block: Block, *, model: Model, name: Measure) -> Array:
 
 def one_hot(labels: Array, clusters: Array, dtype: np.typing.DTypeLike) -> Array:
     """The columns of P for the given cluster numbers. A dropped row, labelled -1, is NaN."""
-    P = (labels[..., None] == clusters).astype(dtype)
+    P = np.equal(labels[..., None], clusters, out=np.empty((*labels.shape, len(clusters)), dtype))
     P[labels < 0] = np.nan
     return P

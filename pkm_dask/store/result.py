@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from pkm_dask.core.arrays import Array
 from pkm_dask.engine.layout import Layout
 from pkm_dask.errors import InputError
@@ -30,6 +32,8 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "initial_centers": ("initial_cluster", "feature"),
 }
 _ROW_ARRAYS = ("labels", "distance", "margin", "probabilities", "weights", "classes")
+NEAREST_ARRAYS = {"nearest_labels": "labels", "nearest_distance": "distance"}
+"""The row arrays along ``rank``, each with the one that its first rank repeats."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class ResultWriter:
     """Of the arrays that have an entry for each row."""
     n_clusters: int = 0
     is_one_hot: bool = False
+    n_nearest: int = 0
 
     @classmethod
     def create(
@@ -65,6 +70,7 @@ class ResultWriter:
         *,
         is_one_hot: bool = False,
         model_arrays: Collection[str] = (),
+        n_nearest: int = 0,
     ) -> "ResultWriter":
         """Make the row arrays, which `dtypes` names. The one called ``sample`` holds the ids."""
         dims = grid.dims if grid else ("sample",)
@@ -74,6 +80,7 @@ class ResultWriter:
             *model_arrays,
             *_ROW_ARRAYS,
             *(dtypes if grid else ()),
+            *(["rank"] if n_nearest else ()),
             "iteration",
             "preview",
             "source_file",
@@ -93,6 +100,8 @@ class ResultWriter:
             if name == "probabilities":
                 width = _width(layout, n_clusters)
                 shape, chunks, axes = (*shape, n_clusters), (*chunks, width), (*dims, "cluster")
+            elif name in NEAREST_ARRAYS:
+                shape, chunks, axes = (*shape, n_nearest), (*chunks, n_nearest), (*dims, "rank")
             StoredArray.create(
                 location / name,
                 shape,
@@ -106,19 +115,25 @@ class ResultWriter:
             StoredArray.save(
                 location / name, coordinate.values, dims=coordinate.dims, attributes=coordinate.attributes
             )
-        return cls(location, layout, dtypes, n_clusters, is_one_hot)
+        if n_nearest:
+            StoredArray.save(location / "rank", np.arange(1, n_nearest + 1, dtype=np.int32), dims=("rank",))
+        return cls(location, layout, dtypes, n_clusters, is_one_hot, n_nearest)
 
     def write_block(self, block: int, values_of: Callable[..., Array]) -> None:
-        """It is called with an array's name, and for the probabilities with a slice of the clusters too."""
+        """It is called with a measure's name, and with a slice of the columns if that has many."""
         region, chunks = self.layout.region(block), self.layout.chunks
         index, extent = (
             [part.start // size for part, size in zip(region, chunks, strict=True)],
             _extent(region),
         )
+        nearest = values_of("nearest", slice(self.n_nearest)) if self.n_nearest else None
         for name, dtype in self.dtypes.items():
             array = StoredArray(self.location / name)
             if dtype is str:
                 array.write(region, values_of(name).reshape(extent))
+            elif nearest is not None and name in NEAREST_ARRAYS:
+                values = nearest[NEAREST_ARRAYS[name]].reshape(*extent, -1)
+                array.write_chunk([*index, 0], values, (*chunks, self.n_nearest), compress=True)
             elif name != "probabilities":
                 array.write_chunk(
                     index, values_of(name).astype(dtype, copy=False).reshape(extent), chunks, compress=True

@@ -46,3 +46,11 @@ def raster():
         "time": np.datetime64("2024-05-01", "ns"),
     }
     return xr.DataArray(values, coords, ("band", "y", "x"), "reflectance"), classes
+
+
+def with_centers(kind, centers, **settings):
+    """An estimator that has these centres, without the time that a fit of so many would take."""
+    rows = blobs(20, centers.shape[1])[0].astype(centers.dtype)
+    model = kind(2, random_state=0, **settings).fit(rows)
+    model.cluster_centers_ = centers
+    return model

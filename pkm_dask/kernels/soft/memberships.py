@@ -12,6 +12,8 @@ from pkm_dask.kernels.jit.compile import loop
 from pkm_dask.kernels.soft.sums import slabs
 from pkm_dask.kernels.sparse.nearest import CenterTable
 
+_ENTRIES_AT_ONCE = 2**18
+
 
 @loop
 def _complete_distances(
@@ -33,7 +35,7 @@ def _distance_slabs(X: Matrix, centers: Any) -> Iterator[tuple[slice, Array]]:
         yield from centers.slabs(X)
         return
     mean = centers.mean(axis=0)
-    centers = np.array(centers, np.float64, order="C")
+    centers = np.require(centers, np.float64, "CAW")
     offsets = centers - mean
     center_norms = np.square(offsets).sum(axis=1)
     for rows, slab in slabs(X, mean, len(centers)):
@@ -49,7 +51,7 @@ def distances_to(X: Matrix, centers: Array | CenterTable) -> Array:
     """
     result = np.empty((len(X), len(centers)), X.dtype)
     for rows, squared in _distance_slabs(X, centers):
-        result[rows] = np.sqrt(squared)
+        result[rows] = np.sqrt(squared, out=squared)
     return result
 
 
@@ -72,7 +74,8 @@ def memberships_of(X: Matrix, centers: Array | CenterTable, m: float) -> Array:
 
     X (n, D), centers (K, D). Writes nothing. Returns (n, K).
     """
-    result = np.empty((len(X), len(centers)), X.dtype)
+    result, size = np.empty((len(X), len(centers)), X.dtype), max(_ENTRIES_AT_ONCE // len(centers), 1)
     for rows, distances in _distance_slabs(X, centers):
-        result[rows] = memberships_from(distances, m)
+        for at in range(0, len(distances), size):
+            result[rows][at : at + size] = memberships_from(distances[at : at + size], m)
     return result
