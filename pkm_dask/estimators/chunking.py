@@ -71,7 +71,7 @@ def map_rows(
         return values.map_blocks(
             function, *shared, token=name, chunks=chunks, new_axis=new_axis, dtype=meta.dtype, meta=meta
         )
-    name, tasks = f"{name}-{dask.base.tokenize(function, values, shared, chunks)}", {}
+    name, tasks = f"{name}-{dask.base.tokenize(function, values, shared, chunks)}", dict[Any, Any]()
     for picked in itertools.product(*map(enumerate, axes)):
         index, parts = zip(*picked, strict=True)
         chunk, places, _ = zip(*parts, strict=True)

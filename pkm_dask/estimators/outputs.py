@@ -50,9 +50,14 @@ def _blank(shape: tuple[int, ...], name: Measure, dtype: Any, model: Model, n_ne
 
 
 def _fill(block: Block, *, model: Model, name: Measure, out: Array, first: int = 0) -> None:
-    """`out` has the input's rows from number `first` on."""
+    """`out` has the input's rows from number `first` on, and may have only some of the block's."""
     start, n_rows = block.start - first, len(block.values if block.kept is None else block.kept)
-    Measures(model, block).fill(name, out[start : start + n_rows])
+    if start < 0 or start + n_rows > len(out):
+        low, high = np.searchsorted(block.positions(), (first, first + len(out)))
+        is_needed = np.zeros(len(block.values), bool)
+        is_needed[low - low % model.slab_rows : high + -high % model.slab_rows] = True
+        block = block.only(is_needed)
+    Measures(model, block).fill(name, out[max(start, 0) : start + n_rows], max(-start, 0))
 
 
 def eagerly(rows: Rows, model: Model, name: Measure, n_nearest: int = 0) -> Array:
@@ -82,10 +87,12 @@ def _measure_piece(
     size = max(_ENTRIES_AT_ONCE // ((feature_map.new_width or 1) + rows.shape[1] * (not stays_sparse)), 1)
     first, shape = cut(piece.shape[:-1])
     out = _blank((math.prod(shape),), name, dtype, model, n_nearest)
+    # A product's last bits depend on the rows beside it, so a part is mapped as it is in the whole chunk.
+    begin, end = (first, first + len(out)) if name == "nearest" else (first - first % size, len(rows))
     try:
         with single_threaded_blas():
-            for start in range(first, first + len(out), size):
-                some = rows[start : min(start + size, first + len(out))]
+            for start in range(begin, first + len(out), size):
+                some = rows[start : min(start + size, end)]
                 block = source(start=start, features=some, is_sparse=stays_sparse).make()
                 _fill(block.mapped(feature_map), model=model, name=name, out=out, first=first)
     except BadValueError as error:

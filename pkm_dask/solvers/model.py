@@ -195,16 +195,16 @@ class Measures:
                 values = self.nearest.margins if name == "margin" else block.weights
         return block.with_gaps(values, np.nan)
 
-    def fill(self, name: Measure, out: Array) -> None:
-        """Write a measure into `out`, which has the block's rows, without another array of rows x K."""
+    def fill(self, name: Measure, out: Array, skipped: int = 0) -> None:
+        """Write a measure of the rows after the `skipped` into `out`, without another array of rows x K."""
         if name not in ("probabilities", "distances"):
-            out[:] = self.named(name, slice(out.shape[-1]))
+            out[:] = self.named(name, slice(out.shape[-1]))[skipped : skipped + len(out)]
             return
-        places, start = np.flatnonzero(self.labels >= 0), 0
-        out[self.labels < 0] = np.nan
+        places = np.flatnonzero(self.labels >= 0) - skipped
+        out[self.labels[skipped : skipped + len(out)] < 0] = np.nan
         for run in self._runs(name):
-            out[places[start : start + len(run)]] = run
-            start += len(run)
+            wanted = slice(*np.searchsorted(places[: len(run)], (0, len(out))))
+            out[places[wanted]], places = run[wanted], places[len(run) :]
 
     def _runs(self, name: Measure) -> Iterator[Array]:
         """The distances or the probabilities, a few rows at a time. Dropped rows have no entry."""

@@ -86,7 +86,7 @@ def _measure_listed(X: Array, centers: Array, listed: Array, heaps: Ranked) -> N
     for i in range(len(X)):
         # A heap ends with its nearer centres, which then turn most of the others away.
         for place in range(listed.shape[1] - 1, -1, -1):
-            j = np.intp(listed[i, place])
+            j = listed[i, place]
             if j != _NOBODY:
                 square = squared_distance(X, i, centers, j)
                 if _is_before(square, j, heaps, i, 0):

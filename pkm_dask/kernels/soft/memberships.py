@@ -35,7 +35,7 @@ def _distance_slabs(X: Matrix, centers: Any) -> Iterator[tuple[slice, Array]]:
         yield from centers.slabs(X)
         return
     mean = centers.mean(axis=0)
-    centers = np.require(centers, np.float64, "CAW")
+    centers = np.require(centers, np.float64, ["C", "A", "W"])
     offsets = centers - mean
     center_norms = np.square(offsets).sum(axis=1)
     for rows, slab in slabs(X, mean, len(centers)):
