@@ -12,11 +12,15 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.engine.layout import Layout
 
 CHUNK_ENTRIES = 2**23
-# A chunk of unknown length is cut into one part for each so many entries of a row.
 _ENTRIES_FOR_A_PART = 1024
 
 Cut = Callable[[tuple[int, ...]], tuple[int, tuple[int, ...]]]
 """From the shape of a chunk's rows: the first row of a part of them, in C order, and the part's shape."""
+
+
+def n_parts_for(width: int) -> int:
+    """Into how many to cut a chunk of unknown length, for an output of `width` entries a row."""
+    return max(width // _ENTRIES_FOR_A_PART, 1)
 
 
 def whole(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
@@ -36,7 +40,7 @@ def _share(place: int, n_parts: int, shape: tuple[int, ...]) -> Any:
 def _cuts(chunks: Any, width: int, most_rows: int) -> tuple[list[list[tuple[int, int, Any]]], Any]:
     """Along each axis: every part's chunk, its place there and its length. And the `Cut` for such places."""
     if np.isnan(longest := [np.max(sizes) for sizes in chunks]).any():
-        counts = [max(width // _ENTRIES_FOR_A_PART, 1) if np.isnan(longest[0]) else 1] + [1] * len(chunks[1:])
+        counts = [n_parts_for(width) if np.isnan(longest[0]) else 1] + [1] * len(chunks[1:])
         return [
             [(chunk, place, size) for chunk, size in enumerate(sizes) for place in range(count)]
             for sizes, count in zip(chunks, counts, strict=True)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from pkm_dask.checks import plain, require_whole
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import one_pass, warn
+from pkm_dask.estimators.chunking import n_parts_for
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import (
     as_frame,
@@ -175,6 +176,8 @@ class Predicting:
             return as_frame(bare(self._measure(data, "distances")), columns, index, library)
         distances = partial(piecewise(data.dataset, data.to_matrix, "distances"), model=self._model())
         meta = as_frame(np.empty((0, len(columns)), data.dataset.dtype), columns, X._meta.index, "pandas")
+        if (n_parts := n_parts_for(len(columns))) > 1:
+            X = X.repartition(npartitions=X.npartitions * n_parts)
         return X.map_partitions(
             lambda part: as_frame(distances(part), columns, part.index, "pandas"), meta=meta
         )

@@ -44,6 +44,7 @@ def test_a_table_gains_columns_and_can_be_replaced(run, squares):
     pd.testing.assert_frame_equal(pd.read_csv("top.csv"), table.iloc[:, :-4])
 
 
+@pytest.mark.slow
 def test_a_cube_has_the_ranks_on_its_grid(run):
     cube = raster()[0]
     model = PKMeans(3, feature_dim="band", random_state=0).fit(cube)

@@ -4,7 +4,9 @@ import tracemalloc
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
@@ -67,6 +69,17 @@ def test_chunks_of_unknown_length_are_cut_too():
     distances = with_centers(PKMeans, centers).transform(lazy[lazy[:, 0] > 0])
     assert largest_chunk(distances) <= 15 * len(centers)
     np.testing.assert_allclose(distances.compute(), cdist(X[X[:, 0] > 0], centers))
+
+
+@pytest.mark.parametrize("index", [range(90), [f"row {i:02}" for i in range(90)]], ids=["numbers", "text"])
+def test_a_frames_partitions_are_cut_and_keep_their_index(index, monkeypatch):
+    monkeypatch.setattr(chunking, "_ENTRIES_FOR_A_PART", 10)
+    centers, X = points(30), pd.DataFrame(points(90, 1), index)
+    distances = with_centers(PKMeans, centers).set_output(transform="pandas").transform(dd.from_pandas(X, 2))
+    assert distances.map_partitions(len).compute().max() <= 16
+    found = distances.compute()
+    assert found.index.tolist() == list(index)
+    np.testing.assert_allclose(found, cdist(X, centers))
 
 
 @pytest.mark.parametrize("entries", [40, 200])
