@@ -44,6 +44,7 @@ _EXAMPLES: dict[Callable[..., None], list[str]] = {
     clustering.evaluate: ["pkm evaluate result.zarr --json"],
     clustering.export: [
         "pkm export result.zarr --source --with name,price -o labels.parquet",
+        "pkm export result.zarr --by-cluster --vectors -o clusters",
         "pkm export result.zarr --centers -o centres.csv",
     ],
     operations.report: ["pkm report result.zarr --image-shape 32x32 -o report.html"],

@@ -121,7 +121,10 @@ def _export_option(name: str, text: str, metavar: str | None = None) -> Any:
 def export(
     result: ResultPath,
     output: Annotated[
-        str, output_option("A file ending in .csv or .parquet, or .tif for a raster's labels.")
+        str,
+        output_option(
+            "A file ending in .csv or .parquet, .tif for a raster's labels, or a folder for --by-cluster."
+        ),
     ],
     memberships: Annotated[
         bool, _export_option("--memberships", "Add each row's share in every cluster.")
@@ -137,10 +140,22 @@ def export(
         str | None, _export_option("--input", "Where the input is now, if it has moved.", "INPUT")
     ] = None,
     centers: Annotated[bool, _export_option("--centers", "Write the centres in place of the rows.")] = False,
+    by_cluster: Annotated[
+        bool, _export_option("--by-cluster", "Write a folder of Parquet, by cluster and nearest first.")
+    ] = False,
+    vectors: Annotated[bool, _export_option("--vectors", "Add the input's vectors, in Parquet.")] = False,
+    nearest: Annotated[
+        int | None, _export_option("--nearest", "Keep the nearest N rows of each cluster.", "N")
+    ] = None,
+    sample: Annotated[
+        int | None, _export_option("--sample", "Keep N rows in all, drawn evenly from the clusters.", "N")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write each row's id, label, distance and margin as a table."""
-    options = ExportOptions(memberships, source, tuple(columns or ()), moved_to, centers)
+    options = ExportOptions(
+        memberships, source, tuple(columns or ()), moved_to, centers, by_cluster, vectors, nearest, sample
+    )
     with watching() as listener:
         from pkm_dask.jobs.export.job import run_export
 

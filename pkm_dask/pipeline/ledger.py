@@ -13,12 +13,13 @@ from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
 from pkm_dask.jobs.export.files import check_table_output
 from pkm_dask.report.page import check_report_output
+from pkm_dask.store.folders import MANIFEST, refuse_foreign_folder
 from pkm_dask.store.header import require_known_version
 from pkm_dask.store.location import Location
 from pkm_dask.store.workspace import SUFFIX, claim, refuse_foreign_output
 
 FORMAT_VERSION = 1
-RESULT, REPORT = "result.zarr", "report.html"
+RESULT, REPORT, CLUSTERS = "result.zarr", "report.html", "clusters"
 _FILE = "pkm-state.json"
 _RUN_FOLDER = re.compile(r"(\d{4}-\d\d-\d\d(_\d+)?)?")
 # Each raises unless what is there is ours, with nothing added.
@@ -26,6 +27,7 @@ _OWNERSHIP: dict[str, Callable[[Location], None]] = {
     RESULT: lambda place: refuse_foreign_output(place, "result"),
     "labels.csv": lambda place: check_table_output(place, []),
     "labels.parquet": lambda place: check_table_output(place, []),
+    CLUSTERS: refuse_foreign_folder,
     REPORT: check_report_output,
 }
 
@@ -121,6 +123,6 @@ class Ledger:
 def _remove_header_last(place: Location) -> None:
     """A store whose removal is cut short is then still known as ours."""
     if not os.path.islink(place.url):
-        for name in set(place.children()) - {"zarr.json"}:
+        for name in set(place.children()) - {"zarr.json", MANIFEST}:
             (place / name).remove()
     place.remove()

@@ -16,7 +16,7 @@ from pkm_dask.jobs.export.job import run_export
 from pkm_dask.jobs.fit import staged_fit
 from pkm_dask.jobs.ingest import run_ingest
 from pkm_dask.pipeline.drift import drift_between, drift_in_words
-from pkm_dask.pipeline.ledger import REPORT, RESULT, Ledger, Run
+from pkm_dask.pipeline.ledger import CLUSTERS, REPORT, RESULT, Ledger, Run
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.record import Record
 from pkm_dask.readers.changes import fingerprint
@@ -200,9 +200,11 @@ class _Firing:
             self.run.summary |= {name: scores[name] for name in ("sse", "metrics", "cluster_sizes")}
 
         self._step("evaluate", [version], None, evaluate)
-        if self.spec.export != "false":
-            table = self.ledger.place(self.run.folder, f"labels.{self.spec.export}")
-            self._step("export", [version, table.name], table, lambda: run_export(source, table.url))
+        if (export := self.spec.export).format != "false":
+            suffix = export.format or ("parquet" if export.vectors else "csv")
+            table = self.ledger.place(self.run.folder, CLUSTERS if export.by_cluster else f"labels.{suffix}")
+            sources = [version, table.name, *_unusual(export.options).items()]
+            self._step("export", sources, table, lambda: run_export(source, table.url, export.options))
             outputs["labels"] = str(table)
         if options := self.pipeline.report:
             page, title = self.ledger.place(self.run.folder, REPORT), f"{self.spec.name} {self.run.folder}"

@@ -18,6 +18,7 @@ from pydantic import (
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Line, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
+from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.pipeline.timetable import Timetable
 from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
@@ -87,6 +88,26 @@ else:
     ReportSection = _section_of(ReportOptions)
 
 
+class Export(Section):
+    format: Literal["csv", "parquet", "false"] | None = None
+    by_cluster: bool = False
+    vectors: bool = False
+    nearest: PositiveInt | None = None
+    sample: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> "Export":
+        if self.format == "csv" and (self.by_cluster or self.vectors):
+            raise ValueError("`by_cluster` and `vectors` write Parquet. Leave out `format`")
+        if self.nearest and self.sample:
+            raise ValueError("`nearest` and `sample` each choose the rows. Give one of them")
+        return self
+
+    @property
+    def options(self) -> ExportOptions:
+        return ExportOptions(**self.model_dump(exclude={"format"}))
+
+
 class Runs(Section):
     dated: bool = False
     keep: PositiveInt | None = None
@@ -122,7 +143,7 @@ class PipelineFile(Section):
     ingest: bool = True
     fit: FitSection
     cluster: Annotated[ClusterSection, _short_for("file")] = Field(default_factory=ClusterSection)
-    export: Literal["csv", "parquet", "false"] = "csv"
+    export: Annotated[Export, _short_for("format")] = Export()
     report: Annotated[ReportSection | None, BeforeValidator(_switched)] = Field(default_factory=ReportSection)
     runs: Runs = Runs()
     schedule: Annotated[Schedule, _short_for("cron")] | None = None

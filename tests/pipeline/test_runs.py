@@ -241,3 +241,17 @@ def test_another_effort_is_another_fit(project):
     project.configure(fit={"k": 3, "effort": "fast"})
     assert "fit" in steps_done(project.run())
     assert PKMeans.load(project.out / "result.zarr").effort == "fast"
+
+
+def test_an_export_by_cluster_follows_its_keys(project):
+    project.configure(export={"by_cluster": True, "vectors": True, "nearest": 4})
+    project.run()
+    assert np.stack(pd.read_parquet(project.out / "clusters").vector).shape == (12, 4)
+    assert steps_done(project.run()) == []
+    project.configure(export={"by_cluster": True, "sample": 7})
+    assert steps_done(project.run()) == ["export"]
+    assert len(pd.read_parquet(project.out / "clusters")) == 7
+    project.configure(fit={"k": 2}, export={"nearest": 1})
+    project.run()
+    assert len(pd.read_csv(project.out / "labels.csv")) == 2
+    assert not (project.out / "clusters").exists()

@@ -1,9 +1,9 @@
 """Our tables as CSV or Parquet files, and which existing files may be replaced."""
 
 import csv
-import itertools
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -31,7 +31,7 @@ def is_table(target: Location) -> bool:
     return target.name.lower().endswith((".csv", ".parquet"))
 
 
-def _is_parquet(target: Location) -> bool:
+def is_parquet(target: Location) -> bool:
     return target.name.lower().endswith(".parquet")
 
 
@@ -55,7 +55,7 @@ def check_table_output(target: Location, inputs: Sequence[Location], *, of_cente
 def _column_names(target: Location) -> list[str]:
     try:
         with target.filesystem.open(target.url) as file:
-            if _is_parquet(target):
+            if is_parquet(target):
                 return list(pyarrow.parquet.read_schema(file).names)
             first_line = file.read(_HEADER_BYTES).decode(errors="replace").splitlines()[:1]
             # An empty file has nothing to lose.
@@ -84,10 +84,22 @@ def _for_spreadsheets(table: pa.Table) -> pa.Table:
     return pa.table(list(columns), names=_as_words(pa.array(table.column_names)).to_pylist())
 
 
-def write_tables(parts: Iterable[pa.Table], target: Location) -> None:
-    tables = iter(parts) if _is_parquet(target) else map(_for_spreadsheets, parts)
-    first = next(tables)
-    open_writer = pyarrow.parquet.ParquetWriter if _is_parquet(target) else pyarrow.csv.CSVWriter
-    with replacing_file(target) as draft, open_writer(str(draft), first.schema) as writer:
-        for table in itertools.chain([first], tables):
+def write_file(parts: Iterable[pa.Table], path: Path, *, as_parquet: bool = True) -> None:
+    """In Parquet, each part is a row group."""
+    tables = iter(parts) if as_parquet else map(_for_spreadsheets, parts)
+    table = next(tables)
+    writer = (
+        # This leaves out the entries of vectors, for which a dictionary only costs time and space.
+        pyarrow.parquet.ParquetWriter(str(path), table.schema, use_dictionary=table.column_names)
+        if as_parquet
+        else pyarrow.csv.CSVWriter(str(path), table.schema)
+    )
+    with writer:
+        writer.write_table(table)
+        for table in tables:
             writer.write_table(table)
+
+
+def write_tables(parts: Iterable[pa.Table], target: Location) -> None:
+    with replacing_file(target) as draft:
+        write_file(parts, draft, as_parquet=is_parquet(target))

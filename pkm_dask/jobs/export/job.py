@@ -1,5 +1,8 @@
 """Choose what to write by the options and the output's name."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,12 +10,26 @@ import pyarrow as pa
 
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice, ignore
-from pkm_dask.jobs.export.files import CENTER_KEYS, check_table_output, write_tables
+from pkm_dask.jobs.export.files import (
+    CENTER_KEYS,
+    MEASURES,
+    check_table_output,
+    is_parquet,
+    write_file,
+    write_tables,
+)
+from pkm_dask.jobs.export.grouped import RANK, by_cluster, write_clusters
+from pkm_dask.jobs.export.joining import InputColumns
+from pkm_dask.jobs.export.memberships import Memberships
 from pkm_dask.jobs.export.options import ExportOptions
-from pkm_dask.jobs.export.rows import row_tables, source_files
+from pkm_dask.jobs.export.rows import BlockColumns, row_tables, source_files
+from pkm_dask.jobs.export.selection import Selection
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.columns import distinct_names
+from pkm_dask.readers.rereading import WiderTypeError
 from pkm_dask.solvers.model import Model
+from pkm_dask.store.files import replacing_file
+from pkm_dask.store.folders import replacing_folder
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.workspace import refuse_overlap
@@ -29,22 +46,63 @@ def _centers(result: Result) -> pa.Table:
     )
 
 
-def _write_rows(result: Result, target: Location, options: ExportOptions) -> None:
-    added = [source_files(result)] if options.source else []
-    if not options.columns:
-        write_tables(row_tables(result, added, options.memberships), target)
-        return
-    from pkm_dask.jobs.export.joining import InputColumns
-    from pkm_dask.readers.rereading import WiderTypeError
+def _tables(
+    result: Result,
+    added: Sequence[BlockColumns],
+    options: ExportOptions,
+    selection: Selection | None,
+    scratch: Path,
+) -> Iterator[pa.Table]:
+    memberships = Memberships(result, scratch) if options.memberships else None
+    # SQL ignores case, so a query by cluster would take an input's "Label" for ours.
+    queried = [*MEASURES, RANK] if options.by_cluster else []
 
-    columns = InputColumns(result, options.columns, options.input)
-    refuse_overlap(target, columns.reader.files)
+    def in_input_order() -> Iterator[pa.Table]:
+        for block, whole in enumerate(
+            row_tables(result, added, memberships.names if memberships else (), queried)
+        ):
+            kept = selection.kept(block) if selection else slice(None)
+            if len(table := whole.take(kept) if selection else whole):
+                yield from memberships.added_to(table, block, kept) if memberships else [table]
+
+    tables = by_cluster(in_input_order(), scratch) if options.by_cluster else in_input_order()
+    return map(memberships.spread, tables) if memberships else tables
+
+
+def _write_rows(result: Result, target: Location, options: ExportOptions) -> int:
+    """Returns how many."""
+    added, columns = [source_files(result)] if options.source else [], None
+    if options.rereads:
+        columns = InputColumns(result, options)
+        refuse_overlap(target, columns.reader.files)
     while True:
-        try:
-            write_tables(row_tables(result, [*added, columns.by_block()], options.memberships), target)
-        except WiderTypeError:
-            continue
-        return
+        # A column's type can widen only twice.
+        with (
+            suppress(WiderTypeError),
+            (replacing_folder if options.by_cluster else replacing_file)(target) as draft,
+        ):
+            selection = Selection(result, options, draft.parent) if options.selects else None
+            joined = [*added, columns.by_block()] if columns else added
+            tables = _tables(result, joined, options, selection, draft.parent)
+            if options.by_cluster:
+                write_clusters(tables, result.attributes["n_clusters"], draft)
+            else:
+                write_file(tables, draft, as_parquet=is_parquet(target))
+            return selection.n_rows if selection else result.layout.spans[-1][1]
+
+
+def _check_output(result: Result, target: Location, options: ExportOptions) -> None:
+    if target.name.lower().endswith(".csv") and (options.by_cluster or options.vectors):
+        flag, fix = (
+            ("--by-cluster", "Name a folder")
+            if options.by_cluster
+            else ("--vectors", "End the name with .parquet")
+        )
+        raise InputError(f"{flag} writes Parquet, not CSV. {fix}.")
+    if options.by_cluster:
+        refuse_overlap(target, [result.location])
+    else:
+        check_table_output(target, [result.location], of_centers=options.centers)
 
 
 def run_export(
@@ -60,12 +118,13 @@ def run_export(
         from pkm_dask.jobs.export.raster import write_raster
 
         write_raster(result, target, listener)
+        n_rows = result.layout.spans[-1][1]
     else:
-        check_table_output(target, [result.location], of_centers=options.centers)
+        _check_output(result, target, options)
         if options.centers:
             write_tables([table := _centers(result)], target)
             return {"output": str(target), "n_clusters": len(table)}
-        _write_rows(result, target, options)
+        n_rows = _write_rows(result, target, options)
     if options.memberships and result.attributes.get("converged", True) and not Model.load(result).is_soft:
         listener(Notice("PKM's memberships are 0 or 1. For fuzzy ones, fit with --solver fcm."))
-    return {"output": str(target), "n_samples": result.layout.spans[-1][1]}
+    return {"output": str(target), "n_samples": n_rows}

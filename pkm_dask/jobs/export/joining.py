@@ -1,6 +1,6 @@
 """Columns of the input for a result's rows. Each distance is computed again, to see that they match."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,8 @@ import pyarrow as pa
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense
 from pkm_dask.errors import InputError
-from pkm_dask.jobs.export.rows import BlockColumns
+from pkm_dask.jobs.export.options import ExportOptions
+from pkm_dask.jobs.export.rows import BlockColumns, as_lists, side_by_side
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
 from pkm_dask.solvers.model import Model, unrepresented
@@ -18,6 +19,7 @@ from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
+_VECTOR = "vector"
 _MAPPED_CELLS = 1 << 22
 
 
@@ -56,9 +58,10 @@ def _is_at(distances: Array, rows: Matrix, labels: Array, model: Model) -> Array
 
 
 class InputColumns:
-    def __init__(self, result: Result, wanted: Sequence[str], moved_to: str | None) -> None:
+    def __init__(self, result: Result, wanted: ExportOptions) -> None:
         attributes, source = result.attributes, read_source(result.attributes, result.location)
-        self._source = moved_to or (source.input if source else attributes.get("input", ""))
+        self._with_vectors = wanted.vectors
+        self._source = wanted.input or (source.input if source else attributes.get("input", ""))
         if not self._source:
             raise InputError(f"{result.location} does not record its input. Give it with --input.")
         is_store = kind_of(Location.of(self._source)) == "dataset" and source is not None
@@ -68,7 +71,7 @@ class InputColumns:
         self._result, self._model, self._names = result, Model.load(result), result.feature_names
         options = replace(options, features=self._names) if attributes["has_feature_names"] else options
         try:
-            self.reader = Rereader(self._source, options, wanted)
+            self.reader = Rereader(self._source, options, wanted.columns)
         except InputError as error:
             raise InputError(f"{error} If the input has moved, give --input.") from None
 
@@ -92,7 +95,7 @@ class InputColumns:
         )
 
     def _checked(self) -> Iterator[pa.Table]:
-        result, start, schema = self._result, 0, None
+        result, start, schema, dtype = self._result, 0, None, None
         stored = _Cursor(
             pa.table({name: result.rows(name, block) for name in ("labels", "distance")})
             for block in range(len(result.layout.spans))
@@ -102,9 +105,18 @@ class InputColumns:
                 if (theirs := stored.take(len(some.features))) is None:
                     raise self._mismatch("it has more")
                 labels, distances = map(np.asarray, theirs.columns)
-                self._check(self._features(some), labels, distances, start)
+                self._check(rows := self._features(some), labels, distances, start)
                 table = as_one_table(some.columns, schema)
-                start, schema = start + len(table), table.schema
+                start, schema = start + len(rows), table.schema
+                if self._with_vectors:
+                    if isinstance(rows, SparseRows):
+                        raise InputError(
+                            f"--vectors writes dense vectors, and {Location.of(self._source)} is sparse. "
+                            "Leave it out, and look the rows up in the input by their ids or row numbers."
+                        )
+                    dtype = dtype or rows.dtype
+                    vectors = pa.table({_VECTOR: as_lists(rows.astype(dtype, copy=False))})
+                    table = side_by_side([side_by_side([table], "input", [_VECTOR]), vectors], "")
                 yield table
 
     def _features(self, some: Reread) -> Matrix:
@@ -117,7 +129,8 @@ class InputColumns:
 
     def _check(self, rows: Matrix, labels: Array, distances: Array, start: int) -> None:
         feature_map = self._model.feature_map
-        labelled, step = np.flatnonzero(labels >= 0), max(1, _MAPPED_CELLS // (feature_map.new_width or 1))
+        width = feature_map.new_width or (1 if isinstance(rows, SparseRows) else rows.shape[1])
+        labelled, step = np.flatnonzero(labels >= 0), max(1, _MAPPED_CELLS // width)
         for some in (labelled[first : first + step] for first in range(0, len(labelled), step)):
             chosen = rows[some] if feature_map.takes_sparse else dense(rows[some])
             with np.errstate(all="ignore"):

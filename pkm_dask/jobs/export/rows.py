@@ -1,13 +1,13 @@
 """A result as a table, one line for each row of the input."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
-from pkm_dask.jobs.export.files import MEASURES, MEMBERSHIP, RANKED
+from pkm_dask.jobs.export.files import MEASURES, RANKED
 from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.ids import in_arrow, restored_ids
 from pkm_dask.store.description import read_source
@@ -26,7 +26,7 @@ def _keys(result: Result) -> BlockColumns:
         table = pa.table({name: in_arrow(reader.read(*span)) for name, reader in coordinates.items()})
         if "sample" in result and "sample" not in coordinates:
             name, schema = attributes["id_name"] or "id", attributes.get("id_schema")
-            table = _side_by_side([table, restored_ids(result.rows("sample", block), name, schema)], "id")
+            table = side_by_side([table, restored_ids(result.rows("sample", block), name, schema)], "id")
         return table if table.num_columns else pa.table({"row": np.arange(*span)})
 
     return keys
@@ -48,12 +48,18 @@ def source_files(result: Result) -> BlockColumns:
     return column
 
 
-def _side_by_side(tables: Iterable[pa.Table], suffix: str, taken: Iterable[str] = ()) -> pa.Table:
+def as_lists(rows: Array) -> pa.Array:
+    return pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+
+
+def side_by_side(
+    tables: Iterable[pa.Table], suffix: str, taken: Iterable[str] = (), in_any_case: Collection[str] = ()
+) -> pa.Table:
     """A name that is taken gains the suffix."""
     names, fields, columns = set(taken), [], []
     for table in tables:
         for field, column in zip(table.schema, table.columns, strict=True):
-            while field.name in names:
+            while field.name in names or field.name.lower() in in_any_case:
                 field = field.with_name(f"{field.name}_{suffix}")
             names.add(field.name)
             fields.append(field)
@@ -69,20 +75,20 @@ def _runners_up(result: Result, block: int) -> dict[str, Array]:
 
 
 def row_tables(
-    result: Result, added: Sequence[BlockColumns] = (), memberships: bool = False
+    result: Result,
+    added: Sequence[BlockColumns] = (),
+    later: Collection[str] = (),
+    in_any_case: Collection[str] = (),
 ) -> Iterator[pa.Table]:
-    """The keys come first and our own columns last, which is how a table of ours is known again."""
-    if memberships and "probabilities" not in result:
-        raise InputError(
-            f"{result.location} was written without its probabilities. Get them with `pkm predict`."
-        )
+    """The keys come first and our own columns last, which is how a table of ours is known again.
+
+    No column gets a name of those that will be added `later`, nor one of `in_any_case`.
+    """
     keys = _keys(result)
     for block in range(len(result.layout.spans)):
         ours = {name: result.rows("labels" if name == "label" else name, block) for name in MEASURES}
         ours |= _runners_up(result, block)
-        if memberships:
-            shares = result.rows("probabilities", block).T
-            ours |= {MEMBERSHIP.format(cluster): column for cluster, column in enumerate(shares)}
-        known = _side_by_side([keys(block)], "id", ours)
-        theirs = _side_by_side([known, *(columns(block) for columns in added)], "input", ours)
-        yield _side_by_side([theirs, pa.table({name: in_arrow(values) for name, values in ours.items()})], "")
+        taken = [*ours, *later]
+        known = side_by_side([keys(block)], "id", taken, in_any_case)
+        theirs = side_by_side([known, *(columns(block) for columns in added)], "input", taken, in_any_case)
+        yield side_by_side([theirs, pa.table({name: in_arrow(values) for name, values in ours.items()})], "")
