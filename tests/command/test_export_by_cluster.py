@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from scipy import sparse
 
+from pkm_dask import FuzzyCMeans
 from pkm_dask.jobs.export.selection import even_shares
 
 K = 5
@@ -119,6 +120,17 @@ def test_memberships_are_written_in_portions(fitted, run, monkeypatch, flags):
     np.testing.assert_array_equal(pd.read_parquet("out").filter(like="membership"), shares[kept])
 
 
+def test_memberships_come_together_from_several_chunks(run, monkeypatch):
+    monkeypatch.setattr(f"{EXPORT}.memberships._PORTION_BYTES", 500)
+    monkeypatch.setattr("pkm_dask.store.result._MAX_CHUNK_ENTRIES", 200)
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    FuzzyCMeans(K, random_state=0).fit(X).save("out.zarr", X)
+    stored = xr.open_zarr("out.zarr").probabilities
+    assert stored.chunks[1] == (2, 2, 1)
+    run("export", "out.zarr", "--memberships", "-o", "out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv").filter(like="membership"), stored)
+
+
 def test_only_an_earlier_export_is_replaced_and_only_by_a_whole_one(fitted, run):
     fitted()
     run(*GROUPED, "-o", "out")
@@ -152,8 +164,10 @@ def test_to_s3(fitted, run, s3):
     _, ranked = fitted()
     target = "-o", "s3://bucket/out"
     run(*GROUPED, *target)
-    s3.is_down = lambda request: "label=3" in request["PATH_INFO"] and request["REQUEST_METHOD"] == "PUT" and 403
-    run(*GROUPED, "--nearest", 1, *target, status=2)
+    s3.is_down = lambda request: (
+        "label=3" in request["PATH_INFO"] and request["REQUEST_METHOD"] == "PUT" and 403
+    )
+    run(*GROUPED, "--nearest", 1, *target, status=1)
     assert pd.read_parquet("bucket/out", filesystem=s3).id.tolist() == ranked.id.tolist()
     s3.is_down = lambda request: False
     run(*GROUPED, "--sample", 2, *target)

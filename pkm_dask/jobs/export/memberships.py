@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from zarr.codecs import ZstdCodec
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
@@ -30,10 +31,23 @@ class Memberships:
         self._stored = StoredArray(result.location / "probabilities")
         array = self._stored.open()
         self._dtype, self._width = array.dtype, array.chunks[-1]
+        # A result compresses them by runs only if they are one-hot.
+        self._is_one_hot = isinstance(array.compressors[0], ZstdCodec)
         self.names = [MEMBERSHIP.format(cluster) for cluster in range(array.shape[-1])]
         self._step = max(1, _PORTION_BYTES // (len(self.names) * self._dtype.itemsize))
 
     def added_to(self, table: pa.Table, block: int, kept: Array | slice) -> Iterator[pa.Table]:
+        labels = np.asarray(table["label"])
+        follow_labels = self._is_one_hot and labels.min() >= 0
+        portions = self._one_hot(labels) if follow_labels else self._read(block, kept, len(table))
+        for index, shares in enumerate(portions):
+            yield table.slice(index * self._step, self._step).append_column(self.names[0], as_lists(shares))
+
+    def _one_hot(self, labels: Array) -> Iterator[Array]:
+        for start in range(0, len(labels), self._step):
+            yield (labels[start : start + self._step, None] == np.arange(len(self.names))).astype(self._dtype)
+
+    def _read(self, block: int, kept: Array | slice, n_rows: int) -> Iterator[Array]:
         """A chunk has all of a block's rows for a few clusters, so the block is transposed through a file."""
         n_clusters, size = len(self.names), self._dtype.itemsize
         chunks = [
@@ -43,14 +57,13 @@ class Memberships:
             for first, last in chunks:
                 values = self._stored.read_region((*self._layout.regions[block], slice(first, last)))
                 file.write(values.reshape(-1, last - first)[kept].tobytes())
-            for start in range(0, len(table), self._step):
-                rows = table.slice(start, self._step)
-                shares = np.empty((len(rows), n_clusters), self._dtype)
+            for start in range(0, n_rows, self._step):
+                shares = np.empty((min(self._step, n_rows - start), n_clusters), self._dtype)
                 for first, last in chunks:
-                    file.seek((first * len(table) + start * (last - first)) * size)
-                    content = file.read(len(rows) * (last - first) * size)
-                    shares[:, first:last] = np.frombuffer(content, self._dtype).reshape(len(rows), -1)
-                yield rows.append_column(self.names[0], as_lists(shares))
+                    file.seek((first * n_rows + start * (last - first)) * size)
+                    content = file.read(len(shares) * (last - first) * size)
+                    shares[:, first:last] = np.frombuffer(content, self._dtype).reshape(len(shares), -1)
+                yield shares
 
     def spread(self, table: pa.Table) -> pa.Table:
         shares = np.asarray(table.columns[-1].combine_chunks().flatten()).reshape(len(table), -1)
