@@ -37,6 +37,10 @@ class Geometry:
         """The centres and the means' squared lengths, if the centres are not the means."""
         return None
 
+    def tangent(self, directions: Array, centers: Array) -> Array:
+        """The part of each direction in which its centre can move."""
+        return directions
+
     def effective_counts(self, counts: Array, means: Array) -> Array:
         """Each cluster's n in Hartigan's factors."""
         return counts
@@ -70,6 +74,9 @@ class Sphere(Geometry):
 
     def polar(self, means: Array) -> tuple[Array, Array]:
         return self.constrain(means), np.square(lengths_of(means))
+
+    def tangent(self, directions: Array, centers: Array) -> Array:
+        return directions - np.einsum("jf,jf->j", directions, centers)[:, None] * centers
 
     def effective_counts(self, counts: Array, means: Array) -> Array:
         # A row turns a direction more than it moves a mean.

@@ -16,3 +16,4 @@ class Purpose(IntEnum):
     BREAKPOINTS = 7
     COMPONENTS = 8
     LANDMARKS = 9
+    STREAM = 10

@@ -42,6 +42,9 @@ class SpillSlot(Protocol):
 
     def load(self, n_rows: int | None) -> Arrays: ...
 
+    def at(self, index: int) -> "SpillSlot":
+        """Another of the same generation."""
+
 
 class RowMap(Protocol):
     """What a sweep has to know of a feature map. It is false if it leaves the rows as they are."""

@@ -173,6 +173,19 @@ class ClientExecutor(Executor):
             return function
         return self.map("share", [Task(partial(_Sized, function, nbytes))], priority=1)[0]
 
+    def by_thread(self, handles: Sequence[Handle[T]]) -> list[list[Handle[T]]]:
+        with self._explaining_losses():
+            holders = self.client.who_has([handle.reference for handle in handles])
+        held: dict[str | None, list[Handle[T]]] = {}
+        for handle in handles:
+            held.setdefault(min(holders.get(handle.reference.key) or [None]), []).append(handle)  # type: ignore[type-var]
+        threads = {address: worker["nthreads"] for address, worker in self.workers().items()}
+        return [
+            share
+            for address, some in held.items()
+            for share in groups_of(-(-len(some) // threads.get(address or "", len(some))), some)
+        ]
+
     def spare_memory(self) -> int:
         workers = self.workers().values()
         limits = (worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers)

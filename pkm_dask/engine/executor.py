@@ -105,6 +105,10 @@ class Executor(ABC):
         """A task's input, for a function that many tasks need and that may have large arrays bound to it."""
         return function
 
+    def by_thread(self, handles: Sequence[Handle[T]]) -> list[list[Handle[T]]]:
+        """About one share for each thread, such that a task can take a share without fetching any of it."""
+        return groups_of(-(-len(handles) // self.n_threads()), handles)
+
     def requiring(self, requirement: Requirement) -> AbstractContextManager[object]:
         """It holds for the tasks that are started within. This process meets it anyway."""
         return nullcontext()

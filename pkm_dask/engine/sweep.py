@@ -59,6 +59,13 @@ class State:
     """The sweeps since it was last in the spill store."""
 
 
+@dataclass(eq=False)
+class Reserved:
+    """A generation of the spill store, which stays for as long as this is in use."""
+
+    first: SpillSlot
+
+
 @dataclass
 class Meter:
     passes: int = 0
@@ -89,6 +96,7 @@ class Sweeper:
         self._spilled: State | None = None
         # Mapped rows, and those of a subset, stay in the spill store for as long as their sweeper is in use.
         self._family = weakref.WeakSet([self])
+        self._reserved = weakref.WeakSet[Reserved]()
 
     @property
     def blocks(self) -> Blocks:
@@ -131,6 +139,14 @@ class Sweeper:
                 collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
                 self.executor.gather(self._map("map", collectors, _kept, None))
                 self.cache = replace(cache, held=(), slots=slots, is_mapped=True)
+
+    def reserve(self, fields: Sequence[str]) -> Reserved | None:
+        """Room in the spill store for a copy of the rows, if there is any."""
+        store = self.spill_store
+        if not (slots := store and store.has_room(self.blocks.nbytes) and store.new_slots(fields, 1)):
+            return None
+        self._reserved.add(reserved := Reserved(slots[0]))
+        return reserved
 
     def release_blocks(self) -> None:
         """Later sweeps read and map the input again."""
@@ -205,7 +221,7 @@ class Sweeper:
             self.spill_store,
         )
         subset._memory, subset._spilled = self._spare, state if state.origin else None
-        subset._family = self._family
+        subset._family, subset._reserved = self._family, self._reserved
         self._family.add(subset)
         if state.held:
             subset.run_length = max(subset.run_length, self.run_length // size)
@@ -277,6 +293,7 @@ class Sweeper:
         """Clear older states out of the spill store."""
         if self.spill_store:
             rows = [each._spilled or State((), each.cache.slots) for each in self._family]
+            rows += [State((), [each.first]) for each in self._reserved]
             self.spill_store.keep_only(state, self.pinned, *rows)
 
     def _sweep(

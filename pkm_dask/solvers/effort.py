@@ -43,6 +43,9 @@ class Effort:
     """The most that a round's cheap steps add up to, in sweeps of all the rows."""
     split_steps: int
     """The steps of 2-means that find where to split a cluster."""
+    stream_turns: int
+    batch_growth: float
+    """The batches that a stream takes in all, and the power of the rows by which those in a pass grow."""
     always_merges: bool
     """Whether to merge and split on all the rows even if that has been done on a sample."""
     descends: bool
@@ -64,6 +67,8 @@ _DEFAULT = Effort(
     tree_rounds=12,
     list_sweeps=10,
     split_steps=4,
+    stream_turns=80,
+    batch_growth=0.4,
     always_merges=False,
     descends=True,
 )
@@ -83,6 +88,8 @@ EFFORTS: dict[EffortName, Effort] = {
         tree_rounds=4,
         list_sweeps=2,
         split_steps=2,
+        stream_turns=32,
+        batch_growth=1,
         always_merges=False,
         descends=False,
     ),

@@ -15,6 +15,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
 from pkm_dask.solvers.kmeans.soft import Soft
 from pkm_dask.solvers.kmeans.sparse import SparseVertex
+from pkm_dask.solvers.kmeans.stream import Stream
 from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
@@ -88,6 +89,8 @@ class Batched(Method):
     """The default solver, whose steps each change many constraints."""
 
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
+        if problem.plan.descent == "stream" and centers is not None:
+            return Stream.start(problem, centers)
         return _by_vertices(problem, centers, problem.plan.merge_split and problem.plan.start == "sample")
 
 

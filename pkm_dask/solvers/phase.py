@@ -11,6 +11,7 @@ from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.soft import SoftSums
+from pkm_dask.engine.batches import Batches
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.events import Iteration, Listener, ignore
 from pkm_dask.settings import Settings
@@ -37,6 +38,8 @@ class Problem(Terms):
     listener: Listener = ignore
     sample: Sweeper | None = None
     """A weighted sample, for as long as a phase needs one."""
+    batches: Batches | None = None
+    """For a streaming descent."""
 
     @property
     def terms(self) -> Terms:

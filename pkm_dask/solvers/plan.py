@@ -32,6 +32,13 @@ _WORKING_PER_CLUSTER, _USUAL_WORKING_BYTES = 4096, 2**26
 _MOST_CLUSTERS_TO_CHOOSE_ROWS = 4096
 # Fewer centres are measured sooner than they are indexed.
 _LEAST_INDEXED_CLUSTERS = 256
+# A round on all the rows reads them a dozen times. Up to here that is cheap, since they stay in memory.
+_SMALL_BYTES = 2**29
+# Even then streaming is quicker for wide rows with little coarse structure, which an index cannot narrow down.
+_LEAST_FLAT_FEATURES, _MOST_EXPLAINED = 128, 0.25
+# For each cluster: the rows below which a batch says too little, and those that a stream's tree grows from.
+_LEAST_STREAMED_ROWS, _STREAM_TREE_ROWS = 32, 16
+_LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES = 16, 256
 # A deferred iteration multiplies by a matrix of side K (D + 1), up to 32 MiB, in place of a pass.
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
@@ -49,6 +56,8 @@ class DataShape:
     n_kept: int
     n_weighted: int
     """The rows that are not dropped, and those that also have weight. Before the survey, both are all."""
+    explained: float = 1.0
+    """The share of a sample's variance that a few coarse centres explain, if `needs_explained` asks for it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +94,10 @@ class Plan:
     list_sweeps: int
     split_steps: int
     """These three, like `n_generations` and `tree_rounds`, are those of `Effort`."""
+    n_batches: int = 0
+    stream_turns: int = 0
+    stream_probes: int | None = None
+    """For the streaming descent: the batches in a pass and in all, and its own `most_probes`."""
     sample_steps: int = 0
     """The most fuzzy steps on the sample between two passes."""
     resurveys: bool = False
@@ -117,7 +130,37 @@ def make_plan(settings: Settings, shape: DataShape) -> Plan:
     if start == "sample" or (plan.relocate and k > 1):
         relocates = plan.relocate or (method.relocates_start and settings.relocate is None)
         plan = _with_search(plan, k, shape, effort, relocates and k > 1)
-    return _with_descent(plan, settings, shape)
+    plan = _with_descent(plan, settings, shape)
+    is_flat = needs_explained(plan, settings, shape) and shape.explained < _MOST_EXPLAINED
+    streams = _may_stream(plan, settings, shape) and (is_flat or blocks.nbytes > _SMALL_BYTES)
+    return _with_stream(plan, k, shape, effort) if streams else plan
+
+
+def needs_explained(plan: Plan, settings: Settings, shape: DataShape) -> bool:
+    """Whether the choice of descent waits for a look at the sample."""
+    is_wide = plan.search == "tree" and len(shape.blocks.feature_names) >= _LEAST_FLAT_FEATURES
+    return is_wide and _may_stream(plan, settings, shape)
+
+
+def _may_stream(plan: Plan, settings: Settings, shape: DataShape) -> bool:
+    """Only where a working set would have all the rows, and so save no reads."""
+    is_enough = shape.n_weighted >= _LEAST_STREAMED_ROWS * settings.n_clusters > _LEAST_STREAMED_ROWS
+    has_all_rows = plan.descent == "working-set" and plan.working_rows is None and plan.start == "sample"
+    return has_all_rows and is_enough and (plan.search == "tree" or not plan.trusts_sample)
+
+
+def _with_stream(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
+    """With more rows for a cluster, the batches grow and the passes get fewer."""
+    rows = max(shape.blocks.n_rows / k / _ROWS_FOR_MORE_BATCHES, 1)
+    n_batches = round(_LEAST_BATCHES * rows**effort.batch_growth)
+    probes = plan.most_probes and round(1.1 * (k / max(k**0.5, 48)) ** 0.5)
+    plan = replace(
+        plan, descent="stream", n_batches=n_batches, stream_turns=effort.stream_turns, trusts_sample=False,
+        stream_probes=probes and max(probes, 3),
+    )  # fmt: skip
+    size = _STREAM_TREE_ROWS * k
+    is_tree = plan.search == "tree"
+    return replace(plan, sample_rows=size, search_rows=size // 2, tree_rounds=0) if is_tree else plan
 
 
 def choose_start(settings: Settings, n_rows: int, n_features: int, is_sparse: bool) -> str:

@@ -5,19 +5,23 @@ from functools import partial
 import numpy as np
 
 from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.blocks import Arrays, Block, as_subset
-from pkm_dask.engine.executor import S
+from pkm_dask.engine.executor import Handle, S, Task
 from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import BlockFunction, StepResult
 from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.kernels.stats.moments import moments_of, squared_lengths
+from pkm_dask.solvers.kmeans.coarse import coarse_centers
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.plan import Plan
 
 _ROWS_IN_A_PRESAMPLE, _LEAST_SCATTER_SHARE = 6, 0.9
+_COARSE_CENTERS = 32
 
 
 def draw_rows(
@@ -85,3 +89,29 @@ def draw_sample(problem: Problem) -> Sweeper:
     plan, settings = problem.plan, problem.settings
     draw = partial(_draw, size=plan.sample_rows or 0, moments=problem.moments, seed=settings.seed)
     return sample_of(problem.sweeper, "sample", draw, plan, settings.n_clusters)[0]
+
+
+def _some(block: Block, *, share: float, seed: int) -> Arrays:
+    drawn = block.rng(seed, Purpose.TREE).random(len(block.X)) < share
+    return as_subset(block.X[drawn], block.weights[drawn])
+
+
+def thinned(sample: Sweeper, n_rows: float, seed: int) -> list[Handle[list[Arrays]]]:
+    """About so many of its rows, left on the workers."""
+    return sample.start("thin", partial(_some, share=n_rows / sample.blocks.n_rows, seed=seed))
+
+
+def _explained(seed: int, runs: list[list[Arrays]]) -> float:
+    rows = Block.of_subsets(0, [part for run in runs for part in run])
+    with single_threaded_blas():
+        centers = coarse_centers(
+            rows.X, rows.weights, _COARSE_CENTERS, 3, np.random.default_rng([seed, Purpose.TREE])
+        )
+        error = rows.weights @ nearest_centers(rows.X, centers).squared_distances
+    return float(1 - error / (moments_of(rows.X, rows.weights).total_scatter or np.inf))
+
+
+def explained_share(sample: Sweeper, seed: int) -> float:
+    """Of the variance, by a few coarse centres. It is low for most embeddings."""
+    task = Task(partial(_explained, seed), {"runs": thinned(sample, 64 * _COARSE_CENTERS, seed)})
+    return sample.executor.gather(sample.executor.map("regions", [task]))[0]

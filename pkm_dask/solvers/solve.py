@@ -7,6 +7,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array, squares_fit
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.sparse_rows import Matrix
+from pkm_dask.engine.batches import Batches, Deal
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.errors import StartError
@@ -23,8 +24,8 @@ from pkm_dask.solvers.methods import Method, has_converged
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.numbering import order_of, standard_order
 from pkm_dask.solvers.phase import OnEveryRow, Outcome, Phase, Problem, Refilled
-from pkm_dask.solvers.plan import DataShape, Plan, make_plan
-from pkm_dask.solvers.sampling import draw_sample
+from pkm_dask.solvers.plan import DataShape, Plan, make_plan, needs_explained
+from pkm_dask.solvers.sampling import draw_sample, explained_share
 from pkm_dask.solvers.search.searching import Searching
 from pkm_dask.solvers.survey import standardized, survey
 
@@ -250,21 +251,32 @@ def _set_up(
     soft_bytes = settings.method.keeps_p * entry_bytes(settings, first.start, blocks.dtype.itemsize)
     state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
     sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
-    surveyed, sample = survey(sweeper, settings, first, will_scale)
+    batches = _batches(sweeper, first, settings)
+    surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
     if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
         # Only the phases work on these. The labels come from the rows as they are.
         sweeper = sweeper.widened()
         sweeper.keep_blocks(2 * state_bytes)
-        surveyed, sample = survey(sweeper, settings, first, will_scale)
+        batches = _batches(sweeper, first, settings)
+        surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
     moments, few_rows = surveyed.moments, surveyed.few.rows
     shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
+    if sample and first.descent != "stream" and needs_explained(first, settings, shape):
+        shape = replace(shape, explained=explained_share(sample, settings.seed))
     plan = candidate.plan or make_plan(settings, shape)
     sample = sample if plan.search == first.search else None
-    problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample)
+    problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample, batches)
     if will_scale:
         problem, feature_map = standardized(problem, state_bytes)
         few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
+    if plan.descent != first.descent:
+        problem = replace(problem, batches=_batches(sweeper, plan, settings))
     return problem, feature_map, few_rows
+
+
+def _batches(sweeper: Sweeper, plan: Plan, settings: Settings) -> Batches | None:
+    deal = Deal(plan.n_batches, min(plan.n_batches, plan.stream_turns), settings.seed)
+    return Batches(sweeper, deal) if plan.descent == "stream" else None
 
 
 def _numbering(outcome: Outcome, given: Array | None, plan: Plan) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.summary import Additive
+from pkm_dask.engine.batches import Batches
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.moments import block_moments, require_weighted_rows
 from pkm_dask.engine.runs import StepResult
@@ -59,7 +60,7 @@ def _is_fair(surveyed: Surveyed, share: float, needed: int) -> bool:
 
 
 def survey(
-    sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool
+    sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool, batches: Batches | None
 ) -> tuple[Surveyed, Sweeper | None]:
     """What it found, and the sample if the plan starts from one and it came out fair."""
     k = settings.n_clusters
@@ -75,7 +76,7 @@ def survey(
         will_scale=will_scale,
         is_hurried=is_hurried,
     )
-    sample, surveyed = sample_of(sweeper, "survey", draw, plan, k)
+    sample, surveyed = sample_of(sweeper, "survey", batches.copying(draw) if batches else draw, plan, k)
     return _checked(surveyed, k), sample if _is_fair(surveyed, share, plan.search_rows) else None
 
 

@@ -5,7 +5,7 @@ import shutil
 import sys
 import uuid
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.engine.blocks import RAGGED, Arrays
@@ -35,6 +35,9 @@ class ZarrSlot:
                     self._place(name), f"has {len(values)} rows where its block has {n_rows}"
                 )
         return arrays
+
+    def at(self, index: int) -> "ZarrSlot":
+        return replace(self, index=index)
 
     def _read(self, name: str) -> Array:
         stored = StoredArray(self._place(name))

@@ -58,17 +58,17 @@ class ScaledCenters:
 
 
 @inlined
-def _measure_four(X: Array, i: int, anchors: Array, lists: Array, first: int, distances: Array) -> None:
+def measure_four(X: Array, i: int, anchors: Array, listed: Array, distances: Array, first: int) -> None:
     """Find the squared distances from row i to four centres on its list, from place `first` on.
 
-    X (n, D), anchors (K, D+), lists (n, L). Writes distances (L,).
+    X (n, D), anchors (K, D+), listed (L,). Writes distances (L,).
     """
     n_features, depth = X.shape[1], anchors.shape[1]
     starts = (
-        lists[i, first] * depth,
-        lists[i, first + 1] * depth,
-        lists[i, first + 2] * depth,
-        lists[i, first + 3] * depth,
+        listed[first] * depth,
+        listed[first + 1] * depth,
+        listed[first + 2] * depth,
+        listed[first + 3] * depth,
     )
     a = b = c = d = v.fill(X, 0)
     for f in range(0, depth, v.width(X)):
@@ -96,7 +96,7 @@ def _choose(
     errors, n_moved = v.fill(centers, 0), 0
     for i in range(len(X)):
         for first in range(0, lists.shape[1], 4):
-            _measure_four(X, i, anchors, lists, first, distances)
+            measure_four(X, i, anchors, lists[i], distances, first)
         own = labels[i]
         chosen, least = lists[i, 0], np.inf
         for place in range(lists.shape[1]):

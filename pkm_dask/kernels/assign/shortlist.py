@@ -61,6 +61,15 @@ class Panels:
             cls._packed(centers, *frame, groups), coarse=cls._packed(coarse, *frame), n_probes=n_probes
         )
 
+    def favouring(self, handicaps: Array) -> "Panels":
+        """Take each centre's handicap off its squared distances. It returns itself.
+
+        handicaps (K,). Writes the factors.
+        """
+        numbers = self.factors[:, :PANEL].astype(np.intp)
+        self.factors[:, PANEL : 2 * PANEL] -= (handicaps / self.scale**2)[numbers]
+        return self
+
     @classmethod
     def _packed(cls, centers: Array, origin: Array, scale: float, groups: Array | None = None) -> "Panels":
         n_clusters, n_features = centers.shape
@@ -68,7 +77,7 @@ class Panels:
             groups = np.arange(n_clusters) // (max(_GROUP_ENTRIES // (n_features * PANEL), 1) * PANEL)
         starts = np.cumsum([0, *-(-np.bincount(groups) // PANEL)])
         points = np.empty(centers.shape, np.float32)
-        _normalise(frozen(centers), origin, 1 / scale, points)
+        _normalise(frozen(centers), np.arange(n_clusters), origin, 1 / scale, points)
         factors = aligned_zeros(_LIKE, starts[-1], (n_features + 2) * PANEL)
         factors[:, PANEL : 2 * PANEL] = np.inf
         _pack(points, groups.astype(np.intp), starts * PANEL, factors)
@@ -98,14 +107,15 @@ def _pack(points: Array, groups: Array, places: Array, factors: Array) -> None:
 
 
 @loop
-def _normalise(X: Array, origin: Array, factor: float, out: Array) -> None:
-    """Shift and scale the rows, and clip them so that their squares fit float32.
+def _normalise(X: Array, rows: Array, origin: Array, factor: float, out: Array) -> None:
+    """Shift and scale the listed rows, and clip them so that their squares fit float32.
 
-    X (n, D), origin (D,). Writes out (n or more, D).
+    X (n, D), rows (m,), origin (D,). Writes out (m or more, D).
     """
-    for i in range(len(X)):
+    for i in range(len(rows)):
+        row = X[rows[i]]
         for f in range(X.shape[1]):
-            out[i, f] = min(max((X[i, f] - origin[f]) * factor, -_FAR), _FAR)
+            out[i, f] = min(max((row[f] - origin[f]) * factor, -_FAR), _FAR)
 
 
 @inlined
@@ -218,15 +228,16 @@ def _list_slab(slab: Array, panels: Panels, best: Array, lists: Array) -> None:
     _take_best(best, lists)
 
 
-def shortlists(X: Array, panels: Panels, length: int = LIST_LENGTH) -> Array:
+def shortlists(X: Array, panels: Panels, length: int = LIST_LENGTH, rows: Array | None = None) -> Array:
     """Each row's few nearest centres, the nearest first.
 
-    X (n, D). Writes nothing. Returns (n, length).
+    X (n, D), and rows (m,) if only those are wanted. Writes nothing. Returns (m or n, length).
     """
-    lists, size = np.empty((len(X), length), np.int32), min(len(X), _SLAB_ROWS)
+    rows = np.arange(len(X)) if rows is None else rows
+    lists, size = np.empty((len(rows), length), np.int32), min(len(rows), _SLAB_ROWS)
     slab, best = np.empty((size, X.shape[1]), np.float32), aligned_zeros(_LIKE, size, 2 * PANEL)
     best[:, :PANEL] = 2 * _NEVER
-    for start in range(0, len(X), _SLAB_ROWS):
-        _normalise(frozen(X[start : start + _SLAB_ROWS]), panels.origin, 1 / panels.scale, slab)
+    for start in range(0, len(rows), _SLAB_ROWS):
+        _normalise(frozen(X), rows[start : start + _SLAB_ROWS], panels.origin, 1 / panels.scale, slab)
         _list_slab(slab, panels, best, lists[start : start + _SLAB_ROWS])
     return lists

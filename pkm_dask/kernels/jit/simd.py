@@ -136,6 +136,22 @@ def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
 
 
 @intrinsic
+def add_rounded(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    """Add the nearest whole numbers, which must fit, to an array of int32. The sums wrap round."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        floats, whole = args[2].type, ir.VectorType(_I32, value.count)
+        name = f"llvm.rint.v{value.count}f{value.dtype.bitwidth}"
+        rounded = builder.call(declare_function(builder, ir.FunctionType(floats, [floats]), name), [args[2]])
+        address = builder.bitcast(_address(context, builder, array, *args[:2]), whole.as_pointer())
+        builder.store(
+            builder.add(builder.load(address, align=1), builder.fptosi(rounded, whole)), address, align=1
+        )
+
+    return types.none(array, types.intp, value), emit
+
+
+@intrinsic
 def transpose_square(
     typing: Any, X: Any, starts: Any, first: Any, feature: Any, origin: Any, columns: Any
 ) -> Any:

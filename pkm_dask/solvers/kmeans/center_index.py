@@ -25,6 +25,8 @@ class CenterIndex:
     coarse: Array | None = None
     """The middle of each group."""
     n_probes: int = 0
+    handicaps: Array | None = None
+    """What to take off a squared distance to each centre."""
 
     @classmethod
     def of(cls, centers: Array, most_probes: int | None, rng: np.random.Generator) -> "CenterIndex":
@@ -41,8 +43,8 @@ class CenterIndex:
             return cls(centers)
         return cls(centers, groups, coarse[used], n_probes)
 
-    def lists(self, X: Array, length: int) -> Array:
-        return shortlists(X, self._panels, length)
+    def lists(self, X: Array, length: int, rows: Array | None = None) -> Array:
+        return shortlists(X, self._panels, length, rows)
 
     def neighbours(self) -> Array:
         """The nearest other centre to each.
@@ -62,8 +64,10 @@ class CenterIndex:
     @computed_once
     def _panels(self) -> Panels:
         if self.groups is None or self.coarse is None:
-            return Panels.of(self.centers)
-        return Panels.indexed(self.centers, self.groups, self.coarse, self.n_probes)
+            panels = Panels.of(self.centers)
+        else:
+            panels = Panels.indexed(self.centers, self.groups, self.coarse, self.n_probes)
+        return panels if self.handicaps is None else panels.favouring(self.handicaps)
 
     # Another processor may need panels of another width.
     __getstate__ = fields_only

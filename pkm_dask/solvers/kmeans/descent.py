@@ -64,7 +64,7 @@ class Vertex(Phase):
         return self._lloyds_step(problem) if is_plain else self._round(problem)
 
     def checked(self, problem: Problem, found: Partition) -> Phase:
-        return self.checked_within(_slack(problem), found)
+        return self.checked_within(slack_of(problem), found)
 
     def checked_within(self, slack: float, found: Partition) -> Self:
         if found.error > self.objective * (1 + slack / 10):
@@ -104,7 +104,7 @@ class Vertex(Phase):
         working = WorkingSet.price(problem, self.centers, self.iteration)
         priced, slack = (
             working.priced,
-            _slack(problem) * (_SLACK_BEFORE_SEARCH if self.precedes_search else 1),
+            slack_of(problem) * (_SLACK_BEFORE_SEARCH if self.precedes_search else 1),
         )
         if self.is_unconfirmed and not working.has_all_rows and priced.objective > self.objective:
             return self._taken_back(priced, slack)
@@ -152,7 +152,7 @@ class Vertex(Phase):
         )
 
 
-def _slack(problem: Problem) -> float:
+def slack_of(problem: Problem) -> float:
     """The share of J that a round must gain: `tol` for each of Lloyd's steps that it is worth.
 
     With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.

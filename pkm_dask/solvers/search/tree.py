@@ -19,17 +19,13 @@ from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.solvers.kmeans.coarse import coarse_centers
 from pkm_dask.solvers.kmeans.descent import Vertex
 from pkm_dask.solvers.phase import Problem
+from pkm_dask.solvers.sampling import thinned
 from pkm_dask.solvers.search.searching import Searching
 
 _ROWS_PER_REGION = 256
 _TOP_STEPS, _LEAF_STEPS = 10, 5
 _TASK_BYTES = 2**26
 _MOST_TASKS = 32
-
-
-def _thin(block: Block, *, share: float, seed: int) -> Arrays:
-    drawn = block.rng(seed, Purpose.TREE).random(len(block.X)) < share
-    return {"rows": block.X[drawn], "weights": block.weights[drawn]}
 
 
 def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
@@ -94,11 +90,9 @@ def _leaves(counts: dict[int, int], seed: int, runs: list[list[Arrays]]) -> dict
 def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int) -> Array:
     """Each region has chance of its own, so how they are shared among tasks does not change the result."""
     executor, blocks, n_regions = sample.executor, sample.blocks, max(round(n_clusters**0.5), 2)
-    thinned = sample.start(
-        "thin", partial(_thin, share=_ROWS_PER_REGION * n_regions / blocks.n_rows, seed=seed)
-    )
+    some = thinned(sample, _ROWS_PER_REGION * n_regions, seed)
     (regions,) = executor.gather(
-        executor.map("regions", [Task(partial(_regions, n_regions, seed), {"runs": thinned})])
+        executor.map("regions", [Task(partial(_regions, n_regions, seed), {"runs": some})])
     )
     state, (errors, n_rows) = sample.advance("locate", partial(_locate, regions=regions), None, {"region": 4})
     counts = _shares(errors, n_rows, n_clusters, moments.total_scatter)
