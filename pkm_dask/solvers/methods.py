@@ -15,7 +15,6 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
 from pkm_dask.solvers.kmeans.soft import Soft
 from pkm_dask.solvers.kmeans.sparse import SparseVertex
-from pkm_dask.solvers.kmeans.stream import Stream
 from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
@@ -23,6 +22,7 @@ from pkm_dask.solvers.search.multi_start import MultiStart
 from pkm_dask.solvers.search.searching import Searching
 from pkm_dask.solvers.search.sparse_search import SparseSearching
 from pkm_dask.solvers.search.tree import Tree
+from pkm_dask.solvers.stream.descent import Stream
 
 _SEARCHES: dict[str | None, type[Searching]] = {
     "multi-start": MultiStart,

@@ -34,7 +34,7 @@ _MOST_CLUSTERS_TO_CHOOSE_ROWS = 4096
 _LEAST_INDEXED_CLUSTERS = 256
 # A round on all the rows reads them a dozen times. Up to here that is cheap, since they stay in memory.
 _SMALL_BYTES = 2**29
-# Even then streaming is quicker for wide rows with little coarse structure, which an index cannot narrow down.
+# Even then streaming is quicker for wide rows with little coarse structure, where an index helps little.
 _LEAST_FLAT_FEATURES, _MOST_EXPLAINED = 128, 0.25
 # For each cluster: the rows below which a batch says too little, and those that a stream's tree grows from.
 _LEAST_STREAMED_ROWS, _STREAM_TREE_ROWS = 32, 16
@@ -57,7 +57,7 @@ class DataShape:
     n_weighted: int
     """The rows that are not dropped, and those that also have weight. Before the survey, both are all."""
     explained: float = 1.0
-    """The share of a sample's variance that a few coarse centres explain, if `needs_explained` asks for it."""
+    """The share of a sample's variance that a few coarse centres explain, if `needs_explained`."""
 
 
 @dataclass(frozen=True, kw_only=True)

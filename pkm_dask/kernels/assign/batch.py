@@ -120,3 +120,24 @@ def add_batch(X: Array, rows: Array, weights: Array, lists: Array, targets: Targ
     _add_rows(
         X, rows, weights, lists, targets, np.empty(4, X.dtype), (sums.residuals, sums.sided, sums.totals)
     )
+
+
+@loop
+def _move(points: Array, anchors: Array, pulls: Array, sums: Array, gains: Array, out: Array) -> None:
+    """Move each point by its share of the way to its anchor, and by a multiple of its sum.
+
+    points, anchors and sums (K, D), pulls and gains (K,). Writes out (K, D).
+    """
+    for j in range(len(points)):
+        for f in range(points.shape[1]):
+            out[j, f] = points[j, f] + pulls[j] * (anchors[j, f] - points[j, f]) + gains[j] * sums[j, f]
+
+
+def moved_towards(points: Array, anchors: Array, pulls: Array, sums: Array, gains: Array) -> Array:
+    """Move each point by its share of the way to its anchor, and by a multiple of its sum.
+
+    points, anchors and sums (K, D), pulls and gains (K,). Writes nothing.
+    """
+    out = np.empty(points.shape)
+    _move(points, anchors, pulls, sums, gains, out)
+    return out

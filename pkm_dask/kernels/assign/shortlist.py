@@ -86,7 +86,7 @@ class Panels:
 
 def _frame_of(centers: Array) -> tuple[Array, float]:
     some = centers[:: -(-len(centers) // _CENTERS_FOR_A_FRAME)]
-    origin = np.median(some, axis=0)
+    origin = np.median(some, axis=0).astype(np.float64)
     return origin, float(np.median(np.abs(some - origin).max(axis=1)) or np.abs(centers - origin).max() or 1)
 
 

@@ -19,6 +19,8 @@ from pkm_dask.solvers.kmeans.working_set import WorkingSet
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
 _STEPS_FOR_SOME_ROWS, _STEPS_FOR_ALL_ROWS, _NOISE_STEPS = 5, 25, 2e4
+# Centres from a sample are a few percent from the best at worst, unless the sample was unlucky.
+_STEPS_FOR_A_SAMPLE, _STEPS_FOR_A_STREAM = 40, 100
 _PATIENCE = 2
 _SLACK_BEFORE_SEARCH = 10
 # After a larger gain on some of the rows, the others are unlikely to pass the check.
@@ -150,6 +152,17 @@ class Vertex(Phase):
         return self.stepped(
             centers=self.means, is_unconfirmed=False, n_failures=n_failures, is_over=is_over, moved=None
         )
+
+
+def checked_as_estimate(problem: Problem, ended: Phase, found: Partition) -> Vertex:
+    """End on centres that no full sweep has led to, unless the last pass shows that they are poor."""
+    plan = problem.plan
+    if plan.descent == "stream":
+        slack = max(_STEPS_FOR_A_STREAM * plan.tol, 2 * slack_of(problem))
+    else:
+        slack = _STEPS_FOR_A_SAMPLE * plan.tol if plan.trusts_sample else slack_of(problem)
+    start = Vertex.start(ended.centers, is_over=True, iteration=ended.iteration)
+    return start.checked_within(slack, found)
 
 
 def slack_of(problem: Problem) -> float:

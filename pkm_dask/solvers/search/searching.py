@@ -7,11 +7,8 @@ import numpy as np
 
 from pkm_dask.core.partition import Partition
 from pkm_dask.events import Stage
-from pkm_dask.solvers.kmeans.descent import Vertex
+from pkm_dask.solvers.kmeans.descent import checked_as_estimate
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
-
-# Centres from a sample are a few percent from the best at worst, unless the sample was unlucky.
-_STEPS_FOR_A_SAMPLE = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,5 +34,4 @@ class Searching(Phase):
         return Outcome(self.centers, self.objective, needs_check=True)
 
     def checked(self, problem: Problem, found: Partition) -> Phase:
-        slack = _STEPS_FOR_A_SAMPLE * problem.plan.tol
-        return Vertex.start(self.centers, is_over=True).checked_within(slack, found)
+        return checked_as_estimate(problem, self, found)
