@@ -17,3 +17,4 @@ class Purpose(IntEnum):
     COMPONENTS = 8
     LANDMARKS = 9
     STREAM = 10
+    RESCUE = 11

@@ -11,7 +11,7 @@ from pkm_dask.engine.sweep import State
 from pkm_dask.events import Listener, Notice, Stage, ignore
 from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
-from pkm_dask.solvers.labelling import Labelled, Rows, Scores, ScoringSink, score
+from pkm_dask.solvers.labelling import Check, Labelled, Rows, Scores, ScoringSink, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.description import version_for, write_description
 from pkm_dask.store.result import NEAREST_ARRAYS, Preview, Result, ResultWriter, probability_chunks
@@ -71,7 +71,7 @@ class Staging(ScoringSink):
             self.listener(Notice(text))
 
     def label(
-        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+        self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None
     ) -> Labelled:
         self.listener(Stage("write"))
         dataset = rows.dataset
@@ -88,7 +88,7 @@ class Staging(ScoringSink):
             is_one_hot=not (model.is_soft or soft_state), model_arrays=model.stored_arrays(),
             n_nearest=self.n_nearest,
         )  # fmt: skip
-        return super().label(rows, model, soft_state, is_check)
+        return super().label(rows, model, soft_state, check)
 
     def finish(self, rows: Rows, model: Model, scores: Scores, fit: StoredFit) -> Result:
         dataset, writer, n_samples = rows.dataset, self.written, int(scores.counts.sum())

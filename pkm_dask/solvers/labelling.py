@@ -10,7 +10,7 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Moves
-from pkm_dask.core.sparse_rows import Matrix, stacked
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, stacked
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block, RowReader
 from pkm_dask.engine.client import worker_name
@@ -20,11 +20,20 @@ from pkm_dask.kernels.stats.members import offset_sums
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.compactness import Spreads, davies_bouldin, spread_sums
 from pkm_dask.metrics.sample import sampled_rows
+from pkm_dask.solvers.kmeans.costliest import Costliest
 from pkm_dask.solvers.model import Measure, Measures, Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import ResultWriter
 
 _WORTH_SAVING_A_PASS = 2**26
+
+
+@dataclass(frozen=True)
+class Check:
+    """Makes the pass sum the residuals of dense rows, and keep the costliest rows above a least cost."""
+
+    n_costliest: int = 0
+    least_cost: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,7 @@ class Labelled(Additive):
     """(2, K), if the model is soft: the weighted sums of the margins, and of the squared distances."""
     kept: list[dict[Measure, Array]]
     moves: Moves | None
+    costliest: Costliest | None
     details: _Details | None
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
@@ -88,7 +98,7 @@ class _Recorder:
 
 
 def _label(
-    block: Block, *, model: Model, keep: Sequence[Measure], is_check: bool, recorder: _Recorder | None
+    block: Block, *, model: Model, keep: Sequence[Measure], check: Check | None, recorder: _Recorder | None
 ) -> Labelled:
     measures, weights = Measures(model, block), block.weights
     centers, (labels, squares, margins) = measures.centers, measures.nearest
@@ -99,24 +109,28 @@ def _label(
         [by_cluster(weights), by_cluster(weights > 0)] if is_weighted else [counts * 1.0] * 2
     )
     spreads = Spreads.of(block.rows, weights, measures.nearest, centers) if recorder else None
-    moves = firmness = None
+    moves = firmness = costliest = None
     if model.is_soft and len(centers) > 1:
         firmness = np.array([by_cluster(weights * margins), by_cluster(weights * squares)])
-    if is_check:
+    if check and check.n_costliest:
+        costliest = Costliest.among(
+            check.n_costliest, weights * squares, block.rows, weights, labels, check.least_cost
+        )
+    if check and not isinstance(block.rows, SparseRows):
         residuals = spreads.offsets if spreads else offset_sums(block.X, labels, centers, [weights])[0]
         moves = Moves(residuals, sizes, error, 0, len(labels))
     kept = [{name: measures.named(name) for name in keep}] if keep else []
     details = recorder.record(measures, spreads) if recorder and spreads else None
-    return Labelled(sse, counts, sizes, error, firmness, kept, moves, details)
+    return Labelled(sse, counts, sizes, error, firmness, kept, moves, costliest, details)
 
 
 def label_rows(
     sweeper: Sweeper, model: Model, state: State | None = None, keep: Sequence[Measure] = (),
-    recorder: _Recorder | None = None, is_check: bool = False,
+    recorder: _Recorder | None = None, check: Check | None = None,
 ) -> Labelled:  # fmt: skip
     """The sweeper has the model's map. The measures to `keep` come back to the driver."""
     return sweeper.summarize(
-        "label", partial(_label, model=model, keep=keep, is_check=is_check, recorder=recorder), state
+        "label", partial(_label, model=model, keep=keep, check=check, recorder=recorder), state
     )
 
 
@@ -139,30 +153,30 @@ class Sink:
         """Called before the work begins."""
 
     def label(
-        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+        self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None
     ) -> Labelled:
-        """Label every row, in place of any labels before. A check also sums each cluster's residuals."""
-        return label_rows(rows.sweeper, model, is_check=is_check)
+        """Label every row, in place of any labels before."""
+        return label_rows(rows.sweeper, model, check=check)
 
 
 class MemorySink(Sink):
     """Brings the labels to the driver, and P too if it is soft."""
 
     def label(
-        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+        self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None
     ) -> Labelled:
         keep: list[Measure] = ["labels", "probabilities"] if model.is_soft or soft_state else ["labels"]
-        return label_rows(rows.sweeper, model, soft_state, keep, is_check=is_check)
+        return label_rows(rows.sweeper, model, soft_state, keep, check=check)
 
 
 class ScoringSink(Sink):
     """Keeps what `score` needs."""
 
     def label(
-        self, rows: Rows, model: Model, soft_state: State | None = None, is_check: bool = False
+        self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None
     ) -> Labelled:
         recorder = recorder_of(rows.dataset, self.written)
-        return label_rows(rows.sweeper, model, soft_state, recorder=recorder, is_check=is_check)
+        return label_rows(rows.sweeper, model, soft_state, recorder=recorder, check=check)
 
 
 @dataclass(frozen=True)

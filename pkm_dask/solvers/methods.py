@@ -13,6 +13,7 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.events import Stage
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
+from pkm_dask.solvers.kmeans.rescue import Rescued
 from pkm_dask.solvers.kmeans.soft import Soft
 from pkm_dask.solvers.kmeans.sparse import SparseVertex
 from pkm_dask.solvers.labelling import Labelled
@@ -65,6 +66,8 @@ class Method(ABC):
             return ended.successor(problem)
         if isinstance(ended, Searching):
             return self._after_search(problem, ended)
+        if isinstance(ended, Rescued) and (problem.sweeper.blocks.is_sparse or not problem.plan.in_rounds):
+            return _by_vertices(problem, ended.centers, False).following(ended)
         if _has_yet_to_relocate(problem, ended):
             problem.listener(Stage("relocate"))
             return _search(problem).but(
@@ -78,11 +81,7 @@ class Method(ABC):
         problem.listener(Stage("descend"))
         if ended.incumbent is None:
             return self.descend(problem, ended.centers)
-        return _by_vertices(problem, ended.centers, problem.plan.merge_split).but(
-            iteration=ended.iteration,
-            incumbent=ended.incumbent,
-            incumbent_objective=ended.incumbent_objective,
-        )
+        return _by_vertices(problem, ended.centers, problem.plan.merge_split).following(ended)
 
 
 class Batched(Method):

@@ -77,8 +77,9 @@ class Phase(ABC):
     state: State | None = None
     is_over: bool = False
     incumbent: Array | None = None
-    """After relocation has begun: the centres of the first local minimum, which the fit has to beat."""
+    """After relocation or a rescue has begun: the centres from before, which the fit has to beat."""
     incumbent_objective: float = np.inf
+    follows_rescue: bool = False
 
     # What its `event` tells. `events.Iteration` explains them.
     masses: Array = field(default_factory=lambda: np.empty(0))
@@ -128,6 +129,11 @@ class Phase(ABC):
 
     def but(self, **changes: Any) -> Self:
         return replace(self, **changes)
+
+    def following(self, ended: "Phase") -> Self:
+        """With the count of iterations and the incumbent of the phase before."""
+        names = ("iteration", "incumbent", "incumbent_objective", "follows_rescue")
+        return self.but(**{name: getattr(ended, name) for name in names})
 
     def stepped(self, **changes: Any) -> Self:
         return replace(self, iteration=self.iteration + 1, **changes)

@@ -1,6 +1,7 @@
 """Every route of the plan, as the fields that force it on a few rows."""
 
 SAMPLED = {"start": "sample", "sample_rows": 300, "search_rows": 150}
+STREAM = {"descent": "stream", "in_rounds": True, "n_batches": 4, "stream_turns": 16}
 # The forced fields, the solver, and a name that must show among the phases or the stages.
 ROUTES = {
     "soft": ({}, "batched", "soft"),
@@ -10,6 +11,7 @@ ROUTES = {
     "all rows": ({"descent": "working-set", "in_rounds": True}, "batched", "confirm"),
     "some rows": ({"descent": "working-set", "in_rounds": True, "working_rows": 100}, "batched", "confirm"),
     "sample only": (SAMPLED | {"trusts_sample": True}, "batched", "vertex"),
+    "stream": (SAMPLED | STREAM, "batched", "streaming"),
     "deferred": ({"descent": "deferred"}, "fmsagp", "deferred"),
     "sampled fuzzy": (
         SAMPLED | {"search": "multi-start", "n_searches": 4, "sample_steps": 9},

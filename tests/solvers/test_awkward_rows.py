@@ -124,6 +124,19 @@ def test_rows_without_weight_change_nothing(route, rng):
     )
 
 
+@pytest.mark.parametrize("route", [name for name in ROUTES if "fuzzy" not in name])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_rare_groups_win_a_centre(route, metric, rng):
+    """They are no farther from the mean than the others, and a sample of 30 rows seldom holds them."""
+    members = rng.permutation(np.repeat(np.arange(5), [200, 200, 200, 2, 1]))
+    X = 100 * np.eye(N_FEATURES)[members] + rng.normal(size=(len(members), N_FEATURES)) / 2
+    force = {**ROUTES[route].get("force", {}), "sample_rows": 30, "search_rows": 30}
+    if route == "deferred" and metric == "cosine":
+        del force["descent"]
+    run = fit(route, X, 5, force=force, metric=metric, relocate=True, block_rows=256)
+    assert adjusted_rand_score(members, run.labels) == 1
+
+
 @pytest.mark.parametrize("route", ["sparse", "sparse descent", "sparse fuzzy"])
 @pytest.mark.parametrize("column", ["zeros", "time", "time or none", "one wild cell"])
 def test_sparse_rows_fare_as_dense_ones(route, column, rng):

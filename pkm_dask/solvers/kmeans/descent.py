@@ -68,7 +68,7 @@ class Vertex(Phase):
     def checked(self, problem: Problem, found: Partition) -> Phase:
         return self.checked_within(slack_of(problem), found)
 
-    def checked_within(self, slack: float, found: Partition) -> Self:
+    def checked_within(self, slack: float, found: Partition, may_be_empty: bool = False) -> Self:
         if found.error > self.objective * (1 + slack / 10):
             return self._taken_back(found, slack)
         masses, objective = found.sizes[:, 0], min(found.error, self.objective)
@@ -76,7 +76,8 @@ class Vertex(Phase):
             objective=objective, means=self.centers, masses=masses, is_unconfirmed=False, moved=None
         )
         # A step gains about as much again from the rows that follow their centres.
-        if 2 * (found.error - found.objective) <= slack * found.objective and found.sizes[:, 1].all():
+        is_near = 2 * (found.error - found.objective) <= slack * found.objective
+        if is_near and (may_be_empty or found.sizes[:, 1].all()):
             return checked
         return checked.but(centers=found.means, is_over=False)
 
@@ -161,8 +162,9 @@ def checked_as_estimate(problem: Problem, ended: Phase, found: Partition) -> Ver
         slack = max(_STEPS_FOR_A_STREAM * plan.tol, 2 * slack_of(problem))
     else:
         slack = _STEPS_FOR_A_SAMPLE * plan.tol if plan.trusts_sample else slack_of(problem)
-    start = Vertex.start(ended.centers, is_over=True, iteration=ended.iteration)
-    return start.checked_within(slack, found)
+    # A rescue fills a stream's empty clusters with far fewer reads than a round.
+    start = Vertex.start(ended.centers, is_over=True).following(ended)
+    return start.checked_within(slack, found, may_be_empty=plan.descent == "stream")
 
 
 def slack_of(problem: Problem) -> float:

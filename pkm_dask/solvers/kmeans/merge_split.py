@@ -11,6 +11,7 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Moves, Partition
 from pkm_dask.kernels.assign.split import Planes
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
+from pkm_dask.solvers.kmeans.ward import Groups
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,7 @@ def merge_and_split(whole: Partition, halves: Halves, index: CenterIndex) -> tup
     centers, masses = whole.centroids.copy(), np.maximum(whole.sizes[:, 0], 0) * (whole.sizes[:, 1] > 0)
     own, partners = np.arange(len(centers)), index.neighbours()
     joint = np.maximum(masses + masses[partners], np.finfo(float).tiny)
-    costs = masses * masses[partners] / joint * np.square(centers - centers[partners]).sum(axis=1)
-    merged = centers + (centers[partners] - centers) * (masses[partners] / joint)[:, None]
-    apart = whole.geometry.shortfall(masses, centers)
-    costs += whole.geometry.shortfall(joint, merged) - apart - apart[partners]
+    costs = Groups(centers, masses, whole.geometry).merge_costs(partners)
     is_taken, splits, gain = partners == own, iter(np.argsort(-halves.gains, kind="stable").tolist()), 0.0
     for j in np.argsort(costs, kind="stable").tolist():
         other = partners[j]

@@ -51,10 +51,10 @@ def _scales(problem: Problem, centers: Array, recent: Array) -> Array:
     moments, masses, lengths = problem.moments, recent[:, MASS], recent[:, LENGTH]
     weight, is_filled = moments.mass / moments.n_weighted, (lengths > 0) & (masses > 0)
     if is_filled.any():
-        radius = np.median(lengths[is_filled] / masses[is_filled])
+        radius = float(np.median(lengths[is_filled] / masses[is_filled]))
     else:
         some = centers[:: max(len(centers) // 64, 1)]
-        radius = np.median(lengths_of(some - np.median(some, axis=0))) or moments.spread
+        radius = float(np.median(lengths_of(some - np.median(some, axis=0)))) or moments.spread
     radius = max(radius, moments.resolution * 1e-30, 1e-140)
     usual = radius * max(moments.mass / problem.plan.n_batches / len(masses), weight)
     scales = np.empty(recent.shape)

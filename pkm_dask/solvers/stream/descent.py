@@ -91,7 +91,8 @@ class Stream(Phase):
             closing = batch.joining(self._means if self.closing is None else self.closing, masses)
             after = after.but(closing=closing, masses=masses)
         elif relocates and after.turn % _BATCHES_TO_SETTLE == 0 and after.turn < closing_from:
-            pairs = pairs_to_move(after._weakest(problem), *after.recent[:, [UTILITY, SCATTER]].T, index)
+            utilities, scatters = after.recent[:, [UTILITY, SCATTER]].T
+            pairs = pairs_to_move(after._weakest(problem), utilities, scatters, index)
             after = after._splitting(problem, axes, *pairs)
         if after.turn % _BATCHES_TO_TELL == 0:
             text = f"batch {after.turn} of {plan.stream_turns}, objective about {after.objective:.6g}"

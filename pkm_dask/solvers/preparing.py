@@ -1,0 +1,108 @@
+"""What comes before the phases: the map, the survey and the plan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array, squares_fit
+from pkm_dask.core.sparse_rows import Matrix
+from pkm_dask.engine.batches import Batches, Deal
+from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.errors import StartError
+from pkm_dask.events import Listener, Notice, Stage
+from pkm_dask.maps.chain import NO_MAP, FeatureMap, most_features
+from pkm_dask.settings import Settings
+from pkm_dask.solvers.checkpointing import Progress
+from pkm_dask.solvers.kmeans import working_set
+from pkm_dask.solvers.layout import entry_bytes
+from pkm_dask.solvers.model import Model
+from pkm_dask.solvers.phase import Problem
+from pkm_dask.solvers.plan import DataShape, Plan, make_plan, needs_explained
+from pkm_dask.solvers.sampling import explained_share
+from pkm_dask.solvers.survey import standardized, survey
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One fit to try."""
+
+    settings: Settings
+    start: Model | None = None
+    """Its centres are those to start from."""
+    feature_map: FeatureMap | None = None
+    """In place of the one that the settings would fit."""
+    plan: Plan | None = None
+    """In place of the one that `make_plan` would give. A test forces a route with it."""
+    name: str = ""
+    """Of its folder of checkpoints."""
+
+
+def set_up(
+    sweeper: Sweeper, candidate: Candidate, restored: Progress | None, listener: Listener
+) -> tuple[Problem, FeatureMap, Matrix | None]:
+    """Map the rows, plan, survey them, and plan again. Also gives the distinct rows, if at most k."""
+    settings, n_features = candidate.settings, len(sweeper.cache.input.feature_names)
+    if not settings.changes_geometry:
+        feature_map = NO_MAP
+    elif restored:
+        feature_map = FeatureMap.load(settings, restored.map_arrays, n_features)
+    else:
+        feature_map = candidate.feature_map or FeatureMap.fit(sweeper, settings, listener)
+    sweeper.map_with(feature_map)
+    # Mapped rows that an interrupted run left in the spill store would take the room of this run's.
+    sweeper.forget_all_but(restored.phase.state if restored else None)
+
+    listener(Stage("survey"))
+    blocks, will_scale = sweeper.blocks, settings.standardize and not feature_map
+    width = most_features(settings, n_features) or n_features
+    shape = DataShape(blocks, feature_map.geometry, width, blocks.n_rows, blocks.n_rows)
+    first = candidate.plan or make_plan(settings, shape)
+    soft_bytes = settings.method.keeps_p * entry_bytes(settings, first.start, blocks.dtype.itemsize)
+    state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
+    sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
+    batches = _batches(sweeper, first, settings)
+    surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
+    if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
+        # Only the phases work on these. The labels come from the rows as they are.
+        sweeper = sweeper.widened()
+        sweeper.keep_blocks(2 * state_bytes)
+        batches = _batches(sweeper, first, settings)
+        surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
+    moments, few_rows = surveyed.moments, surveyed.few.rows
+    shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
+    if sample and first.descent != "stream" and needs_explained(first, settings, shape):
+        shape = replace(shape, explained=explained_share(sample, settings.seed))
+    plan = candidate.plan or make_plan(settings, shape)
+    sample = sample if plan.search == first.search else None
+    problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample, batches)
+    if will_scale:
+        problem, feature_map = standardized(problem, state_bytes)
+        few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
+    if plan.descent != first.descent:
+        problem = replace(problem, batches=_batches(sweeper, plan, settings))
+    return problem, feature_map, few_rows
+
+
+def _batches(sweeper: Sweeper, plan: Plan, settings: Settings) -> Batches | None:
+    deal = Deal(plan.n_batches, min(plan.n_batches, plan.stream_turns), settings.seed)
+    return Batches(sweeper, deal) if plan.descent == "stream" else None
+
+
+def check_start(centers: Array, settings: Settings, sweeper: Sweeper) -> None:
+    if centers.shape != (wanted := (settings.n_clusters, len(sweeper.cache.input.feature_names))):
+        raise StartError(
+            f"The initial centres have shape {centers.shape}, but k and the features need {wanted}."
+        )
+    if not np.isfinite(centers).all():
+        raise StartError("The initial centres hold NaN or infinity. Give finite ones.")
+
+
+def warn_of_dropped_rows(problem: Problem, feature_map: FeatureMap) -> None:
+    blocks = problem.sweeper.cache.input
+    if (
+        feature_map.drop_reason
+        and not blocks.drops_missing
+        and (lost := blocks.n_rows - problem.moments.n_rows)
+    ):
+        text = f"{feature_map.drop_reason}, which {lost:,} of the rows lack. They get the label -1."
+        problem.listener(Notice(text, warning=True))
