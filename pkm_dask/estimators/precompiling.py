@@ -13,12 +13,13 @@ from pkm_dask.kernels.assign.ranked import ranked_centers
 from pkm_dask.kernels.stats import members
 from pkm_dask.kernels.stats.one_hot import one_hot_frame
 
-# Rows, features and an estimator: small, wide, a working set, many clusters, and the other solvers.
+# Rows, features and an estimator: small, wide, a working set, many clusters, a stream, and the other solvers.
 _FITS = (
     (1000, 4, PKMeans(3)),
     (200, 100, PKMeans(3)),
     (70_000, 4, PKMeans(3, init="sample")),
     (40_000, 8, PKMeans(300, init="sample", effort="fast")),
+    (33_000, 128, PKMeans(256, effort="fast")),
     (600, 2, PKMeans(300, relocate=False)),
     (1000, 2, PKMeans(2, solver="fmsagp")),
     (200, 4, FuzzyCMeans(3)),

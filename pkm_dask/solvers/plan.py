@@ -37,7 +37,7 @@ _SMALL_BYTES = 2**29
 # Even then streaming is quicker for wide rows with little coarse structure, where an index helps little.
 _LEAST_FLAT_FEATURES, _MOST_EXPLAINED = 128, 0.25
 # For each cluster: the rows below which a batch says too little, and those that a stream's tree grows from.
-_LEAST_STREAMED_ROWS, _STREAM_TREE_ROWS = 32, 16
+_LEAST_STREAMED_ROWS, _STREAM_TREE_ROWS = 16, 16
 _LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES = 16, 256
 # A deferred iteration multiplies by a matrix of side K (D + 1), up to 32 MiB, in place of a pass.
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000

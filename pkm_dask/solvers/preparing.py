@@ -80,6 +80,12 @@ def set_up(
         few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
     if plan.descent != first.descent:
         problem = replace(problem, batches=_batches(sweeper, plan, settings))
+    if problem.batches and problem.batches.rereads:
+        text = (
+            "The rows fit neither in memory nor in the working folder, so each of the "
+            f"{plan.stream_turns} batches reads them all. Make room there, or add workers, to speed this up."
+        )
+        listener(Notice(text))
     return problem, feature_map, few_rows
 
 

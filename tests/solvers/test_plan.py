@@ -16,9 +16,11 @@ from tests.solvers.routes import ROUTES
 from tests.support import blobs
 
 
-def plan_of(n_rows, n_features, k, *, entries_a_row=None, geometry=FLAT, n_kept=None, **settings):
+def plan_of(
+    n_rows, n_features, k, *, entries_a_row=None, geometry=FLAT, n_kept=None, explained=1, **settings
+):
     blocks = Blocks((), n_rows, ("",) * n_features, np.dtype("f4"), False, entries_a_row=entries_a_row)
-    shape = DataShape(blocks, geometry, n_features, n_kept or n_rows, n_kept or n_rows)
+    shape = DataShape(blocks, geometry, n_features, n_kept or n_rows, n_kept or n_rows, explained)
     return make_plan(Settings(k, **settings), shape)
 
 
@@ -32,6 +34,9 @@ def plan_of(n_rows, n_features, k, *, entries_a_row=None, geometry=FLAT, n_kept=
         ("descent", (999, 2, 3), {"solver": "fmsagp"}, "active-set", "deferred"),
         ("descent", (1999, 99, 10), {"solver": "fmsagp"}, "active-set", "deferred"),
         ("descent", (8 * 2**15 - 1, 2, 3), {"solver": "fcm"}, "fuzzy", "sampled-fuzzy"),
+        ("descent", (2**21, 64, 1000), {}, "working-set", "stream"),
+        ("descent", (16384 * 200 - 1, 64, 200), {}, "stream", "working-set"),
+        ("descent", (16 * 4000 - 1, 128, 4000), {"explained": 0.1}, "working-set", "stream"),
         ("tree_rounds", (2 * 128 * 1000 - 1, 64, 1000), {}, 0, 12),
         ("merge_split", (2 * 128 * 1000 - 1, 64, 1000), {}, True, False),
     ],
@@ -55,6 +60,14 @@ def test_one_more_row_crosses_a_threshold(field, shape, settings, below, above):
 def test_one_more_cluster_crosses_a_threshold(field, shape, settings, below, above):
     plans = (plan_of(*shape[:2], shape[2] + more, **settings) for more in (0, 1))
     assert [getattr(plan, field) for plan in plans] == [below, above]
+
+
+@pytest.mark.parametrize(
+    ("n_features", "explained", "descent"),
+    [(128, 0.24, "stream"), (128, 0.25, "working-set"), (127, 0.24, "working-set")],
+)
+def test_rows_that_fit_in_memory_stream_only_if_they_are_wide_and_flat(n_features, explained, descent):
+    assert plan_of(100_000, n_features, 1000, explained=explained).descent == descent
 
 
 def test_sparse_rows_and_the_sphere_choose_their_own_routes():
