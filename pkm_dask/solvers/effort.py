@@ -27,7 +27,8 @@ class Effort:
     sample_passes: tuple[int, int]
     """The budget of each search, likewise."""
     least_work: float
-    """In the units of `row_cost`."""
+    most_work: float
+    """In the units of `row_cost`: for each search, and for all of them unless the data is large."""
     judged_share: float
     """Of all the rows, those that judge between the searches."""
     n_generations: int
@@ -59,10 +60,11 @@ _DEFAULT = Effort(
     searches=(4, 64),
     sample_passes=(60, 160),
     least_work=2.5e8,
+    most_work=1e9,
     judged_share=1 / 16,
     n_generations=0,
-    tree_clusters=128,
-    dear_pass=2e7,
+    tree_clusters=32,
+    dear_pass=8e6,
     tree_rows=(48, 128),
     tree_rounds=12,
     list_sweeps=10,
@@ -80,6 +82,7 @@ EFFORTS: dict[EffortName, Effort] = {
         searches=(2, 2),
         sample_passes=(8, 8),
         least_work=1e7,
+        most_work=1e8,
         judged_share=0,
         n_generations=0,
         tree_clusters=32,
@@ -101,6 +104,9 @@ EFFORTS: dict[EffortName, Effort] = {
         searches=(8, 64),
         judged_share=1,
         n_generations=7,
+        most_work=2e10,
+        tree_clusters=128,
+        dear_pass=2e7,
         tree_rows=(48, 512),
         tree_rounds=48,
         always_merges=True,

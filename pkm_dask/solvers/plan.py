@@ -23,7 +23,9 @@ _MOST_SAMPLE_BYTES = 2**26
 # How often a sample of sparse rows has to see the average feature.
 _SIGHTINGS = 16
 # A better start saves passes over all the rows, so more rows justify longer searches, and then more of them.
-_SEARCH_IN_PASSES, _SAMPLES_FOR_A_SEARCH = 3, 40
+_SEARCH_IN_PASSES, _SAMPLES_FOR_A_SEARCH, _ALL_SEARCHES_IN_PASSES = 3, 40, 4
+# A tree's sample grows until a pass costs so many of the effort's dear ones.
+_TREE_PASS = 6
 # Up to here, a plain step costs less than choosing a working set.
 _LLOYD_ROWS = 2**15
 # With fewer rows for a cluster in the working set, the noise of the draw outweighs what a round gains.
@@ -205,23 +207,31 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
 
     cost = row_cost(n_features, k, blocks.dtype.itemsize)
     if k > effort.tree_clusters and size * cost > effort.dear_pass:
-        return _with_tree(plan, k, n_rows, effort, relocates)
+        return _with_tree(plan, k, n_rows, cost, effort, relocates)
 
     # Rows that no search has seen judge between them, if there are enough to tell.
     judging = min(fitting, int(n_rows * effort.judged_share))
     drawn = max(judging, size) if judging >= 4 * size or effort.n_generations else size
     plan = replace(plan, search="multi-start", sample_rows=drawn, n_searches=effort.searches[0])
-    if not relocates:
-        return plan
-    passes = min(max(_SEARCH_IN_PASSES * (n_rows / size), effort.sample_passes[0]), effort.sample_passes[1])
-    count = min(max(n_rows / size / _SAMPLES_FOR_A_SEARCH // 2 * 2, effort.searches[0]), effort.searches[1])
-    budget = max(effort.least_work, passes * size * cost)
+    return _with_budget(plan, k, n_rows, cost, effort) if relocates else plan
+
+
+def _with_budget(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort) -> Plan:
+    """The searches share a limit, so that their time levels off before a tree takes over."""
+    samples, a_pass = n_rows / plan.search_rows, plan.search_rows * cost
+    passes = min(max(_SEARCH_IN_PASSES * samples, effort.sample_passes[0]), effort.sample_passes[1])
+    count = min(max(samples / _SAMPLES_FOR_A_SEARCH // 2 * 2, effort.searches[0]), effort.searches[1])
+    limit = effort.most_work * max(effort.tree_clusters / k, 1) ** 0.5 / (1 + 2 * effort.n_generations)
+    limit, least = max(limit, _ALL_SEARCHES_IN_PASSES * n_rows * cost), effort.sample_passes[0] / 2 * a_pass
+    count = min(count, max(limit / least // 2 * 2, 2))
+    budget = min(max(effort.least_work, passes * a_pass), max(limit / count, least))
     return replace(plan, n_searches=int(count), search_budget=budget, n_generations=effort.n_generations)
 
 
-def _with_tree(plan: Plan, k: int, n_rows: int, effort: Effort, relocates: bool) -> Plan:
+def _with_tree(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort, relocates: bool) -> Plan:
     """Clusters are merged and split on the sample, unless one that is large enough is most of the rows."""
     to_grow, to_merge = (k * each for each in effort.tree_rows)
+    to_merge = max(to_merge, min(_SAMPLED_PER_CLUSTER * k, int(_TREE_PASS * effort.dear_pass / cost)))
     on_sample = 2 * to_merge <= n_rows or (relocates and not plan.relocate)
     size = min(to_merge if on_sample else to_grow, n_rows)
     return replace(
