@@ -15,6 +15,13 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.nearest import Nearest
 from pkm_dask.kernels.stats.members import distance_sums, offset_sums, worst_overlaps
 
+_MOST_DIRECTIONS = 2**22
+
+
+def sums_directions(n_clusters: int, n_features: int) -> bool:
+    """They may save a pass, but double the summary. Beside labelling with many centres, a pass is cheap."""
+    return n_clusters * n_features <= _MOST_DIRECTIONS
+
 
 @dataclass(frozen=True)
 class Spreads(Additive):
@@ -23,7 +30,7 @@ class Spreads(Additive):
     offsets: Any
     """(K, D): of x - c. For sparse rows it is a sparse matrix, of x itself."""
     directions: Array | None
-    """(K, D): of (x - c) / r, for dense rows."""
+    """(K, D): of (x - c) / r, for dense rows, if `sums_directions`."""
     distances: Array
     inverses: Array
     """Of 1 / r."""
@@ -34,8 +41,10 @@ class Spreads(Additive):
         inverses = weights / np.maximum(distances, 1e-150)
         if isinstance(X, SparseRows):
             offsets, directions = sums_by_label(X, nearest.labels, weights, len(centers)), None
-        else:
+        elif sums_directions(*centers.shape):
             offsets, directions = offset_sums(X, nearest.labels, centers, [weights, inverses])
+        else:
+            (offsets,), directions = offset_sums(X, nearest.labels, centers, [weights]), None
         return cls(
             offsets,
             directions,
@@ -44,7 +53,7 @@ class Spreads(Additive):
 
     def means(self, centers: Array, masses: Array) -> Array:
         """A run that stops on `tol` leaves each centre a little off the mean of its rows."""
-        if self.directions is not None:
+        if isinstance(self.offsets, np.ndarray):
             return centers + self.offsets / _divisors(masses)
         means = self.offsets.toarray()
         means /= _divisors(masses)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -60,8 +60,14 @@ class Labelled(Additive):
     details: _Details | None
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
-        parts = [block[name] for block in self.kept]
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        """Take a measure out of `kept`. Each block's part is let go once it is copied, since P is large."""
+        parts = [block.pop(name) for block in self.kept][::-1]
+        values = parts[0]
+        if len(parts) > 1:
+            values, start = np.empty((sum(map(len, parts)), *values.shape[1:]), values.dtype), 0
+            while parts:
+                values[start : (start := start + len(parts[-1]))] = parts[-1]
+                parts.pop()
         return values.reshape(*row_shape, *values.shape[1:])
 
 
@@ -76,7 +82,7 @@ class _Recorder:
     writer: ResultWriter | None
 
     def record(self, measures: Measures, spreads: Spreads) -> _Details:
-        block, labels, centers = measures.block, measures.labels, measures.centers
+        block, labels, centers = measures.block, measures.labels, measures.model.centers
         readers = {"classes": self.classes, "sample": self.ids}
         given = {
             name: rows.read(block.start, block.start + len(labels)) for name, rows in readers.items() if rows
@@ -101,7 +107,7 @@ def _label(
     block: Block, *, model: Model, keep: Sequence[Measure], check: Check | None, recorder: _Recorder | None
 ) -> Labelled:
     measures, weights = Measures(model, block), block.weights
-    centers, (labels, squares, margins) = measures.centers, measures.nearest
+    centers, (labels, squares, margins) = measures.exact_centers, measures.nearest
     by_cluster = partial(np.bincount, labels, minlength=len(centers))
     sse, error = (float(np.einsum("i,i->", weights, each)) for each in (measures.squared_distances, squares))
     counts, is_weighted = by_cluster(), block.given_weights is not None
@@ -117,7 +123,8 @@ def _label(
             check.n_costliest, weights * squares, block.rows, weights, labels, check.least_cost
         )
     if check and not isinstance(block.rows, SparseRows):
-        residuals = spreads.offsets if spreads else offset_sums(block.X, labels, centers, [weights])[0]
+        # The spreads' offsets are the same sums, which need not be added and sent twice.
+        residuals: Any = None if spreads else offset_sums(block.X, labels, centers, [weights])[0]
         moves = Moves(residuals, sizes, error, 0, len(labels))
     kept = [{name: measures.named(name) for name in keep}] if keep else []
     details = recorder.record(measures, spreads) if recorder and spreads else None
@@ -129,9 +136,12 @@ def label_rows(
     recorder: _Recorder | None = None, check: Check | None = None,
 ) -> Labelled:  # fmt: skip
     """The sweeper has the model's map. The measures to `keep` come back to the driver."""
-    return sweeper.summarize(
+    found = sweeper.summarize(
         "label", partial(_label, model=model, keep=keep, check=check, recorder=recorder), state
     )
+    if found.moves and found.details:
+        return replace(found, moves=replace(found.moves, residuals=found.details.spreads.offsets))
+    return found
 
 
 @dataclass(frozen=True)
@@ -148,6 +158,8 @@ class Sink:
 
     written: ResultWriter | None = None
     """Where they can be read back, if anywhere."""
+    gathers = False
+    """Whether the driver holds them all."""
 
     def expect(self, rows: Rows, n_clusters: int) -> None:
         """Called before the work begins."""
@@ -161,6 +173,8 @@ class Sink:
 
 class MemorySink(Sink):
     """Brings the labels to the driver, and P too if it is soft."""
+
+    gathers = True
 
     def label(
         self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None

@@ -147,6 +147,11 @@ class Measures:
         """In the form that suits the rows."""
         return self.model.table if isinstance(self.block.values, SparseRows) else self.model.mapped_centers
 
+    @computed_once
+    def exact_centers(self) -> Any:
+        """For the kernels that make their own copy in float64."""
+        return self.model.table if isinstance(self.block.values, SparseRows) else self.model._own_centers
+
     @property
     def _wide_enough_rows(self) -> Matrix:
         rows = self.block.rows
@@ -155,7 +160,7 @@ class Measures:
 
     @computed_once
     def nearest(self) -> Nearest:
-        rows, centers = self._wide_enough_rows, self.centers
+        rows, centers = self._wide_enough_rows, self.exact_centers
         result = centers.nearest(rows) if isinstance(rows, SparseRows) else nearest_centers(rows, centers)
         if not np.isfinite(result.squared_distances).all():
             refuse_worst_value(self.block)

@@ -21,7 +21,7 @@ from pkm_dask.kernels.jit.scalars import lesser
 FUSED, DOTS, PRODUCT = range(3)
 _GROUP = 5
 _TILE_ROWS = 128
-_LONG_TILE_ROWS = 512
+LONG_TILE_ROWS = 512
 _MAX_FUSED_ENTRIES = 2**21
 _MIN_SCORED_FEATURES = 192
 Ranking = tuple[Any, Any, Any]
@@ -83,7 +83,7 @@ def build_tile(X: Array, centers: Array, method: int) -> Tile:
     if method == FUSED:
         padded = lesser(padded, -(-n_clusters // (_GROUP - 1)) * (_GROUP - 1))
     group = 1 if method != FUSED else _GROUP - 1 if padded % _GROUP else _GROUP
-    size = _LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
+    size = LONG_TILE_ROWS if method == PRODUCT or n_features <= 16 else _TILE_ROWS
     origin, norms = _scratch(X, 1, depth)[0], _scratch(X, 1, padded)[0]
     factors = _scratch(X, padded // group, group * n_features if method == FUSED else depth)
     _measure_from_mean(centers, n_features, origin, factors, norms)
