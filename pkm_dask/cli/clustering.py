@@ -5,8 +5,9 @@ from typing import Annotated, Any
 import typer
 
 from pkm_dask.cli.flags import GivenSettings, with_shared_flags
-from pkm_dask.cli.output import AsJson, print_summary, watching
+from pkm_dask.cli.output import AsJson, print_dry_run, print_summary, watching
 from pkm_dask.clusters.options import ClusterOptions
+from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.options import ReadOptions
@@ -46,6 +47,12 @@ def fit(
             rich_help_panel="Output",
         ),
     ] = DEFAULT_CHECKPOINT_SECONDS,
+    is_dry: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run", help="Only print the route, the reads and the memory.", rich_help_panel="Output"
+        ),
+    ] = False,
     as_json: AsJson = False,
     read: ReadOptions,
     cluster: ClusterOptions,
@@ -54,13 +61,19 @@ def fit(
     first_k, last_k = parse_k(k)
     settings, is_silent = Settings(first_k, **given), given.keys().isdisjoint(MAP_SETTINGS)
     with watching() as listener:
+        from pkm_dask.jobs.dry_run import dry_run
         from pkm_dask.jobs.fit import FitJob, run_fit
 
         job = FitJob(
             source, output, settings, last_k, read, cluster, probabilities, checkpoint_every, is_silent
         )
-        summary = run_fit(job, listener)
-    print_summary(summary, as_json)
+        summary = (dry_run if is_dry else run_fit)(job, listener)
+    if not is_dry:
+        print_summary(summary, as_json)
+        return
+    print_dry_run(summary, as_json)
+    if not summary["fits"]:
+        raise InputError(summary["shortage"])
 
 
 @with_shared_flags

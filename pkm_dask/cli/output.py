@@ -1,5 +1,6 @@
 """What a subcommand prints: progress to standard error, and its outcome to standard output."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,3 +79,41 @@ def print_summary(summary: dict[str, Any], as_json: bool, written: str = "Result
         print(*_range_lines(summary), sep="\n")
     for name, value in _lines(summary, written):
         print(f"{name:<16}{value}")
+
+
+def _route_in_words(route: dict[str, Any]) -> str:
+    search = f", {route['search']} search" if route["search"] else ""
+    reads = (
+        "1 read, since the rows stay in memory" if route["holds_rows"] else f"{route['reads']} reads or more"
+    )
+    return f"{route['start']} start{search}, {route['descent']} descent; {reads}"
+
+
+def _dry_run_lines(told: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield (
+        "Rows",
+        f"{told['n_samples']:,}" + ", counted by ingesting a copy that is not kept" * told["ingested"],
+    )
+    yield "Features", f"{told['n_features']:,}"
+    by_k = {
+        k: [*map(_route_in_words, some)]
+        for k, some in itertools.groupby(told["routes"], lambda each: each["k"])
+    }
+    for texts, alike in itertools.groupby(by_k, by_k.__getitem__):
+        first, *others = alike
+        ks = f"k = {first}{f' to {others[-1]}' if others else ''}: " * (len(by_k) > 1)
+        yield "Route", ks + texts[0]
+        yield from (("", f"or, if the sample shows little structure: {text}") for text in texts[1:])
+    sizes = {name: f"{-(-size // 2**20):,} MiB" for name, size in told["memory"].items() if size}
+    tasks = f"{told['tasks_at_once']} task{'s' * (told['tasks_at_once'] > 1)} at once"
+    if told["workers"]:
+        yield "Driver", f"up to {sizes['driver']}"
+        yield "Each worker", f"up to {sizes['worker']} of {sizes['limit']}, with {tasks}"
+    else:
+        yield "Memory", f"up to {sizes['driver']} of {sizes['limit']}, in one process with {tasks}"
+    yield "Fits", "yes" if told["fits"] else "no"
+
+
+def print_dry_run(told: dict[str, Any], as_json: bool) -> None:
+    lines = (f"{name:<16}{value}" for name, value in _dry_run_lines(told))
+    print(json.dumps(told) if as_json else "\n".join(lines))

@@ -10,21 +10,31 @@ from multiprocessing import resource_tracker
 
 import dask
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 from distributed import LocalCluster
 
 from pkm_dask.clusters.closing import abandon_tasks, closing_in_time
 from pkm_dask.clusters.remote import WORKER_DASHBOARD
 from pkm_dask.clusters.spec import LOOPBACK, Local
+from pkm_dask.engine.memory import Capacity, machine_memory
 from pkm_dask.errors import HangError
 
 _PRELOAD = "pkm_dask.clusters.preload"
 
 
-@contextmanager
-def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
-    in_process = spec.workers is None and spec.memory_limit is None
+def local_capacity(spec: Local) -> Capacity:
+    """Without a limit, Dask gives a worker its threads' share of the machine."""
+    in_process, machine = spec.workers is None and spec.memory_limit is None, machine_memory()
     threads = spec.threads or (CPU_COUNT if in_process else 1)
     n_workers = 1 if in_process else spec.workers or max(1, CPU_COUNT // threads)
+    limit = parse_bytes(spec.memory_limit) if spec.memory_limit else machine * threads // CPU_COUNT
+    return Capacity(n_workers, threads, min(limit, machine), "driver" if in_process else "machine")
+
+
+@contextmanager
+def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
+    capacity = local_capacity(spec)
+    in_process, threads, n_workers = capacity.place == "driver", capacity.threads, capacity.n_workers
     settings = {
         "temporary-directory": folder,
         "distributed.scheduler.allowed-failures": 6,

@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from dask.utils import parse_bytes
 from distributed import Client
 from distributed.utils import format_dashboard_link
 from distributed.versions import VersionMismatchWarning
 
 from pkm_dask.clusters.kubernetes import kubernetes_cluster
-from pkm_dask.clusters.local import local_cluster
+from pkm_dask.clusters.local import local_capacity, local_cluster
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.performance import check_performance_report, recording_performance
 from pkm_dask.clusters.running import CONNECT_SECONDS, join
@@ -29,6 +30,7 @@ from pkm_dask.clusters.spec import (
 from pkm_dask.clusters.ssh import ssh_cluster
 from pkm_dask.clusters.versions import require_same_code
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.memory import Capacity
 from pkm_dask.errors import InputError
 from pkm_dask.events import Connected, Listener, Notice, Stage
 
@@ -65,11 +67,21 @@ def open_cluster(
             listener(Connected(client, dashboard))
             return client
 
-        executor = ClientExecutor(connect, options.worker_timeout)
+        executor = ClientExecutor(connect, options.worker_timeout, _stated_capacity(spec))
         if isinstance(spec, Running):
             # A wrong address should not wait for the input to be read.
             executor.workers()
         yield executor
+
+
+def _stated_capacity(spec: ClusterSpec) -> Capacity | None:
+    """None if only the workers can tell."""
+    if isinstance(spec, Local):
+        return local_capacity(spec)
+    if isinstance(spec, Running) or not (spec.threads and spec.memory_limit):
+        return None
+    n_workers = (spec.workers or 1) * (len(spec.hosts) if isinstance(spec, Ssh) else 1)
+    return Capacity(n_workers, spec.threads, parse_bytes(spec.memory_limit))
 
 
 def _check_dashboard(address: str) -> None:

@@ -319,9 +319,12 @@ class Blocks:
 
     def mapped(self, feature_map: RowMap | None) -> "Blocks":
         """Their shape after the map. The sources stay as they are."""
-        if not feature_map or feature_map.new_width is None:
+        return self.of_width(feature_map.new_width if feature_map else None)
+
+    def of_width(self, new_width: int | None) -> "Blocks":
+        if new_width is None:
             return self
-        return replace(self, feature_names=tuple(map(str, range(feature_map.new_width))), entries_a_row=None)
+        return replace(self, feature_names=tuple(map(str, range(new_width))), entries_a_row=None)
 
     def widened(self) -> "Blocks":
         """The blocks of an input, read as float64."""

@@ -5,9 +5,10 @@ import concurrent.futures
 import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, cast
 
@@ -15,7 +16,6 @@ from dask.sizeof import sizeof
 from distributed import Client, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
-from distributed.system import MEMORY_LIMIT
 
 from pkm_dask.engine.activity import Activity, activity_behind, activity_of
 from pkm_dask.engine.executor import (
@@ -30,6 +30,7 @@ from pkm_dask.engine.executor import (
     call_with,
     groups_of,
 )
+from pkm_dask.engine.memory import Capacity, bytes_within, in_turn, machine_memory
 from pkm_dask.engine.requirements import Check, Requirement, after_checks
 from pkm_dask.engine.span import RunSpan
 from pkm_dask.engine.stalls import Stillness, Workers, count_unplaceable, memory_stall, placement_stall
@@ -58,9 +59,15 @@ class ClientExecutor(Executor):
     keeps_lineage = True
     round_seconds = 0.03
 
-    def __init__(self, connect: Callable[[], Client], timeout: float = DEFAULT_WORKER_TIMEOUT) -> None:
-        """`connect` is called at the first use, so that bad input is refused before a cluster starts."""
-        self._connect, self._timeout = connect, timeout
+    def __init__(
+        self, connect: Callable[[], Client], timeout: float = DEFAULT_WORKER_TIMEOUT,
+        stated: Capacity | None = None,
+    ) -> None:  # fmt: skip
+        """`connect` is called at the first use, so that bad input is refused before a cluster starts.
+
+        So is a job that is too large, if the cluster's capacity is `stated`.
+        """
+        self._connect, self._timeout, self._stated = connect, timeout, stated
         self._span = RunSpan()
         self._report: Callable[[], None] | None = None
         self._requirements: dict[Requirement, Check | None] = {}
@@ -85,7 +92,18 @@ class ClientExecutor(Executor):
     def map(
         self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None, priority: int = 0
     ) -> list[Handle[T]]:
+        """Tasks with a `priority` only pass results on, so they need not wait for their turn."""
+        handles = self._start(name, _new_batch(name), 0, tasks, priority)
+        if watch:
+            self._report = lambda: watch(sum(handle.reference.done() for handle in handles))
+        return handles
+
+    def _start(
+        self, name: str, batch: str, first: int, tasks: Sequence[Task[T]], priority: int = 0
+    ) -> list[Handle[T]]:
         client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
+        if not priority and (allotment := self.allotment) and allotment.n_tasks < allotment.capacity.threads:
+            calls = [(partial(in_turn, allotment.n_tasks, function), awaited) for function, awaited in calls]
         self.meet_requirements()
         if checks := tuple(filter(None, self._requirements.values())):
             calls = [(partial(after_checks, checks, function), awaited) for function, awaited in calls]
@@ -96,14 +114,21 @@ class ClientExecutor(Executor):
                 futures = client.compute([as_delayed(name, *call) for call in calls])
             else:
                 # No task is tied to a worker, even loosely: once all had died, Dask would never run it.
-                # A key is never reused: one made from the arguments could return rows that have changed.
-                batch = f"{name}-{uuid.uuid4().hex}"
-                keys = [(batch, index) for index in range(len(calls))]
+                keys = [(batch, first + index) for index in range(len(calls))]
                 columns = zip(*calls, strict=True)
                 futures = client.map(call_with, *columns, key=keys, pure=False, priority=priority)
-        if watch:
-            self._report = lambda: watch(sum(future.done() for future in futures))
         return [Handle(future) for future in futures]
+
+    def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
+        size, batch, started = self._window(self.n_threads() + 1), _new_batch(name), deque[Handle[T]]()
+        # Lazy inputs that start together share the work of their common graph.
+        step = max(size // 2, 1)
+        for taken in range(len(tasks)):
+            if len(started) <= size - step and (
+                some := tasks[(first := taken + len(started)) : taken + size]
+            ):
+                started += self._start(name, batch, first, some)
+            yield self._wait_for([started.popleft()], watch and partial(watch, taken))[0]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
         report, self._report = self._report, None
@@ -154,22 +179,24 @@ class ClientExecutor(Executor):
         if pick is not None:
             picks = [Task(_picked, {"pick": pick, "result": handle}) for handle in handles]
             summaries = self.map(f"{name}-summary", picks, priority=1)
+        fan_in = 2 if self.must_pace(min(len(summaries), _MERGE_FAN_IN)) else _MERGE_FAN_IN
         while len(summaries) > _MERGE_FAN_IN:
-            sums = [Task(add_as_tree, {"summaries": group}) for group in groups_of(_MERGE_FAN_IN, summaries)]
+            sums = [Task(add_as_tree, {"summaries": group}) for group in groups_of(fan_in, summaries)]
             summaries = self.map(f"{name}-merge", sums, priority=1)
         return add_as_tree(self._few_at_a_time(summaries))
 
     def _few_at_a_time(self, handles: Sequence[Handle[S]]) -> Iterator[S]:
         """The first shows how large they are."""
         report, self._report = self._report, None
-        (first,) = self._wait_for(handles[:1], report)
-        yield first
-        for group in groups_of(max(_GATHERED_BYTES // sizeof(first), 1), handles[1:]):
+        first = self._wait_for(handles[:1], report)
+        size = max(_GATHERED_BYTES // sizeof(first[0]), 1)
+        yield first.pop()
+        for group in groups_of(size, handles[1:]):
             yield from self._wait_for(group, report)
 
     def share(self, function: Callable[..., T]) -> Callable[..., T] | Handle[Callable[..., T]]:
         """A worker keeps a task's own arguments as long as its result, so each would hold a copy."""
-        if (nbytes := _bytes_within(function)) < _SHARED_BYTES:
+        if (nbytes := bytes_within(function)) < _SHARED_BYTES:
             return function
         return self.map("share", [Task(partial(_Sized, function, nbytes))], priority=1)[0]
 
@@ -179,20 +206,29 @@ class ClientExecutor(Executor):
         held: dict[str | None, list[Handle[T]]] = {}
         for handle in handles:
             held.setdefault(min(holders.get(handle.reference.key) or [None]), []).append(handle)  # type: ignore[type-var]
-        threads = {address: worker["nthreads"] for address, worker in self.workers().items()}
+        threads = {address: self._allowed(worker["nthreads"]) for address, worker in self.workers().items()}
         return [
             share
             for address, some in held.items()
             for share in groups_of(-(-len(some) // threads.get(address or "", len(some))), some)
         ]
 
-    def spare_memory(self) -> int:
+    def capacity(self) -> Capacity:
+        if self._stated:
+            return self._stated
         workers = self.workers().values()
-        limits = (worker["memory_limit"] or MEMORY_LIMIT // len(workers) for worker in workers)
-        return sum(max(int(_USABLE_SHARE * limit) - _WORKER_OVERHEAD, 0) for limit in limits)
+        limit = min(worker["memory_limit"] or machine_memory() // len(workers) for worker in workers)
+        return Capacity(len(workers), max(worker["nthreads"] for worker in workers), limit)
+
+    def spare_memory(self) -> int:
+        """Until the cluster has started, it is that of the stated workers."""
+        capacity = self.allotment.capacity if self.allotment else self.capacity()
+        usual = max(int(_USABLE_SHARE * capacity.limit) - _WORKER_OVERHEAD, 0)
+        n_workers = self.n_processes() if "client" in vars(self) else capacity.n_workers
+        return n_workers * (min(usual, self.allotment.room) if self.allotment else usual)
 
     def n_threads(self) -> int:
-        return sum(worker["nthreads"] for worker in self.workers().values())
+        return sum(self._allowed(worker["nthreads"]) for worker in self.workers().values())
 
     def n_processes(self) -> int:
         return len(self.workers())
@@ -288,14 +324,9 @@ class _Sized(Generic[T]):
         return self.nbytes
 
 
-def _bytes_within(value: object) -> int:
-    if hasattr(value, "nbytes"):
-        return value.nbytes
-    if isinstance(value, tuple):
-        return sum(map(_bytes_within, value))
-    if isinstance(value, partial):
-        return sum(map(_bytes_within, value.keywords.values()))
-    return sum(map(_bytes_within, vars(value).values())) if is_dataclass(value) else 0
+def _new_batch(name: str) -> str:
+    """A key is never reused: one made from the arguments could return rows that have changed."""
+    return f"{name}-{uuid.uuid4().hex}"
 
 
 def _is_network_failure(error: OSError) -> bool:

@@ -3,8 +3,8 @@
 import itertools
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, Generic, Protocol, Self, TypeVar
@@ -15,6 +15,7 @@ import dask.tokenize
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
+from pkm_dask.engine.memory import Allotment, Capacity, Needs, machine_memory
 from pkm_dask.engine.requirements import Requirement
 from pkm_dask.forking import in_forked_child
 
@@ -80,6 +81,8 @@ class Executor(ABC):
     keeps_lineage = False
     round_seconds = 0.0
     """What a batch costs beyond its work."""
+    allotment: Allotment | None = None
+    """That of the job in hand, if it has said what it needs."""
 
     @abstractmethod
     def map(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> list[Handle[T]]:
@@ -94,12 +97,40 @@ class Executor(ABC):
         """Add up the results, or ``pick(result)`` of each, in the order of `add_as_tree`."""
 
     @abstractmethod
+    def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
+        """Give the results in order, and start further tasks only as those are taken."""
+
+    @abstractmethod
+    def capacity(self) -> Capacity: ...
+
+    @abstractmethod
     def spare_memory(self) -> int:
         """The bytes that results kept between tasks may take, over all workers."""
 
     @abstractmethod
     def n_threads(self) -> int:
         """How many tasks can run at once."""
+
+    @contextmanager
+    def allotting(self, needs: Needs) -> Iterator[Allotment]:
+        """Within this, tasks leave room for the needs. The caller checks that those can be met at all."""
+        before, self.allotment = self.allotment, Allotment.of(needs, self.capacity())
+        try:
+            yield self.allotment
+        finally:
+            self.allotment = before
+
+    def must_pace(self, n_tasks: int) -> bool:
+        """Whether the summaries of so many tasks are too large to wait all at once."""
+        return bool(self.allotment and n_tasks > self.allotment.n_waiting)
+
+    def _window(self, least: int) -> int:
+        return max(self.allotment.n_waiting if self.allotment else 0, least)
+
+    def _allowed(self, threads: int) -> int:
+        """Of a worker's threads, those that may have a task at once."""
+        is_limited = self.allotment and self.allotment.n_tasks < self.allotment.capacity.threads
+        return min(threads, self.allotment.n_tasks) if self.allotment and is_limited else threads
 
     def share(self, function: Callable[..., T]) -> "Callable[..., T] | Handle[Callable[..., T]]":
         """A task's input, for a function that many tasks need and that may have large arrays bound to it."""
@@ -134,10 +165,14 @@ def add_as_tree(summaries: Iterable[S]) -> S:
     So any task that has 2^k of them, from a multiple of 2^k on, may add those first, and no bit changes.
     """
     sums: list[S] = []
-    for count, summary in enumerate(summaries, 1):
+    # Not `enumerate`, which would hold on to each summary while the next is made.
+    counts = itertools.count(1)
+    for summary in summaries:
+        count = next(counts)
         for _ in range((count & -count).bit_length() - 1):
             summary = sums.pop() + summary
         sums.append(summary)
+        del summary
     return reduce(lambda later, earlier: earlier + later, reversed(sums))
 
 
@@ -174,15 +209,16 @@ class ThreadExecutor(Executor):
 
     def map(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> list[Handle[T]]:
         calls = [task.split(handles_are_values=True) for task in tasks]
+        fewer = {"num_workers": self.n_threads()} if self.n_threads() < _all_threads() else {}
         if any(task.is_lazy for task in tasks):
-            results = dask.compute(*(as_delayed(name, *call) for call in calls), scheduler="threads")
+            results = dask.compute(*(as_delayed(name, *call) for call in calls), scheduler="threads", **fewer)
         elif len(calls) == 1 or self.n_threads() == 1:
             results = [function() for function, _ in calls]
         else:
             graph = {(name, index): (function,) for index, (function, _) in enumerate(calls)}
             ended = itertools.count(1)
             callbacks = [(None, None, None, lambda *_: watch(next(ended)), None)] if watch else None
-            results = dask.threaded.get(graph, list(graph), callbacks=callbacks)
+            results = dask.threaded.get(graph, list(graph), callbacks=callbacks, **fewer)
         return [Handle(result) for result in results]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
@@ -191,13 +227,28 @@ class ThreadExecutor(Executor):
     def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
         return add_as_tree([pick(handle.reference) if pick else handle.reference for handle in handles])
 
-    def spare_memory(self) -> int:
-        from distributed.system import MEMORY_LIMIT
+    def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
+        size = self._window(self.n_threads())
+        for first in range(0, len(tasks), size):
+            if watch:
+                watch(first)
+            results = self.gather(self.map(name, tasks[first : first + size]))
+            while results:
+                yield results.pop(0)
 
-        return MEMORY_LIMIT // 3
+    def capacity(self) -> Capacity:
+        return Capacity(1, _all_threads(), machine_memory(), "driver")
+
+    def spare_memory(self) -> int:
+        usual = machine_memory() // 3
+        return min(usual, self.allotment.room) if self.allotment else usual
 
     def n_threads(self) -> int:
-        return dask.config.get("num_workers", None) or CPU_COUNT
+        return self._allowed(_all_threads())
+
+
+def _all_threads() -> int:
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 class SerialExecutor(ThreadExecutor):

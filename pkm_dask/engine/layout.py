@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pkm_dask.caching import computed_once, fields_only
 
 _MAX_BLOCK_BYTES = 2**25
-_MAX_CHUNK_BYTES = 2**27
+MAX_CHUNK_BYTES = 2**27
 _MIN_BLOCK_ENTRIES = 2**18
 _WANTED_BLOCKS = 8
 # Labels, bounds, and the temporaries of the last pass.
@@ -42,13 +42,13 @@ def choose_block_rows(
     if not soft_bytes:
         rows = max(
             rows,
-            power_of_two_below(min(rows_to_outweigh_summary(n_clusters), _MAX_CHUNK_BYTES / row_bytes)),
+            power_of_two_below(min(rows_to_outweigh_summary(n_clusters), MAX_CHUNK_BYTES / row_bytes)),
         )
     if chunk_rows <= rows:
         return rows // chunk_rows * chunk_rows
     # Each part of a split chunk decodes all of it, so split only for memory or to feed the workers.
     parts = max(
-        math.ceil(chunk_rows * row_bytes / _MAX_CHUNK_BYTES), _WANTED_BLOCKS // 2 * chunk_rows // n_rows
+        math.ceil(chunk_rows * row_bytes / MAX_CHUNK_BYTES), _WANTED_BLOCKS // 2 * chunk_rows // n_rows
     )
     return max(math.ceil(chunk_rows / parts), rows)
 

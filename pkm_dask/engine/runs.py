@@ -27,10 +27,14 @@ BlockFunction = Callable[[Block], T]
 
 _MAX_RUN_BYTES = 2**28
 _RUNS_PER_THREAD = 4
+# A task that adds up its blocks' summaries holds several at once.
+_MOST_ADDED_BYTES = 2**25
 
 
-def run_length(n_blocks: int, nbytes: int, n_threads: int) -> int:
+def run_length(n_blocks: int, nbytes: int, n_threads: int, summary_bytes: int = 0) -> int:
     """A power of two, so that a task can add up its own summaries. It has no effect on the bits."""
+    if summary_bytes > _MOST_ADDED_BYTES:
+        return 1
     n_runs = max(_RUNS_PER_THREAD * n_threads, nbytes / _MAX_RUN_BYTES)
     return 2 ** max(int(n_blocks / n_runs).bit_length() - 1, 0)
 

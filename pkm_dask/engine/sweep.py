@@ -24,13 +24,25 @@ from pkm_dask.engine.blocks import (
     SpilledSource,
     SpillSlot,
 )
-from pkm_dask.engine.executor import Executor, Handle, S, SerialExecutor, T, Task, add_as_tree, groups_of
-from pkm_dask.engine.layout import power_of_two_below
+from pkm_dask.engine.executor import (
+    Executor,
+    Handle,
+    S,
+    SerialExecutor,
+    T,
+    Task,
+    Watch,
+    add_as_tree,
+    groups_of,
+)
+from pkm_dask.engine.layout import MAX_CHUNK_BYTES, power_of_two_below
+from pkm_dask.engine.memory import bytes_within
 from pkm_dask.engine.runs import BlockFunction, RunResult, StepResult
 from pkm_dask.events import Listener, Reading, ignore
 
-# The scheduler remembers every task that a result in memory descends from.
-_MAX_LINEAGE = 100
+# The scheduler remembers every task that a result in memory descends from, and their arguments.
+_MAX_LINEAGE, _BYTES_FOR_A_SWEEP = 100, 2**19
+LINEAGE_BYTES = _MAX_LINEAGE * _BYTES_FOR_A_SWEEP
 _QUIET_SECONDS = 0.9
 _SUBSET_BLOCK_BYTES = 2**22
 _MAX_TOGETHER_BYTES = 2**27
@@ -56,7 +68,7 @@ class State:
     """Where it was last in the spill store. Dask recomputes from there if a worker is lost."""
     held: Sequence[Handle[RunResult[object]]] = ()
     lineage: int = 0
-    """The sweeps since it was last in the spill store."""
+    """The sweeps since it was last in the spill store. One with large arguments counts as many."""
 
 
 @dataclass(eq=False)
@@ -87,10 +99,10 @@ class Sweeper:
     ) -> None:  # fmt: skip
         self.executor, self.spill_store, self.cache = executor, spill_store, BlockCache(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
-        self._memory, self._n_threads = executor.spare_memory(), executor.n_threads()
-        self.run_length = (
-            1 if self.cache.is_lazy else runs.run_length(len(blocks), blocks.nbytes, self._n_threads)
-        )
+        self._n_threads, self._memory = executor.n_threads(), executor.spare_memory()
+        summary_bytes = executor.allotment.needs.summary if executor.allotment else 0
+        length = runs.run_length(len(blocks), blocks.nbytes, self._n_threads, summary_bytes)
+        self.run_length = 1 if self.cache.is_lazy else length
         self.pinned: State | None = None
         """A state that stays in the spill store while other fits run."""
         self._spilled: State | None = None
@@ -160,10 +172,11 @@ class Sweeper:
 
     def summarize(self, name: str, function: BlockFunction[S], state: State | None = None) -> S:
         """A sweep that changes nothing."""
+        combiners = itertools.repeat(add_as_tree)
         with self._naming_bad_values():
-            return self.executor.merge(
-                name, self._sweep(name, itertools.repeat(add_as_tree), function, state)
-            )
+            if self._is_paced:
+                return add_as_tree(self._paced(name, combiners, function, state))
+            return self.executor.merge(name, self._sweep(name, combiners, function, state))
 
     def collect(self, name: str, function: BlockFunction[T], state: State | None = None) -> list[T]:
         """Bring each block's result to the driver."""
@@ -181,10 +194,15 @@ class Sweeper:
     ) -> tuple[State, S]:
         """A sweep that gives each block a new state, whose arrays take `row_bytes` for each row."""
         fields, lineage = tuple(row_bytes), 1 + (state.lineage if state else 0)
+        lineage += bytes_within(function) // _BYTES_FOR_A_SWEEP
         too_large = self._state_bytes(sum(row_bytes.values())) > self._spare
-        slots = self._new_slots(fields) if too_large or self._is_too_old(lineage) else None
+        # A state that stayed on the workers would keep its sweep's summaries there.
+        slots = self._new_slots(fields) if too_large or self._is_paced or self._is_too_old(lineage) else None
         collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
         with self._naming_bad_values():
+            if slots and self._is_paced:
+                results = self._paced(name, collectors, function, state)
+                return State(fields, slots), add_as_tree(map(attrgetter("summary"), results))
             handles = self._sweep(name, collectors, function, state)
             summary: S = self.executor.merge(name, handles, attrgetter("summary"))
         return (
@@ -212,7 +230,7 @@ class Sweeper:
         state, summary = self.advance(
             name, function, None, {field: share * size for field, size in sizes.items()}
         )
-        block_bytes = max(_SUBSET_BLOCK_BYTES, block_rows * blocks.row_bytes)
+        block_bytes = max(_SUBSET_BLOCK_BYTES, min(block_rows * blocks.row_bytes, MAX_CHUNK_BYTES))
         size = power_of_two_below(len(blocks) * block_bytes / max(blocks.nbytes, 1))
         slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
         subset = Sweeper(
@@ -306,6 +324,16 @@ class Sweeper:
         self.meter.passes += 1
         return self._map(name, combiners, function, state)
 
+    def _paced(
+        self,
+        name: str,
+        combiners: Iterable[Callable[..., T]],
+        function: BlockFunction[Any],
+        state: State | None,
+    ) -> Iterator[T]:
+        self.meter.passes += 1
+        return self.executor.paced(name, self._tasks(combiners, function, state), self._watch())
+
     def _map(
         self,
         name: str,
@@ -313,18 +341,29 @@ class Sweeper:
         function: BlockFunction[Any],
         state: State | None,
     ) -> list[Handle[T]]:
+        return self.executor.map(name, self._tasks(combiners, function, state), self._watch())
+
+    def _tasks(
+        self, combiners: Iterable[Callable[..., T]], function: BlockFunction[Any], state: State | None
+    ) -> list[Task[T]]:
         states = state.held if state and state.held else self._by_run(state.origin if state else None)
         inputs, mapping = self.cache.runs(self.run_length), self.cache.mapping
         common = {
             "function": self.executor.share(function),
             "mapping": mapping and self.executor.share(mapping),
         }
-        tasks = [
+        self.meter.reads += self.cache.reads_input
+        return [
             Task(partial(runs.sweep_run, combine), {**run, "state": part, **common})
             for run, part, combine in zip(inputs, states, combiners, strict=False)
         ]
-        self.meter.reads += self.cache.reads_input
-        return self.executor.map(name, tasks, partial(self._report, time.monotonic()))
+
+    def _watch(self) -> Watch:
+        return partial(self._report, time.monotonic())
+
+    @property
+    def _is_paced(self) -> bool:
+        return self.executor.must_pace(-(-len(self.blocks) // self.run_length))
 
     @property
     def _spare(self) -> int:

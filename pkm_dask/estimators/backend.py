@@ -32,6 +32,7 @@ from pkm_dask.readers.objects.read_only import can_travel
 from pkm_dask.readers.objects.stores import folders_read_by
 from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
+from pkm_dask.solvers.memory import model_needs
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
@@ -136,5 +137,9 @@ def one_pass(
     """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
     dataset = model.readable(with_lazy_chunks(data))
     layout = cut if isinstance(cut, Layout) else model_layout(dataset, model, cut)
-    with active_executor(data, worker_timeout) if data.is_lazy else nullcontext(ThreadExecutor()) as executor:
+    with (
+        active_executor(data, worker_timeout) if data.is_lazy else nullcontext(ThreadExecutor()) as executor,
+        executor.allotting(model_needs(dataset, layout, model)) as allotment,
+    ):
+        allotment.require_fit()
         yield Rows(dataset, layout, Sweeper(executor, dataset.blocks(layout), feature_map=model.feature_map))

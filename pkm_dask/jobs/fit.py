@@ -9,18 +9,21 @@ from typing import Any
 from pkm_dask.checks import require_number
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.memory import Allotment
 from pkm_dask.errors import InputError
-from pkm_dask.events import Listener, Notice
+from pkm_dask.events import Listener, Notice, ignore
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.resuming import StoredCheckpoints
 from pkm_dask.jobs.starts import earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
-from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset
+from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset, needs_of
+from pkm_dask.solvers.layout import readable
 from pkm_dask.solvers.plan import ROUTE
 from pkm_dask.solvers.solve import Candidate
 from pkm_dask.solvers.survey import require_enough_rows
+from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
@@ -84,17 +87,15 @@ def staged_fit(
     job: FitJob, listener: Listener, executor: ClientExecutor | None = None
 ) -> Iterator[StagedFit]:
     """Fit, and hold the output while the caller looks at the result. Unless published, it is discarded."""
-    settings, earlier = job.settings, earlier_result(job.settings.init)
-    if earlier and job.takes_earlier_map:
-        settings = with_map_of(earlier, settings, listener)
+    settings, earlier = settings_of(job, listener)
     with open_session(
         job.source, job.read, job.output, "result", executor or job.cluster, listener
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
-        dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
+        dataset, candidates = candidates_of(job, settings, earlier, dataset)
         # The driver checks this too, but a mistyped k must not cost the checkpoints that are removed below.
-        require_enough_rows(job.ks[-1], dataset.n_rows)
-        candidates = [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
+        needs = needs_of(readable(dataset, settings, candidates[0].feature_map, ignore), candidates)
+        Allotment.of(needs, session.executor.capacity()).require_fit()
         folder = session.workspace.checkpoints
         begun, names = set(folder.children()), {each.name for each in candidates}
         if begun and begun.isdisjoint(names):
@@ -124,6 +125,23 @@ def staged_fit(
         }
         summary = summary_of(result) | run | {"blocks_by_worker": scores.blocks_by_worker}
         yield StagedFit(result, session.workspace.publish, summary)
+
+
+def settings_of(job: FitJob, listener: Listener) -> tuple[Settings, Result | None]:
+    """With any map that is taken from the earlier result, and that result."""
+    earlier = earlier_result(job.settings.init)
+    if earlier and job.takes_earlier_map:
+        return with_map_of(earlier, job.settings, listener), earlier
+    return job.settings, earlier
+
+
+def candidates_of(
+    job: FitJob, settings: Settings, earlier: Result | None, dataset: Dataset
+) -> tuple[Dataset, list[Candidate]]:
+    """One for each k, and the data set with its features in the order that they need."""
+    dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
+    require_enough_rows(job.ks[-1], dataset.n_rows)
+    return dataset, [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
 
 
 def _parameters(asked: Settings) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from pkm_dask.readers.selection import as_model_expects
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
+from pkm_dask.solvers.memory import model_needs
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
@@ -67,6 +68,9 @@ def run_predict(
         layout = model_layout(dataset, model)
         if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
             layout = model_layout(dataset, model, max(_MAX_NEAREST_ENTRIES // top, 1))
+        session.stack.enter_context(
+            session.executor.allotting(model_needs(dataset, layout, model))
+        ).require_fit()
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
         rows, staging = (

@@ -1,13 +1,16 @@
 """The one driver behind the command, the pipelines and the estimators: fit candidates, and keep the best."""
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pkm_dask.engine.executor import Executor
+from pkm_dask.engine.memory import Needs
 from pkm_dask.engine.sweep import SpillStore, Sweeper
 from pkm_dask.events import Listener, Notice, ignore
 from pkm_dask.metrics.sample import silhouette
@@ -15,6 +18,7 @@ from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
 from pkm_dask.solvers.layout import fit_layout, readable
 from pkm_dask.solvers.members import with_member_means
+from pkm_dask.solvers.memory import Sizes, fit_needs
 from pkm_dask.solvers.solve import Candidate, Fit, solve
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.dataset import Dataset
@@ -75,12 +79,28 @@ def fit_dataset(
     Candidates differ in k, seed or start, and not in their method or map. Those that cut the rows alike
     share the blocks in memory and the first one's fitted map, so that their errors compare.
     """
-    first, rule, is_alone = candidates[0], rule or Rule(), len(candidates) == 1
-    most_clusters = max(each.settings.n_clusters for each in candidates)
-    require_enough_rows(most_clusters, dataset.n_rows)
+    first = candidates[0]
+    require_enough_rows(max(each.settings.n_clusters for each in candidates), dataset.n_rows)
     for text in first.settings.without_effect():
         listener(Notice(text, warning=True))
     dataset = readable(dataset, first.settings, first.feature_map, listener)
+    with executor.allotting(needs_of(dataset, candidates, bool(sink and sink.gathers))) as allotment:
+        allotment.require_fit()
+        return _fit_each(dataset, candidates, executor, checkpoints, sink, rule or Rule(), listener)
+
+
+def needs_of(dataset: Dataset, candidates: Sequence[Candidate], gathers: bool = False) -> Needs:
+    """The memory for the candidates, one after another. The data set is as they will read it."""
+    sizes = [Sizes.of(dataset, fit_layout(dataset, each.settings), each.settings) for each in candidates]
+    return reduce(operator.or_, map(fit_needs, sizes, candidates, itertools.repeat(gathers)))
+
+
+def _fit_each(
+    dataset: Dataset, candidates: Sequence[Candidate], executor: Executor, checkpoints: Checkpoints,
+    sink: Sink | None, rule: Rule, listener: Listener,
+) -> Chosen:  # fmt: skip
+    first, is_alone = candidates[0], len(candidates) == 1
+    most_clusters = max(each.settings.n_clusters for each in candidates)
     sweepers, stores, resumed = list[Sweeper](), list[SpillStore | None](), False
     best: tuple[float, Fit, Rows] | None = None
     for layout, alike in itertools.groupby(candidates, lambda each: fit_layout(dataset, each.settings)):
