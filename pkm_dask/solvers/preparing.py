@@ -7,6 +7,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array, squares_fit
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.batches import Batches, Deal
+from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import StartError
 from pkm_dask.events import Listener, Notice, Stage
@@ -57,15 +58,13 @@ def set_up(
     width = most_features(settings, n_features) or n_features
     shape = DataShape(blocks, feature_map.geometry, width, blocks.n_rows, blocks.n_rows)
     first = candidate.plan or make_plan(settings, shape)
-    soft_bytes = settings.method.keeps_p * entry_bytes(settings, first.start, blocks.dtype.itemsize)
-    state_bytes = max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(first, blocks))
-    sweeper.keep_blocks(state_bytes := 4 if blocks.is_sparse else state_bytes)
+    sweeper.keep_blocks(state := state_bytes(first, settings, blocks))
     batches = _batches(sweeper, first, settings)
     surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
     if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
         # Only the phases work on these. The labels come from the rows as they are.
         sweeper = sweeper.widened()
-        sweeper.keep_blocks(2 * state_bytes)
+        sweeper.keep_blocks(2 * state)
         batches = _batches(sweeper, first, settings)
         surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
     moments, few_rows = surveyed.moments, surveyed.few.rows
@@ -76,7 +75,7 @@ def set_up(
     sample = sample if plan.search == first.search else None
     problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample, batches)
     if will_scale:
-        problem, feature_map = standardized(problem, state_bytes)
+        problem, feature_map = standardized(problem, state)
         few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
     if plan.descent != first.descent:
         problem = replace(problem, batches=_batches(sweeper, plan, settings))
@@ -87,6 +86,14 @@ def set_up(
         )
         listener(Notice(text))
     return problem, feature_map, few_rows
+
+
+def state_bytes(plan: Plan, settings: Settings, blocks: Blocks) -> float:
+    """What the descent keeps for each row between sweeps."""
+    if blocks.is_sparse:
+        return 4
+    soft_bytes = settings.method.keeps_p * entry_bytes(settings, plan.start, blocks.dtype.itemsize)
+    return max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(plan, blocks))
 
 
 def _batches(sweeper: Sweeper, plan: Plan, settings: Settings) -> Batches | None:
