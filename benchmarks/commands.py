@@ -38,7 +38,8 @@ def peak_bytes(process: psutil.Process) -> int:
     )
 
 
-def fit(source: Path, k: int, *flags: object) -> Run:
+def fit(source: Path, k: int, *flags: object, keeps_result: bool = False) -> Run:
+    """The result is out.zarr, beside the source."""
     output, peaks, start = source.with_name("out.zarr"), Counter(), time.perf_counter()
     read = Counter()
     command = [*PKM, "fit", *map(str, (source, "-k", k, "-o", output, *flags)), "--json"]
@@ -59,7 +60,8 @@ def fit(source: Path, k: int, *flags: object) -> Run:
             raise SystemExit(progress.read())
         printed.seek(0)
         summary = json.load(printed)
-    shutil.rmtree(output)
+    if not keeps_result:
+        shutil.rmtree(output)
     driver_peak = peaks.pop(driver.pid)
     return Run(
         seconds, driver_peak / MIB, max(peaks.values()) / MIB, len(peaks), summary, sum(map(read.get, peaks))
