@@ -83,9 +83,9 @@ def print_summary(summary: dict[str, Any], as_json: bool, written: str = "Result
 
 def _route_in_words(route: dict[str, Any]) -> str:
     search = f", {route['search']} search" if route["search"] else ""
-    reads = (
-        "1 read, since the rows stay in memory" if route["holds_rows"] else f"{route['reads']} reads or more"
-    )
+    reads = f"at least {route['reads']} read{'s' * (route['reads'] > 1)}"
+    reads += ", with the rows in memory" * route["holds_rows"]
+    reads += ", and often dozens, since each step takes one" * route["reads_each_step"]
     return f"{route['start']} start{search}, {route['descent']} descent; {reads}"
 
 
@@ -111,7 +111,8 @@ def _dry_run_lines(told: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Each worker", f"up to {sizes['worker']} of {sizes['limit']}, with {tasks}"
     else:
         yield "Memory", f"up to {sizes['driver']} of {sizes['limit']}, in one process with {tasks}"
-    yield "Fits", "yes" if told["fits"] else "no"
+    risk = f"perhaps. {told['shortage']}" if told["shortage"] else "yes"
+    yield "Fits", risk if told["fits"] else "no"
 
 
 def print_dry_run(told: dict[str, Any], as_json: bool) -> None:

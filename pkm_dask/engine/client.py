@@ -5,7 +5,7 @@ import concurrent.futures
 import time
 import uuid
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -102,7 +102,7 @@ class ClientExecutor(Executor):
         self, name: str, batch: str, first: int, tasks: Sequence[Task[T]], priority: int = 0
     ) -> list[Handle[T]]:
         client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
-        if not priority and (allotment := self.allotment) and allotment.n_tasks < allotment.capacity.threads:
+        if not priority and (allotment := self.allotment) and allotment.is_throttled:
             calls = [(partial(in_turn, allotment.n_tasks, function), awaited) for function, awaited in calls]
         self.meet_requirements()
         if checks := tuple(filter(None, self._requirements.values())):
@@ -124,10 +124,9 @@ class ClientExecutor(Executor):
         # Lazy inputs that start together share the work of their common graph.
         step = max(size // 2, 1)
         for taken in range(len(tasks)):
-            if len(started) <= size - step and (
-                some := tasks[(first := taken + len(started)) : taken + size]
-            ):
-                started += self._start(name, batch, first, some)
+            first = taken + len(started)
+            if len(started) <= size - step and first < len(tasks):
+                started += self._start(name, batch, first, tasks[first : taken + size])
             yield self._wait_for([started.popleft()], watch and partial(watch, taken))[0]
 
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
@@ -217,8 +216,15 @@ class ClientExecutor(Executor):
         if self._stated:
             return self._stated
         workers = self.workers().values()
-        limit = min(worker["memory_limit"] or machine_memory() // len(workers) for worker in workers)
-        return Capacity(len(workers), max(worker["nthreads"] for worker in workers), limit)
+        threads, limits = (
+            max(each["nthreads"] for each in workers),
+            [each["memory_limit"] for each in workers],
+        )
+        if any(limits):
+            return Capacity(len(workers), threads, min(filter(None, limits)))
+        # Each host is taken to be like this one.
+        on_a_host = max(Counter(each["host"] for each in workers).values())
+        return Capacity(len(workers), threads, machine_memory() // on_a_host, is_guessed=True)
 
     def spare_memory(self) -> int:
         """Until the cluster has started, it is that of the stated workers."""

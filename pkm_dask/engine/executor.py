@@ -112,9 +112,9 @@ class Executor(ABC):
         """How many tasks can run at once."""
 
     @contextmanager
-    def allotting(self, needs: Needs) -> Iterator[Allotment]:
+    def allotting(self, stages: Sequence[Needs]) -> Iterator[Allotment]:
         """Within this, tasks leave room for the needs. The caller checks that those can be met at all."""
-        before, self.allotment = self.allotment, Allotment.of(needs, self.capacity())
+        before, self.allotment = self.allotment, Allotment(stages, self.capacity())
         try:
             yield self.allotment
         finally:
@@ -129,8 +129,8 @@ class Executor(ABC):
 
     def _allowed(self, threads: int) -> int:
         """Of a worker's threads, those that may have a task at once."""
-        is_limited = self.allotment and self.allotment.n_tasks < self.allotment.capacity.threads
-        return min(threads, self.allotment.n_tasks) if self.allotment and is_limited else threads
+        allotment = self.allotment
+        return min(threads, allotment.n_tasks) if allotment and allotment.is_throttled else threads
 
     def share(self, function: Callable[..., T]) -> "Callable[..., T] | Handle[Callable[..., T]]":
         """A task's input, for a function that many tasks need and that may have large arrays bound to it."""

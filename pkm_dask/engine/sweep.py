@@ -41,8 +41,8 @@ from pkm_dask.engine.runs import BlockFunction, RunResult, StepResult
 from pkm_dask.events import Listener, Reading, ignore
 
 # The scheduler remembers every task that a result in memory descends from, and their arguments.
-_MAX_LINEAGE, _BYTES_FOR_A_SWEEP = 100, 2**19
-LINEAGE_BYTES = _MAX_LINEAGE * _BYTES_FOR_A_SWEEP
+MAX_LINEAGE, _BYTES_FOR_A_SWEEP = 100, 2**19
+LINEAGE_BYTES = MAX_LINEAGE * _BYTES_FOR_A_SWEEP
 _QUIET_SECONDS = 0.9
 _SUBSET_BLOCK_BYTES = 2**22
 _MAX_TOGETHER_BYTES = 2**27
@@ -100,7 +100,7 @@ class Sweeper:
         self.executor, self.spill_store, self.cache = executor, spill_store, BlockCache(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
         self._n_threads, self._memory = executor.n_threads(), executor.spare_memory()
-        summary_bytes = executor.allotment.needs.summary if executor.allotment else 0
+        summary_bytes = executor.allotment.summary_bytes if executor.allotment else 0
         length = runs.run_length(len(blocks), blocks.nbytes, self._n_threads, summary_bytes)
         self.run_length = 1 if self.cache.is_lazy else length
         self.pinned: State | None = None
@@ -380,7 +380,7 @@ class Sweeper:
         )
 
     def _is_too_old(self, lineage: int) -> bool:
-        return self.executor.keeps_lineage and lineage > _MAX_LINEAGE
+        return self.executor.keeps_lineage and lineage > MAX_LINEAGE
 
     def _new_slots(self, fields: Sequence[str]) -> Sequence[SpillSlot] | None:
         return self.spill_store.new_slots(fields, len(self.blocks)) if self.spill_store else None

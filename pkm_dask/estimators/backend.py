@@ -132,14 +132,17 @@ def with_lazy_chunks(data: PythonInput) -> Dataset:
 
 @contextmanager
 def one_pass(
-    data: PythonInput, model: Model, cut: Layout | int | None, worker_timeout: float
+    data: PythonInput, model: Model, cut: Layout | int | None, worker_timeout: float, output: int = 0
 ) -> Iterator[Rows]:
-    """Rows in memory stay on threads, even with a client: sending them costs more than the pass."""
+    """Rows in memory stay on threads, even with a client: sending them costs more than the pass.
+
+    `output` is the bytes that the caller will fill.
+    """
     dataset = model.readable(with_lazy_chunks(data))
     layout = cut if isinstance(cut, Layout) else model_layout(dataset, model, cut)
     with (
         active_executor(data, worker_timeout) if data.is_lazy else nullcontext(ThreadExecutor()) as executor,
-        executor.allotting(model_needs(dataset, layout, model)) as allotment,
+        executor.allotting(model_needs(dataset, layout, model, output)) as allotment,
     ):
-        allotment.require_fit()
+        allotment.require_fit(warn)
         yield Rows(dataset, layout, Sweeper(executor, dataset.blocks(layout), feature_map=model.feature_map))

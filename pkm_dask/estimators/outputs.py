@@ -49,6 +49,10 @@ def _blank(shape: tuple[int, ...], name: Measure, dtype: Any, model: Model, n_ne
     return np.empty((*shape, len(model.centers)), dtype)
 
 
+def output_bytes(dataset: Dataset, model: Model, name: Measure, n_nearest: int) -> int:
+    return dataset.n_rows * _blank((1,), name, dataset.dtype, model, n_nearest).nbytes
+
+
 def _fill(block: Block, *, model: Model, name: Measure, out: Array, first: int = 0) -> None:
     """`out` has the input's rows from number `first` on, and may have only some of the block's."""
     start, n_rows = block.start - first, len(block.values if block.kept is None else block.kept)

@@ -22,6 +22,7 @@ from pkm_dask.estimators.outputs import (
     labels_and_distances,
     lazy_values,
     like,
+    output_bytes,
     piecewise,
 )
 from pkm_dask.events import Notice
@@ -257,10 +258,10 @@ class Predicting:
             centers if centers.dtype in (np.float32, np.float64) else centers.astype(float)
         )
 
-    def _one_pass(self, data: PythonInput, model: Model) -> AbstractContextManager[Rows]:
+    def _one_pass(self, data: PythonInput, model: Model, output: int = 0) -> AbstractContextManager[Rows]:
         if (block_rows := plain(self.block_rows)) is not None:
             require_whole("block_rows", block_rows, 1)
-        return one_pass(data, model, block_rows, plain(self.worker_timeout))
+        return one_pass(data, model, block_rows, plain(self.worker_timeout), output)
 
     def _open(self, X: Any) -> PythonInput:
         check_is_fitted(self)
@@ -273,7 +274,8 @@ class Predicting:
 
     def _values(self, data: PythonInput, model: Model, name: Measure, n_nearest: int = 0) -> Any:
         if not data.is_lazy:
-            with self._one_pass(weighted(data, None, warn), model) as rows:
+            output = output_bytes(data.dataset, model, name, n_nearest)
+            with self._one_pass(weighted(data, None, warn), model, output) as rows:
                 return eagerly(rows, model, name, n_nearest)
         if shuffles_of(data.rows.values):
             text = "After a Dask merge, sort or shuffle, this output may not be in the order of X's rows."

@@ -93,9 +93,9 @@ def staged_fit(
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
         dataset, candidates = candidates_of(job, settings, earlier, dataset)
-        # The driver checks this too, but a mistyped k must not cost the checkpoints that are removed below.
+        # The driver checks this too, but a mistyped k or limit must not cost the checkpoints removed below.
         needs = needs_of(readable(dataset, settings, candidates[0].feature_map, ignore), candidates)
-        Allotment.of(needs, session.executor.capacity()).require_fit()
+        Allotment(needs, session.executor.capacity()).require_fit()
         folder = session.workspace.checkpoints
         begun, names = set(folder.children()), {each.name for each in candidates}
         if begun and begun.isdisjoint(names):

@@ -68,9 +68,8 @@ def run_predict(
         layout = model_layout(dataset, model)
         if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
             layout = model_layout(dataset, model, max(_MAX_NEAREST_ENTRIES // top, 1))
-        session.stack.enter_context(
-            session.executor.allotting(model_needs(dataset, layout, model))
-        ).require_fit()
+        needs = model_needs(dataset, layout, model)
+        session.stack.enter_context(session.executor.allotting(needs)).require_fit(listener)
         sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
         announce_compiling(sweeper, listener)
         rows, staging = (

@@ -1,10 +1,8 @@
 """The one driver behind the command, the pipelines and the estimators: fit candidates, and keep the best."""
 
 import itertools
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -85,14 +83,15 @@ def fit_dataset(
         listener(Notice(text, warning=True))
     dataset = readable(dataset, first.settings, first.feature_map, listener)
     with executor.allotting(needs_of(dataset, candidates, bool(sink and sink.gathers))) as allotment:
-        allotment.require_fit()
+        allotment.require_fit(listener)
         return _fit_each(dataset, candidates, executor, checkpoints, sink, rule or Rule(), listener)
 
 
-def needs_of(dataset: Dataset, candidates: Sequence[Candidate], gathers: bool = False) -> Needs:
-    """The memory for the candidates, one after another. The data set is as they will read it."""
-    sizes = [Sizes.of(dataset, fit_layout(dataset, each.settings), each.settings) for each in candidates]
-    return reduce(operator.or_, map(fit_needs, sizes, candidates, itertools.repeat(gathers)))
+def needs_of(dataset: Dataset, candidates: Sequence[Candidate], gathers: bool = False) -> list[Needs]:
+    """The memory for every stage of the candidates. The data set is as they will read it."""
+    # Candidates of one k differ only in their seeds or starts.
+    by_k = {each.settings.n_clusters: each for each in candidates}.values()
+    return [needs for each in by_k for needs in fit_needs(Sizes.of(dataset, each), each, gathers)]
 
 
 def _fit_each(

@@ -58,7 +58,7 @@ def test_with_the_state_streamed_through_zarr(expected, name, tmp_path):
 
 
 def test_the_scheduler_forgets_old_sweeps(expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(sweep, "_MAX_LINEAGE", 2)
+    monkeypatch.setattr(sweep, "MAX_LINEAGE", 2)
     monkeypatch.setattr("pkm_dask.engine.span._BATCHES_BETWEEN_TIDYING", 2)
     with local_client(1, processes=False, protocol="tcp://") as client:
         known = []
