@@ -20,7 +20,7 @@ _WORKER_BYTES, _DRIVER_BYTES, _COMPILER_BYTES = 232 * MIB, 256 * MIB, 128 * MIB
 # At these shares of its limit, Dask spills a worker's results, pauses it, and kills it.
 _SPILLS_AT, _PAUSES_AT, _KILLS_AT = 0.7, 0.8, 0.95
 # Needs are upper bounds. A job is refused only if even this share of them is too much.
-_SURE_SHARE = 0.7
+_SURE_SHARE = 0.8
 _WAITING_SHARE, _LEAST_WAITING_BYTES = 1 / 8, 8 * MIB
 # Dask does not spread results quite evenly.
 _UNEVENNESS = 1.25
