@@ -10,7 +10,8 @@ from pkm_dask.kernels.jit import simd as v
 from pkm_dask.kernels.jit.aligned import aligned_zeros, padded_copy
 from pkm_dask.kernels.jit.compile import loop
 
-_MEANS_IN_CACHE = 64
+_TILE, _PAIRS_AT_ONCE = 1024, 128
+_SLAB_ENTRIES = 2**18
 
 
 @loop
@@ -64,25 +65,63 @@ def distance_sums(X: Array, weights: Array, labels: Array, centers: Array) -> Ar
 
 
 @loop
-def _raise_ratios(means: Array, spreads: Array, worst: Array) -> None:
-    """Raise each cluster's worst ratio to the square of its largest overlap with another.
+def _raise_ratios(
+    means: Array, clusters: Array, spreads: Array, floors: Array, products: Array, unit: float,
+    top: int, left: int, worst: Array,
+) -> None:  # fmt: skip
+    """Raise each cluster's worst ratio to the square of its largest overlap within a tile of pairs.
 
-    means (K, D), spreads (K,). Writes worst (K,).
+    means (K, D), clusters, spreads and floors (n,), products (rows, columns). Writes worst (n,).
+
+    A squared distance is at least two floors plus `unit` products. Few pairs can win at that, and only
+    they are measured.
     """
-    for start in range(0, len(means), _MEANS_IN_CACHE):
-        for i in range(start, len(means)):
-            for j in range(start, min(start + _MEANS_IN_CACHE, i)):
-                square = squared_distance(means, i, means, j)
-                if square > 0:
-                    ratio = (spreads[i] + spreads[j]) ** 2 / square
-                    worst[i], worst[j] = max(worst[i], ratio), max(worst[j], ratio)
+    for row in range(len(products)):
+        i = top + row
+        for first in range(left, min(left + products.shape[1], i), _PAIRS_AT_ONCE):
+            near = products[row, first - left : first - left + _PAIRS_AT_ONCE]
+            their_floors, their_spreads, their_worst = floors[first:], spreads[first:], worst[first:]
+            floor, spread, own, n_hopeful = floors[i], spreads[i], worst[i], 0
+            # Without a branch, so that it is vectorized.
+            for at in range(len(near)):
+                least = floor + their_floors[at] + unit * near[at]
+                n_hopeful += (spread + their_spreads[at]) ** 2 > min(own, their_worst[at]) * least
+            for j in range(first, min(first + len(near), i) if n_hopeful else first):
+                least, reach = floor + floors[j] + unit * near[j - first], (spread + spreads[j]) ** 2
+                if reach > min(worst[i], worst[j]) * least:
+                    square = squared_distance(means, clusters[i], means, clusters[j])
+                    if square > 0:
+                        worst[i], worst[j] = max(worst[i], reach / square), max(worst[j], reach / square)
 
 
-def worst_overlaps(means: Array, spreads: Array) -> Array:
-    """For each cluster, the largest sum of its spread and another's, over the distance between them.
+def _narrowed(means: Array, clusters: Array) -> tuple[Array, float]:
+    """Those means in float32, about a point among them, and the scale that they were divided by."""
+    # A median, since one far mean must not cost the others their digits.
+    origin = np.median(means[clusters[:: len(clusters) // 5 + 1]], axis=0)
+    step = max(1, _SLAB_ENTRIES // means.shape[1])
+    slabs = [slice(first, first + step) for first in range(0, len(clusters), step)]
+    scale = max(float(np.abs(means[clusters[slab]] - origin).max()) for slab in slabs) or 1.0
+    narrow = np.empty((len(clusters), means.shape[1]), np.float32)
+    for slab in slabs:
+        narrow[slab] = (means[clusters[slab]] - origin) / scale
+    return narrow, scale
 
-    means (K, D), spreads (K,). Writes nothing. Returns (K,).
+
+def worst_overlaps(means: Array, spreads: Array, clusters: Array | None = None) -> Array:
+    """For each of the clusters, the largest sum of its spread and another's, over the distance between them.
+
+    means (K, D), spreads (K,), clusters (n,), by default all. Writes nothing. Returns (n,).
+
+    Products in float32 only rule pairs out, so neither their rounding nor BLAS's threads change a bit.
     """
-    worst = np.zeros(len(means))
-    _raise_ratios(frozen(means), frozen(spreads), worst)
+    clusters = np.arange(len(means)) if clusters is None else clusters
+    (narrow, scale), limits = _narrowed(means, clusters), np.finfo(np.float32)
+    squares = np.einsum("ij,ij->i", narrow, narrow, dtype=float)
+    rounding = (means.shape[1] + 8) * (float(limits.eps) * squares + float(limits.tiny))
+    floors, unit, worst = (squares - rounding) * scale**2, -2 * scale**2, np.zeros(len(clusters))
+    means, spreads = frozen(means), spreads[clusters]
+    for top in range(0, len(narrow), _TILE):
+        for left in range(0, top + 1, _TILE):
+            products = narrow[top : top + _TILE] @ narrow[left : left + _TILE].T
+            _raise_ratios(means, clusters, spreads, floors, products, unit, top, left, worst)
     return np.sqrt(worst)
