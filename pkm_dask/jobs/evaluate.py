@@ -8,12 +8,14 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.summary import Additive
-from pkm_dask.engine.executor import ThreadExecutor, add_as_tree
+from pkm_dask.engine.executor import ThreadExecutor, add_as_tree, groups_of
 from pkm_dask.jobs.fit import summary_of
 from pkm_dask.metrics.agreement import agreement, contingency_of
 from pkm_dask.metrics.compactness import davies_bouldin
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
+
+_BLOCKS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,10 @@ def _tally_block(result: Result, block: int, n_classes: int) -> StoredTally:
 
 def tally_result(result: Result) -> StoredTally:
     executor, n_classes = ThreadExecutor(), len(result.class_names)
-    blocks = range(len(result.layout.regions))
+    tasks = [partial(_tally_block, result, block, n_classes) for block in range(len(result.layout.regions))]
+    # A tally has K counts, so those of all blocks are not held at once.
     return add_as_tree(
-        executor.run("evaluate", [partial(_tally_block, result, block, n_classes) for block in blocks])
+        tally for some in groups_of(_BLOCKS_AT_ONCE, tasks) for tally in executor.run("evaluate", some)
     )
 
 

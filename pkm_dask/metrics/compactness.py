@@ -94,5 +94,5 @@ def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Arr
 
 def davies_bouldin(means: Array, spreads: Array, masses: Array) -> float | None:
     """The standard definition. It needs two clusters that have weight."""
-    means, spreads = means[masses > 0], spreads[masses > 0]
-    return float(worst_overlaps(means, spreads).mean()) if len(means) > 1 else None
+    filled = np.flatnonzero(masses > 0)
+    return float(worst_overlaps(means, spreads, filled).mean()) if len(filled) > 1 else None

@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn import metrics
 
 from pkm_dask.metrics.agreement import agreement, contingency_of
+from pkm_dask.metrics.compactness import davies_bouldin
 from pkm_dask.metrics.sample import preview_of, silhouette
 from pkm_dask.solvers.labelling import label_rows, recorder_of, score
 from pkm_dask.solvers.model import Model
@@ -45,6 +47,28 @@ def test_blockwise_sse_and_davies_bouldin(seed, k, block_rows, dtype):
     assert scores.sse == pytest.approx(distances.min(axis=1).sum(), rel=1e-12)
     expected = metrics.davies_bouldin_score(X.astype(float), distances.argmin(axis=1))
     assert scores.metrics["dbi"] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "moved",
+    [
+        lambda means: means,
+        lambda means: means + 1e5 * (np.arange(len(means)) % 3)[:, None],
+        lambda means: np.vstack([means[1:], 1e30 * means[:1]]),
+        lambda means: np.round(means / 2),
+        lambda means: 0 * means,
+    ],
+    ids=["plain", "closer than float32 can tell", "one far mean", "ties and repeats", "all alike"],
+)
+@pytest.mark.parametrize("unit", [1e-60, 1, 1e60])
+def test_davies_bouldin_is_exact_across_tiles(monkeypatch, moved, unit):
+    monkeypatch.setattr("pkm_dask.kernels.stats.members._TILE", 150)
+    rng = np.random.default_rng(0)
+    means, masses = unit * moved(rng.normal(size=(400, 7))), rng.integers(9, size=400)
+    spreads = unit * rng.lognormal(sigma=0.3, size=400) * (masses > 1)
+    distances, kept = cdist(means[masses > 0], means[masses > 0]), spreads[masses > 0]
+    expected = ((kept + kept[:, None]) / np.where(distances > 0, distances, np.inf)).max(axis=1).mean()
+    assert davies_bouldin(means, spreads, masses) == pytest.approx(expected, rel=1e-13, abs=0)
 
 
 @pytest.mark.parametrize(("n_rows", "tolerance"), [(500, 1e-9), (9000, 0.01)])
