@@ -17,7 +17,8 @@ endef
 
 .PHONY: demo test test-slow soak test-oldest test-newest lint
 .PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
-.PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-ingest public-data
+.PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-export bench-index bench-ingest
+.PHONY: public-data
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -66,9 +67,13 @@ bench-solvers: public-data .venv/installed
 bench-scale bench-memory bench-overhead bench-one-pass: bench-%: .venv/installed
 	$(BIN)/python benchmarks/$(subst -,_,$*).py
 
-# The formats' own libraries come with the tests.
-bench-formats: .venv/installed-test
-	$(BIN)/python benchmarks/formats.py
+bench-index: .venv/installed-bench
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --only tokens
+	$(BIN)/python benchmarks/index.py "$(WORKLOADS)"
+
+# DuckDB and the formats' own libraries come with the tests.
+bench-formats bench-export: bench-%: .venv/installed-test
+	$(BIN)/python benchmarks/$*.py
 
 # The second file is measured even if the first misses its target.
 bench-ingest: .venv/installed

@@ -1,6 +1,9 @@
 """Exports by cluster, and of chosen rows, against pandas and as DuckDB reads them."""
 
 import json
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import duckdb
@@ -12,6 +15,8 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import normalize
 
 from pkm_dask import FuzzyCMeans
 from pkm_dask.jobs.export.selection import even_shares
@@ -143,6 +148,49 @@ def test_only_an_earlier_export_is_replaced_and_only_by_a_whole_one(fitted, run)
     assert "notes.txt" in run(*GROUPED, "-o", "out", status=2)
     assert "not a pkm-dask export" in run(*GROUPED, "-o", "in.parquet", status=2)
     assert "change the input" in run(*GROUPED, "-o", "out.zarr/inside", status=2)
+
+
+def test_an_export_neither_joins_nor_replaces_the_input(fitted, run):
+    fitted()
+    run(*GROUPED, "--vectors", "--nearest", 9, "-o", "out")
+    run("fit", "out", "--columns", "vector", "-k", 2, "--effort", "fast", "-o", "out.zarr")
+    for target in ("out", "out/clusters"):
+        assert "change the input" in run(*GROUPED, "-o", target, status=2)
+
+
+def test_a_footer_that_outgrows_memory_is_refused(fitted, run, monkeypatch):
+    fitted()
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 20_000)
+    assert "for its footer" in run("export", "out.zarr", "--memberships", "-o", "out.parquet", status=2)
+    assert run("export", "out.zarr", "--memberships", "-o", "out.csv")["n_samples"] == 300
+
+
+def test_the_nearest_centres_go_with_their_rows(fitted, run):
+    fitted("--metric", "cosine")
+    run("predict", "out.zarr", "in.parquet", "--id", "id", "--missing", "drop", "--top", 2, "-o", "top.zarr")
+    run("export", "top.zarr", "--by-cluster", "--vectors", "-o", "out")
+    found = pd.read_parquet("out").query("label >= 0")
+    vectors = np.stack(found.vector)
+    distances = cdist(normalize(vectors), xr.open_zarr("out.zarr").centers)
+    np.testing.assert_allclose(found[["distance", "distance_2"]], np.sort(distances)[:, :2], atol=1e-6)
+    np.testing.assert_allclose(found.distance_2, distances[range(298), found.label_2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_killed_export_leaves_the_earlier_one_and_is_cleared_away(fitted, run):
+    _, ranked = fitted()
+    run(*GROUPED, "--sample", 2, "-o", "out")
+    dies_after_one_file = (
+        f"import os, runpy, {EXPORT}.grouped as grouped; write = grouped.write_file\n"
+        "grouped.write_file = lambda *given: (write(*given), os.kill(os.getpid(), 9))\n"
+        "runpy.run_module('pkm_dask', run_name='__main__')"
+    )
+    killed = subprocess.run([sys.executable, "-c", dies_after_one_file, *GROUPED, "-o", "out"])
+    assert (killed.returncode, len(pd.read_parquet("out"))) == (-signal.SIGKILL, 2)
+    assert list(Path("out.pkm-work").rglob("*.parquet"))
+    run(*GROUPED, "-o", "out")
+    assert pd.read_parquet("out").id.tolist() == ranked.id.tolist()
+    assert not Path("out.pkm-work").exists()
 
 
 def test_what_cannot_be_exported_is_refused(run):

@@ -28,6 +28,7 @@ from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.columns import distinct_names
 from pkm_dask.readers.rereading import WiderTypeError
 from pkm_dask.solvers.model import Model
+from pkm_dask.store.description import read_source
 from pkm_dask.store.files import replacing_file
 from pkm_dask.store.folders import replacing_folder
 from pkm_dask.store.location import Location
@@ -51,9 +52,9 @@ def _tables(
     added: Sequence[BlockColumns],
     options: ExportOptions,
     selection: Selection | None,
+    memberships: Memberships | None,
     scratch: Path,
 ) -> Iterator[pa.Table]:
-    memberships = Memberships(result, scratch) if options.memberships else None
     # SQL ignores case, so a query by cluster would take an input's "Label" for ours.
     queried = [*MEASURES, RANK] if options.by_cluster else []
 
@@ -82,13 +83,17 @@ def _write_rows(result: Result, target: Location, options: ExportOptions) -> int
             (replacing_folder if options.by_cluster else replacing_file)(target) as draft,
         ):
             selection = Selection(result, options, draft.parent) if options.selects else None
+            n_rows = selection.n_rows if selection else result.layout.spans[-1][1]
+            memberships = Memberships(result, draft.parent) if options.memberships else None
+            if memberships and is_parquet(target) and not options.by_cluster:
+                memberships.require_room_for_footer(n_rows)
             joined = [*added, columns.by_block()] if columns else added
-            tables = _tables(result, joined, options, selection, draft.parent)
+            tables = _tables(result, joined, options, selection, memberships, draft.parent)
             if options.by_cluster:
                 write_clusters(tables, result.attributes["n_clusters"], draft)
             else:
                 write_file(tables, draft, as_parquet=is_parquet(target))
-            return selection.n_rows if selection else result.layout.spans[-1][1]
+            return n_rows
 
 
 def _check_output(result: Result, target: Location, options: ExportOptions) -> None:
@@ -100,7 +105,9 @@ def _check_output(result: Result, target: Location, options: ExportOptions) -> N
         )
         raise InputError(f"{flag} writes Parquet, not CSV. {fix}.")
     if options.by_cluster:
-        refuse_overlap(target, [result.location])
+        # Within the input's folder, the next fit would take these files for more rows.
+        source = read_source(result.attributes, result.location)
+        refuse_overlap(target, [result.location, *([Location.of(source.input)] if source else [])])
     else:
         check_table_output(target, [result.location], of_centers=options.centers)
 

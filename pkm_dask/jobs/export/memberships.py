@@ -17,6 +17,8 @@ from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.result import Result
 
 _PORTION_BYTES = 2**26
+# Parquet's writer keeps this for each column of each row group, until the file ends.
+_FOOTER_ENTRY_BYTES = 1000
 
 
 class Memberships:
@@ -35,6 +37,19 @@ class Memberships:
         self._is_one_hot = isinstance(array.compressors[0], ZstdCodec)
         self.names = [MEMBERSHIP.format(cluster) for cluster in range(array.shape[-1])]
         self._step = max(1, _PORTION_BYTES // (len(self.names) * self._dtype.itemsize))
+
+    def require_room_for_footer(self, n_rows: int) -> None:
+        """Refuse a Parquet file of so many rows if its footer would outgrow this machine's memory."""
+        from distributed.system import MEMORY_LIMIT
+
+        n_groups = max(n_rows / self._step, min(n_rows, len(self._layout.spans)))
+        if (needed := n_groups * len(self.names) * _FOOTER_ENTRY_BYTES) > MEMORY_LIMIT:
+            raise InputError(
+                f"A Parquet file of {n_rows:,} rows with {len(self.names):,} memberships needs "
+                f"{needed / 2**30:,.1f} GiB of memory for its footer, and there are "
+                f"{MEMORY_LIMIT / 2**30:,.1f}. End the name with .csv, or keep each row's nearest centres "
+                "with `pkm predict --top N`."
+            )
 
     def added_to(self, table: pa.Table, block: int, kept: Array | slice) -> Iterator[pa.Table]:
         labels = np.asarray(table["label"])
