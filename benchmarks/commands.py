@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -25,7 +26,8 @@ class Run:
     n_worker_processes: int
     summary: dict
     bytes_read: int
-    """By the workers, as the operating system counts them."""
+    """From any file, by the driver and its workers, as Linux counts them."""
+    centers: Any
 
 
 def peak_bytes(process: psutil.Process) -> int:
@@ -38,13 +40,20 @@ def peak_bytes(process: psutil.Process) -> int:
     )
 
 
+def _bytes_read() -> int:
+    """By this process, and by all those below it that have ended and been waited for."""
+    return getattr(psutil.Process().io_counters(), "read_chars", 0)
+
+
 def fit(source: Path, k: int, *flags: object, keeps_result: bool = False) -> Run:
     """The result is out.zarr, beside the source."""
+    import zarr
+
     output, peaks, start = source.with_name("out.zarr"), Counter(), time.perf_counter()
-    read = Counter()
     command = [*PKM, "fit", *map(str, (source, "-k", k, "-o", output, *flags)), "--json"]
     with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile("w+") as progress:
         driver = psutil.Popen(command, stdout=printed, stderr=progress)
+        before = _bytes_read()
         while driver.poll() is None:
             with suppress(psutil.Error, OSError):
                 for process in (
@@ -52,17 +61,17 @@ def fit(source: Path, k: int, *flags: object, keeps_result: bool = False) -> Run
                     *(child for child in driver.children() if "spawn_main" in str(child.cmdline())),
                 ):
                     peaks[process.pid] = max(peaks[process.pid], peak_bytes(process))
-                    read[process.pid] = getattr(process.io_counters(), "read_chars", 0)
             time.sleep(0.25)
-        seconds = time.perf_counter() - start
+            # So that our own looks are left out.
+            before = _bytes_read()
+        seconds, read = time.perf_counter() - start, _bytes_read() - before
         if driver.returncode:
             progress.seek(0)
             raise SystemExit(progress.read())
         printed.seek(0)
         summary = json.load(printed)
+    centers = zarr.open_array(output / "centers", mode="r")[:]
     if not keeps_result:
         shutil.rmtree(output)
     driver_peak = peaks.pop(driver.pid)
-    return Run(
-        seconds, driver_peak / MIB, max(peaks.values()) / MIB, len(peaks), summary, sum(map(read.get, peaks))
-    )
+    return Run(seconds, driver_peak / MIB, max(peaks.values()) / MIB, len(peaks), summary, read, centers)

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ Fit = Callable[[Any, int, int], NDArray[Any]]
 EFFORTS = {"fast": "pkm-dask, fast", "default": "pkm-dask", "best": "pkm-dask, best"}
 TRAIN_ONLY = ("superkmeans", "lance")
 """They return centres and no labels."""
+E_MEANS = {2: "e-means-2", 5: "e-means-5"}
+"""By the number of passes."""
 
 
 def _estimator(kind: Any, **options: Any) -> Fit:
@@ -34,6 +37,13 @@ def _faiss(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
     # It trains on a sample. The others label every row as part of their fit.
     model.assign(rows)
     return model.centroids
+
+
+def _e_means(X: NDArray[Any], k: int, seed: int, n_passes: int) -> NDArray[Any]:
+    """It also gives labels, though not exact ones, so it is not charged for a labelling."""
+    from faiss.contrib.e_means import NumpyEmeans
+
+    return NumpyEmeans(X.shape[1], k, nepochs=n_passes, seed=seed).train(X.astype("f4", copy=False))[0]
 
 
 def _superkmeans(X: NDArray[Any], k: int, seed: int) -> NDArray[Any]:
@@ -85,6 +95,8 @@ def contender(name: str) -> Fit:
             return _estimator(KMeans)
         case "faiss":
             return _faiss
+        case "e-means-2" | "e-means-5":
+            return partial(_e_means, n_passes=int(name[-1]))
     raise SystemExit(f"There is no contender {name!r}.")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import quality
 import speed
 import storage
-from contenders import EFFORTS
+from contenders import E_MEANS, EFFORTS
 from harness import Outcome, excess, table
 from workloads import WORKLOADS
 
@@ -14,6 +14,7 @@ _TITLES = {
     EFFORTS["fast"]: "pkm-dask, `fast`",
     EFFORTS["best"]: "pkm-dask, `best`",
     speed.ON_CLUSTER: "pkm-dask, cluster",
+    **{name: f"e-means, {n_passes} passes" for n_passes, name in E_MEANS.items()},
     "lance": "Lance",
     "minibatch": "`MiniBatchKMeans`",
     "intelex": "intelex `KMeans`",

@@ -7,6 +7,7 @@ is as the operating system counts it, which needs Linux.
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -93,6 +94,7 @@ def main() -> int:
             seconds, peak = export(result, output)
             sizes = [file.stat().st_size for file in output.rglob("*.parquet")]
             read = in_new_process(read_one_cluster, folder, result)
+            shutil.rmtree(output)
             print_row(
                 k, len(sizes), *(f"{each:,.1f}" for each in (seconds, peak, sum(sizes) / MIB, read / MIB))
             )

@@ -1,4 +1,4 @@
-"""Time and error of a whole fit on six workloads, for each effort and each peer.
+"""Time and error of a whole fit on eight workloads, for each effort and each peer.
 
     python benchmarks/speed.py WORKLOADS [--only NAME ...] [--contenders NAME ...] [--seeds N] [--plot FILE]
 
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from contenders import (
+    E_MEANS,
     EFFORTS,
     TRAIN_ONLY,
     contender,
@@ -35,12 +36,15 @@ WORKLOADS = {
     "blobs": ("blobs", 100, 8),
     "glove": ("glove", 2048, None),
     "wide-1024": ("wide", 1024, None),
+    "tokens": ("tokens", 1024, None),
+    "tokens_half": ("tokens_half", 1024, None),
 }
 DEFAULT, FAST, ON_CLUSTER = EFFORTS["default"], EFFORTS["fast"], "pkm-dask, 2 workers"
 # The default runs beside either group, as the measure of the others' error.
-HEADLINE = (FAST, "faiss", "superkmeans", "lance", "minibatch", "scikit-learn")
+HEADLINE = (FAST, "faiss", *E_MEANS.values(), "superkmeans", "lance", "minibatch", "scikit-learn")
 LONG = (EFFORTS["best"], "intelex", ON_CLUSTER, "dask-ml")
 _SEEDS, _LIMIT, _ONE_SEED_SECONDS = 3, 120, 10
+_ALL_SEEDS = (DEFAULT, FAST, *E_MEANS.values())
 
 Results = dict[str, dict[str, Outcome]]
 """The median outcome of each contender, by workload."""
@@ -90,7 +94,7 @@ def run_all(names: list[str], path: Path, k: int, n_seeds: int, limit: float) ->
     runs: dict[str, list[Outcome]] = {name: [] for name in names}
     for seed in range(n_seeds):
         for name in names:
-            if seed and name != DEFAULT and runs[name][0][0] > _ONE_SEED_SECONDS:
+            if seed and name not in _ALL_SEEDS and runs[name][0][0] > _ONE_SEED_SECONDS:
                 continue
             if name in (ON_CLUSTER, "dask-ml"):
                 runs[name].append(in_new_process(on_cluster, name.partition(",")[0], path, k, seed, limit))
@@ -99,21 +103,27 @@ def run_all(names: list[str], path: Path, k: int, n_seeds: int, limit: float) ->
     return runs
 
 
-def check(workload: str, outcomes: dict[str, Outcome], targets: Targets) -> None:
-    speed_up = WORKLOADS[workload][2]
+def _rivals(workload: str) -> list[tuple[str, str, float | None, float | None]]:
+    """A rival, one of ours, our least speed-up over it, and the most percent that our SSE may lie above."""
+    rows, _, speed_up = WORKLOADS[workload]
     if speed_up:
-        rivals = [
+        return [
             ("scikit-learn", DEFAULT, speed_up, 0.1),
             ("dask-ml", ON_CLUSTER, 10, 0),
             ("faiss", FAST, 1, 0),
         ]
-    else:
-        rivals = [(peer, FAST, 1 / 1.25, 0) for peer in TRAIN_ONLY]
-    for peer, ours, factor, slack in rivals:
+    if rows.startswith("tokens"):
+        return [(E_MEANS[5], DEFAULT, 1.5, 0.1), (E_MEANS[2], FAST, 1, None), (DEFAULT, FAST, None, 1)]
+    return [(peer, FAST, 1 / 1.25, 0) for peer in TRAIN_ONLY]
+
+
+def check(workload: str, outcomes: dict[str, Outcome], targets: Targets) -> None:
+    for peer, ours, factor, slack in _rivals(workload):
         if peer in outcomes and ours in outcomes:
             name = f"{workload}: {ours} against {peer}"
-            targets.at_least(f"{name}, speed-up", outcomes[peer][0] / outcomes[ours][0], factor)
-            if outcomes[peer][1] is not None:
+            if factor is not None:
+                targets.at_least(f"{name}, speed-up", outcomes[peer][0] / outcomes[ours][0], factor)
+            if slack is not None and outcomes[peer][1] is not None:
                 targets.at_most(f"{name}, SSE in %", excess(outcomes[ours], outcomes[peer]), slack)
 
 

@@ -2,25 +2,33 @@
 
     python benchmarks/storage.py WORKLOADS [--only NAME ...] [--seeds N] [--peers NAME ...]
 
-Every contender has 2 GiB in all: two workers of 1 GiB, or one process.
+Every contender has 2 GiB in all: two workers of 1 GiB, or one process. Reads are all the bytes that the command
+reads from any file, its own copies too, over the input's size. Only what it takes to start is left out.
 """
 
 import argparse
 import resource
 import sys
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import zarr
 from commands import LIMITED, fit
 from contenders import contender, local_client, true_sse, within
 from harness import Outcome, Targets, excess, in_new_process, print_row, print_table, spread, timed
 from workloads import WORKLOADS, find
 
-NAMES = ("eeg_large", "sorted", "embeddings")
+NAMES = ("eeg_large", "sorted", "embeddings", "tokens", "tokens_sorted")
+_MOST_READS = {"eeg_large": 5, "sorted": 5, "embeddings": 6, "tokens": 8}
+# What a descent that reads `tokens` 56 times ends at.
+_TOKENS_SSE = 4.7474e6
 _SEEDS, _LIMIT, _BATCH_ROWS = 3, 240, 4096
+_NPY_BANDS = 16
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ Results = dict[str, Case]
 
 
 def _files(path: Path) -> list[Path]:
-    return sorted(file for file in path.rglob("*") if file.is_file())
+    return [path] if path.is_file() else sorted(file for file in path.rglob("*") if file.is_file())
 
 
 def read_once(path: Path) -> None:
@@ -63,13 +71,30 @@ def _vectors(file: Path) -> np.ndarray:
     return column.flatten().to_numpy().reshape(len(column), -1)
 
 
-def bands(path: Path) -> Iterator[np.ndarray]:
-    import zarr
+def _npy_band(path: Path, number: int) -> np.ndarray:
+    return np.array(np.array_split(np.load(path, "r"), _NPY_BANDS)[number])
 
-    if path.suffix != ".zarr":
-        return map(_vectors, _files(path))
-    array = zarr.open_array(path)
-    return (array.blocks[number] for number in range(array.cdata_shape[0]))
+
+def _zarr_band(path: Path, number: int) -> np.ndarray:
+    return zarr.open_array(path, mode="r").blocks[number]
+
+
+def _readers(path: Path) -> list[Callable[[], np.ndarray]]:
+    """One for each band of rows, in order."""
+    if path.suffix == ".npy":
+        return [partial(_npy_band, path, number) for number in range(_NPY_BANDS)]
+    if path.suffix == ".zarr":
+        n_bands = zarr.open_array(path, mode="r").cdata_shape[0]
+        return [partial(_zarr_band, path, number) for number in range(n_bands)]
+    return [partial(_vectors, file) for file in _files(path)]
+
+
+def bands(path: Path) -> Iterator[np.ndarray]:
+    return (read() for read in _readers(path))
+
+
+def _sse(path: Path, centers: np.ndarray) -> float:
+    return sum(true_sse(band, centers) for band in bands(path))
 
 
 def minibatch(path: Path, k: int, limit: float) -> tuple[float, np.ndarray]:
@@ -99,10 +124,8 @@ def dask_ml(path: Path, k: int, limit: float) -> tuple[float, np.ndarray | None]
     if path.suffix == ".zarr":
         rows = dask.array.from_zarr(str(path))
     else:
-        shape = _vectors(_files(path)[0]).shape
-        rows = dask.array.concatenate(
-            [dask.array.from_delayed(dask.delayed(_vectors)(file), shape, "f4") for file in _files(path)]
-        )
+        parts = [dask.array.from_delayed(dask.delayed(read)(), read().shape, "f4") for read in _readers(path)]
+        rows = dask.array.concatenate(parts)
     with local_client(2, memory_limit="1GiB"):
         return within(limit, contender("dask-ml"), rows, k, 0)
 
@@ -116,10 +139,27 @@ def _run_peer(peer: str, name: str, path: Path, limit: float, ours: Outcome) -> 
     except RuntimeError as error:
         print_row(name, peer, error, "", "")
         return str(error)
-    outcome = seconds, None if centers is None else sum(true_sse(band, centers) for band in bands(path))
+    outcome = seconds, None if centers is None else _sse(path, centers)
     above = "unfinished" if centers is None else f"{excess(outcome, ours):+.2f}%"
     print_row(name, peer, f"{seconds:.1f}", "", above)
     return outcome
+
+
+def _bytes_to_start() -> int:
+    """What a fit of next to nothing reads: the modules and the compiled kernels."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "rows.npy"), np.random.default_rng(0).random((100, 2), "f4"))
+        # The first may compile.
+        return min(fit(path, 2, *LIMITED).bytes_read for _ in range(2))
+
+
+def check_tokens(results: Results, targets: Targets) -> None:
+    if not (as_is := results.get("tokens")):
+        return
+    targets.at_most(f"tokens: SSE in % above {_TOKENS_SSE:g}", 100 * (as_is.ours[1] / _TOKENS_SSE - 1), 0.1)
+    if in_order := results.get("tokens_sorted"):
+        targets.at_most("tokens_sorted: reads beyond tokens", round(in_order.n_reads - as_is.n_reads, 1), 2)
+        targets.at_most("tokens_sorted: SSE in % above tokens", excess(in_order.ours, as_is.ours), 0.3)
 
 
 def compare(
@@ -131,7 +171,7 @@ def compare(
     limit: float = _LIMIT,
 ) -> Results:
     """Run the command and the peers on each workload, and print the figures as they come."""
-    results = {}
+    results, to_start = {}, _bytes_to_start()
     print_table(["workload", "contender", "seconds", "reads", "SSE above pkm-dask"])
     for name in only:
         path, k = find(folder, name), WORKLOADS[name].k
@@ -142,16 +182,18 @@ def compare(
         read_seconds = timed(read_once, path)[0]
         print_row(name, "one read", f"{read_seconds:.1f}", 1, "")
         runs = [fit(path, k, *LIMITED, "--seed", seed) for seed in range(n_seeds)]
-        times, errors = [run.seconds for run in runs], [run.summary["sse"] for run in runs]
-        ours, reads = (np.median(times), np.median(errors)), [run.bytes_read / size for run in runs]
+        times, errors = [run.seconds for run in runs], [_sse(path, run.centers) for run in runs]
+        ours = np.median(times), np.median(errors)
+        reads = [round((run.bytes_read - to_start) / size, 1) for run in runs]
         above = [excess(each, ours) for each in zip(times, errors, strict=True)]
         print_row(name, "pkm fit", spread(times, ".1f"), spread(reads, ".1f"), spread(above, "+.3f") + "%")
         targets.at_most(f"{name}: driver, MiB", max(run.driver_mib for run in runs), 400)
         targets.at_most(f"{name}: worker restarts", max(run.n_worker_processes for run in runs) - 2, 0)
-        if path.suffix == ".zarr":
-            targets.at_most(f"{name}: reads", max(reads), 5)
+        if name in _MOST_READS:
+            targets.at_most(f"{name}: reads", max(reads), _MOST_READS[name])
         theirs = {peer: _run_peer(peer, name, path, limit, ours) for peer in peers}
         results[name] = Case(size, read_seconds, ours, np.median(reads), theirs)
+    check_tokens(results, targets)
     return results
 
 
