@@ -2,8 +2,8 @@
 
     python benchmarks/export.py [--gibibytes 4] [--clusters 1024 8192] [--features 256] [--folder DIR]
 
-The two numbers of clusters give the two layouts. A tenth of the rows lie in one tight cluster. DuckDB's reading
-is as the operating system counts it, which needs Linux.
+The two numbers of clusters give the two layouts. A tenth of the rows lie in one tight cluster. DuckDB's
+reading is as the operating system counts it, which needs Linux.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
     python benchmarks/index.py WORKLOADS [--seeds N]
 
-The queries are rows that are kept out of the training and of the index. A probe costs more where the lists are
-unequal, so each recall stands with the rows that a query scanned. Each figure is the mean over the seeds.
+The queries are rows that are kept out of the training and of the index. A probe costs more where the lists
+are unequal, so each recall stands with the rows that a query scanned. Each figure is the mean over the seeds.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
     python benchmarks/storage.py WORKLOADS [--only NAME ...] [--seeds N] [--peers NAME ...]
 
-Every contender has 2 GiB in all: two workers of 1 GiB, or one process. Reads are all the bytes that the command
-reads from any file, its own copies too, over the input's size. Only what it takes to start is left out.
+Every contender has 2 GiB in all: two workers of 1 GiB, or one process. Reads are all the bytes that the
+command reads from any file, its own copies too, over the input's size. What it reads to start is left out.
 """
 
 import argparse
