@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import lengths_of
@@ -95,4 +96,4 @@ def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Arr
 def davies_bouldin(means: Array, spreads: Array, masses: Array) -> float | None:
     """The standard definition. It needs two clusters that have weight."""
     filled = np.flatnonzero(masses > 0)
-    return float(worst_overlaps(means, spreads, filled).mean()) if len(filled) > 1 else None
+    return float(worst_overlaps(means, spreads, filled, CPU_COUNT).mean()) if len(filled) > 1 else None

@@ -1,10 +1,13 @@
 """Sums over the rows of each cluster, in float64."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 
 import numpy as np
 
 from pkm_dask.core.arrays import Array, frozen
+from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.kernels.assign.nearest import squared_distance
 from pkm_dask.kernels.jit import simd as v
 from pkm_dask.kernels.jit.aligned import aligned_zeros, padded_copy
@@ -107,21 +110,31 @@ def _narrowed(means: Array, clusters: Array) -> tuple[Array, float]:
     return narrow, scale
 
 
-def worst_overlaps(means: Array, spreads: Array, clusters: Array | None = None) -> Array:
+def worst_overlaps(means: Array, spreads: Array, clusters: Array | None = None, n_threads: int = 1) -> Array:
     """For each of the clusters, the largest sum of its spread and another's, over the distance between them.
 
     means (K, D), spreads (K,), clusters (n,), by default all. Writes nothing. Returns (n,).
 
-    Products in float32 only rule pairs out, so neither their rounding nor BLAS's threads change a bit.
+    Products in float32 only rule pairs out, so neither their rounding nor the threads change a bit.
     """
     clusters = np.arange(len(means)) if clusters is None else clusters
     (narrow, scale), limits = _narrowed(means, clusters), np.finfo(np.float32)
     squares = np.einsum("ij,ij->i", narrow, narrow, dtype=float)
     rounding = (means.shape[1] + 8) * (float(limits.eps) * squares + float(limits.tiny))
-    floors, unit, worst = (squares - rounding) * scale**2, -2 * scale**2, np.zeros(len(clusters))
+    floors, unit = (squares - rounding) * scale**2, -2 * scale**2
     means, spreads = frozen(means), spreads[clusters]
-    for top in range(0, len(narrow), _TILE):
-        for left in range(0, top + 1, _TILE):
-            products = narrow[top : top + _TILE] @ narrow[left : left + _TILE].T
-            _raise_ratios(means, clusters, spreads, floors, products, unit, top, left, worst)
-    return np.sqrt(worst)
+
+    def worst_in(tops: range) -> Array:
+        worst = np.zeros(len(clusters))
+        with single_threaded_blas():
+            for top in tops:
+                for left in range(0, top + 1, _TILE):
+                    products = narrow[top : top + _TILE] @ narrow[left : left + _TILE].T
+                    _raise_ratios(means, clusters, spreads, floors, products, unit, top, left, worst)
+        return worst
+
+    # BLAS's own threads would spin between the tiles, which is several times as slow on a busy machine.
+    tops = range(0, len(clusters), _TILE)
+    with ThreadPoolExecutor(n_threads) as pool:
+        parts = pool.map(worst_in, (tops[first::n_threads] for first in range(min(n_threads, len(tops)))))
+        return np.sqrt(reduce(np.maximum, parts))
