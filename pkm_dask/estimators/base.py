@@ -42,7 +42,7 @@ from pkm_dask.settings import (
     Settings,
 )
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.solve import Candidate
+from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 

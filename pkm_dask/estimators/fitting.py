@@ -24,7 +24,7 @@ from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.fit import Checkpoints, Chosen, fit_dataset
 from pkm_dask.solvers.labelling import MemorySink
 from pkm_dask.solvers.model import Measure, Model, measure
-from pkm_dask.solvers.solve import Candidate
+from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.store.visibility import SharedFolder
 
 

@@ -21,7 +21,7 @@ from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
 from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset, needs_of
 from pkm_dask.solvers.layout import readable
 from pkm_dask.solvers.plan import ROUTE
-from pkm_dask.solvers.solve import Candidate
+from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location

@@ -11,7 +11,7 @@ from pkm_dask.engine.blocks import Block, as_subset
 from pkm_dask.events import Listener
 from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from pkm_dask.solvers.labelling import Rows
-from pkm_dask.solvers.solve import Candidate
+from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
 from pkm_dask.store.versions import digest

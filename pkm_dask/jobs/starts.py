@@ -8,7 +8,7 @@ from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.readers.selection import with_features
 from pkm_dask.settings import STARTS, Settings
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.solve import Candidate
+from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result

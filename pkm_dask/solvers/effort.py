@@ -15,6 +15,11 @@ def sparse_row_cost(n_entries: float, n_clusters: int) -> float:
     return 50 + 5 * n_clusters + n_entries * (2 + n_clusters / 8)
 
 
+def span_cost(n_rows: int, n_features: int) -> float:
+    """The work of rotating rows into their own span, likewise."""
+    return n_features * n_rows**2 / 8
+
+
 @dataclass(frozen=True)
 class Effort:
     tol_factor: float

@@ -17,7 +17,8 @@ from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
 from pkm_dask.solvers.layout import fit_layout, readable
 from pkm_dask.solvers.members import with_member_means
 from pkm_dask.solvers.memory import Sizes, fit_needs
-from pkm_dask.solvers.solve import Candidate, Fit, solve
+from pkm_dask.solvers.preparing import Candidate
+from pkm_dask.solvers.solve import Fit, solve
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.dataset import Dataset
 

@@ -36,7 +36,9 @@ _COUNTS: dict[str, tuple[float, float, float]] = {
     "active-set": (10, 2, 4),
 }
 # For a search: on the driver, and in a task.
-_SEARCH_COUNTS = {"multi-start": (12, 12), "sparse": (3, 3), "tree": (3, 0)}
+_SEARCH_COUNTS = {"multi-start": (12, 12), "span": (3, 5), "sparse": (3, 3), "tree": (3, 0)}
+# For each pair of rows: a slab of their features under its triangle, and the copy that LAPACK takes.
+_SPAN_BYTES = 128
 # For the last pass, on the driver: with a rescue from its costliest rows, and without.
 _RESCUE_COUNT, _LABEL_COUNT, _MOST_COSTLIEST_BYTES = 14, 6, 32 * MIB
 _LARGEST_POOLED = 64 * MIB
@@ -210,6 +212,7 @@ def _search_needs(sizes: Sizes, plan: Plan) -> Needs:
         return Needs(sizes.on_driver(on_driver), task=3 * min(sample, MAX_CHUNK_BYTES), sample=2 * sample)
     # Each search has the whole sample, in parts and joined, and its own arrays for each row.
     task = in_task * sizes.centers + 2 * sample + _ROW_BYTES * n_rows
+    task += _SPAN_BYTES * n_rows**2 * (plan.search == "span")
     return Needs(sizes.on_driver(on_driver), task=task, sample=sample)
 
 

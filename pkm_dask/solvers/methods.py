@@ -21,12 +21,14 @@ from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
 from pkm_dask.solvers.search.multi_start import MultiStart
 from pkm_dask.solvers.search.searching import Searching
+from pkm_dask.solvers.search.span import InSpan
 from pkm_dask.solvers.search.sparse_search import SparseSearching
 from pkm_dask.solvers.search.tree import Tree
 from pkm_dask.solvers.stream.descent import Stream
 
 _SEARCHES: dict[str | None, type[Searching]] = {
     "multi-start": MultiStart,
+    "span": InSpan,
     "tree": Tree,
     "sparse": SparseSearching,
 }

@@ -9,7 +9,7 @@ from pkm_dask.core.geometry import Geometry
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.kernels.assign.shortlist import LIST_LENGTH
 from pkm_dask.settings import STARTS, EffortName, Settings
-from pkm_dask.solvers.effort import EFFORTS, Effort, row_cost, sparse_row_cost
+from pkm_dask.solvers.effort import EFFORTS, Effort, row_cost, span_cost, sparse_row_cost
 
 ROUTE = ("start", "search", "relocate", "descent", "sample_rows", "working_rows", "trusts_sample")
 """The fields that summarise a plan."""
@@ -24,6 +24,8 @@ _MOST_SAMPLE_BYTES = 2**26
 _SIGHTINGS = 16
 # A better start saves passes over all the rows, so more rows justify longer searches, and then more of them.
 _SEARCH_IN_PASSES, _SAMPLES_FOR_A_SEARCH, _ALL_SEARCHES_IN_PASSES = 3, 40, 4
+# With so many features for each of its rows, a sample is searched in their span.
+_FEATURES_FOR_A_SPAN = 4
 # A tree's sample grows until a pass costs so many of the effort's dear ones.
 _TREE_PASS = 6
 # Up to here, a plain step costs less than choosing a working set.
@@ -195,7 +197,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
     if blocks.entries_a_row is not None:
         wanted = max(wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1)))
     fitting = max(_MOST_SAMPLE_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * k)
-    size = n_rows if n_rows <= min(1.5 * wanted, fitting) else min(wanted, fitting)
+    size = n_rows if n_rows <= 1.5 * min(wanted, fitting) else min(wanted, fitting)
     plan = replace(plan, sample_rows=size, search_rows=size)
 
     if blocks.entries_a_row is not None:
@@ -205,14 +207,16 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
             plan, search="sparse", n_searches=max(effort.searches[0] // 2, 2), search_budget=budget
         )
 
-    cost = row_cost(n_features, k, blocks.dtype.itemsize)
-    if k > effort.tree_clusters and size * cost > effort.dear_pass:
-        return _with_tree(plan, k, n_rows, cost, effort, relocates)
-
     # Rows that no search has seen judge between them, if there are enough to tell.
     judging = min(fitting, int(n_rows * effort.judged_share))
     drawn = max(judging, size) if judging >= 4 * size or effort.n_generations else size
-    plan = replace(plan, search="multi-start", sample_rows=drawn, n_searches=effort.searches[0])
+    search, cost = "multi-start", row_cost(n_features, k, blocks.dtype.itemsize)
+    affordable = max(effort.most_work, effort.sample_passes[0] * size * cost)
+    if _FEATURES_FOR_A_SPAN * drawn <= n_features and span_cost(drawn, n_features) <= affordable:
+        search, cost = "span", row_cost(drawn, k, blocks.dtype.itemsize)
+    elif k > effort.tree_clusters and size * cost > effort.dear_pass:
+        return _with_tree(plan, k, n_rows, cost, effort, relocates)
+    plan = replace(plan, search=search, sample_rows=drawn, n_searches=effort.searches[0])
     return _with_budget(plan, k, n_rows, cost, effort) if relocates else plan
 
 

@@ -16,7 +16,8 @@ from pkm_dask.solvers.fit import fit_dataset
 from pkm_dask.solvers.labelling import Scores
 from pkm_dask.solvers.model import Measures, Model
 from pkm_dask.solvers.plan import DataShape, make_plan
-from pkm_dask.solvers.solve import Candidate, Fit
+from pkm_dask.solvers.preparing import Candidate
+from pkm_dask.solvers.solve import Fit
 from pkm_dask.store.dataset import Dataset
 
 

@@ -6,6 +6,7 @@ STREAM = {"descent": "stream", "in_rounds": True, "n_batches": 4, "stream_turns"
 ROUTES = {
     "soft": ({}, "batched", "soft"),
     "multi-start": (SAMPLED | {"n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
+    "span": (SAMPLED | {"search": "span", "n_generations": 1, "search_budget": 1e6}, "batched", "step 2"),
     "tree": (SAMPLED | {"search": "tree", "tree_rounds": 3}, "batched", "step 2"),
     "merges": (SAMPLED | {"search": "tree", "merge_split": True}, "batched", "vertex"),
     "all rows": ({"descent": "working-set", "in_rounds": True}, "batched", "confirm"),

@@ -31,6 +31,8 @@ def plan_of(
         ("start", (2**13, 1024, 2), {}, "random", "sample"),
         ("descent", (2**15, 2, 3), {}, "lloyd", "working-set"),
         ("working_rows", (4 * 4096 * 5 - 1, 2, 5), {}, None, 4096 * 5),
+        ("search", (100, 400, 3), {}, "span", "multi-start"),
+        ("search", (500, 32_000, 3), {}, "span", "multi-start"),
         ("descent", (999, 2, 3), {"solver": "fmsagp"}, "active-set", "deferred"),
         ("descent", (1999, 99, 10), {"solver": "fmsagp"}, "active-set", "deferred"),
         ("descent", (8 * 2**15 - 1, 2, 3), {"solver": "fcm"}, "fuzzy", "sampled-fuzzy"),
@@ -49,7 +51,8 @@ def test_one_more_row_crosses_a_threshold(field, shape, settings, below, above):
 @pytest.mark.parametrize(
     ("field", "shape", "settings", "below", "above"),
     [
-        ("search", (10**6, 256, 128), {}, "multi-start", "tree"),
+        ("search", (10**6, 256, 32), {}, "multi-start", "tree"),
+        ("search", (10**6, 256, 128), {"effort": "best"}, "multi-start", "tree"),
         ("search", (10**6, 256, 32), {"effort": "fast"}, "multi-start", "tree"),
         ("most_probes", (10**6, 8, 255), {}, None, 16),
         ("list_length", (10**6, 8, 16), {}, 4, 8),
