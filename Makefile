@@ -18,7 +18,7 @@ endef
 .PHONY: demo test test-slow soak test-oldest test-newest lint
 .PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
 .PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-export bench-index bench-ingest
-.PHONY: public-data
+.PHONY: bench-thresholds public-data
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -64,7 +64,7 @@ bench-solvers: public-data .venv/installed
 	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg patches wide blobs
 	$(BIN)/python benchmarks/solvers.py "$(WORKLOADS)" "$(DATA)"
 
-bench-scale bench-memory bench-overhead bench-one-pass: bench-%: .venv/installed
+bench-scale bench-memory bench-thresholds bench-overhead bench-one-pass: bench-%: .venv/installed
 	$(BIN)/python benchmarks/$(subst -,_,$*).py
 
 bench-index: .venv/installed-bench

@@ -221,7 +221,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
 
 
 def _with_budget(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort) -> Plan:
-    """The searches share a limit, so that their time levels off before a tree takes over."""
+    """The searches share a limit, and the generations get fewer, on the way to a tree."""
     samples, a_pass = n_rows / plan.search_rows, plan.search_rows * cost
     passes = min(max(_SEARCH_IN_PASSES * samples, effort.sample_passes[0]), effort.sample_passes[1])
     count = min(max(samples / _SAMPLES_FOR_A_SEARCH // 2 * 2, effort.searches[0]), effort.searches[1])
@@ -229,7 +229,9 @@ def _with_budget(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort) -
     limit, least = max(limit, _ALL_SEARCHES_IN_PASSES * n_rows * cost), effort.sample_passes[0] / 2 * a_pass
     count = min(count, max(limit / least // 2 * 2, 2))
     budget = min(max(effort.least_work, passes * a_pass), max(limit / count, least))
-    return replace(plan, n_searches=int(count), search_budget=budget, n_generations=effort.n_generations)
+    nearness = min(k / effort.tree_clusters, a_pass / effort.dear_pass)
+    n_generations = round(effort.n_generations * min(1.5 * (1 - nearness), 1))
+    return replace(plan, n_searches=int(count), search_budget=budget, n_generations=max(n_generations, 0))
 
 
 def _with_tree(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort, relocates: bool) -> Plan:
