@@ -50,8 +50,7 @@ class Effort:
     split_steps: int
     """The steps of 2-means that find where to split a cluster."""
     stream_turns: int
-    batch_growth: float
-    """The batches that a stream takes in all, and the power of the rows by which those in a pass grow."""
+    """The batches that a stream takes in all."""
     always_merges: bool
     """Whether to merge and split on all the rows even if that has been done on a sample."""
     descends: bool
@@ -74,8 +73,7 @@ _DEFAULT = Effort(
     tree_rounds=12,
     list_sweeps=10,
     split_steps=4,
-    stream_turns=80,
-    batch_growth=0.4,
+    stream_turns=56,
     always_merges=False,
     descends=True,
 )
@@ -96,8 +94,7 @@ EFFORTS: dict[EffortName, Effort] = {
         tree_rounds=4,
         list_sweeps=2,
         split_steps=2,
-        stream_turns=32,
-        batch_growth=1,
+        stream_turns=28,
         always_merges=False,
         descends=False,
     ),

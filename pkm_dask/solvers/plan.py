@@ -42,7 +42,8 @@ _SMALL_BYTES = 2**29
 _LEAST_FLAT_FEATURES, _MOST_EXPLAINED = 128, 0.25
 # For each cluster: the rows below which a batch says too little, and those that a stream's tree grows from.
 _LEAST_STREAMED_ROWS, _STREAM_TREE_ROWS = 16, 16
-_LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES = 16, 256
+# The batches in a pass. They grow by a power of the rows for a cluster, so a batch grows too.
+_LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES, _BATCH_GROWTH = 12, 128, 0.4
 # A deferred iteration multiplies by a matrix of side K (D + 1), up to 32 MiB, in place of a pass.
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
@@ -156,8 +157,8 @@ def _may_stream(plan: Plan, settings: Settings, shape: DataShape) -> bool:
 def _with_stream(plan: Plan, k: int, shape: DataShape, effort: Effort) -> Plan:
     """With more rows for a cluster, the batches grow and the passes get fewer."""
     rows = max(shape.blocks.n_rows / k / _ROWS_FOR_MORE_BATCHES, 1)
-    n_batches = round(_LEAST_BATCHES * rows**effort.batch_growth)
-    probes = plan.most_probes and round(1.1 * (k / max(k**0.5, 48)) ** 0.5)
+    n_batches = round(_LEAST_BATCHES * rows**_BATCH_GROWTH)
+    probes = plan.most_probes and round(0.6 * k**0.25)
     plan = replace(
         plan, descent="stream", n_batches=n_batches, stream_turns=effort.stream_turns, trusts_sample=False,
         stream_probes=probes and max(probes, 3),

@@ -49,6 +49,14 @@ def test_merges_in_rounds_are_about_as_good_as_wards_one_by_one(n_features):
     assert error_of(points, weights, labels, FLAT) < 1.15 * error_of(points, weights, reference, FLAT)
 
 
+def test_merging_gives_up_only_on_an_error_that_it_cannot_reach():
+    rows = Groups(blobs(400, 2, 30, spread=4)[0], np.ones(400), FLAT)
+    labels = ward_labels(rows, 25, None, np.random.default_rng(0))
+    error = rows.error_when_joined(labels)
+    assert (ward_labels(rows, 25, None, np.random.default_rng(0), 1.1 * error) == labels).all()
+    assert ward_labels(rows, 25, None, np.random.default_rng(0), error / 2) is None
+
+
 @pytest.mark.parametrize("in_rounds", [False, True])
 def test_small_clusters_that_a_tree_lost_come_back(in_rounds):
     promised, options = [], OPTIONS | {"force": OPTIONS["force"] | {"in_rounds": in_rounds}}

@@ -68,7 +68,7 @@ class Memberships:
         chunks = [
             (first, min(first + self._width, n_clusters)) for first in range(0, n_clusters, self._width)
         ]
-        with tempfile.SpooledTemporaryFile(_PORTION_BYTES, dir=self._scratch) as file:
+        with tempfile.SpooledTemporaryFile(_PORTION_BYTES, dir=str(self._scratch)) as file:
             for first, last in chunks:
                 values = self._stored.read_region((*self._layout.regions[block], slice(first, last)))
                 file.write(values.reshape(-1, last - first)[kept].tobytes())

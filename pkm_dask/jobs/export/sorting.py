@@ -111,7 +111,8 @@ class _Sorter:
         pages = heapq.merge(
             *(zip(run.starts, itertools.repeat(at), itertools.count()) for at, run in enumerate(runs))
         )
-        held, nbytes = [], 0
+        held: list[pa.Table] = []
+        nbytes = 0
         with ExitStack() as stack:
             files = [pa.ipc.open_file(stack.enter_context(pa.OSFile(str(run.path)))) for run in runs]
             for (label, score, row), run, page in pages:

@@ -11,7 +11,6 @@ from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.kernels.assign.shortlist import Panels, shortlists
 from pkm_dask.solvers.kmeans.coarse import coarse_centers
 
-_LEAST_GROUP_SIZE = 48
 _GROUPING_STEPS = 6
 _N_TRIALS, _N_NEIGHBOURS, _RECALL = 256, 4, 0.99
 _LARGEST_USEFUL_SHARE = 0.5
@@ -29,10 +28,12 @@ class CenterIndex:
     """What to take off a squared distance to each centre."""
 
     @classmethod
-    def of(cls, centers: Array, most_probes: int | None, rng: np.random.Generator) -> "CenterIndex":
+    def of(
+        cls, centers: Array, most_probes: int | None, rng: np.random.Generator, least_group: int = 48
+    ) -> "CenterIndex":
         if most_probes is None:
             return cls(centers)
-        points, count = frozen(centers), round(len(centers) / max(len(centers) ** 0.5, _LEAST_GROUP_SIZE))
+        points, count = frozen(centers), round(len(centers) / max(len(centers) ** 0.5, least_group))
         with single_threaded_blas():
             coarse = coarse_centers(points, frozen(np.ones(len(points))), count, _GROUPING_STEPS, rng)
             # Neighbouring groups then lie in different lanes, where neither hides the other.

@@ -63,8 +63,10 @@ def rescue(problem: Problem, found: Partition, kept: Costliest) -> tuple[Groups,
     if np.maximum(np.sort(at_stake)[::-1] - prices, 0).sum() <= wanted:
         return None
     parts, parents = _taken_apart(found, kept, np.flatnonzero(at_stake[kept.labels] > prices[0]))
-    labels = ward_labels(parts, k, probes, rng)
-    gain = parts.error_when_joined(parents) - parts.error_when_joined(labels)
+    error = parts.error_when_joined(parents)
+    if (labels := ward_labels(parts, k, probes, rng, error - wanted)) is None:
+        return None
+    gain = error - parts.error_when_joined(labels)
     return (parts.joined(labels), max(found.objective - gain, 0.0)) if gain > wanted else None
 
 

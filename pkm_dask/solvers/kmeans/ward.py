@@ -57,10 +57,9 @@ class Groups:
         return float((self.masses * np.square(lengths_of(gaps))).sum() + shortfall)
 
 
-def _cheapest_merges(groups: Groups, partners: Array, count: int) -> Array:
+def _cheapest_merges(groups: Groups, partners: Array, costs: Array, count: int) -> Array:
     """Labels after so many merges. The lighter joins the heavier, so a light one links no two heavy ones."""
-    own, costs = np.arange(len(partners)), groups.merge_costs(partners)
-    ranks = np.argsort(np.argsort(groups.masses, kind="stable"))
+    own, ranks = np.arange(len(partners)), np.argsort(np.argsort(groups.masses, kind="stable"))
     edges = np.where(ranks < ranks[partners], [own, partners], [partners, own])
     lighter, heavier = edges[:, np.argsort(np.where(partners == own, np.inf, costs), kind="stable")]
     chosen = np.sort(np.unique(lighter, return_index=True)[1])[:count]
@@ -70,10 +69,18 @@ def _cheapest_merges(groups: Groups, partners: Array, count: int) -> Array:
     return np.unique(own, return_inverse=True)[1]
 
 
-def ward_labels(groups: Groups, count: int, most_probes: int | None, rng: np.random.Generator) -> Array:
-    """Merge down to `count` groups. Each round makes half of the merges that are left."""
-    labels = np.arange(len(groups.masses))
+def ward_labels(
+    groups: Groups, count: int, most_probes: int | None, rng: np.random.Generator, most_error: float = np.inf
+) -> Array | None:
+    """Merge down to `count` groups. Each round makes half of the merges that are left.
+
+    Returns None as soon as it is plain that their `error_when_joined` will exceed `most_error`.
+    """
+    parts, labels = groups, np.arange(len(groups.masses))
     while (excess := len(groups.masses) - count) > 0:
-        merges = _cheapest_merges(groups, groups.partners(most_probes, rng), -(-excess // 2))
+        costs = groups.merge_costs(partners := groups.partners(most_probes, rng))
+        if parts.error_when_joined(labels) + np.sort(costs)[:excess].sum() > most_error:
+            return None
+        merges = _cheapest_merges(groups, partners, costs, -(-excess // 2))
         groups, labels = groups.joined(merges), merges[labels]
     return labels

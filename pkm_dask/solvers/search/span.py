@@ -33,7 +33,7 @@ def coordinates_of(X: Array, geometry: Geometry) -> Array:
     width, triangle = max(4 * len(X), _LEAST_SLAB_ENTRIES // len(X)), np.zeros((len(X), len(X)))
     with single_threaded_blas():
         for first in range(0, X.shape[1], width):
-            triangle = np.linalg.qr(np.vstack([triangle, X[:, first : first + width].T]), "r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, X[:, first : first + width].T]), "r"))
     # Near zero they lose least to the rows' type. The sphere has an origin of its own.
     origin = np.median(triangle.T, axis=0) if geometry.centers_are_means else 0
     return np.ascontiguousarray(triangle.T - origin, X.dtype)

@@ -33,6 +33,8 @@ _REACH = 0.64
 # What each half of a split cluster keeps of its recent totals.
 _HALVES = np.array([1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 2])
 _BATCHES_TO_TELL = 16
+# Smaller than a round's groups of centres: a row that misses its nearest does little harm to an average.
+_LEAST_GROUP = 32
 
 
 def _closing_from(plan: Plan) -> int:
@@ -124,7 +126,8 @@ class Stream(Phase):
         if self.turn % _BATCHES_TO_SETTLE:
             return CenterIndex(anchors, self.groups, self.coarse, self.n_probes, handicaps)
         rng = np.random.default_rng([problem.settings.seed, Purpose.CENTER_INDEX, self.turn])
-        return replace(CenterIndex.of(anchors, problem.plan.stream_probes, rng), handicaps=handicaps)
+        index = CenterIndex.of(anchors, problem.plan.stream_probes, rng, _LEAST_GROUP)
+        return replace(index, handicaps=handicaps)
 
     def _axes(self, problem: Problem) -> Array:
         axes = problem.geometry.tangent(self.sided, self.centers).astype(np.float32, copy=False)
@@ -177,11 +180,11 @@ class Stream(Phase):
         return self._at(problem, means).but(recent=recent, sided=sided, born=born, seen=seen)
 
     def _closed(self, problem: Problem) -> Self:
-        """End on the last means. A centre that a whole pass gave no row splits a large cluster instead."""
+        """End on the last means. A centre that half a pass gave no row splits a large cluster instead."""
         assert self.closing is not None
         plan, closed = problem.plan, self._at(problem, self.closing)
         starved = np.flatnonzero(self.masses == 0)
-        if len(starved) and plan.relocate and plan.stream_turns - _closing_from(plan) == plan.n_batches:
+        if len(starved) and plan.relocate and 2 * (plan.stream_turns - _closing_from(plan)) >= plan.n_batches:
             gains = self.recent[:, SCATTER] * (self.masses >= np.median(self.masses[self.masses > 0]))
             donors = np.argsort(-gains, kind="stable")[: min(len(starved), np.count_nonzero(gains))]
             closed = closed._splitting(problem, closed._axes(problem), starved[: len(donors)], donors)
