@@ -146,7 +146,8 @@ def test_only_an_earlier_export_is_replaced_and_only_by_a_whole_one(fitted, run)
     assert [path.name for path in sorted(Path().glob("out*"))] == ["out", "out.zarr"]
     (next(Path("out").glob("label=*")) / "notes.txt").write_text("mine")
     assert "notes.txt" in run(*GROUPED, "-o", "out", status=2)
-    assert "not a pkm-dask export" in run(*GROUPED, "-o", "in.parquet", status=2)
+    assert "not a pkm-dask export" in run(*GROUPED, "-o", "short.parquet", status=2)
+    assert "change the input" in run(*GROUPED, "-o", "in.parquet", status=2)
     assert "change the input" in run(*GROUPED, "-o", "out.zarr/inside", status=2)
 
 

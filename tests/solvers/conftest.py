@@ -9,4 +9,4 @@ from pkm_dask.solvers.effort import EFFORTS
 def trees(monkeypatch):
     """Many clusters start from a tree, however small the data."""
     for name, effort in EFFORTS.items():
-        monkeypatch.setitem(EFFORTS, name, replace(effort, dear_pass=0))
+        monkeypatch.setitem(EFFORTS, name, replace(effort, dear_pass=1))

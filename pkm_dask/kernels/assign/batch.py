@@ -86,7 +86,7 @@ def _add_rows(
 ) -> None:  # fmt: skip
     """Give each listed row to the best centre on its list, and add it to that cluster's sums.
 
-    X (n, D), rows (m,), weights (n,), lists (m, 4). Writes distances (4,) and the sums, as in `BatchSums`.
+    X (n, D), rows (m,), weights (n,), lists (m, 4). Writes distances (4,) and sums (those of `BatchSums`).
     """
     (residuals, sided, totals), (anchors, axes, handicaps, scales) = sums, targets
     for place in range(len(rows)):
@@ -126,7 +126,7 @@ def add_batch(X: Array, rows: Array, weights: Array, lists: Array, targets: Targ
 def _move(points: Array, anchors: Array, pulls: Array, sums: Array, gains: Array, out: Array) -> None:
     """Move each point by its share of the way to its anchor, and by a multiple of its sum.
 
-    points, anchors and sums (K, D), pulls and gains (K,). Writes out (K, D).
+    points (K, D), anchors (K, D), pulls (K,), sums (K, D), gains (K,). Writes out (K, D).
     """
     for j in range(len(points)):
         for f in range(points.shape[1]):
@@ -136,7 +136,7 @@ def _move(points: Array, anchors: Array, pulls: Array, sums: Array, gains: Array
 def moved_towards(points: Array, anchors: Array, pulls: Array, sums: Array, gains: Array) -> Array:
     """Move each point by its share of the way to its anchor, and by a multiple of its sum.
 
-    points, anchors and sums (K, D), pulls and gains (K,). Writes nothing.
+    points (K, D), anchors (K, D), pulls (K,), sums (K, D), gains (K,). Writes nothing.
     """
     out = np.empty(points.shape)
     _move(points, anchors, pulls, sums, gains, out)

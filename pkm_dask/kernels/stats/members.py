@@ -74,7 +74,7 @@ def _raise_ratios(
 ) -> None:  # fmt: skip
     """Raise each cluster's worst ratio to the square of its largest overlap within a tile of pairs.
 
-    means (K, D), clusters, spreads and floors (n,), products (rows, columns). Writes worst (n,).
+    means (K, D), clusters (n,), spreads (n,), floors (n,), products (rows, columns). Writes worst (n,).
 
     A squared distance is at least two floors plus `unit` products. Few pairs can win at that, and only
     they are measured.

@@ -139,7 +139,8 @@ def _batch(
 
 def _choose_sheet(workbook: Any, file: Location, options: ReadOptions) -> _Sheet:
     def load(name: str) -> _Sheet:
-        return _Sheet(workbook.get_sheet_by_name(name), max(0, options.skip_rows or 0))
+        cells = workbook.get_sheet_by_name(name, load_merged_cells=False)
+        return _Sheet(cells, max(0, options.skip_rows or 0))
 
     if (wanted := options.sheet) is not None:
         return load(choose(wanted, workbook.sheet_names, "--sheet", file, "sheet"))
