@@ -111,6 +111,8 @@ def _dry_run_lines(told: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Each worker", f"up to {sizes['worker']} of {sizes['limit']}, with {tasks}"
     else:
         yield "Memory", f"up to {sizes['driver']} of {sizes['limit']}, in one process with {tasks}"
+    if told["shortage"]:
+        yield "", "These count a first run's compiler, and data that could go to disk."
     risk = f"perhaps. {told['shortage']}" if told["shortage"] else "yes"
     yield "Fits", risk if told["fits"] else "no"
 

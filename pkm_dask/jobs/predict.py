@@ -15,7 +15,7 @@ from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.columns import Wanted
-from pkm_dask.readers.files import input_files
+from pkm_dask.readers.files import input_files, warn_if_among_input
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.selection import as_model_expects
 from pkm_dask.settings import Settings
@@ -82,6 +82,7 @@ def run_predict(
         summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes)
         if as_table:
             write_tables(row_tables(staged), target)
+            warn_if_among_input(target, source, read, listener)
         else:
             session.workspace.publish()
     return summary

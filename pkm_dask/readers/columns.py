@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.store.location import Location
 
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid)|index|row|key)|.*[a-z]I[dD]|#")
+_EMBEDDING_LENGTH = 32
 
 
 def listing(items: Iterable[str], most: int = 12) -> str:
@@ -73,6 +75,20 @@ def marked_values(options: ReadOptions) -> tuple[float, ...]:
     return tuple(values)
 
 
+def vector_name(features: Sequence[str]) -> str | None:
+    """The column, if the features are the entries of one column of vectors."""
+    name = features[0].rpartition("[")[0]
+    return name if name and all(each == f"{name}[{at}]" for at, each in enumerate(features)) else None
+
+
+def beside_vectors(features: Sequence[str]) -> tuple[str, list[str]] | None:
+    """A column of long vectors, and the few plain columns that are clustered with it, if it is so."""
+    lengths = Counter(name.rpartition("[")[0] for name in features if name.endswith("]"))
+    plain = [name for name in features if not name.endswith("]")]
+    name, length = max(lengths.items(), key=lambda each: each[1], default=("", 0))
+    return (name, plain) if plain and length >= max(_EMBEDDING_LENGTH, 2 * len(plain)) else None
+
+
 def match_features(wanted: Sequence[str], names: Sequence[str], file: Location | str) -> list[str]:
     """The input's names for the features of a model, in the model's order."""
     present = set(names)
@@ -80,7 +96,7 @@ def match_features(wanted: Sequence[str], names: Sequence[str], file: Location |
     if absent := [name for name, match in zip(wanted, found, strict=True) if match is None]:
         raise InputError(
             f"{file} lacks {listing(map(repr, absent))}, which the model was fitted on. "
-            f"It has {listing(names)}."
+            f"It has {listing(names)}. Rename any column that holds these under another name."
         )
     return [name for name in found if name is not None]
 
@@ -121,6 +137,8 @@ class Wanted:
                 f"{source} has {count} features, but {self.owner} is expecting {len(self.names)} features as "
                 "input. Leave out the columns that are not features."
             )
+        if not names and vector_name(self.names):
+            return list(range(count))
         if self.are_firm and are_positions(names) and not are_positions(self.names):
             fault = f"does not have valid feature names, but {self.owner} was fitted with feature names"
         elif names and (self.are_known or not are_positions(names)):

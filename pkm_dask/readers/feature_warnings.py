@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pkm_dask.core.sparse_rows import dense
-from pkm_dask.readers.columns import ID_NAME, listing
+from pkm_dask.readers.columns import ID_NAME, beside_vectors, listing
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import Outcome
 
@@ -115,6 +115,12 @@ def warn_of_features(outcome: Outcome, options: ReadOptions, codes: frozenset[st
             kind = "a label"
         if kind := kind or ("a code" if name in codes else None):
             by_kind[kind].append(name)
+    told = meant.union(*by_kind.values())
+    if (mixed := beside_vectors(names)) and (unmeant := [name for name in mixed[1] if name not in told]):
+        outcome.notes.warn(
+            f"The vectors of {mixed[0]} are clustered together with {listing(unmeant, 5)}, which may "
+            f"outweigh them. To cluster the vectors alone, give --columns {shlex.quote(mixed[0])}."
+        )
     for kind, (first, *more) in by_kind.items():
         flag = "--label" if kind == "a label" else "--id"
         outcome.notes.warn(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pkm_dask.errors import InputError, PKMError
+from pkm_dask.events import Listener, Notice
 from pkm_dask.readers import sniffing
 from pkm_dask.readers.columns import counted
 from pkm_dask.readers.faults import explained
@@ -117,6 +118,20 @@ def list_input(source: str, options: ReadOptions = _NO_OPTIONS) -> Listing:
 
 def input_files(source: str, options: ReadOptions = _NO_OPTIONS) -> list[Location]:
     return list_input(source, options).files
+
+
+def warn_if_among_input(output: Location, source: str, options: ReadOptions, listener: Listener) -> None:
+    """For a file that has just been written. An input that has gone since is no matter."""
+    with suppress(InputError):
+        folder = Location.of(source)
+        if folder.is_web or folder.is_local != output.is_local:
+            return
+        folder = _fixed_start(folder) if glob.has_magic(source) else folder
+        target = workspace.resolved(output)
+        is_within = target.url.startswith(f"{workspace.resolved(folder).url}/")
+        if is_within and target in map(workspace.resolved, input_files(source, options)):
+            text = f"{output} lies among the files of the input, and will be read as one of them. Move it."
+            listener(Notice(text, warning=True))
 
 
 def _data_among(

@@ -1,6 +1,7 @@
 """Read many files at once: each task writes a part, and the parts are then joined in file order."""
 
 import itertools
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -38,6 +39,12 @@ def map_files(name: str, function: Callable[[Location], T], files: Sequence[Loca
     return list(itertools.chain.from_iterable(found))
 
 
+def _release_arrow_memory() -> None:
+    """Its pool would keep a hundred MiB through the fit. Only the thread that took them can return them."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+
+
 def _write_part(
     write_file: WriteFile,
     files: Sequence[Location],
@@ -51,7 +58,9 @@ def _write_part(
     features = RowAppender(target, start, place) if target else None
     writer = RowWriter(place, None if target else "float64", features, hashes_ids=hashes_ids)
     reports = [write_file(file, writer) for file in files]
-    return writer.close(), reports, features.edges if features else []
+    written = writer.close()
+    _release_arrow_memory()
+    return written, reports, features.edges if features else []
 
 
 def write_parts(

@@ -63,12 +63,12 @@ def test_clusters_are_ranked_and_read_alike_in_both_layouts(fitted, run, monkeyp
     assert run(*GROUPED, "--vectors", "--with", "Label,rank", "--source", "-o", "out")["n_samples"] == 300
     assert Path("out/label=-1" if most_folders == K else "out/labels-4-4.parquet").exists()
     found = pd.read_parquet("out")
-    theirs = ["id", "source_file", "Label_input", "rank_input", "vector"]
+    theirs = ["id", "source_file", "Label_input", "rank_input", "v"]
     assert list(found) == [*theirs, "distance", "margin", "rank", "label"]
     pd.testing.assert_frame_equal(found[list(expected)], expected.reset_index(drop=True), check_dtype=False)
-    np.testing.assert_array_equal(np.stack(found.vector), X[expected.index])
+    np.testing.assert_array_equal(np.stack(found.v), X[expected.index])
     assert (found.label.dtype, found.Label_input.tolist()) == ("int64[pyarrow]", expected.id.tolist())
-    assert pq.read_table("out").schema.field("vector").type == pa.list_(pa.float32(), K)
+    assert pq.read_table("out").schema.field("v").type == pa.list_(pa.float32(), K)
     for label, rows in expected.groupby("label"):
         assert pd.read_parquet("out", filters=[("label", "=", label)]).id.tolist() == rows.id.tolist()
         read = query(f"select id, typeof(label) from OUT where label = {label}").fetchall()
@@ -85,7 +85,7 @@ def test_the_nearest_rows(fitted, run):
     assert run(*GROUPED, "--nearest", 20, "-o", "out")["n_samples"] == len(expected)
     assert pd.read_parquet("out").id.tolist() == expected.id.tolist()
     run("export", "out.zarr", "--nearest", 20, "--vectors", "-o", "out.parquet")
-    np.testing.assert_array_equal(np.stack(pd.read_parquet("out.parquet").vector), X[sorted(expected.index)])
+    np.testing.assert_array_equal(np.stack(pd.read_parquet("out.parquet").v), X[sorted(expected.index)])
     run("export", "out.zarr", "--nearest", 1, "-o", "out.csv")
     assert pd.read_csv("out.csv").id.tolist() == expected[expected["rank"] == 0].sort_index().id.tolist()
 
@@ -154,9 +154,43 @@ def test_only_an_earlier_export_is_replaced_and_only_by_a_whole_one(fitted, run)
 def test_an_export_neither_joins_nor_replaces_the_input(fitted, run):
     fitted()
     run(*GROUPED, "--vectors", "--nearest", 9, "-o", "out")
-    run("fit", "out", "--columns", "vector", "-k", 2, "--effort", "fast", "-o", "out.zarr")
+    run("fit", "out", "--columns", "v", "-k", 2, "--effort", "fast", "-o", "out.zarr")
     for target in ("out", "out/clusters"):
         assert "change the input" in run(*GROUPED, "-o", target, status=2)
+
+
+def test_the_model_labels_its_exported_vectors(fitted, run):
+    fitted()
+    run(*GROUPED, "--vectors", "--nearest", 9, "-o", "out")
+    run("predict", "out.zarr", "out", "--id", "id", "-o", "again.parquet")
+    again, before = pd.read_parquet("again.parquet"), pd.read_parquet("out")
+    assert dict(zip(again.id, again.label, strict=True)) == dict(zip(before.id, before.label, strict=True))
+
+
+@pytest.mark.parametrize("source", ["parts", "parts/*.parquet"])
+def test_a_table_that_lands_among_the_input_is_warned_of(run, source):
+    Path("parts").mkdir()
+    pd.DataFrame(np.eye(3), columns=list("abc")).to_parquet("parts/0.parquet")
+    run("fit", source, "-k", 2, "-o", "out.zarr")
+    for command in (("export", "out.zarr"), ("predict", "out.zarr", source)):
+        for name, is_among in {
+            "parts.parquet": False,
+            "parts/_hidden.parquet": False,
+            "parts/1.parquet": True,
+        }.items():
+            run(*command, "-o", name)
+            assert ("among the files of the input" in run.messages) == is_among
+            Path(name).unlink()
+
+
+@pytest.mark.parametrize(("length", "flags", "warns"), [
+    (32, (), True), (31, (), False), (32, ("--columns", "v"), False), (32, ("--columns", "v,n_words"), False),
+])  # fmt: skip
+def test_a_number_beside_an_embedding_is_warned_of(run, length, flags, warns):
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"v": list(rng.normal(size=(9, length))), "n_words": rng.random(9)}).to_parquet("in.parquet")
+    run("ingest", "in.parquet", *flags, "-o", "in.zarr")
+    assert ("together with n_words" in run.messages) == warns
 
 
 def test_a_footer_that_outgrows_memory_is_refused(fitted, run, monkeypatch):
@@ -171,7 +205,7 @@ def test_the_nearest_centres_go_with_their_rows(fitted, run):
     run("predict", "out.zarr", "in.parquet", "--id", "id", "--missing", "drop", "--top", 2, "-o", "top.zarr")
     run("export", "top.zarr", "--by-cluster", "--vectors", "-o", "out")
     found = pd.read_parquet("out").query("label >= 0")
-    vectors = np.stack(found.vector)
+    vectors = np.stack(found.v)
     distances = cdist(normalize(vectors), xr.open_zarr("out.zarr").centers)
     np.testing.assert_allclose(found[["distance", "distance_2"]], np.sort(distances)[:, :2], atol=1e-6)
     np.testing.assert_allclose(found.distance_2, distances[range(298), found.label_2], atol=1e-6)

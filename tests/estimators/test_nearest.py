@@ -92,3 +92,14 @@ def test_bad_counts_and_values_are_refused():
         X[7, 1] = value
         with pytest.raises(InputError, match=f"Row 7 .*{text}"):
             model.nearest_centers(X, np.int64(2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_of_one_vector_column_takes_its_vectors_in_any_form():
+    X = np.random.default_rng(0).normal(size=(40, 32))
+    frame = pd.DataFrame({"embedding": list(X)})
+    model = PKMeans(3, random_state=0).fit(frame)
+    for queries in (frame, frame.embedding, X):
+        assert_nearest(model, queries, 2, X)
+    with pytest.warns(UserWarning, match="together with 'n_words'"):
+        PKMeans(3, random_state=0).fit(frame.assign(n_words=range(40)))

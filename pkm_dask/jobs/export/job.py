@@ -26,6 +26,8 @@ from pkm_dask.jobs.export.rows import BlockColumns, row_tables, source_files
 from pkm_dask.jobs.export.selection import Selection
 from pkm_dask.readers.catalog import FORMATS
 from pkm_dask.readers.columns import distinct_names
+from pkm_dask.readers.files import warn_if_among_input
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import WiderTypeError
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.description import read_source
@@ -125,13 +127,16 @@ def run_export(
         from pkm_dask.jobs.export.raster import write_raster
 
         write_raster(result, target, listener)
-        n_rows = result.layout.spans[-1][1]
+        counts = {"n_samples": result.layout.spans[-1][1]}
     else:
         _check_output(result, target, options)
         if options.centers:
             write_tables([table := _centers(result)], target)
-            return {"output": str(target), "n_clusters": len(table)}
-        n_rows = _write_rows(result, target, options)
+            counts = {"n_clusters": len(table)}
+        else:
+            counts = {"n_samples": _write_rows(result, target, options)}
+    if source := read_source(result.attributes, result.location):
+        warn_if_among_input(target, source.input, ReadOptions.stored_in(source.read_options), listener)
     if options.memberships and result.attributes.get("converged", True) and not Model.load(result).is_soft:
         listener(Notice("PKM's memberships are 0 or 1. For fuzzy ones, fit with --solver fcm."))
-    return {"output": str(target), "n_samples": n_rows}
+    return {"output": str(target), **counts}

@@ -11,6 +11,7 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.jobs.export.rows import BlockColumns, as_lists, side_by_side
+from pkm_dask.readers.columns import vector_name
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
 from pkm_dask.solvers.model import Model, unrepresented
@@ -19,7 +20,6 @@ from pkm_dask.store.header import kind_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
-_VECTOR = "vector"
 _MAPPED_CELLS = 1 << 22
 
 
@@ -69,6 +69,8 @@ class InputColumns:
             {} if is_store else source.read_options if source else attributes["read_options"]
         )
         self._result, self._model, self._names = result, Model.load(result), result.feature_names
+        # Under their own name, the model can label the exported vectors.
+        self._vector = vector_name(self._names) or "vector"
         options = replace(options, features=self._names) if attributes["has_feature_names"] else options
         try:
             self.reader = Rereader(self._source, options, wanted.columns)
@@ -115,8 +117,8 @@ class InputColumns:
                             "Leave it out, and look the rows up in the input by their ids or row numbers."
                         )
                     dtype = dtype or rows.dtype
-                    vectors = pa.table({_VECTOR: as_lists(rows.astype(dtype, copy=False))})
-                    table = side_by_side([side_by_side([table], "input", [_VECTOR]), vectors], "")
+                    vectors = pa.table({self._vector: as_lists(rows.astype(dtype, copy=False))})
+                    table = side_by_side([side_by_side([table], "input", [self._vector]), vectors], "")
                 yield table
 
     def _features(self, some: Reread) -> Matrix:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.readers.columns import listing
+from pkm_dask.readers.columns import beside_vectors, listing
 from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.python_input import PythonInput, PythonRows, is_dask_frame
 from pkm_dask.readers.outcome import compute_type
@@ -134,6 +134,9 @@ def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
         tuple(name for field in fields.values() for name in field.names),
         type_of(fields.values()),
     )
+    if not wanted and (mixed := beside_vectors(features)):
+        text = f"The vectors of {mixed[0]!r} are clustered together with {listing(map(repr, mixed[1]), 5)}"
+        listener(Notice(f"{text}, which may outweigh them. Drop what is no feature.", warning=True))
     positions = in_order = list(range(len(features)))
     if wanted:
         positions = wanted.positions_in(features, "X", listener, is_firm=is_firm)

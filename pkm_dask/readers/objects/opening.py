@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers.objects.arrays import Request, open_array
@@ -22,6 +24,8 @@ def open_object(X: Any, request: Request, missing: str, listener: Listener) -> P
         )
     if is_a(X, "polars", "LazyFrame"):
         raise InputError("X is a Polars LazyFrame. Collect it, or open its files with Dask.")
+    if is_a(X, "pandas", "Series") and len(X) and np.ndim(X.iloc[0]):
+        X = X.to_frame()
     if is_xarray(X):
         # Its coordinates may lie in the store too.
         X = read_only(X)
