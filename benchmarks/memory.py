@@ -3,7 +3,7 @@
     python benchmarks/memory.py [--only many wide] [--scale 1] [--memory-limit 2GiB] [--folder DIR]
 
 The rows are Gaussian round 1,000 topics. `--scale` multiplies both the rows and the clusters. At full size a
-fit takes a quarter of an hour, 5 GiB of memory and 8 GiB of disk.
+fit takes up to half an hour, 5 GiB of memory and 8 GiB of disk.
 """
 
 import argparse
