@@ -48,6 +48,7 @@ THRESHOLDS = (
     Threshold("search", (100_000, 256, 32), CLUSTERS, "fast"),
     Threshold("search", (60_000, 128, 128), CLUSTERS, "best"),
     Threshold("search", (200_000, 16, 205), CLUSTERS),
+    Threshold("search", (4000, 1024, 80), CLUSTERS),
     Threshold("search", (500, 32_000, 3), ROWS),
     Threshold("search", (400, 1599, 20), FEATURES),
     Threshold("merge_split", (2 * 128 * 1000 - 1, 64, 1000), ROWS),
