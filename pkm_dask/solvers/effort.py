@@ -33,8 +33,10 @@ class Effort:
     """The budget of each search, likewise."""
     least_work: float
     """For each search, in the units of `row_cost`."""
-    most_work: tuple[float, float]
-    """For all the searches, unless the data is large: on a sample, and where they see all the rows."""
+    most_work: float
+    """For all the searches of a sample, unless the data is large."""
+    most_work_on_all_rows: float
+    """The same, where the searches see all the rows."""
     judged_share: float
     """Of all the rows, those that judge between the searches."""
     n_generations: int
@@ -65,7 +67,8 @@ _DEFAULT = Effort(
     searches=(4, 64),
     sample_passes=(60, 160),
     least_work=2.5e8,
-    most_work=(1e9, 1.5e9),
+    most_work=1e9,
+    most_work_on_all_rows=1.5e9,
     judged_share=1 / 16,
     n_generations=0,
     tree_clusters=32,
@@ -86,7 +89,8 @@ EFFORTS: dict[EffortName, Effort] = {
         searches=(2, 2),
         sample_passes=(8, 8),
         least_work=1e7,
-        most_work=(1e8, 1e8),
+        most_work=1e8,
+        most_work_on_all_rows=1e8,
         judged_share=0,
         n_generations=0,
         tree_clusters=32,
@@ -107,7 +111,8 @@ EFFORTS: dict[EffortName, Effort] = {
         searches=(8, 64),
         judged_share=1,
         n_generations=7,
-        most_work=(2e10, 2e10),
+        most_work=2e10,
+        most_work_on_all_rows=2e10,
         tree_clusters=128,
         dear_pass=2e7,
         tree_rows=(48, 512),

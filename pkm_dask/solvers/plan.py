@@ -212,7 +212,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
     judging = min(fitting, int(n_rows * effort.judged_share))
     drawn = max(judging, size) if judging >= 4 * size or effort.n_generations else size
     search, cost = "multi-start", row_cost(n_features, k, blocks.dtype.itemsize)
-    affordable = max(effort.most_work[0], effort.sample_passes[0] * size * cost)
+    affordable = max(effort.most_work, effort.sample_passes[0] * size * cost)
     if _FEATURES_FOR_A_SPAN * drawn <= n_features and span_cost(drawn, n_features) <= affordable:
         search, cost = "span", row_cost(drawn, k, blocks.dtype.itemsize)
     elif k > effort.tree_clusters and size * cost > effort.dear_pass:
@@ -226,7 +226,7 @@ def _with_budget(plan: Plan, k: int, n_rows: int, cost: float, effort: Effort) -
     samples, a_pass = n_rows / plan.search_rows, plan.search_rows * cost
     passes = min(max(_SEARCH_IN_PASSES * samples, effort.sample_passes[0]), effort.sample_passes[1])
     count = min(max(samples / _SAMPLES_FOR_A_SEARCH // 2 * 2, effort.searches[0]), effort.searches[1])
-    most_work = effort.most_work[plan.search_rows == n_rows]
+    most_work = effort.most_work_on_all_rows if plan.search_rows == n_rows else effort.most_work
     limit = most_work * max(effort.tree_clusters / k, 1) ** 0.5 / (1 + 2 * effort.n_generations)
     limit, least = max(limit, _ALL_SEARCHES_IN_PASSES * n_rows * cost), effort.sample_passes[0] / 2 * a_pass
     count = min(count, max(limit / least // 2 * 2, 2))
