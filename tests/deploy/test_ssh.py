@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import dask
 import fsspec
 import numpy as np
+import psutil
 import pytest
 import zarr
 
@@ -79,6 +80,13 @@ def test_a_fit_over_ssh_is_encrypted_and_puts_no_secret_on_a_command_line(sshd, 
     wait_until(lambda: not sshd.process.children(recursive=True))
 
 
+def has_ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def test_the_workers_end_with_a_killed_driver(sshd, tmp_path):
     Project(tmp_path)
     endless = ["--solver", "agp", "--step-size", "1e-9", "--max-iter", 10**9]
@@ -88,7 +96,7 @@ def test_the_workers_end_with_a_killed_driver(sshd, tmp_path):
         assert any(line.startswith("Live page") for line in driver.stderr)
         remote = sshd.process.children(recursive=True)
     assert len(remote) >= 3
-    wait_until(lambda: not any(process.is_running() and process.status() != "zombie" for process in remote))
+    wait_until(lambda: all(map(has_ended, remote)))
 
 
 def test_a_host_that_cannot_be_used_is_named_with_the_fix(sshd, tmp_path):
