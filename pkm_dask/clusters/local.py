@@ -42,9 +42,6 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
         "distributed.worker.profile.interval": "100ms",
         # At fifty health checks a second, the scheduler takes a twentieth of a core from the workers.
         "distributed.admin.tick.interval": "250ms",
-        # Dask has malloc return every page at once, and fetching them again for each block is slow.
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
     }
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:

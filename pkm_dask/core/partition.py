@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pkm_dask.caching import computed_once
+from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.geometry import FLAT, Geometry
 from pkm_dask.core.summary import Additive
@@ -70,6 +70,8 @@ class Partition:
         """J: the error about the means."""
         scatter = max(self.error - float(np.einsum("jf,jf->", self._shifts, self.residuals)), 0.0)
         return scatter + float(self.geometry.shortfall(self.sizes[:, 0], self.centroids).sum())
+
+    __getstate__ = fields_only
 
     def reordered(self, order: Array) -> "Partition":
         return replace(

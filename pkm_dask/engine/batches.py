@@ -1,7 +1,7 @@
 """The rows in batches, each of which is spread evenly over all the blocks, however the input is sorted."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,12 +12,14 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.engine import runs
 from pkm_dask.engine.blocks import Block, SpilledSource, SpillSlot, as_subset
-from pkm_dask.engine.executor import S, T, Task, groups_of
+from pkm_dask.engine.executor import Handle, S, T, Task, groups_of
 from pkm_dask.engine.runs import BlockFunction
-from pkm_dask.engine.sweep import Meter, Sweeper
+from pkm_dask.engine.sweep import Meter, Reserved, Sweeper
 
 Piece = tuple[Block, Array]
 """A block, and which of its rows belong to the batch."""
+# Two batches, and as much again for the leader.
+_BATCHES_OF_ROOM = 4
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -70,55 +72,90 @@ def _of_block(block: Block, *, function: Callable[[Iterable[Piece]], S], piece: 
     return function([piece(block)])
 
 
+def _read(sources: Sequence[SpilledSource]) -> list[Block]:
+    return [source.make() for source in sources]
+
+
+@dataclass(frozen=True)
+class Dealt:
+    """All that `Batches` are but their sweeper. A task can take it along."""
+
+    deal: Deal
+    copy: Reserved | None = None
+    is_copied: bool = False
+    is_mapped: bool = False
+    """Whether the rows are copied after their map. Standardizing is fitted by the sweep that copies them."""
+    reads_ahead: bool = False
+    """Whether the workers have room for the next batch beside the one in hand."""
+
+
 class Batches:
     """Rows that the workers hold are picked out where they lie. Others are copied, sorted by batch."""
 
-    def __init__(self, sweeper: Sweeper, deal: Deal) -> None:
-        self._sweeper, self.deal, self._map = sweeper, deal, sweeper.cache.feature_map
-        self._copy = None if sweeper.cache.held else sweeper.reserve(("rows", "weights"))
-        self._is_copied = False
+    def __init__(self, sweeper: Sweeper, dealt: Dealt) -> None:
+        self._sweeper, self._dealt = sweeper, dealt
         self._groups: tuple[object, list[list[Any]]] | None = None
+        self._ahead: dict[int, list[Handle[list[Block]]]] = {}
+
+    @classmethod
+    def of(cls, sweeper: Sweeper, deal: Deal) -> "Batches":
+        reserved = None if sweeper.cache.held else sweeper.reserve(("rows", "weights"))
+        has_room = _BATCHES_OF_ROOM * sweeper.blocks.nbytes / deal.n_batches <= sweeper.spare
+        return cls(sweeper, Dealt(deal, reserved, False, bool(sweeper.cache.feature_map), has_room))
 
     @property
     def rereads(self) -> bool:
         """Whether, for lack of room, every batch has to read all the rows."""
-        return not (self._copy or self._sweeper.cache.held)
+        return not (self._dealt.copy or self._sweeper.cache.held)
 
     def copying(self, function: BlockFunction[T]) -> BlockFunction[T]:
         """For the first sweep, which then also makes the copy if one is needed."""
-        self._is_copied = True
-        return (
-            partial(_copying, function=function, deal=self.deal, first=self._copy.first)
-            if self._copy
-            else function
-        )
+        dealt = self._dealt = replace(self._dealt, is_copied=True)
+        if not dealt.copy:
+            return function
+        return partial(_copying, function=function, deal=dealt.deal, first=dealt.copy.first)
+
+    def prepared(self) -> Dealt:
+        """Make the copy, if it is needed and no sweep has."""
+        if self._dealt.copy and not (self._dealt.is_copied or self._sweeper.cache.held):
+            self._aside().collect("deal", self.copying(_nothing))
+        return self._dealt
 
     def summarize(self, name: str, function: Callable[[Iterable[Piece]], S], batch: int) -> S:
         """The function's results must add up to the same in any order, and however the pieces are shared."""
         sweeper, cache, executor = self._sweeper, self._sweeper.cache, self._sweeper.executor
+        dealt, following = self.prepared(), None
         sweeper.meter.passes += batch == 0
-        piece = partial(_piece_of, choose=partial(self.deal.rows_of, batch=batch), mapping=cache.mapping)
+        piece = partial(_piece_of, choose=partial(dealt.deal.rows_of, batch=batch), mapping=cache.mapping)
         if cache.held:
             if not self._groups or self._groups[0] is not cache.held:
                 self._groups = cache.held, executor.by_thread(cache.held)
             shares = self._groups[1]
-        elif self._copy:
-            if not self._is_copied:
-                self._aside().collect("deal", self.copying(_nothing))
+        elif dealt.copy:
             sweeper.meter.reads += batch == 0
-            # Standardizing is fitted by the very sweep that makes the copy.
-            piece = partial(_piece_of, choose=_all_rows, mapping=cache.mapping if not self._map else None)
-            places = range(batch, len(sweeper.blocks) * self.deal.n_batches, self.deal.n_batches)
-            sources = [SpilledSource(at, [self._copy.first.at(at)]) for at in places]
-            shares = [[run] for run in groups_of(-(-len(sources) // executor.n_threads()), sources)]
+            piece = partial(_piece_of, choose=_all_rows, mapping=None if dealt.is_mapped else cache.mapping)
+            shares = [[run] for run in self._ahead.pop(batch, None) or self._sources(batch)]
+            following = (
+                (batch + 1) % dealt.deal.n_used if dealt.reads_ahead and executor.reads_ahead else None
+            )
         else:
             whole = self._aside()
             whole.cache = replace(cache, is_mapped=True)
             return whole.summarize(name, partial(_of_block, function=function, piece=piece))
         inputs = {"function": executor.share(function), "piece": executor.share(piece)}
-        return executor.merge(
-            name, executor.map(name, [Task(_of_runs, {**inputs, "all_runs": some}) for some in shares])
-        )
+        sums = executor.map(name, [Task(_of_runs, {**inputs, "all_runs": some}) for some in shares])
+        if following is not None:
+            reads = [Task(partial(_read, some)) for some in self._sources(following)]
+            self._ahead = {following: executor.map("read", reads)}
+        return executor.merge(name, sums)
+
+    def _sources(self, batch: int) -> list[list[SpilledSource]]:
+        """A share of the batch's copy for each thread."""
+        dealt, sweeper = self._dealt, self._sweeper
+        assert dealt.copy is not None
+        places = range(batch, len(sweeper.blocks) * dealt.deal.n_batches, dealt.deal.n_batches)
+        sources = [SpilledSource(at, [dealt.copy.first.at(at)]) for at in places]
+        return groups_of(-(-len(sources) // sweeper.executor.n_threads()), sources)
 
     def _aside(self) -> Sweeper:
         """For one sweep that counts as a read but not as a pass, since it depends on the memory."""

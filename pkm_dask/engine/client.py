@@ -6,21 +6,22 @@ import time
 import uuid
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Generic, cast
+from typing import Any, Generic
 
-from dask.sizeof import sizeof
-from distributed import Client, KilledWorker, get_worker
+from distributed import Client, Future, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 from pkm_dask.engine.activity import Activity, activity_behind, activity_of
+from pkm_dask.engine.allocator import keep_freed_memory
 from pkm_dask.engine.executor import (
     Executor,
     Handle,
+    Leading,
     S,
     T,
     Task,
@@ -30,7 +31,9 @@ from pkm_dask.engine.executor import (
     call_with,
     groups_of,
 )
+from pkm_dask.engine.leader import Wrap, lead
 from pkm_dask.engine.memory import Capacity, bytes_within, in_turn, machine_memory
+from pkm_dask.engine.peers import Seat, listen
 from pkm_dask.engine.requirements import Check, Requirement, after_checks
 from pkm_dask.engine.span import RunSpan
 from pkm_dask.engine.stalls import Stillness, Workers, count_unplaceable, memory_stall, placement_stall
@@ -41,8 +44,10 @@ from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
 _POLL_SECONDS, _ANSWER_SECONDS = 0.5, 2.0
-_MERGE_FAN_IN = 16
-_GATHERED_BYTES, _SHARED_BYTES = 2**22, 2**20
+_MERGE_FAN_IN, _FAN_IN_OF_LARGE = 16, 4
+# Beyond so many bytes of summaries, a further task that adds some is quicker than sending all to one place.
+_GATHERED_BYTES, _SHARED_BYTES = 2**24, 2**20
+_PEER_PATIENCE_SECONDS, _MOST_FAILED_LEADS = 20, 3
 
 
 def worker_name() -> str:
@@ -71,6 +76,8 @@ class ClientExecutor(Executor):
         self._span = RunSpan()
         self._report: Callable[[], None] | None = None
         self._requirements: dict[Requirement, Check | None] = {}
+        self._listening: set[str] = set()
+        self._n_failed_leads = 0
 
     @cached_property
     def client(self) -> Client:
@@ -102,11 +109,8 @@ class ClientExecutor(Executor):
         self, name: str, batch: str, first: int, tasks: Sequence[Task[T]], priority: int = 0
     ) -> list[Handle[T]]:
         client, calls = self.client, [task.split(handles_are_values=False) for task in tasks]
-        if not priority and (allotment := self.allotment) and allotment.is_throttled:
-            calls = [(partial(in_turn, allotment.n_tasks, function), awaited) for function, awaited in calls]
-        self.meet_requirements()
-        if checks := tuple(filter(None, self._requirements.values())):
-            calls = [(partial(after_checks, checks, function), awaited) for function, awaited in calls]
+        guard = self._guard(takes_turns=not priority)
+        calls = [(partial(_on_worker, guard(function)), awaited) for function, awaited in calls]
         with self._explaining_losses(), self._span.holding_batch(client), warnings.catch_warnings():
             # Rows in the driver's memory travel in the graph: unlike scattered data, that survives a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -118,6 +122,45 @@ class ClientExecutor(Executor):
                 columns = zip(*calls, strict=True)
                 futures = client.map(call_with, *columns, key=keys, pure=False, priority=priority)
         return [Handle(future) for future in futures]
+
+    def _guard(self, *, takes_turns: bool) -> Wrap:
+        self.meet_requirements()
+        is_throttled = takes_turns and self.allotment and self.allotment.is_throttled
+        checks = tuple(filter(None, self._requirements.values()))
+        return partial(_guarded, checks, self.allotment.n_tasks if self.allotment and is_throttled else 0)
+
+    @property
+    def can_lead(self) -> bool:  # type: ignore[override]
+        return self._n_failed_leads < _MOST_FAILED_LEADS
+
+    def lead(self, name: str, function: Leading[T], held: Sequence[Handle[Any]]) -> tuple[T] | None:
+        self.wait(held)
+        if not (seats := self._seats(held)):
+            return None
+        if strangers := [seat.address for seat in seats if seat.address not in self._listening]:
+            self._listening.update(self._prompt_answers(listen, strangers))
+        patience = min(self._timeout, _PEER_PATIENCE_SECONDS)
+        leader = partial(lead, function, seats, self._guard(takes_turns=False), patience)
+        (led,) = self.gather(self.map(name, [Task(leader, {"near": held[0]} if held else {})], priority=1))
+        self._n_failed_leads = 0 if led else self._n_failed_leads + 1
+        return led
+
+    def _seats(self, held: Sequence[Handle[Any]]) -> list[Seat]:
+        """Those of the holders, in the order of the results, or of all if nothing is held."""
+        workers = {at: each for at, each in self.workers().items() if each["status"] == "running"}
+        keys: dict[str, dict[int, Any]] = {} if held else {at: {} for at in workers}
+        for number, (handle, holders) in enumerate(zip(held, self._holders(held), strict=True)):
+            if not (able := sorted(workers.keys() & holders)):
+                return []
+            keys.setdefault(min(able, key=lambda at: len(keys.get(at, ()))), {})[number] = (
+                handle.reference.key
+            )
+        return [Seat(at, self._allowed(workers[at]["nthreads"]), some) for at, some in keys.items()]
+
+    def _holders(self, handles: Sequence[Handle[T]]) -> list[Sequence[str]]:
+        with self._explaining_losses():
+            holders = self.client.who_has([handle.reference for handle in handles]) if handles else {}
+        return [holders.get(handle.reference.key) or () for handle in handles]
 
     def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
         size, batch, started = self._window(self.n_threads() + 1), _new_batch(name), deque[Handle[T]]()
@@ -133,9 +176,18 @@ class ClientExecutor(Executor):
         report, self._report = self._report, None
         return self._wait_for(handles, report)
 
-    def _wait_for(self, handles: Sequence[Handle[T]], report: Callable[[], None] | None) -> list[T]:
+    def wait(self, handles: Sequence[Handle[T]]) -> None:
+        report, self._report = self._report, None
+        if any(handle.reference.status != "finished" for handle in handles):
+            self._wait_for(handles, report, _until_ended)
+
+    def _wait_for(
+        self, handles: Sequence[Handle[T]], report: Callable[[], None] | None,
+        fetch: Callable[..., Any] | None = None,
+    ) -> list[T]:  # fmt: skip
         with self._explaining_losses():
-            waiting = self._in_background(self.client.gather, [handle.reference for handle in handles])
+            futures = [handle.reference for handle in handles]
+            waiting = self._in_background(fetch or self.client.gather, futures)
             stillness = Stillness(self._timeout, self._look_at, are_all_at_work=False)
             try:
                 while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
@@ -172,26 +224,23 @@ class ClientExecutor(Executor):
         answered = {at: asking for at, asking in asked.items() if not (asking.cancel() or asking.exception())}
         return {at: said for at, asking in answered.items() for said in asking.result().values()}
 
-    def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
-        # These run ahead of the remaining blocks, so that summaries do not pile up.
-        summaries = cast("Sequence[Handle[S]]", handles)
-        if pick is not None:
-            picks = [Task(_picked, {"pick": pick, "result": handle}) for handle in handles]
-            summaries = self.map(f"{name}-summary", picks, priority=1)
-        fan_in = 2 if self.must_pace(min(len(summaries), _MERGE_FAN_IN)) else _MERGE_FAN_IN
-        while len(summaries) > _MERGE_FAN_IN:
-            sums = [Task(add_as_tree, {"summaries": group}) for group in groups_of(fan_in, summaries)]
-            summaries = self.map(f"{name}-merge", sums, priority=1)
-        return add_as_tree(self._few_at_a_time(summaries))
-
-    def _few_at_a_time(self, handles: Sequence[Handle[S]]) -> Iterator[S]:
-        """The first shows how large they are."""
+    def merge(
+        self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None, rest: float = 0
+    ) -> S:
+        # These tasks run ahead of the remaining blocks, so that summaries do not pile up.
+        parts: Sequence[Handle[Any]] = handles
+        if pick and rest > _SHARED_BYTES:
+            picks = [Task(_added, {"pick": pick, "results": [handle]}) for handle in handles]
+            parts, pick = self.map(f"{name}-summary", picks, priority=1), None
+        n_at_once = _GATHERED_BYTES // max(self.allotment.summary_bytes if self.allotment else 0, 1)
+        most = _MERGE_FAN_IN if n_at_once >= _MERGE_FAN_IN else _FAN_IN_OF_LARGE
+        fan_in = 2 if self.must_pace(min(len(parts), most)) else most
+        while len(parts) > max(most, min(n_at_once, _MERGE_FAN_IN)):
+            sums = [Task(_added, {"pick": pick, "results": group}) for group in groups_of(fan_in, parts)]
+            parts, pick = self.map(f"{name}-merge", sums, priority=1), None
         report, self._report = self._report, None
-        first = self._wait_for(handles[:1], report)
-        size = max(_GATHERED_BYTES // sizeof(first[0]), 1)
-        yield first.pop()
-        for group in groups_of(size, handles[1:]):
-            yield from self._wait_for(group, report)
+        groups = groups_of(max(n_at_once, 1), parts)
+        return _added(pick, (result for group in groups for result in self._wait_for(group, report)))
 
     def share(self, function: Callable[..., T]) -> Callable[..., T] | Handle[Callable[..., T]]:
         """A worker keeps a task's own arguments as long as its result, so each would hold a copy."""
@@ -200,16 +249,14 @@ class ClientExecutor(Executor):
         return self.map("share", [Task(partial(_Sized, function, nbytes))], priority=1)[0]
 
     def by_thread(self, handles: Sequence[Handle[T]]) -> list[list[Handle[T]]]:
-        with self._explaining_losses():
-            holders = self.client.who_has([handle.reference for handle in handles])
-        held: dict[str | None, list[Handle[T]]] = {}
-        for handle in handles:
-            held.setdefault(min(holders.get(handle.reference.key) or [None]), []).append(handle)  # type: ignore[type-var]
+        held: dict[str, list[Handle[T]]] = {}
+        for handle, holders in zip(handles, self._holders(handles), strict=True):
+            held.setdefault(min(holders, default=""), []).append(handle)
         threads = {address: self._allowed(worker["nthreads"]) for address, worker in self.workers().items()}
         return [
             share
             for address, some in held.items()
-            for share in groups_of(-(-len(some) // threads.get(address or "", len(some))), some)
+            for share in groups_of(-(-len(some) // threads.get(address, len(some))), some)
         ]
 
     def capacity(self) -> Capacity:
@@ -330,6 +377,23 @@ class _Sized(Generic[T]):
         return self.nbytes
 
 
+def _guarded(checks: Sequence[Check], n_at_once: int, function: Callable[..., T]) -> Callable[..., T]:
+    function = partial(in_turn, n_at_once, function) if n_at_once else function
+    return partial(after_checks, checks, function) if checks else function
+
+
+def _on_worker(function: Callable[..., T], /, **arguments: object) -> T:
+    keep_freed_memory(get_worker().memory_manager.memory_limit)
+    return function(**arguments)
+
+
+async def _until_ended(futures: Sequence[Future[Any]]) -> None:
+    """It raises as a gather would."""
+    for future in futures:
+        if await future.exception() or future.cancelled():
+            await future
+
+
 def _new_batch(name: str) -> str:
     """A key is never reused: one made from the arguments could return rows that have changed."""
     return f"{name}-{uuid.uuid4().hex}"
@@ -339,5 +403,5 @@ def _is_network_failure(error: OSError) -> bool:
     return isinstance(error, CommClosedError | TimeoutError) or "Timed out" in str(error)
 
 
-def _picked(pick: Callable[[T], S], result: T) -> S:
-    return pick(result)
+def _added(pick: Callable[[Any], S] | None, results: Iterable[Any]) -> S:
+    return add_as_tree(map(pick, results) if pick else results)

@@ -75,12 +75,20 @@ class Run(Protocol):
     def __call__(self, name: str, functions: Sequence[Callable[[], T]]) -> list[T]: ...
 
 
+Leading = Callable[["Executor", Sequence[Handle[Any]]], T]
+"""Makes many short rounds with an executor, on results that it is given that executor's handles of."""
+
+
 class Executor(ABC):
     """Runs batches of pure tasks. A task may run twice, and on another machine."""
 
     keeps_lineage = False
     round_seconds = 0.0
     """What a batch costs beyond its work."""
+    can_lead = False
+    """Whether `lead` is worth a try."""
+    reads_ahead = False
+    """Whether tasks that nobody waits for yet fill the time between rounds."""
     allotment: Allotment | None = None
     """That of the job in hand, if it has said what it needs."""
 
@@ -93,8 +101,13 @@ class Executor(ABC):
         """Wait for results and bring them to the driver."""
 
     @abstractmethod
-    def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
-        """Add up the results, or ``pick(result)`` of each, in the order of `add_as_tree`."""
+    def merge(
+        self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None, rest: float = 0
+    ) -> S:
+        """Add up the results, or ``pick(result)`` of each, in the order of `add_as_tree`.
+
+        `rest` is the bytes of all that is not picked. If they are many, they stay where they are.
+        """
 
     @abstractmethod
     def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
@@ -110,6 +123,13 @@ class Executor(ABC):
     @abstractmethod
     def n_threads(self) -> int:
         """How many tasks can run at once."""
+
+    def wait(self, handles: Sequence[Handle[T]]) -> None:  # noqa: B027
+        """Wait for results, and leave them where they are."""
+
+    def lead(self, name: str, function: Leading[T], held: Sequence[Handle[Any]]) -> tuple[T] | None:
+        """Run the function in one task, which calls on the other workers itself. None if that fails."""
+        return None
 
     @contextmanager
     def allotting(self, stages: Sequence[Needs]) -> Iterator[Allotment]:
@@ -173,6 +193,11 @@ def add_as_tree(summaries: Iterable[S]) -> S:
             summary = sums.pop() + summary
         sums.append(summary)
         del summary
+    return add_subtotals(sums)
+
+
+def add_subtotals(sums: Sequence[S]) -> S:
+    """The last step of `add_as_tree`, on sums of ever fewer summaries."""
     return reduce(lambda later, earlier: earlier + later, reversed(sums))
 
 
@@ -224,7 +249,9 @@ class ThreadExecutor(Executor):
     def gather(self, handles: Sequence[Handle[T]]) -> list[T]:
         return [handle.reference for handle in handles]
 
-    def merge(self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None) -> S:
+    def merge(
+        self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None, rest: float = 0
+    ) -> S:
         return add_as_tree([pick(handle.reference) if pick else handle.reference for handle in handles])
 
     def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:

@@ -28,7 +28,6 @@ from pkm_dask.engine.executor import (
     Executor,
     Handle,
     S,
-    SerialExecutor,
     T,
     Task,
     Watch,
@@ -44,8 +43,7 @@ from pkm_dask.events import Listener, Reading, ignore
 MAX_LINEAGE, _BYTES_FOR_A_SWEEP = 100, 2**19
 LINEAGE_BYTES = MAX_LINEAGE * _BYTES_FOR_A_SWEEP
 _QUIET_SECONDS = 0.9
-_SUBSET_BLOCK_BYTES = 2**22
-_MAX_TOGETHER_BYTES = 2**27
+SUBSET_BLOCK_BYTES = 2**22
 
 
 class SpillStore(Protocol):
@@ -86,10 +84,6 @@ class Meter:
     """How often they came from the input."""
 
 
-Sweeps = Callable[["Sweeper", State | None], tuple[State | None, T]]
-"""Makes many sweeps, and returns the last state, if that is still needed, with its result."""
-
-
 class Sweeper:
     """Runs sweeps over one input. Every block goes through the feature map first."""
 
@@ -99,9 +93,10 @@ class Sweeper:
     ) -> None:  # fmt: skip
         self.executor, self.spill_store, self.cache = executor, spill_store, BlockCache(blocks, feature_map)
         self.meter, self._listener = Meter(), listener
-        self._n_threads, self._memory = executor.n_threads(), executor.spare_memory()
+        self.n_threads, self.n_processes = executor.n_threads(), executor.n_processes()
+        self._memory = executor.spare_memory()
         summary_bytes = executor.allotment.summary_bytes if executor.allotment else 0
-        length = runs.run_length(len(blocks), blocks.nbytes, self._n_threads, summary_bytes)
+        length = runs.run_length(len(blocks), blocks.nbytes, self.n_threads, summary_bytes)
         self.run_length = 1 if self.cache.is_lazy else length
         self.pinned: State | None = None
         """A state that stays in the spill store while other fits run."""
@@ -143,9 +138,9 @@ class Sweeper:
         is_dear = cache.feature_map and cache.feature_map.new_width
         is_worth_storing = is_dear and self.spill_store and self.spill_store.has_room(nbytes)
         with self._naming_bad_values():
-            if nbytes + self._state_bytes(state_row_bytes) <= self._spare:
+            if nbytes + self._state_bytes(state_row_bytes) <= self.spare:
                 held: list[Handle[list[Block]]] = self._map("load", itertools.repeat(list), _itself, None)
-                self.executor.merge("load", held, len)
+                self.executor.wait(held)
                 self.cache = replace(cache, held=held, is_mapped=bool(cache.feature_map))
             elif is_worth_storing and (slots := self._new_slots(cache.kept_fields)):
                 collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
@@ -174,7 +169,7 @@ class Sweeper:
         """A sweep that changes nothing."""
         combiners = itertools.repeat(add_as_tree)
         with self._naming_bad_values():
-            if self._is_paced:
+            if self.is_paced:
                 return add_as_tree(self._paced(name, combiners, function, state))
             return self.executor.merge(name, self._sweep(name, combiners, function, state))
 
@@ -195,16 +190,17 @@ class Sweeper:
         """A sweep that gives each block a new state, whose arrays take `row_bytes` for each row."""
         fields, lineage = tuple(row_bytes), 1 + (state.lineage if state else 0)
         lineage += bytes_within(function) // _BYTES_FOR_A_SWEEP
-        too_large = self._state_bytes(sum(row_bytes.values())) > self._spare
+        too_large = self._state_bytes(sum(row_bytes.values())) > self.spare
         # A state that stayed on the workers would keep its sweep's summaries there.
-        slots = self._new_slots(fields) if too_large or self._is_paced or self._is_too_old(lineage) else None
+        slots = self._new_slots(fields) if too_large or self.is_paced or self.is_too_old(lineage) else None
         collectors = (partial(runs.keep_states, slots=some) for some in self._by_run(slots))
         with self._naming_bad_values():
-            if slots and self._is_paced:
+            if slots and self.is_paced:
                 results = self._paced(name, collectors, function, state)
                 return State(fields, slots), add_as_tree(map(attrgetter("summary"), results))
             handles = self._sweep(name, collectors, function, state)
-            summary: S = self.executor.merge(name, handles, attrgetter("summary"))
+            held_bytes = 0 if slots else sum(row_bytes.values()) * self.blocks.n_rows
+            summary: S = self.executor.merge(name, handles, attrgetter("summary"), held_bytes)
         return (
             State(fields, slots)
             if slots
@@ -230,7 +226,7 @@ class Sweeper:
         state, summary = self.advance(
             name, function, None, {field: share * size for field, size in sizes.items()}
         )
-        block_bytes = max(_SUBSET_BLOCK_BYTES, min(block_rows * blocks.row_bytes, MAX_CHUNK_BYTES))
+        block_bytes = max(SUBSET_BLOCK_BYTES, min(block_rows * blocks.row_bytes, MAX_CHUNK_BYTES))
         size = power_of_two_below(len(blocks) * block_bytes / max(blocks.nbytes, 1))
         slots = groups_of(size, state.origin or [None] * len(blocks))  # type: ignore[list-item]
         subset = Sweeper(
@@ -238,7 +234,7 @@ class Sweeper:
             replace(blocks, sources=[*itertools.starmap(SpilledSource, enumerate(slots))]),
             self.spill_store,
         )
-        subset._memory, subset._spilled = self._spare, state if state.origin else None
+        subset._memory, subset._spilled = self.spare, state if state.origin else None
         subset._family, subset._reserved = self._family, self._reserved
         self._family.add(subset)
         if state.held:
@@ -264,37 +260,6 @@ class Sweeper:
             "mapping": None if cache.is_lazy else cache.mapping,
         }
         return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
-
-    def is_light(self, seconds: float) -> bool:
-        """Whether sweeps of this much work are quicker in one task than in rounds over all the threads."""
-        most_bytes = min(_MAX_TOGETHER_BYTES, max(self._spare, _SUBSET_BLOCK_BYTES))
-        saved = seconds * (1 - 1 / self._n_threads)
-        return saved < self.executor.round_seconds and self.blocks.nbytes <= most_bytes
-
-    def repeat(
-        self, name: str, sweeps: Sweeps[T], state: State | None, seconds: float
-    ) -> tuple[State | None, T]:
-        """Run a function that makes many sweeps of about `seconds` of work each.
-
-        If they are light, one task runs it all. The bits are the same.
-        """
-        if not self.is_light(seconds):
-            return sweeps(self, state)
-        alone = partial(_repeat_alone, sweeps, replace(self.blocks, sources=()))
-        (whole,) = self.with_all(name, [alone], state)
-        report = self.executor.map(f"{name}-summary", [Task(_report_of, {"repeated": whole})])
-        ((result, fields, passes),) = self.executor.gather(report)
-        self.meter.passes += passes
-        self.meter.reads += self.cache.reads_input
-        if not fields:
-            return None, result
-        parts = [
-            Task(partial(_run_of, first, self.run_length), {"repeated": whole})
-            for first in range(0, len(self.blocks), self.run_length)
-        ]
-        origin, lineage = (state.origin, state.lineage + 1) if state else (None, 1)
-        after = State(fields, origin, self.executor.map(f"{name}-state", parts), lineage)
-        return self.spill(after) if self._is_too_old(lineage) else after, result
 
     def spill(self, state: State) -> State:
         if not state.held or not (slots := self._new_slots(state.fields)):
@@ -362,11 +327,11 @@ class Sweeper:
         return partial(self._report, time.monotonic())
 
     @property
-    def _is_paced(self) -> bool:
+    def is_paced(self) -> bool:
         return self.executor.must_pace(-(-len(self.blocks) // self.run_length))
 
     @property
-    def _spare(self) -> int:
+    def spare(self) -> int:
         return self._memory - self.cache.held_bytes
 
     def _report(self, began: float, n_ended: int) -> None:
@@ -379,7 +344,7 @@ class Sweeper:
             groups_of(self.run_length, slots) if slots else [None] * -(-len(self.blocks) // self.run_length)
         )
 
-    def _is_too_old(self, lineage: int) -> bool:
+    def is_too_old(self, lineage: int) -> bool:
         return self.executor.keeps_lineage and lineage > MAX_LINEAGE
 
     def _new_slots(self, fields: Sequence[str]) -> Sequence[SpillSlot] | None:
@@ -420,24 +385,3 @@ def _with_all(
     pairs = zip(all_runs, states, strict=True)
     with single_threaded_blas():
         return function([block for run, state in pairs for block in runs.blocks_of(run, mapping, state)])
-
-
-_Repeated = RunResult[tuple[T, tuple[str, ...], int]]
-"""Every block's state, with the function's result, the state's fields and the count of passes."""
-
-
-def _repeat_alone(sweeps: Sweeps[T], shape: Blocks, blocks: list[Block]) -> _Repeated[T]:
-    """Each block carries its state."""
-    sweeper = Sweeper(SerialExecutor(), replace(shape, sources=[SpilledSource(0, ())] * len(blocks)))
-    sweeper.cache, sweeper.run_length = replace(sweeper.cache, held=[Handle(blocks)]), len(blocks)
-    state, result = sweeps(sweeper, None)
-    states = sweeper.executor.gather(state.held)[0].states if state else []
-    return RunResult(states, (result, state.fields if state else (), sweeper.meter.passes))
-
-
-def _report_of(repeated: RunResult[T]) -> T:
-    return repeated.summary
-
-
-def _run_of(first: int, length: int, repeated: RunResult[object]) -> RunResult[object]:
-    return RunResult(repeated.states[first : first + length], None)

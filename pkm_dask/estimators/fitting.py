@@ -118,7 +118,7 @@ def _held_state(layout: Layout, sweeper: Sweeper, model: Model, state: State) ->
     import dask.array
 
     handles = sweeper.start("probabilities", partial(measure, model=model, name="probabilities"), state)
-    sweeper.executor.merge("probabilities", handles, len)  # Wait, because the spill store is about to go.
+    sweeper.executor.wait(handles)  # The spill store is about to go.
     n_clusters, dtype = len(model.centers), sweeper.blocks.dtype
     runs = [dask.delayed(handle.reference, traverse=False) for handle in handles]
     places = [divmod(block, sweeper.run_length) for block in range(len(layout.spans))]

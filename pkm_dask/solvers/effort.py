@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+from pkm_dask.engine.blocks import Blocks
 from pkm_dask.settings import EffortName
 
 
 def row_cost(n_features: int, n_clusters: int, itemsize: int) -> float:
     """The work of measuring one row. A unit is roughly a nanosecond."""
     return 10 + itemsize * (n_clusters / 60 + n_features * (n_clusters + 12) / 190)
+
+
+def pricing_seconds(blocks: Blocks, n_clusters: int, n_probes: int | None) -> float:
+    """Roughly, for all the rows, if each looks into so many of about sqrt(K) groups of centres."""
+    seen = min(n_clusters, int((n_probes + 1) * n_clusters**0.5)) if n_probes else n_clusters
+    return 1e-9 * blocks.n_rows * row_cost(len(blocks.feature_names), seen, blocks.dtype.itemsize)
 
 
 def sparse_row_cost(n_entries: float, n_clusters: int) -> float:

@@ -1,7 +1,9 @@
 """What a solver is working on, and what every phase of a fit has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,9 +13,11 @@ from pkm_dask.core.geometry import Geometry
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.soft import SoftSums
-from pkm_dask.engine.batches import Batches
+from pkm_dask.engine.batches import Batches, Dealt
+from pkm_dask.engine.executor import T
+from pkm_dask.engine.stretches import led
 from pkm_dask.engine.sweep import State, Sweeper
-from pkm_dask.events import Iteration, Listener, ignore
+from pkm_dask.events import Event, Iteration, Listener, ignore
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.plan import Plan
 
@@ -49,6 +53,22 @@ class Problem(Terms):
     def drawn_sample(self) -> Sweeper:
         assert self.sample is not None
         return self.sample
+
+    def led(self, name: str, function: Callable[["Problem"], T]) -> T:
+        """Call a function of many short sweeps on a worker, and then tell what it told."""
+        batches = self.batches and self.batches.prepared()
+        result, events = led(self.sweeper, name, partial(_on_problem, function, self.terms, batches))
+        for event in events:
+            self.listener(event)
+        return result
+
+
+def _on_problem(
+    function: Callable[[Problem], T], terms: Terms, batches: Dealt | None, sweeper: Sweeper
+) -> tuple[T, list[Event]]:
+    events: list[Event] = []
+    over = batches and Batches(sweeper, batches)
+    return function(Problem(**vars(terms), sweeper=sweeper, listener=events.append, batches=over)), events
 
 
 @dataclass(frozen=True)

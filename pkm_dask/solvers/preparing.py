@@ -98,7 +98,7 @@ def state_bytes(plan: Plan, settings: Settings, blocks: Blocks) -> float:
 
 def _batches(sweeper: Sweeper, plan: Plan, settings: Settings) -> Batches | None:
     deal = Deal(plan.n_batches, min(plan.n_batches, plan.stream_turns), settings.seed)
-    return Batches(sweeper, deal) if plan.descent == "stream" else None
+    return Batches.of(sweeper, deal) if plan.descent == "stream" else None
 
 
 def check_start(centers: Array, settings: Settings, sweeper: Sweeper) -> None:

@@ -15,7 +15,7 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.solvers.kmeans.refill import refill, rounding_of
-from pkm_dask.solvers.kmeans.working_set import WorkingSet
+from pkm_dask.solvers.kmeans.working_set import WorkingSet, is_short_round
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
 _STEPS_FOR_SOME_ROWS, _STEPS_FOR_ALL_ROWS, _NOISE_STEPS = 5, 25, 2e4
@@ -63,7 +63,12 @@ class Vertex(Phase):
     def step(self, problem: Problem) -> Self:
         is_small = not (problem.plan.in_rounds or self.merges or self.is_unconfirmed)
         is_plain = is_small or self.n_failures >= _PATIENCE or len(self.centers) == 1
-        return self._lloyds_step(problem) if is_plain else self._round(problem)
+        if is_plain:
+            return self._lloyds_step(problem)
+        if not is_short_round(problem):
+            return self._round(problem)
+        after = problem.led("descend", self.but(state=None, incumbent=None)._round)
+        return after.but(state=self.state, incumbent=self.incumbent)
 
     def checked(self, problem: Problem, found: Partition) -> Phase:
         return self.checked_within(slack_of(problem), found)

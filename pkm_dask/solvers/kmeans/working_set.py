@@ -16,11 +16,13 @@ from pkm_dask.core.seeds import Purpose
 from pkm_dask.engine.blocks import Block, Blocks, as_subset
 from pkm_dask.engine.layout import rows_to_outweigh_summary
 from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.stretches import is_worth_leading, led, repeat
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.kernels.assign.listed import ScaledCenters, choose_among
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.assign.split import Planes, sums_beyond
+from pkm_dask.solvers.effort import pricing_seconds
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.kmeans.merge_split import Halves, merge_and_split
 from pkm_dask.solvers.phase import Problem
@@ -31,6 +33,8 @@ _NEAR_SHARE = 0.2
 _SAFE_GAP = 0.5
 _STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 10, 30
 _SECONDS_AN_ENTRY = 1e-10
+LEADERS_ARRAYS = 16
+"""Of K x D in float64."""
 
 
 def state_bytes(plan: Plan) -> dict[str, int]:
@@ -188,5 +192,24 @@ class WorkingSet:
             split_seed=split_seed,
             plan=plan,
         )
-        seconds = _SECONDS_AN_ENTRY * blocks.n_rows * plan.list_length * (len(blocks.feature_names) + 32)
-        return self.sweeper.repeat("descend", descend, self.state, seconds)[1]
+        seconds = _step_seconds(blocks, plan)
+        if self.state is None and _can_be_led(self.sweeper, seconds, len(self.priced.centers)):
+            return led(self.sweeper, "descend", partial(descend, state=None))[1]
+        return repeat(self.sweeper, "descend", descend, self.state, seconds)[1]
+
+
+def _step_seconds(blocks: Blocks, plan: Plan) -> float:
+    return _SECONDS_AN_ENTRY * blocks.n_rows * plan.list_length * (len(blocks.feature_names) + 32)
+
+
+def _can_be_led(sweeper: Sweeper, seconds: float, n_clusters: int) -> bool:
+    nbytes = LEADERS_ARRAYS * 8 * n_clusters * len(sweeper.blocks.feature_names)
+    return bool(sweeper.cache.held) and is_worth_leading(sweeper, seconds, nbytes)
+
+
+def is_short_round(problem: Problem) -> bool:
+    """Whether a worker should lead a whole round, with its pricing."""
+    blocks, plan, k = problem.sweeper.blocks, problem.plan, problem.settings.n_clusters
+    pricing = pricing_seconds(blocks, k, plan.most_probes) / _STEPS_ON_ALL_ROWS
+    seconds = max(_step_seconds(blocks, plan), pricing)
+    return plan.working_rows is None and _can_be_led(problem.sweeper, seconds, k)

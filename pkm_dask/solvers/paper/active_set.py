@@ -12,6 +12,7 @@ from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.soft import SoftSums, random_probabilities
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.stretches import is_light, repeat
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.kernels.soft import active_set as kernels
@@ -124,10 +125,10 @@ class ActiveSet(Phase):
             n_entries = min(2 * self.remaining, n_entries)
         seconds = _SECONDS_AN_ENTRY * n_entries * (len(moments.mean) + 64)
         affordable = int(_SECONDS_A_STEP / (seconds + _SECONDS_A_BLOCK * len(sweeper.blocks)))
-        count = min(affordable, self.iteration // 2) if sweeper.is_light(seconds) else 1
+        count = min(affordable, self.iteration // 2) if is_light(sweeper, seconds) else 1
         last = min(self.iteration + max(count, 1), problem.plan.max_iter or np.inf)
         iterations = partial(self.but(state=None)._iterate_until, last, problem.terms)
-        state, after = sweeper.repeat("iterate", iterations, self.state, seconds)
+        state, after = repeat(sweeper, "iterate", iterations, self.state, seconds)
         return after.but(state=state)
 
     def _iterate_until(

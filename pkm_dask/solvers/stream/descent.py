@@ -15,8 +15,10 @@ from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.geometry import lengths_of
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.seeds import Purpose
+from pkm_dask.engine.stretches import is_worth_leading
 from pkm_dask.events import Stage
 from pkm_dask.kernels.assign.batch import ERROR, MASS, N_TOTALS, SCATTER, SQUARED_WEIGHT, UTILITY
+from pkm_dask.solvers.effort import pricing_seconds
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.kmeans.descent import checked_as_estimate
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
@@ -35,6 +37,8 @@ _HALVES = np.array([1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 2])
 _BATCHES_TO_TELL = 16
 # Smaller than a round's groups of centres: a row that misses its nearest does little harm to an average.
 _LEAST_GROUP = 32
+LEADERS_ARRAYS = 10
+"""Of K x D in float64."""
 
 
 def _closing_from(plan: Plan) -> int:
@@ -50,7 +54,7 @@ def _random_axes(problem: Problem, turn: int, count: int) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Stream(Phase):
-    """A step is one batch. Its steps are turns, not iterations, since their J is only an estimate."""
+    """Its batches are turns, not iterations, since their J is only an estimate."""
 
     name = "stream"
 
@@ -80,6 +84,21 @@ class Stream(Phase):
         )  # fmt: skip
 
     def step(self, problem: Problem) -> Self:
+        """One batch, or as many short ones as a worker is to lead."""
+        sweeper, plan = problem.sweeper, problem.plan
+        seconds = pricing_seconds(sweeper.blocks, len(self.centers), plan.stream_probes) / plan.n_batches
+        nbytes = LEADERS_ARRAYS * 8 * self.centers.size
+        if not problem.batches or problem.batches.rereads or not is_worth_leading(sweeper, seconds, nbytes):
+            return self._turn(problem)
+        return problem.led("stream", self._turns)
+
+    def _turns(self, problem: Problem) -> Self:
+        after = self._turn(problem)
+        while after.turn % _BATCHES_TO_TELL and not after.is_over:
+            after = after._turn(problem)
+        return after
+
+    def _turn(self, problem: Problem) -> Self:
         plan, index = problem.plan, self._index(problem)
         closing_from = _closing_from(plan)
         relocates = plan.relocate and self.turn < closing_from
