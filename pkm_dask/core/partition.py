@@ -80,7 +80,7 @@ class Partition:
 
     def after(self, moves: Moves, centers: Array) -> "Partition":
         """The partition after `moves`, which were measured from `centers`."""
-        offsets = centers - self.centers
+        offsets = np.subtract(centers, self.centers, dtype=np.float64)
         residuals = self.residuals - self.sizes[:, :1] * offsets
         error = self.error - float(np.einsum("jf,jf->", offsets, self.residuals + residuals))
         return Partition(

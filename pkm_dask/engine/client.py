@@ -233,9 +233,9 @@ class ClientExecutor(Executor):
             picks = [Task(_added, {"pick": pick, "results": [handle]}) for handle in handles]
             parts, pick = self.map(f"{name}-summary", picks, priority=1), None
         n_at_once = _GATHERED_BYTES // max(self.allotment.summary_bytes if self.allotment else 0, 1)
-        most = _MERGE_FAN_IN if n_at_once >= _MERGE_FAN_IN else _FAN_IN_OF_LARGE
+        most = _MERGE_FAN_IN if 2 * n_at_once >= min(len(parts), _MERGE_FAN_IN) else _FAN_IN_OF_LARGE
         fan_in = 2 if self.must_pace(min(len(parts), most)) else most
-        while len(parts) > max(most, min(n_at_once, _MERGE_FAN_IN)):
+        while len(parts) > most:
             sums = [Task(_added, {"pick": pick, "results": group}) for group in groups_of(fan_in, parts)]
             parts, pick = self.map(f"{name}-merge", sums, priority=1), None
         report, self._report = self._report, None

@@ -25,6 +25,12 @@ _Repeated = RunResult[tuple[T, tuple[str, ...], int]]
 """Every block's state, with the function's result, the state's fields and the count of passes."""
 
 
+def fits_on_each(sweeper: Sweeper) -> bool:
+    """Whether every process can have all the held blocks, at little cost."""
+    room = min(_MAX_TOGETHER_BYTES, sweeper.spare / sweeper.n_processes)
+    return sweeper.n_processes == 1 or sweeper.blocks.nbytes <= room
+
+
 def is_light(sweeper: Sweeper, seconds: float) -> bool:
     """Whether sweeps of this much work are quicker in one task than in rounds over all the threads."""
     most_bytes = min(_MAX_TOGETHER_BYTES, max(sweeper.spare, SUBSET_BLOCK_BYTES))

@@ -75,7 +75,8 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
     weights, labels = frozen(rng.uniform(1, 2, len(X))), np.full(len(X), -1, np.int32)
     lists = frozen(rng.integers(len(centers), size=(len(X), 8), dtype=np.int32))
     now = Partition.counted(
-        centers, choose_among(X, weights, lists, labels, ScaledCenters.plain(centers, X.dtype))
+        centers,
+        choose_among(X, weights, lists, labels, ScaledCenters.plain(centers, X.dtype)).as_moves(X.shape[1]),
     )
     distances = squared_distances(X, centers)
     np.testing.assert_allclose(
@@ -86,7 +87,7 @@ def test_steps_on_lists_keep_the_sums_of_their_labels(case):
         now = now.after(
             choose_among(
                 X, weights, lists, labels, ScaledCenters.allowing_for_shifts(ahead, now.sizes[:, 1], X.dtype)
-            ),
+            ).as_moves(X.shape[1]),
             ahead,
         )
         assert now.objective == pytest.approx(objective(X, weights, labels), abs=1e-9 * distances.sum())

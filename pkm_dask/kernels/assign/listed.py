@@ -7,10 +7,10 @@ import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.partition import Moves
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED, Totals, add_row
+from pkm_dask.kernels.assign.touched import UNTOUCHED, Touched, touch
 from pkm_dask.kernels.jit import simd as v
-from pkm_dask.kernels.jit.aligned import aligned_zeros, padded_copy
+from pkm_dask.kernels.jit.aligned import aligned_empty, aligned_zeros, padded_copy
 from pkm_dask.kernels.jit.compile import inlined, loop
 
 # Below this many rows, the factors of rows that all move at once would overshoot.
@@ -84,16 +84,16 @@ def measure_four(X: Array, i: int, anchors: Array, listed: Array, distances: Arr
 @loop
 def _choose(
     X: Array, weights: Array, lists: Array, labels: Array, scaled: tuple[Array, Array, Array],
-    distances: Array, totals: Totals,
-) -> tuple[float, int]:  # fmt: skip
+    distances: Array, places: Array, totals: Totals,
+) -> tuple[float, int, int]:  # fmt: skip
     """Send each row to the centre on its list that costs least.
 
     X (n, D), weights (n,), lists (n, L), scaled (K, D+), (K, D+) and (K, 2). Writes labels (n,),
-    distances (L,), and totals (K, D+) and (K, 2). Returns the change of error, and the count of rows with
-    weight that moved.
+    distances (L,), places (K,), and totals (K, D+) and (K, 2). Returns the change of error, the count of rows
+    with weight that moved, and that of the clusters touched.
     """
     centers, anchors, factors = scaled
-    errors, n_moved = v.fill(centers, 0), 0
+    errors, n_moved, n_touched = v.fill(centers, 0), 0, 0
     for i in range(len(X)):
         for first in range(0, lists.shape[1], 4):
             measure_four(X, i, anchors, lists[i], distances, first)
@@ -105,21 +105,23 @@ def _choose(
             chosen, least = j if cost < least else chosen, min(cost, least)
         if chosen != own:
             if own != UNASSIGNED:
-                errors = add_row(X, i, -weights[i], centers, own, totals, errors)
-            errors = add_row(X, i, weights[i], centers, chosen, totals, errors)
+                n_touched = touch(places, own, totals, n_touched)
+                errors = add_row(X, i, -weights[i], centers, own, totals, places[own], errors)
+            n_touched = touch(places, chosen, totals, n_touched)
+            errors = add_row(X, i, weights[i], centers, chosen, totals, places[chosen], errors)
             labels[i] = chosen
             n_moved += weights[i] > 0
-    return v.total(errors), n_moved
+    return v.total(errors), n_moved, n_touched
 
 
-def choose_among(X: Array, weights: Array, lists: Array, labels: Array, scaled: ScaledCenters) -> Moves:
+def choose_among(X: Array, weights: Array, lists: Array, labels: Array, scaled: ScaledCenters) -> Touched:
     """Send each row to the centre on its list that costs least.
 
     X (n, D), weights (n,), lists (n, L), where L is a multiple of four. Writes labels (n,).
     """
-    prepared = scaled.prepared
-    residuals, sizes = aligned_zeros(np.empty(0), *prepared[0].shape), np.zeros((len(scaled.centers), 2))
-    error, n_moved = _choose(
-        X, weights, lists, labels, prepared, np.empty(lists.shape[1], X.dtype), (residuals, sizes)
+    prepared, places = scaled.prepared, np.full(len(scaled.centers), UNTOUCHED, np.int32)
+    residuals, sizes = aligned_empty(*prepared[0].shape), np.empty((len(places), 2))
+    error, n_moved, count = _choose(
+        X, weights, lists, labels, prepared, np.empty(lists.shape[1], X.dtype), places, (residuals, sizes)
     )
-    return Moves(residuals[:, : X.shape[1]], sizes, error, n_moved, len(X))
+    return Touched(places, residuals[:count], sizes[:count], error, n_moved, len(X))

@@ -61,10 +61,12 @@ def drift_between(before: Array, after: Array) -> Array:
 
 
 @inlined
-def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, errors: Any) -> Any:
-    """Add row i to cluster j's totals, or take it out if the weight is negative.
+def add_row(
+    X: Array, i: int, weight: float, centers: Array, j: int, totals: Totals, place: int, errors: Any
+) -> Any:
+    """Add row i to cluster j's totals, which are at `place`, or take it out if the weight is negative.
 
-    X (n, D), centers (K, D+). Writes totals (K, D+) and (K, 2).
+    X (n, D), centers (K, D+). Writes totals (m, D+) and (m, 2).
 
     `errors` is the running sum of w |x - c|^2, spread over the lanes. Returns it with this row added.
     """
@@ -72,19 +74,19 @@ def add_row(X: Array, i: int, weight: float, centers: Array, j: int, totals: Tot
     n_features, step = X.shape[1], v.width(residuals)
     factor, squares = v.fill(residuals, weight), v.fill(residuals, 0)
     other_squares = squares
-    row, cluster = i * n_features, j * residuals.shape[1]
+    row, cluster, own = i * n_features, j * residuals.shape[1], place * residuals.shape[1]
     last = residuals.shape[1] - 8
     for f in range(0, last, step):
         x = v.subtract(v.load_doubles(X, row + f, step), v.load(centers, cluster + f))
-        v.store(residuals, cluster + f, v.add_product(v.load(residuals, cluster + f), factor, x))
+        v.store(residuals, own + f, v.add_product(v.load(residuals, own + f), factor, x))
         squares, other_squares = other_squares, v.add_product(squares, x, x)
     for offset in range(0, 8, step):
         f = last + offset
         x = v.subtract(v.load_doubles(X, row + f, n_features - f), v.load(centers, cluster + f))
-        v.store(residuals, cluster + f, v.add_product(v.load(residuals, cluster + f), factor, x))
+        v.store(residuals, own + f, v.add_product(v.load(residuals, own + f), factor, x))
         squares = v.add_product(squares, x, x)
-    sizes[np.uintp(j), 0] += weight
-    sizes[np.uintp(j), 1] += (weight > 0) - (weight < 0)
+    sizes[np.uintp(place), 0] += weight
+    sizes[np.uintp(place), 1] += (weight > 0) - (weight < 0)
     return v.add_product(errors, factor, v.add(squares, other_squares))
 
 
@@ -128,8 +130,8 @@ def _move_rows(
         upper[i], lower[i] = first[r], second[r]
         if nearest != own:
             if own != UNASSIGNED:
-                errors = add_row(X, rows[r], -weights[i], centers, own, totals, errors)
-            errors = add_row(X, rows[r], weights[i], centers, nearest, totals, errors)
+                errors = add_row(X, rows[r], -weights[i], centers, own, totals, own, errors)
+            errors = add_row(X, rows[r], weights[i], centers, nearest, totals, nearest, errors)
             labels[i] = nearest
             n_moved += weights[i] > 0
     return v.total(errors), n_moved

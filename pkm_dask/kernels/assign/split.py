@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkm_dask.caching import computed_once, fields_only
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Moves
 from pkm_dask.kernels.assign.lloyd import Totals, add_row
 from pkm_dask.kernels.jit import simd as v
-from pkm_dask.kernels.jit.aligned import padded_copy
+from pkm_dask.kernels.jit.aligned import aligned_zeros, padded_copy
 from pkm_dask.kernels.jit.compile import loop
 
 
@@ -22,6 +23,13 @@ class Planes:
     """(K, D)."""
     offsets: Array
     """(K,)."""
+
+    @computed_once
+    def prepared(self) -> tuple[Array, Array, Array]:
+        """The means and the normals padded, and the offsets. Blocks share them."""
+        return padded_copy(self.means), padded_copy(self.normals), np.array(self.offsets)
+
+    __getstate__ = fields_only
 
 
 @loop
@@ -41,7 +49,7 @@ def _add_beyond(
             x = v.subtract(v.load_doubles(X, i * n_features + f, n_features - f), v.load(means, at))
             products = v.add_product(products, x, v.load(normals, at))
         if v.total(products) > offsets[j]:
-            add_row(X, i, weights[i], means, j, totals, unused)
+            add_row(X, i, weights[i], means, j, totals, j, unused)
 
 
 def sums_beyond(X: Array, weights: Array, labels: Array, planes: Planes) -> Moves:
@@ -49,14 +57,7 @@ def sums_beyond(X: Array, weights: Array, labels: Array, planes: Planes) -> Move
 
     X (n, D), weights (n,), labels (n,). Writes nothing.
     """
-    residuals, sizes = padded_copy(np.zeros(planes.means.shape)), np.zeros((len(planes.means), 2))
-    _add_beyond(
-        X,
-        weights,
-        labels,
-        padded_copy(planes.means),
-        padded_copy(planes.normals),
-        np.array(planes.offsets),
-        (residuals, sizes),
-    )
+    means = planes.prepared[0]
+    residuals, sizes = aligned_zeros(means, *means.shape), np.zeros((len(means), 2))
+    _add_beyond(X, weights, labels, *planes.prepared, (residuals, sizes))
     return Moves(residuals[:, : X.shape[1]], sizes, 0.0, 0, len(X))

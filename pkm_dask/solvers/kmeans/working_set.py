@@ -22,6 +22,7 @@ from pkm_dask.kernels.assign.first_pass import assign
 from pkm_dask.kernels.assign.listed import ScaledCenters, choose_among
 from pkm_dask.kernels.assign.lloyd import UNASSIGNED
 from pkm_dask.kernels.assign.split import Planes, sums_beyond
+from pkm_dask.kernels.assign.touched import Touched
 from pkm_dask.solvers.effort import pricing_seconds
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.kmeans.merge_split import Halves, merge_and_split
@@ -47,7 +48,9 @@ def bytes_a_row(plan: Plan, blocks: Blocks) -> float:
     return (own + blocks.row_bytes + 8) * plan.working_rows / blocks.n_rows if plan.working_rows else own
 
 
-def _price_all(block: Block, *, index: CenterIndex, length: int, scaled: ScaledCenters) -> StepResult[Moves]:
+def _price_all(
+    block: Block, *, index: CenterIndex, length: int, scaled: ScaledCenters
+) -> StepResult[Touched]:
     lists = frozen(index.lists(block.X, length))
     labels = np.full(len(lists), UNASSIGNED, np.int32)
     moves = choose_among(block.X, block.weights, lists, labels, scaled)
@@ -89,7 +92,7 @@ def _price_and_draw(
     )
 
 
-def _step(block: Block, *, scaled: ScaledCenters) -> StepResult[Moves]:
+def _step(block: Block, *, scaled: ScaledCenters) -> StepResult[Touched]:
     lists, labels = block.state["lists"], block.state["labels"].copy()
     return StepResult(
         {"labels": labels, "lists": lists}, choose_among(block.X, block.weights, lists, labels, scaled)
@@ -123,12 +126,13 @@ def _descend(
     best = now = start
     before, sizes = start.means, state_bytes(plan)
     for _ in range(n_steps):
-        centers, before = now.ahead_of(before), now.means
+        # Rows are measured against centres of their own type anyway, and those may be half the size to send.
+        rounded, before = now.ahead_of(before).astype(sweeper.blocks.dtype, copy=False), now.means
         counts = now.geometry.effective_counts(now.sizes[:, 1], now.centroids)
-        scaled = ScaledCenters.allowing_for_shifts(centers, counts, sweeper.blocks.dtype)
+        scaled = ScaledCenters.allowing_for_shifts(rounded, counts, rounded.dtype)
         state, moves = sweeper.advance("descend", partial(_step, scaled=scaled), state, sizes)
         sweeper.forget_all_but(state)
-        now, was_best = now.after(moves, centers), now is best
+        now, was_best = now.after(moves.as_moves(rounded.shape[1]), rounded), now is best
         gain = best.objective - now.objective
         if gain > 0 and moves.n_moved:
             best = now
@@ -167,8 +171,9 @@ class WorkingSet:
         if plan.working_rows is None:
             scaled = ScaledCenters.plain(centers, sweeper.blocks.dtype)
             price = partial(_price_all, index=index, length=plan.list_length, scaled=scaled)
-            state, moves = sweeper.advance("assign", price, None, sizes)
-            return cls(sweeper, state, counted(moves, problem.geometry), True, index.n_probes > 0)
+            state, touched = sweeper.advance("assign", price, None, sizes)
+            priced = counted(touched.as_moves(centers.shape[1]), problem.geometry)
+            return cls(sweeper, state, priced, True, index.n_probes > 0)
         share, block_rows = plan.working_rows / sweeper.blocks.n_rows, rows_to_outweigh_summary(len(centers))
         draw = partial(
             _price_and_draw, index=index, length=plan.list_length, share=share, seed=seed, turn=turn

@@ -12,9 +12,10 @@ from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.engine.blocks import Arrays, Block
-from pkm_dask.engine.executor import Task, groups_of
+from pkm_dask.engine.executor import Handle, Task, groups_of
 from pkm_dask.engine.runs import StepResult
-from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.engine.stretches import fits_on_each
+from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.solvers.kmeans.coarse import coarse_centers
 from pkm_dask.solvers.kmeans.descent import Vertex
@@ -26,6 +27,8 @@ _ROWS_PER_REGION = 256
 _TOP_STEPS, _LEAF_STEPS = 10, 5
 _TASK_BYTES = 2**26
 _MOST_TASKS = 32
+# Fetching and summing a row costs as much as measuring it against so many centres.
+_ROW_COST = 32
 
 
 def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
@@ -61,12 +64,21 @@ def _shares(errors: Array, n_rows: Array, n_clusters: int, scatter: float) -> Ar
     return np.diff(np.minimum(ends, n_clusters), prepend=0)
 
 
-def _route(block: Block, *, n_tasks: int) -> list[Arrays]:
-    regions = block.state["region"]
-    chosen = (np.flatnonzero(regions % n_tasks == task) for task in range(n_tasks))
-    return [
-        {"rows": block.X[some], "weights": block.weights[some], "region": regions[some]} for some in chosen
-    ]
+def _dealt_evenly(work: Array, n_tasks: int) -> Array:
+    """A task for each region: the largest first, each to the task that has the least so far."""
+    tasks, loads = np.empty(len(work), int), np.zeros(n_tasks)
+    for region in np.argsort(-work):
+        tasks[region] = loads.argmin()
+        loads[tasks[region]] += work[region]
+    return tasks
+
+
+def _located(block: Block, rows: Array | slice = slice(None)) -> Arrays:
+    return {"rows": block.X[rows], "weights": block.weights[rows], "region": block.state["region"][rows]}
+
+
+def _route(block: Block, *, tasks: Array, n_tasks: int) -> list[Arrays]:
+    return [_located(block, np.flatnonzero(tasks[block.state["region"]] == task)) for task in range(n_tasks)]
 
 
 def _picked(task: int, run: list[list[Arrays]]) -> list[Arrays]:
@@ -87,35 +99,45 @@ def _leaves(counts: dict[int, int], seed: int, runs: list[list[Arrays]]) -> dict
     return found
 
 
+def _leaves_among_all(counts: dict[int, int], seed: int, blocks: list[Block]) -> dict[int, Array]:
+    return _leaves(counts, seed, [list(map(_located, blocks))])
+
+
+def _start_leaves(
+    sample: Sweeper, state: State, counts: Array, n_rows: Array, seed: int
+) -> list[Handle[dict[int, Array]]]:
+    """Each task gets all of a small sample. A larger one is sorted out first, which takes many more tasks."""
+    executor, is_whole = sample.executor, bool(sample.cache.held) and fits_on_each(sample)
+    wanted = max(min(sample.n_threads, _MOST_TASKS), 0 if is_whole else sample.blocks.nbytes // _TASK_BYTES)
+    n_tasks = min(wanted, len(counts))
+    tasks = _dealt_evenly(n_rows * (counts + _ROW_COST), n_tasks)
+    shares = [
+        {region: int(counts[region]) for region in np.flatnonzero((tasks == task) & (counts > 0)).tolist()}
+        for task in range(n_tasks)
+    ]
+    if is_whole:
+        return sample.with_all("leaves", [partial(_leaves_among_all, share, seed) for share in shares], state)
+    routed = sample.start("route", partial(_route, tasks=tasks, n_tasks=n_tasks), state)
+    picks = executor.map(
+        "pick", [Task(partial(_picked, task), {"run": run}) for task in range(n_tasks) for run in routed]
+    )
+    pairs = zip(shares, groups_of(len(routed), picks), strict=True)
+    return executor.map(
+        "leaves", [Task(partial(_leaves, share, seed), {"runs": runs}) for share, runs in pairs]
+    )
+
+
 def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int) -> Array:
     """Each region has chance of its own, so how they are shared among tasks does not change the result."""
-    executor, blocks, n_regions = sample.executor, sample.blocks, max(round(n_clusters**0.5), 2)
+    executor, n_regions = sample.executor, max(round(n_clusters**0.5), 2)
     some = thinned(sample, _ROWS_PER_REGION * n_regions, seed)
     (regions,) = executor.gather(
         executor.map("regions", [Task(partial(_regions, n_regions, seed), {"runs": some})])
     )
     state, (errors, n_rows) = sample.advance("locate", partial(_locate, regions=regions), None, {"region": 4})
     counts = _shares(errors, n_rows, n_clusters, moments.total_scatter)
-
-    n_tasks = min(max(min(2 * executor.n_threads(), _MOST_TASKS), blocks.nbytes // _TASK_BYTES), n_regions)
-    routed = sample.start("route", partial(_route, n_tasks=n_tasks), state)
-    picks = executor.map(
-        "pick", [Task(partial(_picked, task), {"run": run}) for task in range(n_tasks) for run in routed]
-    )
-    tasks = [
-        Task(
-            partial(
-                _leaves, {at: int(counts[at]) for at in range(task, n_regions, n_tasks) if counts[at]}, seed
-            ),
-            {"runs": runs},
-        )
-        for task, runs in enumerate(groups_of(len(routed), picks))
-    ]
-    found = {
-        region: centers
-        for some in executor.gather(executor.map("leaves", tasks))
-        for region, centers in some.items()
-    }
+    leaves = executor.gather(_start_leaves(sample, state, counts, n_rows, seed))
+    found = {region: centers for some in leaves for region, centers in some.items()}
     return np.concatenate([found[region] for region in sorted(found)])
 
 
