@@ -106,21 +106,29 @@ class Peer:
             if orders := {at: round_.orders[at] for seat in seats if (at := seat.address) in round_.orders}:
                 await link.write(ToPickle(Round(orders, round_.adds, round_.pick)), on_error="raise")
                 asked.append(link)
-        order, combine = round_.orders.get(self._seat.address, Order()), added_up if round_.adds else dict
-        self._start(order)
-        own = {(place, 1): self._results[number] for place, number in order.wanted.items()}
-        picked = ((at, (round_.pick or _itself)(result.result())) for at, result in own.items())
-        first, *others = await asyncio.gather(asyncio.to_thread(combine, picked), *map(_answer_of, asked))
-        if not others:
-            return first
-        return await asyncio.to_thread(combine, (part for each in (first, *others) for part in each.items()))
+        combine = added_up if round_.adds else dict
+        own = self._start(round_.orders.get(self._seat.address, Order()), combine, round_.pick or _itself)
+        answers = await asyncio.gather(asyncio.wrap_future(own), *(link.read() for link in asked))
+        return combine(part for answer in answers for part in answer.items())
 
-    def _start(self, order: Order) -> None:
-        for call in order.calls:
-            inputs = {name: _each(self._results.__getitem__, some) for name, some in call.inputs.items()}
-            self._results[call.number] = self._threads.submit(_call, call.function, inputs)
+    def _start(
+        self, order: Order, combine: Callable[..., Subtotals], pick: Callable[[Any], object]
+    ) -> Future[Any]:
+        """The threads take the wanted calls, then their sum, and then the other calls."""
+        numbers = set(order.wanted.values())
+        count = max((at + 1 for at, call in enumerate(order.calls) if call.number in numbers), default=0)
+        self._submit(order.calls[:count])
+        wanted = {(place, 1): self._results[number] for place, number in order.wanted.items()}
+        own = self._threads.submit(combine, ((at, pick(result.result())) for at, result in wanted.items()))
+        self._submit(order.calls[count:])
         for number in order.dropped:
             del self._results[number]
+        return own
+
+    def _submit(self, calls: Sequence[Call]) -> None:
+        for call in calls:
+            inputs = {name: _each(self._results.__getitem__, some) for name, some in call.inputs.items()}
+            self._results[call.number] = self._threads.submit(_call, call.function, inputs)
 
     def close(self) -> None:
         for link in self._links:
@@ -142,10 +150,6 @@ def _each(function: Callable[[Any], Any], some: Any) -> Any:
 def _call(function: Callable[..., object], inputs: Mapping[str, Any]) -> object:
     """The inputs were started earlier, so no thread waits for a call that has none."""
     return function(**{name: _each(Future.result, some) for name, some in inputs.items()})
-
-
-async def _answer_of(link: Comm) -> Subtotals:
-    return await link.read()
 
 
 async def _serve(worker: Worker, comm: Comm, seats: Sequence[Seat]) -> Status:

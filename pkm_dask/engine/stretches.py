@@ -27,8 +27,8 @@ _Repeated = RunResult[tuple[T, tuple[str, ...], int]]
 
 def fits_on_each(sweeper: Sweeper) -> bool:
     """Whether every process can have all the held blocks, at little cost."""
-    room = min(_MAX_TOGETHER_BYTES, sweeper.spare / sweeper.n_processes)
-    return sweeper.n_processes == 1 or sweeper.blocks.nbytes <= room
+    fetched = sweeper.blocks.nbytes * (1 - 1 / sweeper.n_processes)
+    return fetched <= min(_MAX_TOGETHER_BYTES, max(sweeper.spare, 0) / sweeper.n_processes)
 
 
 def is_light(sweeper: Sweeper, seconds: float) -> bool:

@@ -259,7 +259,15 @@ class Sweeper:
             "states": list(state.held) if state and state.held else self._by_run(state and state.origin),  # type: ignore[arg-type]
             "mapping": None if cache.is_lazy else cache.mapping,
         }
-        return self.executor.map(name, [Task(partial(_with_all, function), inputs) for function in functions])
+        tasks = [Task(partial(_with_all, function), inputs) for function in functions]
+        if held and min(len(tasks), self.n_processes) > 2:
+            # Dask runs a task where one of its inputs is, so each gets one more, which may be anywhere.
+            seats = self.executor.map(f"{name}-seat", [Task(int)] * len(tasks))
+            tasks = [
+                replace(task, inputs={**inputs, "seat": seat})
+                for task, seat in zip(tasks, seats, strict=True)
+            ]
+        return self.executor.map(name, tasks)
 
     def spill(self, state: State) -> State:
         if not state.held or not (slots := self._new_slots(state.fields)):
@@ -380,7 +388,7 @@ def _kept(block: Block) -> StepResult[int]:
 
 def _with_all(
     function: Callable[[list[Block]], T], all_runs: Sequence[Sequence[Block] | Sequence[Source]],
-    states: Sequence[runs.RunState], mapping: BlockFunction[Block] | None,
+    states: Sequence[runs.RunState], mapping: BlockFunction[Block] | None, seat: object = None,
 ) -> T:  # fmt: skip
     pairs = zip(all_runs, states, strict=True)
     with single_threaded_blas():
