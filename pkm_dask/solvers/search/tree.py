@@ -1,5 +1,6 @@
 """The start for many clusters: about sqrt(K) regions, each of which is then clustered on its own."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
@@ -17,6 +18,7 @@ from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.stretches import fits_on_each
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.kernels.assign.nearest import nearest_centers
+from pkm_dask.solvers.effort import row_cost
 from pkm_dask.solvers.kmeans.coarse import coarse_centers
 from pkm_dask.solvers.kmeans.descent import Vertex
 from pkm_dask.solvers.phase import Problem
@@ -26,9 +28,8 @@ from pkm_dask.solvers.search.searching import Searching
 _ROWS_PER_REGION = 256
 _TOP_STEPS, _LEAF_STEPS = 10, 5
 _TASK_BYTES = 2**26
-_MOST_TASKS = 32
-# Fetching and summing a row costs as much as measuring it against so many centres.
-_ROW_COST = 32
+# Each task has to fetch rows from every worker that holds some.
+_MOST_TASKS, _LEAST_TASK_SECONDS = 32, 0.02
 
 
 def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
@@ -108,9 +109,12 @@ def _start_leaves(
 ) -> list[Handle[dict[int, Array]]]:
     """Each task gets all of a small sample. A larger one is sorted out first, which takes many more tasks."""
     executor, is_whole = sample.executor, bool(sample.cache.held) and fits_on_each(sample)
-    wanted = max(min(sample.n_threads, _MOST_TASKS), 0 if is_whole else sample.blocks.nbytes // _TASK_BYTES)
-    n_tasks = min(wanted, len(counts))
-    tasks = _dealt_evenly(n_rows * (counts + _ROW_COST), n_tasks)
+    blocks = sample.blocks
+    costs = [row_cost(len(blocks.feature_names), count, blocks.dtype.itemsize) for count in counts.tolist()]
+    seconds = 1e-9 * _LEAF_STEPS * n_rows * costs
+    worthwhile = min(sample.n_threads, _MOST_TASKS, math.ceil(seconds.sum() / _LEAST_TASK_SECONDS))
+    n_tasks = min(max(worthwhile, 0 if is_whole else blocks.nbytes // _TASK_BYTES, 1), len(counts))
+    tasks = _dealt_evenly(seconds, n_tasks)
     shares = [
         {region: int(counts[region]) for region in np.flatnonzero((tasks == task) & (counts > 0)).tolist()}
         for task in range(n_tasks)
