@@ -1,14 +1,13 @@
 """The ``pkm`` command. Nothing heavy is imported until a subcommand runs."""
 
-import atexit
 import errno
-import gc
 import logging
 import os
 import signal
 import sys
 
 from pkm_dask.errors import PKMError
+from pkm_dask.garbage import spare_the_start
 
 _FIXES = {
     errno.ENOSPC: "Free some space, or choose an output on another disk, and run the command again.",
@@ -37,13 +36,12 @@ def explain(error: Exception) -> str:
 
 
 def main() -> None:
+    spare_the_start()
     from pkm_dask.cli.app import app
 
     # A batch scheduler stops a job with SIGTERM, which deserves the same checkpoint as Ctrl-C.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    # Collecting the libraries' objects one by one would hold up the exit by half a second.
-    atexit.register(gc.freeze)
     debugging = bool(os.environ.get("PKM_DEBUG"))
     if not debugging:
         # A failure reaches the user once, in words. Dask would also log tracebacks, even as it shuts down.

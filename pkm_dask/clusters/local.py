@@ -1,10 +1,11 @@
 """A cluster on this machine: worker processes, or one worker in this process."""
 
+import asyncio
 import logging
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 
@@ -14,6 +15,7 @@ from dask.utils import parse_bytes
 from distributed import LocalCluster
 
 from pkm_dask.clusters.closing import abandon_tasks, closing_in_time
+from pkm_dask.clusters.dashboard import load_on_demand
 from pkm_dask.clusters.remote import WORKER_DASHBOARD
 from pkm_dask.clusters.spec import LOOPBACK, Local
 from pkm_dask.engine.memory import Capacity, machine_memory
@@ -32,7 +34,10 @@ def local_capacity(spec: Local) -> Capacity:
 
 
 @contextmanager
-def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
+def local_cluster(
+    spec: Local, folder: str, modules: Sequence[str] = ()
+) -> Iterator[Callable[[], LocalCluster]]:
+    """The workers start in the background, and import the modules. What it gives waits for them."""
     capacity = local_capacity(spec)
     in_process, threads, n_workers = capacity.place == "driver", capacity.threads, capacity.n_workers
     settings = {
@@ -42,30 +47,45 @@ def local_cluster(spec: Local, folder: str) -> Iterator[LocalCluster]:
         "distributed.worker.profile.interval": "100ms",
         # At fifty health checks a second, the scheduler takes a twentieth of a core from the workers.
         "distributed.admin.tick.interval": "250ms",
+        # Dask would set it here too, where Arrow is yet to read it.
+        "distributed.nanny.pre-spawn-environ.OMP_NUM_THREADS": None,
+        "distributed.nanny.environ.OMP_NUM_THREADS": 1,
     }
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:
         with _workers_deaf_to_ctrl_c():
             cluster = LocalCluster(
-                n_workers=n_workers,
+                n_workers=0,
                 threads_per_worker=threads,
                 processes=not in_process,
                 memory_limit=spec.memory_limit or "auto",
                 protocol="tcp://",
                 host=LOOPBACK,
                 dashboard_address=spec.dashboard,
+                scheduler_kwargs={"dashboard": False},
                 worker_dashboard_address=WORKER_DASHBOARD,
                 silence_logs=logging.CRITICAL,
-                preload=[] if in_process else [_PRELOAD],
+                preload=[] if in_process else [_PRELOAD, *modules],
             )
             stack.callback(_restore_environment, environment)
             stack.enter_context(closing_in_time(cluster))
+        load_on_demand(cluster.scheduler)
+        starting = asyncio.run_coroutine_threadsafe(
+            _with_workers(cluster, n_workers), cluster.loop.asyncio_loop
+        )
         try:
-            yield cluster
+            yield starting.result
         except HangError:
             if in_process:
                 abandon_tasks(cluster)
             raise
+
+
+async def _with_workers(cluster: LocalCluster, count: int) -> LocalCluster:
+    cluster.new_spec["options"]["dashboard"] = False
+    for _ in range(count):
+        cluster.worker_spec.update(cluster.new_worker_spec())
+    return await cluster
 
 
 def _restore_environment(environment: dict[str, str]) -> None:
@@ -79,7 +99,7 @@ def _restore_environment(environment: dict[str, str]) -> None:
 def _workers_deaf_to_ctrl_c() -> Iterator[None]:
     """Ctrl-C reaches the whole process group, and the workers must outlive it to write the checkpoint.
 
-    A child inherits the blocked signal. Here it is only put off until the workers have started.
+    The thread that starts them inherits the blocked signal, and they do from it. Here it is only put off.
     """
     if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
         yield

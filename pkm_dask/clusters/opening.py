@@ -3,11 +3,12 @@
 import socket
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from typing import TypeGuard
 
 from dask.utils import parse_bytes
-from distributed import Client
+from distributed import Client, LocalCluster
 from distributed.utils import format_dashboard_link
 from distributed.versions import VersionMismatchWarning
 
@@ -30,9 +31,11 @@ from pkm_dask.clusters.spec import (
 from pkm_dask.clusters.ssh import ssh_cluster
 from pkm_dask.clusters.versions import require_same_code
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.engine.memory import Capacity
+from pkm_dask.engine.memory import Allotment, Capacity, Needs
 from pkm_dask.errors import InputError
 from pkm_dask.events import Connected, Listener, Notice, Stage
+
+_PORT_WARNING = r"Port \d+ is already in use"
 
 
 @contextmanager
@@ -41,19 +44,25 @@ def open_cluster(
     listener: Listener,
     *,
     scratch: str | None = None,
+    modules: Sequence[str] = (),
 ) -> Iterator[ClientExecutor]:
-    """A cluster of our own starts when it is first needed, and keeps its files in `scratch`."""
+    """A cluster of our own starts when it is first used, and keeps its files in `scratch`.
+
+    If the job is sure to need `modules` on them, worker processes on this machine start at once, and import
+    those while the caller goes on.
+    """
     spec = cluster_spec(options)
     if isinstance(spec, Local | Remote):
         _check_dashboard(spec.dashboard)
     if options.performance_report:
         check_performance_report(options.performance_report)
     with ExitStack() as stack:
+        local = _local(spec, scratch, stack, modules) if modules and _can_start_early(spec) else None
 
         def connect() -> Client:
             if not isinstance(spec, Local | Running):
                 listener(Stage("waiting for the workers"))
-            client = _client(spec, scratch, stack)
+            client = _client(spec, scratch, stack, local)
             stack.callback(_close, client)
             dashboard = _dashboard_link(spec, client)
             listener(Notice(f"Dashboard: {dashboard}"))
@@ -101,9 +110,27 @@ def _dashboard_link(spec: ClusterSpec, client: Client) -> str:
     return str(format_dashboard_link(host, client.scheduler_info()["services"]["dashboard"]))
 
 
-def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:
+def _can_start_early(spec: ClusterSpec) -> TypeGuard[Local]:
+    """Too many workers for the machine's memory must be refused before they start."""
+    if not isinstance(spec, Local) or (capacity := local_capacity(spec)).place == "driver":
+        return False
+    return not Allotment([Needs()], capacity).shortage
+
+
+def _local(
+    spec: Local, scratch: str | None, stack: ExitStack, modules: Sequence[str] = ()
+) -> Callable[[], LocalCluster]:
+    folder = scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="pkm-"))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        warnings.filterwarnings("ignore", _PORT_WARNING)
+        return stack.enter_context(local_cluster(spec, folder, modules))
+
+
+def _client(
+    spec: ClusterSpec, scratch: str | None, stack: ExitStack, local: Callable[[], LocalCluster] | None
+) -> Client:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _PORT_WARNING)
         # `require_same_code` says the same in one line.
         warnings.simplefilter("ignore", VersionMismatchWarning)
         match spec:
@@ -116,8 +143,7 @@ def _client(spec: ClusterSpec, scratch: str | None, stack: ExitStack) -> Client:
             case Kubernetes():
                 cluster = stack.enter_context(kubernetes_cluster(spec))
             case Local():
-                folder = scratch or stack.enter_context(tempfile.TemporaryDirectory(prefix="pkm-"))
-                cluster = stack.enter_context(local_cluster(spec, folder))
+                cluster = (local or _local(spec, scratch, stack))()
         return Client(cluster, set_as_default=False)
 
 

@@ -1,9 +1,5 @@
 """Runs in each worker process of a local cluster."""
 
-import atexit
-import gc
+from pkm_dask.garbage import spare_the_start
 
-
-def dask_setup(worker: object) -> None:
-    # Collecting the libraries' objects one by one would hold up the end of every run by half a second.
-    atexit.register(gc.freeze)
+spare_the_start()

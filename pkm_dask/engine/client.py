@@ -43,7 +43,7 @@ from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 # A worker's interpreter and libraries, and the block in hand. Dask starts to spill at 60% of the limit.
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
-_POLL_SECONDS, _ANSWER_SECONDS = 0.5, 2.0
+_SEND_SECONDS, _POLL_SECONDS, _ANSWER_SECONDS = 0.001, 0.5, 2.0
 _MERGE_FAN_IN, _FAN_IN_OF_LARGE = 16, 4
 # Beyond so many bytes of summaries, a further task that adds some is quicker than sending all to one place.
 _GATHERED_BYTES, _SHARED_BYTES = 2**24, 2**20
@@ -81,7 +81,11 @@ class ClientExecutor(Executor):
 
     @cached_property
     def client(self) -> Client:
-        return self._connect()
+        client = self._connect()
+        if stream := client.scheduler_comm:
+            # Dask sends at most every 10 ms, so a batch would wait behind the release of the one before.
+            stream.interval = min(stream.interval, _SEND_SECONDS)
+        return client
 
     @contextmanager
     def requiring(self, requirement: Requirement) -> Iterator[None]:

@@ -89,7 +89,7 @@ def staged_fit(
     """Fit, and hold the output while the caller looks at the result. Unless published, it is discarded."""
     settings, earlier = settings_of(job, listener)
     with open_session(
-        job.source, job.read, job.output, "result", executor or job.cluster, listener
+        job.source, job.read, job.output, "result", executor or job.cluster, listener, modules=[__name__]
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
         dataset, candidates = candidates_of(job, settings, earlier, dataset)

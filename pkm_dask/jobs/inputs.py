@@ -62,14 +62,16 @@ def open_session(
     listener: Listener,
     *,
     protected: Sequence[Location] = (),
+    modules: Sequence[str] = (),
 ) -> Iterator[Session]:
+    """`modules` are those that the job is sure to need on the workers."""
     files = with_linked_files(input_files(source, read))
     with claim(Location.of(output), kind, [*files, *protected]) as workspace:
         try:
             with ExitStack() as stack:
                 if not isinstance(executor := cluster, ClientExecutor):
                     executor = stack.enter_context(
-                        open_cluster(executor, listener, scratch=workspace.scratch)
+                        open_cluster(executor, listener, scratch=workspace.scratch, modules=modules)
                     )
                 stack.enter_context(executor.requiring(SharedFolder(workspace.location)))
                 yield Session(workspace, executor, listener, SameInput(files), stack)

@@ -53,7 +53,7 @@ def run_predict(
     # A table is made from a staged result that is never published.
     claimed = target.sibling(".zarr").url if as_table else output
     with open_session(
-        source, read, claimed, "result", cluster, listener, protected=[result.location]
+        source, read, claimed, "result", cluster, listener, protected=[result.location], modules=[__name__]
     ) as session:
         session.workspace.lock.cover(target)
         dataset, _ = session.open_input(source, read)

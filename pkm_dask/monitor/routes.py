@@ -1,9 +1,12 @@
 """The scheduler's half of the live page: two read-only routes on its dashboard."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from distributed.http.utils import RequestHandler
+
+from pkm_dask.clusters.dashboard import once_loaded
 
 RUNS = "pkm-runs"
 _PAGE = "pkm"
@@ -47,9 +50,13 @@ def add_page(dask_scheduler: Any) -> str:
         (rf"(?:/[\w./-]+)?/{_PAGE}/runs\.json", _Runs, server),
     ]
     dask_scheduler.http_application.add_handlers(".*", routes)
-    # A tab on Dask's own pages is a courtesy that rests on its internals.
+    once_loaded(dask_scheduler, partial(_add_tab, dask_scheduler))
+    return _PAGE
+
+
+def _add_tab(scheduler: Any) -> None:
+    """A tab on Dask's own pages is a courtesy that rests on its internals."""
     with suppress(Exception):
         from distributed.dashboard.scheduler import template_variables
 
-        template_variables(dask_scheduler)["pages"].append(_PAGE)
-    return _PAGE
+        template_variables(scheduler)["pages"].append(_PAGE)
