@@ -1,8 +1,8 @@
-"""The command on data beyond the workers' memory, and on one worker against two.
+"""The command on data beyond the workers' memory, and what more workers gain.
 
-    python benchmarks/scale.py [--only CASE ...] [--folder DIR]
+    python benchmarks/scale.py WORKLOADS [--only CASE ...] [--folder DIR] [--plot FILE]
 
-It needs 20 GiB of free disk.
+benchmarks/workloads.py makes WORKLOADS. It needs 20 GiB of free disk, and 12 GiB of memory.
 """
 
 import argparse
@@ -10,9 +10,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import workers
 import zarr
 from commands import LIMITED, PKM, Run, fit
 from harness import Targets, print_row, print_table, timed
@@ -113,14 +115,22 @@ def start_up(folder: Path, targets: Targets) -> None:
         timed(lambda: subprocess.run([*PKM, "--help"], capture_output=True, check=True))[0] for _ in range(7)
     ]
     targets.at_most("pkm --help, s", float(np.median(runs)), 0.5)
+    np.savetxt(source := folder / "rows.csv", np.random.default_rng(0).random((150, 4)), delimiter=",")
+    for flags in ((), ("--workers", "2")):
+        command = [*PKM, "fit", source, "-k", "3", "-o", folder / "small.zarr", *flags]
+        runs = [timed(partial(subprocess.run, command, capture_output=True, check=True))[0] for _ in range(5)]
+        print_row(" ".join(["150 x 4, K = 3", *flags]), f"{np.median(runs):.1f}", "", "", "")
 
 
 CASES = {case.__name__: case for case in (large, soft, many_clusters, two_workers, start_up)}
+ON_WORKLOADS = ("against_threads", "estimate")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *ON_WORKLOADS], default=[*CASES, *ON_WORKLOADS])
+    parser.add_argument("--plot", type=Path, help="of the estimate")
     parser.add_argument("--folder", help="where to put the temporary files")
     arguments, targets = parser.parse_args(), Targets()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
@@ -128,8 +138,12 @@ def main() -> int:
         tiny = write_blobs(Path(folder, "tiny.zarr"), 500, 4, 3)
         fit(tiny, 5, "--workers", 1)
         print_table(["case", "seconds", "iterations", "driver's peak, MiB", "a worker's peak, MiB"])
-        for name in arguments.only:
+        for name in filter(CASES.__contains__, arguments.only):
             CASES[name](Path(folder), targets)
+    if "against_threads" in arguments.only:
+        workers.against_threads(arguments.workloads, targets)
+    if "estimate" in arguments.only:
+        workers.estimate(arguments.workloads, targets, arguments.plot)
     return targets.report()
 
 

@@ -75,6 +75,8 @@ def on_cluster(name: str, path: Path, k: int, seed: int, limit: float) -> Outcom
     fit, X = contender(name), np.load(path, mmap_mode="r")
     with local_client(2):
         warm_up(fit, X.dtype, lambda rows: dask.array.from_array(rows, (100, -1)))
+        if name in EFFORTS.values():
+            contender(DEFAULT)(dask.array.from_array(np.array(X[:60_000, :16]), (8000, -1)), 512, 0)
         parts = [dask.delayed(_load_part)(path, part) for part in range(8)]
         shapes = [part.shape for part in np.array_split(X, 8)]
         rows = dask.array.concatenate(

@@ -2,7 +2,7 @@
 
     python benchmarks/workloads.py WORKLOADS [--data DATA] [--only NAME ...]
 
-Those made from public data need DATA, which docs/reference/performance.md describes. All of them take 15 GiB.
+Those made from public data need DATA, which docs/reference/performance.md describes. All of them take 16 GiB.
 """
 
 import argparse
@@ -104,6 +104,11 @@ def _by_cluster(path: Path, rows: np.ndarray) -> None:
     _save(path, rows[np.argsort(faiss.knn(rows, centers, 1)[1].ravel(), kind="stable")])
 
 
+def _tenfold(path: Path, rows: np.ndarray) -> None:
+    rng, noise = np.random.default_rng(0), np.float32(0.1 * rows.std())
+    _save(path, np.concatenate([rows + noise * rng.standard_normal(rows.shape, "f4") for _ in range(10)]))
+
+
 def _write_bands(path: Path, band_of: Callable[[int], np.ndarray]) -> None:
     """4 GiB of 64 features, uncompressed."""
     array = zarr.create_array(path, shape=(128 * _BAND, 64), chunks=(_BAND, 64), dtype="f4", compressors=None)
@@ -170,6 +175,7 @@ WORKLOADS = {
     "wide": Workload("wide.npy", 10, _shifted, "fashion_mnist_10k"),
     "blobs": Workload("blobs.npy", 100, _blobs),
     "glove": Workload("glove.npy", 2048, _glove),
+    "glove_large": Workload("glove_large.npy", 2048, _tenfold, made_from="glove"),
     "tokens": Workload("tokens.npy", 1024, _tokens),
     "tokens_half": Workload(
         "tokens_half.npy", 1024, lambda path, rows: _save(path, rows[::2]), made_from="tokens"

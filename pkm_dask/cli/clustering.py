@@ -50,7 +50,9 @@ def fit(
     is_dry: Annotated[
         bool,
         typer.Option(
-            "--dry-run", help="Only print the route, the reads and the memory.", rich_help_panel="Output"
+            "--dry-run",
+            help="Only print the route, the workers that it can use, and the memory.",
+            rich_help_panel="Output",
         ),
     ] = False,
     as_json: AsJson = False,

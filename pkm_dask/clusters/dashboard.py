@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from distributed import Scheduler
-from tornado.web import Application
+from distributed.http.routing import RoutingApplication
 
 
-class _Loader(Application):
+class _Loader(RoutingApplication):
     """The scheduler asks each of its applications in turn for a page that it lacks, so then Bokeh's too."""
 
     def __init__(self, scheduler: Scheduler) -> None:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -54,7 +55,7 @@ def local_cluster(
     environment = dict(os.environ)
     with dask.config.set(settings), ExitStack() as stack:
         with _workers_deaf_to_ctrl_c():
-            cluster = LocalCluster(
+            cluster: Any = LocalCluster(
                 n_workers=0,
                 threads_per_worker=threads,
                 processes=not in_process,

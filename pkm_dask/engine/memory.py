@@ -52,6 +52,8 @@ class Needs:
     """These two are over all the workers, and are held only if there is room."""
     sample: int = 0
     """Over all the workers, with its copies. Dask spills what does not fit."""
+    leader: int = 0
+    """On a worker that leads short rounds, which it does only if there is room."""
     output: int = 0
     """What the caller gets in memory."""
     is_certain: bool = True
@@ -111,6 +113,9 @@ class Allotment:
         held = rows * (rows + state <= spare) + state * (state <= spare)
         for each in self.stages:
             results = min((held + each.sample) * min(_UNEVENNESS / capacity.n_workers, 1), self._spills(each))
+            results += min(each.leader, max(spare - held, 0) / capacity.n_workers) * (
+                capacity.place != "driver"
+            )
             worker = max(worker, self._worker(each, self.n_tasks) + self._waiting(each) + int(results))
         worker += _COMPILER_BYTES
         if capacity.place == "driver":

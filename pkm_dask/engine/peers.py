@@ -96,8 +96,8 @@ class Peer:
             self._links.append(link)
             await link.write({"op": _OPERATION, "seats": ToPickle(seats)}, on_error="raise")
         for number, key in self._seat.keys.items():
-            self._results[number] = held = Future()
-            held.set_result(self._worker.data[key])
+            self._results[number] = Future()
+            self._results[number].set_result(self._worker.data[key])
 
     async def play(self, round_: Round) -> Subtotals:
         """Carry out this peer's order, pass the others on, and give what was wanted of them all."""

@@ -9,6 +9,7 @@ from pkm_dask.jobs.fit import FitJob, candidates_of, settings_of
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.metrics.compactness import sums_directions
 from pkm_dask.readers.files import input_files
+from pkm_dask.solvers.effort import pricing_seconds, sparse_row_cost
 from pkm_dask.solvers.fit import needs_of
 from pkm_dask.solvers.layout import readable
 from pkm_dask.solvers.memory import Sizes, likely_plans
@@ -17,6 +18,9 @@ from pkm_dask.solvers.preparing import Candidate, state_bytes
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.workspace import refuse_foreign_output, refuse_overlap
+
+# What a thread reads and checks, and what the scheduler spends on a task and on those that add its result.
+_BYTES_A_SECOND, _SECONDS_A_TASK = 1e9, 0.002
 
 
 def dry_run(job: FitJob, listener: Listener) -> dict[str, Any]:
@@ -33,17 +37,30 @@ def dry_run(job: FitJob, listener: Listener) -> dict[str, Any]:
         was_ingested = session.workspace.record.exists()
     (driver, worker), capacity = allotment.peaks(spare), allotment.capacity
     in_driver = capacity.place == "driver"
+    n_threads = max(useful_threads(Sizes.of(dataset, each)) for each in candidates)
     return {
         "n_samples": dataset.n_rows,
         "n_features": len(dataset.feature_names),
         "ingested": was_ingested,
         "routes": [route for each in candidates for route in _routes(dataset, each, spare)],
         "workers": 0 if in_driver else capacity.n_workers,
+        "useful_workers": -(-n_threads // (1 if in_driver else allotment.n_tasks)),
         "tasks_at_once": allotment.n_tasks,
         "memory": {"driver": driver, "worker": None if in_driver else worker, "limit": capacity.limit},
         "fits": not allotment.shortage,
         "shortage": allotment.shortage or allotment.risk,
     }
+
+
+def useful_threads(sizes: Sizes) -> int:
+    """At most one for each block. On N, a pass takes its work / N and N tasks' costs, which has a least."""
+    blocks = sizes.blocks
+    if blocks.entries_a_row is None:
+        seconds = pricing_seconds(blocks, sizes.k, None)
+    else:
+        seconds = 1e-9 * blocks.n_rows * sparse_row_cost(blocks.entries_a_row, sizes.k)
+    seconds += blocks.nbytes / _BYTES_A_SECOND
+    return max(min(len(sizes.layout.spans), round((seconds / _SECONDS_A_TASK) ** 0.5)), 1)
 
 
 def _aside(output: Location) -> str:

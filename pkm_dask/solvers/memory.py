@@ -3,7 +3,7 @@
 The counts are of arrays that exist side by side, rounded up until `benchmarks/memory.py` stays below them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,16 +19,18 @@ from pkm_dask.maps.chain import most_features, step_types
 from pkm_dask.maps.pca import is_exact
 from pkm_dask.metrics.compactness import sums_directions
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.kmeans.working_set import ROUND_ARRAYS
 from pkm_dask.solvers.layout import entry_bytes, fit_layout
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan
 from pkm_dask.solvers.preparing import Candidate, state_bytes
+from pkm_dask.solvers.stream.descent import TURN_ARRAYS
 from pkm_dask.store.dataset import Dataset
 
 # Arrays of K x D in float64: on the driver, among a sweep's arguments, and in a task.
 _COUNTS: dict[str, tuple[float, float, float]] = {
-    "stream": (10, 1.5, 3),
-    "working-set": (20, 2, 2.5),
+    "stream": (TURN_ARRAYS, 1.5, 3),
+    "working-set": (ROUND_ARRAYS, 2, 2.5),
     "lloyd": (10, 1, 3.5),
     "sparse": (8, 1, 1.5),
     "fuzzy": (10, 1, 4),
@@ -189,11 +191,14 @@ def _plan_needs(sizes: Sizes, plan: Plan, settings: Settings) -> Iterator[Needs]
         descent, task=descent.task + 2 * soft, rows=blocks.nbytes,
         state=int(2 * blocks.n_rows * state_bytes(plan, settings, blocks)),
     )  # fmt: skip
+    if plan.descent in ("stream", "working-set"):
+        descent = _with_leader(sizes, descent, counts, plan.n_batches)
     has_lists = plan.descent == "stream" or (plan.descent == "working-set" and plan.working_rows is None)
     yield descent if has_lists else sizes.measuring(descent)
     # Merges and splits are rounds on a working set. Those also follow a stream whose centres prove poor.
     if (merges := plan.merge_split or plan.tree_rounds > 0) or plan.descent == "stream":
-        rounds = _descent_needs(sizes, _COUNTS["working-set"], True)
+        counts = _COUNTS["working-set"]
+        rounds = _with_leader(sizes, _descent_needs(sizes, counts, True), counts)
         yield replace(rounds, is_certain=merges and plan.descent != "stream")
 
 
@@ -202,6 +207,12 @@ def _descent_needs(sizes: Sizes, counts: tuple[float, float, float], has_state: 
     needs = sizes.sweep(*counts)
     earlier = has_state * (needs.shared < LINEAGE_BYTES) * min(LINEAGE_BYTES, MAX_LINEAGE * needs.shared)
     return replace(needs, driver=needs.driver + earlier, task=needs.task + earlier)
+
+
+def _with_leader(sizes: Sizes, needs: Needs, counts: Sequence[float], n_batches: int = 0) -> Needs:
+    """It has the driver's arrays, and a sum from each run. A stream also has two batches in hand."""
+    batches = 2 * sizes.blocks.nbytes // n_batches if n_batches else 0
+    return replace(needs, leader=int((counts[0] + needs.n_runs) * sizes.centers) + batches)
 
 
 def _search_needs(sizes: Sizes, plan: Plan) -> Needs:

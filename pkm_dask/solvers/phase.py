@@ -56,19 +56,19 @@ class Problem(Terms):
 
     def led(self, name: str, function: Callable[["Problem"], T]) -> T:
         """Call a function of many short sweeps on a worker, and then tell what it told."""
-        batches = self.batches and self.batches.prepared()
-        result, events = led(self.sweeper, name, partial(_on_problem, function, self.terms, batches))
+        dealt = self.batches.prepared() if self.batches else None
+        result, events = led(self.sweeper, name, partial(_on_problem, function, self.terms, dealt))
         for event in events:
             self.listener(event)
         return result
 
 
 def _on_problem(
-    function: Callable[[Problem], T], terms: Terms, batches: Dealt | None, sweeper: Sweeper
+    function: Callable[[Problem], T], terms: Terms, dealt: Dealt | None, sweeper: Sweeper
 ) -> tuple[T, list[Event]]:
     events: list[Event] = []
-    over = batches and Batches(sweeper, batches)
-    return function(Problem(**vars(terms), sweeper=sweeper, listener=events.append, batches=over)), events
+    batches = Batches(sweeper, dealt) if dealt else None
+    return function(Problem(**vars(terms), sweeper=sweeper, listener=events.append, batches=batches)), events
 
 
 @dataclass(frozen=True)

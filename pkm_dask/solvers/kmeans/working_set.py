@@ -34,8 +34,8 @@ _NEAR_SHARE = 0.2
 _SAFE_GAP = 0.5
 _STEPS_ON_ALL_ROWS, _STEPS_ON_SOME = 10, 30
 _SECONDS_AN_ENTRY = 1e-10
-LEADERS_ARRAYS = 16
-"""Of K x D in float64."""
+ROUND_ARRAYS = 20
+"""Of K x D in float64, on the driver or on the worker that leads in its place."""
 
 
 def state_bytes(plan: Plan) -> dict[str, int]:
@@ -208,8 +208,10 @@ def _step_seconds(blocks: Blocks, plan: Plan) -> float:
 
 
 def _can_be_led(sweeper: Sweeper, seconds: float, n_clusters: int) -> bool:
-    nbytes = LEADERS_ARRAYS * 8 * n_clusters * len(sweeper.blocks.feature_names)
-    return bool(sweeper.cache.held) and is_worth_leading(sweeper, seconds, nbytes)
+    """At worst, no two runs' sums can be added before they reach the leader."""
+    held = sweeper.cache.held
+    nbytes = (ROUND_ARRAYS + len(held)) * 8 * n_clusters * len(sweeper.blocks.feature_names)
+    return bool(held) and is_worth_leading(sweeper, seconds, nbytes)
 
 
 def is_short_round(problem: Problem) -> bool:

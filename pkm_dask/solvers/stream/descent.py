@@ -37,8 +37,8 @@ _HALVES = np.array([1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 2])
 _BATCHES_TO_TELL = 16
 # Smaller than a round's groups of centres: a row that misses its nearest does little harm to an average.
 _LEAST_GROUP = 32
-LEADERS_ARRAYS = 10
-"""Of K x D in float64."""
+TURN_ARRAYS = 10
+"""Of K x D in float64, on the driver or on the worker that leads in its place."""
 
 
 def _closing_from(plan: Plan) -> int:
@@ -87,7 +87,7 @@ class Stream(Phase):
         """One batch, or as many short ones as a worker is to lead."""
         sweeper, plan = problem.sweeper, problem.plan
         seconds = pricing_seconds(sweeper.blocks, len(self.centers), plan.stream_probes) / plan.n_batches
-        nbytes = LEADERS_ARRAYS * 8 * self.centers.size
+        nbytes = TURN_ARRAYS * 8 * self.centers.size
         if not problem.batches or problem.batches.rereads or not is_worth_leading(sweeper, seconds, nbytes):
             return self._turn(problem)
         return problem.led("stream", self._turns)
