@@ -64,7 +64,12 @@ bench-solvers: public-data .venv/installed
 	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg patches wide blobs
 	$(BIN)/python benchmarks/solvers.py "$(WORKLOADS)" "$(DATA)"
 
-bench-scale bench-memory bench-thresholds bench-overhead bench-one-pass: bench-%: .venv/installed
+bench-scale: public-data .venv/installed-bench
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" \
+		--only eeg wide glove glove_large tokens eeg_large embeddings
+	$(BIN)/python benchmarks/scale.py "$(WORKLOADS)" --plot docs/images/workers.png
+
+bench-memory bench-thresholds bench-overhead bench-one-pass: bench-%: .venv/installed
 	$(BIN)/python benchmarks/$(subst -,_,$*).py
 
 bench-index: .venv/installed-bench

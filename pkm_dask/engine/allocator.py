@@ -9,7 +9,7 @@ import functools
 import os
 import platform
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _NANNYS_THRESHOLD = "65536"
 # These are as far as glibc raises them by itself in a plain process.
 _KEPT_BYTES, _LARGEST_IN_HEAP = 2**26, 2**25
@@ -23,7 +23,10 @@ def keep_freed_memory(memory_limit: int | None) -> None:
     if os.environ.get("MALLOC_TRIM_THRESHOLD_") != _NANNYS_THRESHOLD or platform.libc_ver()[0] != "glibc":
         return
     mallopt = ctypes.CDLL(None).mallopt
+    affordable = memory_limit // _SHARE_OF_LIMIT if memory_limit else _LARGEST_IN_HEAP
     mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
     if "MALLOC_MMAP_THRESHOLD_" not in os.environ:
-        affordable = memory_limit // _SHARE_OF_LIMIT if memory_limit else _LARGEST_IN_HEAP
         mallopt(_M_MMAP_THRESHOLD, min(affordable, _LARGEST_IN_HEAP))
+    if affordable >= _LARGEST_IN_HEAP:
+        # A thread's memory comes in heaps of this size. With less, it gives each back as soon as it is empty.
+        mallopt(_M_TOP_PAD, _KEPT_BYTES)
