@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.engine.test_peers import fit
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -102,3 +104,23 @@ def test_a_run_goes_on_and_never_mixes_runs(bench, page, monkeypatch, capsys, fi
     assert re.findall(r"\| (old|new) \|", text) == tables
     assert text.count("A machine.") == tables.count("new")
     assert text.count("**Missed targets:** seconds: 3") == (first is misses)
+
+
+@pytest.mark.parametrize(("n_cores", "seconds"), [(9, 6), (1, 9)])
+def test_a_timeline_waits_for_steps_places_and_cores(monkeypatch, n_cores, seconds):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    timeline = importlib.import_module("layout_model").Timeline()
+    first = timeline.add(1, "driver")
+    steps = [timeline.add(length, place, first) for length, place in ((2, "a"), (2, "a"), (3, "b"))]
+    timeline.add(1, None, *steps)
+    assert timeline.length(n_cores) == pytest.approx(seconds)
+
+
+def test_a_recorded_fit_is_the_real_fit_with_its_work_spread(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    recorder = importlib.import_module("recording").Recorder(4)
+    assert fit("merges", executor=recorder).bits() == fit("merges").bits()
+    jobs = [job for event in recorder.finished() for job in event.jobs]
+    assert {job.worker for job in jobs} == {0, 1, 2, 3}
+    assert all(part.seconds > 0 for job in jobs if job.rounds for part in job.rounds[0].parts)
+    assert any(job.rounds for job in jobs)

@@ -1,23 +1,18 @@
 """The executor for a ``dask.distributed`` cluster."""
 
-import asyncio
-import concurrent.futures
-import time
 import uuid
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic
 
-from distributed import Client, Future, KilledWorker, get_worker
-from distributed.client import ClosedClientError
-from distributed.comm import CommClosedError
+from distributed import Client, Future, get_worker
 
-from pkm_dask.engine.activity import Activity, activity_behind, activity_of
 from pkm_dask.engine.allocator import keep_freed_memory
+from pkm_dask.engine.connection import Connection
 from pkm_dask.engine.executor import (
     Executor,
     Handle,
@@ -35,15 +30,13 @@ from pkm_dask.engine.leader import Wrap, lead
 from pkm_dask.engine.memory import Capacity, bytes_within, in_turn, machine_memory
 from pkm_dask.engine.peers import Seat, listen
 from pkm_dask.engine.requirements import Check, Requirement, after_checks
+from pkm_dask.engine.seating import Copies, copy_results, seats_for
 from pkm_dask.engine.span import RunSpan
-from pkm_dask.engine.stalls import Stillness, Workers, count_unplaceable, memory_stall, placement_stall
-from pkm_dask.errors import ClusterError
 from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 
 # A worker's interpreter and libraries, and the block in hand. Dask starts to spill at 60% of the limit.
 _WORKER_OVERHEAD = 2**28
 _USABLE_SHARE = 0.5
-_SEND_SECONDS, _POLL_SECONDS, _ANSWER_SECONDS = 0.001, 0.5, 2.0
 _MERGE_FAN_IN, _FAN_IN_OF_LARGE = 16, 4
 # Beyond so many bytes of summaries, a further task that adds some is quicker than sending all to one place.
 _GATHERED_BYTES, _SHARED_BYTES = 2**24, 2**20
@@ -58,8 +51,8 @@ def worker_name() -> str:
         return "threads"
 
 
-class ClientExecutor(Executor):
-    """A handle is a future. No wait outlasts the workers or the scheduler by more than `timeout` seconds."""
+class ClientExecutor(Connection, Executor):
+    """A handle is a future."""
 
     keeps_lineage = True
     round_seconds = 0.03
@@ -72,20 +65,12 @@ class ClientExecutor(Executor):
 
         So is a job that is too large, if the cluster's capacity is `stated`.
         """
-        self._connect, self._timeout, self._stated = connect, timeout, stated
-        self._span = RunSpan()
+        super().__init__(connect, timeout)
+        self._stated, self._span = stated, RunSpan()
         self._report: Callable[[], None] | None = None
         self._requirements: dict[Requirement, Check | None] = {}
         self._listening: set[str] = set()
         self._n_failed_leads = 0
-
-    @cached_property
-    def client(self) -> Client:
-        client = self._connect()
-        if stream := client.scheduler_comm:
-            # Dask sends at most every 10 ms, so a batch would wait behind the release of the one before.
-            stream.interval = min(stream.interval, _SEND_SECONDS)
-        return client
 
     @contextmanager
     def requiring(self, requirement: Requirement) -> Iterator[None]:
@@ -139,32 +124,22 @@ class ClientExecutor(Executor):
 
     def lead(self, name: str, function: Leading[T], held: Sequence[Handle[Any]]) -> tuple[T] | None:
         self.wait(held)
-        if not (seats := self._seats(held)):
+        (seats, copies), patience = self._seats(held), min(self._timeout / 2, _PEER_PATIENCE_SECONDS)
+        if not seats:
             return None
+        if copies:
+            self.ask_scheduler(copy_results, copies, patience)
         if strangers := [seat.address for seat in seats if seat.address not in self._listening]:
             self._listening.update(self._prompt_answers(listen, strangers))
-        patience = min(self._timeout, _PEER_PATIENCE_SECONDS)
         leader = partial(lead, function, seats, self._guard(takes_turns=False), patience)
         (led,) = self.gather(self.map(name, [Task(leader, {"near": held[0]} if held else {})], priority=1))
         self._n_failed_leads = 0 if led else self._n_failed_leads + 1
         return led
 
-    def _seats(self, held: Sequence[Handle[Any]]) -> list[Seat]:
-        """Those of the holders, in the order of the results, or of all if nothing is held."""
-        workers = {at: each for at, each in self.workers().items() if each["status"] == "running"}
-        keys: dict[str, dict[int, Any]] = {} if held else {at: {} for at in workers}
-        for number, (handle, holders) in enumerate(zip(held, self._holders(held), strict=True)):
-            if not (able := sorted(workers.keys() & holders)):
-                return []
-            keys.setdefault(min(able, key=lambda at: len(keys.get(at, ()))), {})[number] = (
-                handle.reference.key
-            )
-        return [Seat(at, self._allowed(workers[at]["nthreads"]), some) for at, some in keys.items()]
-
-    def _holders(self, handles: Sequence[Handle[T]]) -> list[Sequence[str]]:
-        with self._explaining_losses():
-            holders = self.client.who_has([handle.reference for handle in handles]) if handles else {}
-        return [holders.get(handle.reference.key) or () for handle in handles]
+    def _seats(self, held: Sequence[Handle[Any]]) -> tuple[list[Seat], Copies]:
+        workers = self.workers().items()
+        threads = {at: self._allowed(each["nthreads"]) for at, each in workers if each["status"] == "running"}
+        return seats_for(threads, [handle.reference.key for handle in held], self._holders(held))
 
     def paced(self, name: str, tasks: Sequence[Task[T]], watch: Watch | None = None) -> Iterator[T]:
         size, batch, started = self._window(self.n_threads() + 1), _new_batch(name), deque[Handle[T]]()
@@ -184,49 +159,6 @@ class ClientExecutor(Executor):
         report, self._report = self._report, None
         if any(handle.reference.status != "finished" for handle in handles):
             self._wait_for(handles, report, _until_ended)
-
-    def _wait_for(
-        self, handles: Sequence[Handle[T]], report: Callable[[], None] | None,
-        fetch: Callable[..., Any] | None = None,
-    ) -> list[T]:  # fmt: skip
-        with self._explaining_losses():
-            futures = [handle.reference for handle in handles]
-            waiting = self._in_background(fetch or self.client.gather, futures)
-            stillness = Stillness(self._timeout, self._look_at, are_all_at_work=False)
-            try:
-                while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
-                    if stillness.has_lasted(workers := self.workers()) and not waiting.done():
-                        self._raise_for_stall(workers, stillness)
-                    if report:
-                        report()
-                return waiting.result()
-            finally:
-                waiting.cancel()
-
-    def _raise_for_stall(self, workers: Workers, stillness: Stillness) -> None:
-        """Without a cause, the scheduler may only be busy with a large graph."""
-        if stall := (
-            stillness.hang()
-            or memory_stall(workers, self._timeout)
-            or placement_stall(self.ask_scheduler(count_unplaceable), self._timeout)
-        ):
-            raise stall
-
-    def _look_at(self, workers: Workers) -> dict[str, Activity]:
-        """Without those of which nothing can be learnt."""
-        seen = self._prompt_answers(activity_of, list(workers))
-        silent = [at for at, worker in workers.items() if at not in seen and worker["nanny"]]
-        return seen | self._prompt_answers(activity_behind, silent, nanny=True)
-
-    def _prompt_answers(
-        self, function: Callable[..., T], addresses: Sequence[str], nanny: bool = False
-    ) -> dict[str, T]:
-        asked = {
-            at: self._in_background(self.client.run, function, workers=[at], nanny=nanny) for at in addresses
-        }
-        concurrent.futures.wait(asked.values(), _ANSWER_SECONDS)
-        answered = {at: asking for at, asking in asked.items() if not (asking.cancel() or asking.exception())}
-        return {at: said for at, asking in answered.items() for said in asking.result().values()}
 
     def merge(
         self, name: str, handles: Sequence[Handle[T]], pick: Callable[[T], S] | None = None, rest: float = 0
@@ -290,84 +222,6 @@ class ClientExecutor(Executor):
     def n_processes(self) -> int:
         return len(self.workers())
 
-    def workers(self) -> dict[str, dict[str, Any]]:
-        """What the scheduler knows of each worker, once there is at least one."""
-        client, deadline = self.client, time.monotonic() + self._timeout
-        demand = None
-        with self._explaining_losses():
-            while True:
-                if client.scheduler is None:
-                    raise ClosedClientError
-                asking = self._in_background(client.scheduler.identity, n_workers=-1)
-                if workers := asking.result(self._timeout)["workers"]:
-                    return workers
-                # An adaptive cluster starts a worker only once a task is waiting.
-                demand = demand or client.submit(int, key=f"wake-{uuid.uuid4().hex}")
-                if time.monotonic() > deadline:
-                    raise ClusterError(
-                        f"The cluster has had no workers for {self._timeout:g} s. Start some, or raise "
-                        "--worker-timeout (worker_timeout in Python), and run the same command again."
-                    )
-                time.sleep(_POLL_SECONDS / 2)
-
-    def ask_workers(self, function: Callable[..., T], *arguments: Any) -> dict[str, T | Exception]:
-        """Call a function once on every worker. One that cannot be reached is left out."""
-        with self._explaining_losses():
-            while True:
-                asked = self.workers().keys()
-                # On the worker's own thread it would hold up the heartbeats.
-                asking = self._in_background(
-                    self.client.run, asyncio.to_thread, function, *arguments, on_error="return"
-                )
-                # A worker that has frozen never answers, but the scheduler drops it in the end.
-                stillness = Stillness(self._timeout, self._look_at, are_all_at_work=True)
-                while not concurrent.futures.wait([asking], _POLL_SECONDS).done:
-                    if not asked <= (workers := self.workers()).keys() and asking.cancel():
-                        break
-                    if stillness.has_lasted(workers) and asking.cancel():
-                        self._raise_for_stall(workers, stillness)
-                else:
-                    return {at: said for at, said in asking.result().items() if not isinstance(said, OSError)}
-
-    def ask_scheduler(self, function: Callable[..., T], *arguments: Any) -> T:
-        with self._explaining_losses():
-            return self._in_background(self.client.run_on_scheduler, function, *arguments).result(
-                self._timeout
-            )
-
-    def _in_background(
-        self, method: Callable[..., Any], *arguments: Any, **options: Any
-    ) -> "concurrent.futures.Future[Any]":
-        async def call() -> Any:
-            return await method(*arguments, **options)
-
-        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
-
-    @contextmanager
-    def _explaining_losses(self) -> Iterator[None]:
-        try:
-            yield
-        except KilledWorker:
-            raise ClusterError(
-                "Workers keep dying during one task, most likely for lack of memory. Raise --memory-limit or "
-                "lower --block-rows, and run the command again."
-            ) from None
-        except (
-            ClosedClientError,
-            concurrent.futures.CancelledError,
-            asyncio.CancelledError,
-            OSError,
-        ) as error:
-            if (
-                isinstance(error, OSError)
-                and self.client.status == "running"
-                and not _is_network_failure(error)
-            ):
-                raise
-            raise ClusterError(
-                "The connection to the Dask scheduler was lost. Bring it back and run the same command again."
-            ) from None
-
 
 @dataclass(frozen=True)
 class _Sized(Generic[T]):
@@ -401,10 +255,6 @@ async def _until_ended(futures: Sequence[Future[Any]]) -> None:
 def _new_batch(name: str) -> str:
     """A key is never reused: one made from the arguments could return rows that have changed."""
     return f"{name}-{uuid.uuid4().hex}"
-
-
-def _is_network_failure(error: OSError) -> bool:
-    return isinstance(error, CommClosedError | TimeoutError) or "Timed out" in str(error)
 
 
 def _added(pick: Callable[[Any], S] | None, results: Iterable[Any]) -> S:

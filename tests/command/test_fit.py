@@ -183,6 +183,15 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "dask", "zarr", "numba", "pydantic", "sklearn"}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [(), ("--workers", 1)])
+def test_a_fit_of_a_table_imports_no_dashboard_and_no_other_reader(table, tmp_path, flags):
+    done = pkm(*FIT, *flags, cwd=tmp_path, env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numba" in imported
+    assert not imported & {"bokeh", "h5py", "xarray", "sklearn", "matplotlib", "dask.array"}
+
+
 def test_the_effort_is_that_of_the_estimator_and_is_stored(run, table):
     run(*FIT, "--effort", "fast")
     loaded, fitted = PKMeans.load("out.zarr"), PKMeans(3, effort="fast", random_state=0).fit(table[0])

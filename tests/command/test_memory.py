@@ -50,6 +50,21 @@ def test_a_dry_run_in_words(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"Route +sample start, tree search, stream descent; at least \d reads\n", printed)
     assert re.search(r"Each worker +up to \d+ MiB of 1,024 MiB, with 1 task at once\nFits +yes", printed)
+    assert re.search(r"Can use +about 31 workers of 1 thread\n", printed)
+
+
+@pytest.mark.parametrize(
+    ("shape", "k", "fewest", "most"),
+    [
+        ((150, 4), 3, 1, 1),
+        ((400_000, 50), 2048, 13, 13),
+        ((2**24, 64), 16, 32, 64),
+        ((2**29, 64), 16, 200, 400),
+    ],
+)
+def test_a_dry_run_tells_how_many_workers_a_job_can_use(tmp_path, shape, k, fewest, most):
+    """The second has 13 blocks. The last two have 128 and 4,096, and are bound by the scheduler."""
+    assert fewest <= dry_run(job_of(tmp_path, shape, k, "2GiB"), ignore)["useful_workers"] <= most
 
 
 @pytest.mark.parametrize(

@@ -122,3 +122,23 @@ def test_zstandard_decodes_a_one_hot_frame(labels, first, width, dtype):
     expected = np.array([*labels, -1, -1])[:, None] == np.arange(first, first + width)
     frame = one_hot_frame(np.array(labels, np.int32), first, expected.shape, dtype)
     assert bytes(numcodecs.Zstd().decode(frame)) == expected.astype(dtype).tobytes()
+
+
+@given(cases(), st.integers(0, 60))
+def test_the_sums_of_touched_clusters_add_up_as_those_of_all(case, cut):
+    X, centers, rng = case
+    lists, scaled = (
+        rng.integers(len(centers), size=(len(X), 4), dtype=np.int32),
+        ScaledCenters.plain(centers, X.dtype),
+    )
+    parts = []
+    for rows in (slice(cut), slice(cut, None)):
+        weights, labels = frozen(np.ones(len(X[rows]))), lists[rows, 0].copy()
+        parts.append(choose_among(frozen(X[rows]), weights, frozen(lists[rows]), labels, scaled))
+        moved = labels != lists[rows, 0]
+        assert len(parts[-1].residuals) == len({*labels[moved], *lists[rows, 0][moved]})
+    first, second = parts
+    np.testing.assert_equal(
+        vars((first + second).as_moves(X.shape[1])),
+        vars(first.as_moves(X.shape[1]) + second.as_moves(X.shape[1])),
+    )

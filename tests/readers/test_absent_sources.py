@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 from pkm_dask.errors import DamagedStoreError, InputError, PKMError
-from pkm_dask.readers.changes import fingerprint
+from pkm_dask.readers.changes import fingerprint, with_linked_files
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.location import Location
 
@@ -52,6 +52,13 @@ def test_a_change_behind_a_virtual_array_is_seen(virtual):
     before = fingerprint(str(virtual))
     write_part(virtual.with_name("b.h5"), X[:5])
     assert fingerprint(str(virtual)) != before
+
+
+@pytest.mark.parametrize("userblock", [0, 512, 8192])
+def test_linked_files_are_found_whatever_the_name(tmp_path, userblock):
+    with h5py.File(tmp_path / "rows", "w", userblock_size=userblock) as file:
+        file.create_dataset("X", data=X, external=[(tmp_path / "raw", 0, h5py.h5f.UNLIMITED)])
+    assert Location.of(tmp_path / "raw") in with_linked_files([Location.of(tmp_path / "rows")])
 
 
 def test_raw_storage_that_is_cut_short_is_refused(read, tmp_path):
