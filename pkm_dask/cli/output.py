@@ -105,7 +105,10 @@ def _dry_run_lines(told: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Route", ks + texts[0]
         yield from (("", f"or, if the sample shows little structure: {text}") for text in texts[1:])
     useful, threads = told["useful_workers"], told["tasks_at_once"] if told["workers"] else 1
-    yield "Can use", f"about {useful:,} worker{'s' * (useful > 1)} of {threads} thread{'s' * (threads > 1)}"
+    yield (
+        "Can use",
+        f"up to about {useful:,} worker{'s' * (useful > 1)} of {threads} thread{'s' * (threads > 1)}",
+    )
     sizes = {name: f"{-(-size // 2**20):,} MiB" for name, size in told["memory"].items() if size}
     tasks = f"{told['tasks_at_once']} task{'s' * (told['tasks_at_once'] > 1)} at once"
     if told["workers"]:

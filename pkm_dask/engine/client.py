@@ -128,7 +128,7 @@ class ClientExecutor(Connection, Executor):
         if not seats:
             return None
         if copies:
-            self.ask_scheduler(copy_results, copies, patience)
+            self.ask_scheduler(copy_results, copies, patience)  # type: ignore[unused-coroutine]
         if strangers := [seat.address for seat in seats if seat.address not in self._listening]:
             self._listening.update(self._prompt_answers(listen, strangers))
         leader = partial(lead, function, seats, self._guard(takes_turns=False), patience)

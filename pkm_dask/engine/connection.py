@@ -4,7 +4,7 @@ import asyncio
 import concurrent.futures
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -125,7 +125,7 @@ class Connection:
                 else:
                     return {at: said for at, said in asking.result().items() if not isinstance(said, OSError)}
 
-    def ask_scheduler(self, function: Callable[..., T | Awaitable[T]], *arguments: Any) -> T:
+    def ask_scheduler(self, function: Callable[..., T], *arguments: Any) -> T:
         with self._explaining_losses():
             return self._in_background(self.client.run_on_scheduler, function, *arguments).result(
                 self._timeout

@@ -128,8 +128,10 @@ def lead(
         _on_loop(worker, patience, peer.open())
         executor = PeerExecutor(seats, lambda round_: _on_loop(worker, patience, peer.play(round_)), wrap)
         return (function(executor, executor.held),)
-    except Exception:
-        logging.getLogger("distributed.worker").info("Short rounds will be run as tasks.", exc_info=True)
+    except Exception as error:
+        logging.getLogger("distributed.worker").info(
+            "A led stretch will be repeated as tasks, after %r", error
+        )
         return None
     finally:
         worker.loop.add_callback(peer.close)

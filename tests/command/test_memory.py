@@ -50,7 +50,7 @@ def test_a_dry_run_in_words(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"Route +sample start, tree search, stream descent; at least \d reads\n", printed)
     assert re.search(r"Each worker +up to \d+ MiB of 1,024 MiB, with 1 task at once\nFits +yes", printed)
-    assert re.search(r"Can use +about 31 workers of 1 thread\n", printed)
+    assert re.search(r"Can use +up to about 31 workers of 1 thread\n", printed)
 
 
 @pytest.mark.parametrize(
