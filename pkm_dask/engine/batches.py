@@ -85,7 +85,7 @@ class Dealt:
     is_copied: bool = False
     is_mapped: bool = False
     """Whether the rows are copied after their map. Standardizing is fitted by the sweep that copies them."""
-    reads_ahead: bool = False
+    has_room: bool = False
     """Whether the workers have room for the next batch beside the one in hand."""
 
 
@@ -121,10 +121,15 @@ class Batches:
             self._aside().collect("deal", self.copying(_nothing))
         return self._dealt
 
-    def summarize(self, name: str, function: Callable[[Iterable[Piece]], S], batch: int) -> S:
-        """The function's results must add up to the same in any order, and however the pieces are shared."""
+    def summarize(
+        self, name: str, function: Callable[[Iterable[Piece]], S], batch: int, goes_on: bool = False
+    ) -> S:
+        """The function's results must add up to the same in any order, and however the pieces are shared.
+
+        If the caller `goes_on` to the next batch, that may be read meanwhile.
+        """
         sweeper, cache, executor = self._sweeper, self._sweeper.cache, self._sweeper.executor
-        dealt, following = self.prepared(), None
+        dealt, reads_ahead = self.prepared(), False
         sweeper.meter.passes += batch == 0
         piece = partial(_piece_of, choose=partial(dealt.deal.rows_of, batch=batch), mapping=cache.mapping)
         if cache.held:
@@ -135,16 +140,15 @@ class Batches:
             sweeper.meter.reads += batch == 0
             piece = partial(_piece_of, choose=_all_rows, mapping=None if dealt.is_mapped else cache.mapping)
             shares = [[run] for run in self._ahead.pop(batch, None) or self._sources(batch)]
-            following = (
-                (batch + 1) % dealt.deal.n_used if dealt.reads_ahead and executor.reads_ahead else None
-            )
+            reads_ahead = goes_on and dealt.has_room
         else:
             whole = self._aside()
             whole.cache = replace(cache, is_mapped=True)
             return whole.summarize(name, partial(_of_block, function=function, piece=piece))
         inputs = {"function": executor.share(function), "piece": executor.share(piece)}
         sums = executor.map(name, [Task(_of_runs, {**inputs, "all_runs": some}) for some in shares])
-        if following is not None:
+        if reads_ahead:
+            following = (batch + 1) % dealt.deal.n_batches
             reads = [Task(partial(_read, some)) for some in self._sources(following)]
             self._ahead = {following: executor.map("read", reads)}
         return executor.merge(name, sums)

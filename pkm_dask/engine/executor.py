@@ -87,8 +87,6 @@ class Executor(ABC):
     """What a batch costs beyond its work."""
     can_lead = False
     """Whether `lead` is worth a try."""
-    reads_ahead = False
-    """Whether tasks that nobody waits for yet fill the time between rounds."""
     allotment: Allotment | None = None
     """That of the job in hand, if it has said what it needs."""
 

@@ -41,8 +41,6 @@ class _Kept:
 class PeerExecutor(Executor):
     """A task runs where its inputs are, which must all be in one place. It is sent at the next wait."""
 
-    reads_ahead = True
-
     def __init__(self, seats: Sequence[Seat], play: Callable[[Round], Subtotals], wrap: Wrap) -> None:
         self._threads = {seat.address: seat.n_threads for seat in seats}
         self._play, self._wrap = play, wrap

@@ -18,7 +18,7 @@ from pkm_dask.engine.executor import Task, add_as_tree, add_subtotals
 from pkm_dask.engine.peers import added_up, branches
 from pkm_dask.engine.seating import seats_for
 from pkm_dask.store.location import Location
-from pkm_dask.store.spill import ZarrSpillStore
+from pkm_dask.store.spill import ZarrSlot, ZarrSpillStore
 from tests.solvers.harness import solve, sweeper_of
 from tests.solvers.routes import ROUTES
 from tests.support import blobs, local_client
@@ -94,6 +94,18 @@ def test_a_stream_from_storage_is_led_if_there_is_room(client, tmp_path, spare, 
     assert there.bits() == fit("stream").bits()
     assert there.reads > 4
     assert [bool(each) for each in executor.leads] == [True] * is_led
+
+
+def test_reading_ahead_reads_no_batch_twice(tmp_path, monkeypatch):
+    loads, load = [], ZarrSlot.load
+    monkeypatch.setattr(ZarrSlot, "load", lambda *arguments: loads.append(1) or load(*arguments))
+    counts = []
+    with local_client(1, processes=False, protocol="tcp://") as client:
+        for spare in (X.nbytes // 2, X.nbytes + 2**12):
+            store = ZarrSpillStore(Location.of(tmp_path / str(spare)))
+            fit("stream", executor=Watched(client, spare), spill_store=store)
+            counts.append(len(loads) - sum(counts))
+    assert counts[0] == counts[1] >= 16 * 12
 
 
 def test_a_large_sample_is_sorted_out_to_the_same_tree(client, monkeypatch):

@@ -76,12 +76,14 @@ class Batch:
     """(K,): those of the summed vectors, or 0 where they have wrapped round and are lost."""
 
     @classmethod
-    def take(cls, problem: Problem, turn: int, index: CenterIndex, axes: Array, recent: Array) -> "Batch":
+    def take(
+        cls, problem: Problem, turn: int, index: CenterIndex, axes: Array, recent: Array, goes_on: bool
+    ) -> "Batch":
         """The index has its centres in the rows' type. `recent` holds the usual totals."""
         assert problem.batches is not None
         scales = _scales(problem, index.centers, recent)
         take = partial(_sum_pieces, index=index, axes=axes, scales=scales)
-        sums = problem.batches.summarize("stream", take, turn % problem.plan.n_batches)
+        sums = problem.batches.summarize("stream", take, turn % problem.plan.n_batches, goes_on)
         totals, is_sound = sums.totals / scales, sums.totals[:, LENGTH] < MOST_UNITS
         # The length stays, so that the next unit is larger.
         totals[~is_sound, :UTILITY] = 0

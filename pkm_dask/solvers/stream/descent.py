@@ -93,17 +93,18 @@ class Stream(Phase):
         return problem.led("stream", self._turns)
 
     def _turns(self, problem: Problem) -> Self:
-        after = self._turn(problem)
-        while after.turn % _BATCHES_TO_TELL and not after.is_over:
-            after = after._turn(problem)
+        last = min((self.turn // _BATCHES_TO_TELL + 1) * _BATCHES_TO_TELL, problem.plan.stream_turns)
+        after = self
+        while after.turn < last:
+            after = after._turn(problem, after.turn + 1 < last)
         return after
 
-    def _turn(self, problem: Problem) -> Self:
+    def _turn(self, problem: Problem, goes_on: bool = False) -> Self:
         plan, index = problem.plan, self._index(problem)
         closing_from = _closing_from(plan)
         relocates = plan.relocate and self.turn < closing_from
         axes = self._axes(problem) if relocates else self.sided[:0]
-        batch = Batch.take(problem, self.turn, index, axes, self.recent)
+        batch = Batch.take(problem, self.turn, index, axes, self.recent, goes_on)
         after = self._after(problem, batch).but(
             groups=index.groups, coarse=index.coarse, n_probes=index.n_probes
         )
