@@ -30,7 +30,7 @@ from pkm_dask.engine.leader import Wrap, lead
 from pkm_dask.engine.memory import Capacity, bytes_within, in_turn, machine_memory
 from pkm_dask.engine.peers import Seat, listen
 from pkm_dask.engine.requirements import Check, Requirement, after_checks
-from pkm_dask.engine.seating import Copies, copy_results, seats_for
+from pkm_dask.engine.seating import seats_for
 from pkm_dask.engine.span import RunSpan
 from pkm_dask.settings import DEFAULT_WORKER_TIMEOUT
 
@@ -124,11 +124,9 @@ class ClientExecutor(Connection, Executor):
 
     def lead(self, name: str, function: Leading[T], held: Sequence[Handle[Any]]) -> tuple[T] | None:
         self.wait(held)
-        (seats, copies), patience = self._seats(held), min(self._timeout / 2, _PEER_PATIENCE_SECONDS)
+        seats, patience = self._seats(held), min(self._timeout / 2, _PEER_PATIENCE_SECONDS)
         if not seats:
             return None
-        if copies:
-            self.ask_scheduler(copy_results, copies, patience)  # type: ignore[unused-coroutine]
         if strangers := [seat.address for seat in seats if seat.address not in self._listening]:
             self._listening.update(self._prompt_answers(listen, strangers))
         leader = partial(lead, function, seats, self._guard(takes_turns=False), patience)
@@ -136,7 +134,7 @@ class ClientExecutor(Connection, Executor):
         self._n_failed_leads = 0 if led else self._n_failed_leads + 1
         return led
 
-    def _seats(self, held: Sequence[Handle[Any]]) -> tuple[list[Seat], Copies]:
+    def _seats(self, held: Sequence[Handle[Any]]) -> list[Seat]:
         workers = self.workers().items()
         threads = {at: self._allowed(each["nthreads"]) for at, each in workers if each["status"] == "running"}
         return seats_for(threads, [handle.reference.key for handle in held], self._holders(held))

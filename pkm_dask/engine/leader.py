@@ -120,7 +120,7 @@ def lead(
     `near` is there only to have Dask run this on the worker that holds it.
     """
     worker = get_worker()
-    own = [seat for seat in seats if seat.address == worker.address] or [Seat(worker.address, 1, {})]
+    own = [seat for seat in seats if seat.address == worker.address] or [Seat(worker.address, 1)]
     peer = Peer(worker, own + [seat for seat in seats if seat not in own])
     try:
         _on_loop(worker, patience, peer.open())

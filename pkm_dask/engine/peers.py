@@ -17,6 +17,7 @@ from distributed.comm import Comm, connect
 from distributed.core import Status
 from distributed.protocol.serialize import ToPickle
 from distributed.threadpoolexecutor import ThreadPoolExecutor
+from distributed.utils_comm import gather_from_workers
 
 from pkm_dask.engine.allocator import keep_freed_memory
 
@@ -33,8 +34,10 @@ class Seat:
 
     address: str
     n_threads: int
-    keys: Mapping[int, Key]
-    """The results of Dask's that it holds, by the numbers under which calls ask for them."""
+    keys: Mapping[int, Key] = field(default_factory=dict)
+    """The results of Dask's that it works on, by the numbers under which calls ask for them."""
+    holders: Mapping[Key, Sequence[str]] = field(default_factory=dict)
+    """Where to fetch those that it lacks."""
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,18 @@ class Peer:
             link = await connect(seats[0].address, _CONNECT_SECONDS, **self._worker.connection_args)
             self._links.append(link)
             await link.write({"op": _OPERATION, "seats": ToPickle(seats)}, on_error="raise")
+        found = await self._found()
         for number, key in self._seat.keys.items():
             self._results[number] = Future()
-            self._results[number].set_result(self._worker.data[key])
+            self._results[number].set_result(found[key])
+
+    async def _found(self) -> dict[Key, object]:
+        """Dask is not told of the copies, since it drops a second copy at any moment."""
+        worker, holders = self._worker, self._seat.holders
+        found = {key: worker.data[key] for key in holders if key in worker.data}
+        if lacking := {key: some for key, some in holders.items() if key not in found}:
+            found |= (await gather_from_workers(lacking, worker.rpc, who=worker.address))[0]
+        return found
 
     async def play(self, round_: Round) -> Subtotals:
         """Carry out this peer's order, pass the others on, and give what was wanted of them all."""

@@ -123,16 +123,12 @@ def test_a_large_sample_is_sorted_out_to_the_same_tree(client, monkeypatch):
 )
 def test_shares_are_even_and_only_what_is_over_is_copied(counts, holders):
     threads, keys = {str(at): count for at, count in enumerate(counts)}, list(range(len(holders)))
-    seats, copies = seats_for(threads, keys, [[str(at)] for at in holders])
+    seats = seats_for(threads, keys, [[str(at)] for at in holders])
     most = -(-len(keys) // sum(counts))
     assert sorted(key for seat in seats for key in seat.keys.values()) == keys
     assert all(len(seat.keys) <= most * threads[seat.address] for seat in seats)
-    for seat in seats:
-        assert {key for key in seat.keys if str(holders[key]) != seat.address} == set(
-            copies.get(seat.address, ())
-        )
     n_over = sum(max(holders.count(at) - most * threads.get(str(at), 0), 0) for at in set(holders))
-    assert sum(map(len, copies.values())) == n_over
+    assert sum(str(holders[key]) != seat.address for seat in seats for key in seat.keys) == n_over
 
 
 def _thread(block):
@@ -143,9 +139,14 @@ def _threads(sweeper):
     return sweeper.collect("test", _thread)
 
 
-def test_a_worker_that_joins_gets_its_share():
+def test_a_worker_that_joins_gets_its_share_though_dask_drops_spare_copies():
+    class Dropping(Watched):
+        def map(self, *arguments, **options):
+            self.client.amm.run_once()
+            return super().map(*arguments, **options)
+
     with local_client(1, processes=False, protocol="tcp://") as client:
-        sweeper = sweeper_of(X, 750, executor=Watched(client))
+        sweeper = sweeper_of(X, 750, executor=Dropping(client))
         sweeper.keep_blocks(0)
         client.cluster.scale(2)
         client.wait_for_workers(2, timeout=60)
