@@ -191,7 +191,7 @@ class Recorder(ClientExecutor):
 
     def lead(self, name: str, function: Leading[Any], held: Sequence[Handle[Any]]) -> Any:
         self.wait(held)
-        seats, _ = self._seats(held)
+        seats = self._seats(held)
         with self._watch.stopped() as seconds:
             self.events.append(Event(seconds, name))
             function, sent_bytes = _sent(function)
