@@ -4,6 +4,7 @@ import ctypes
 import errno
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from pkm_dask.store.location import Location
@@ -11,6 +12,8 @@ from pkm_dask.store.remote import TRIAL
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _HEADER = "zarr.json"
+# Each sync waits for the disk or the server, which can answer many at once.
+_SYNCS_AT_ONCE, _SYNCS_QUEUED = 16, 1024
 
 
 def require_replaceable(output: Location) -> None:
@@ -77,9 +80,10 @@ def _copy_objects(staged: Location, output: Location) -> None:
 def flush_to_disk(path: str) -> None:
     """Zarr does not sync. Without this, a power cut just after the rename could leave empty chunks."""
     files = [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names] or [path]
-    for name in files:
-        if not name.endswith(".partial"):
-            _flush_file(name)
+    files = [name for name in files if not name.endswith(".partial")]
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        for first in range(0, len(files), _SYNCS_QUEUED):
+            list(pool.map(_flush_file, files[first : first + _SYNCS_QUEUED]))
 
 
 def _flush_file(path: str) -> None:
