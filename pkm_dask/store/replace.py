@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pkm_dask.engine.executor import groups_of
 from pkm_dask.store.location import Location
 from pkm_dask.store.remote import TRIAL
 
@@ -82,8 +83,8 @@ def flush_to_disk(path: str) -> None:
     files = [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names] or [path]
     files = [name for name in files if not name.endswith(".partial")]
     with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-        for first in range(0, len(files), _SYNCS_QUEUED):
-            list(pool.map(_flush_file, files[first : first + _SYNCS_QUEUED]))
+        for queued in groups_of(_SYNCS_QUEUED, files):
+            list(pool.map(_flush_file, queued))
 
 
 def _flush_file(path: str) -> None:
