@@ -61,3 +61,7 @@ class OutputBusyError(PKMError):
     """Another live run holds the output."""
 
     exit_status = 75
+
+
+def message_of(error: BaseException) -> str:
+    return str(error) if isinstance(error, PKMError) else f"{type(error).__name__}: {error}"

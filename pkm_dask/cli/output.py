@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from pkm_dask.cli import explain
 from pkm_dask.errors import PKMError
 from pkm_dask.events import Listener
 
@@ -26,7 +27,7 @@ def watching() -> Iterator[Listener]:
         from pkm_dask.monitor.terminal import terminal_progress
 
         with terminal_progress() as listener:
-            yield LivePage(listener)
+            yield LivePage(listener, explain)
     except KeyboardInterrupt:
         raise PKMError("Interrupted. Run the same command again to go on.") from None
 

@@ -1,10 +1,11 @@
-"""Dask's dashboard, loaded when somebody first asks for a page. Importing Bokeh takes half a second."""
+"""Where Dask's dashboard is, and loading it only when it is asked for, since Bokeh takes half a second."""
 
 from collections.abc import Callable
 from typing import Any
 
 from distributed import Scheduler
 from distributed.http.routing import RoutingApplication
+from tornado.routing import PathMatches
 
 
 class _Loader(RoutingApplication):
@@ -37,3 +38,17 @@ def once_loaded(scheduler: Scheduler, action: Callable[[], None]) -> None:
             each.actions.append(action)
             return
     action()
+
+
+def has_dashboard(scheduler: Scheduler) -> bool:
+    """One that was started with ``--no-dashboard`` still serves its plain routes."""
+    applications = scheduler.http_application.applications
+    return any(isinstance(each, _Loader) or hasattr(each, "app_paths") for each in applications)
+
+
+def prefix_of(scheduler: Scheduler) -> str:
+    """Its ``--dashboard-prefix``, as "/team" or "". It keeps that nowhere but in its routes."""
+    for rule in scheduler.http_application.wildcard_router.rules:
+        if isinstance(rule.matcher, PathMatches) and rule.matcher.regex.pattern.endswith("/health$"):
+            return rule.matcher.regex.pattern.removesuffix("/health$")
+    return ""

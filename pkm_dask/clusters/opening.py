@@ -33,7 +33,7 @@ from pkm_dask.clusters.versions import require_same_code
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.memory import Allotment, Capacity, Needs
 from pkm_dask.errors import InputError
-from pkm_dask.events import Connected, Listener, Notice, Stage
+from pkm_dask.events import Connected, Listener, Notice, Stage, leaving_after
 
 _PORT_WARNING = r"Port \d+ is already in use"
 
@@ -64,8 +64,7 @@ def open_cluster(
                 listener(Stage("waiting for the workers"))
             client = _client(spec, scratch, stack, local)
             stack.callback(_close, client)
-            dashboard = _dashboard_link(spec, client)
-            listener(Notice(f"Dashboard: {dashboard}"))
+            listener(Connected(client, _dashboard_link(spec, client), executor.hang))
             connected = ClientExecutor(lambda: client, options.worker_timeout)
             if not isinstance(spec, Local):
                 require_same_code(connected, listener)
@@ -73,14 +72,14 @@ def open_cluster(
                 listener(Notice(f"Workers: {len(connected.workers())}"))
             if options.performance_report:
                 stack.enter_context(recording_performance(client, options.performance_report, listener))
-            listener(Connected(client, dashboard))
             return client
 
         executor = ClientExecutor(connect, options.worker_timeout, _stated_capacity(spec))
-        if isinstance(spec, Running):
-            # A wrong address should not wait for the input to be read.
-            executor.workers()
-        yield executor
+        with leaving_after(listener):
+            if isinstance(spec, Running):
+                # A wrong address should not wait for the input to be read.
+                executor.workers()
+            yield executor
 
 
 def _stated_capacity(spec: ClusterSpec) -> Capacity | None:

@@ -29,6 +29,11 @@ class Connection:
 
     def __init__(self, connect: Callable[[], Client], timeout: float) -> None:
         self._connect, self._timeout = connect, timeout
+        self._suspect: str | None = None
+
+    def hang(self) -> str | None:
+        """The task that the present wait is for, if it shows no sign of life. Any thread may ask."""
+        return self._suspect
 
     @cached_property
     def client(self) -> Client:
@@ -55,11 +60,13 @@ class Connection:
                 while not concurrent.futures.wait([waiting], _POLL_SECONDS).done:
                     if stillness.has_lasted(workers := self.workers()) and not waiting.done():
                         self._raise_for_stall(workers, stillness)
+                    self._suspect = stillness.suspect()
                     if report:
                         report()
                 return waiting.result()
             finally:
                 waiting.cancel()
+                self._suspect = None
 
     def _raise_for_stall(self, workers: Workers, stillness: Stillness) -> None:
         """Without a cause, the scheduler may only be busy with a large graph."""

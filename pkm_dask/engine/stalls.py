@@ -17,6 +17,7 @@ _LOOK_SECONDS = 1.0
 _BUSY_SHARE, _LEAST_BUSY_SECONDS = 0.02, 0.1
 # Renewing a lease uses the network too, but not at every look.
 _STEADY_LOOKS = 3
+_SUSPECT_SHARE = 0.2
 
 
 class _Pulse:
@@ -68,13 +69,19 @@ class Stillness:
         self._pulses = {at: pulses.get(at) or _Pulse(now) for at, now in seen.items()}
         return any(moves) or len(seen) < len(workers)
 
-    def hang(self) -> HangError | None:
-        if not self._pulses:
+    def suspect(self) -> str | None:
+        """What has been still for a good part of the timeout, which is long before the job gives up."""
+        if not self._pulses or self._looked - self._since < _SUSPECT_SHARE * self._timeout:
             return None
         address, pulse = next(iter(self._pulses.items()))
         task = f"the task {pulse.last.tasks[0]!r} on " if pulse.last.tasks else ""
+        return f"{task}the worker at {address}"
+
+    def hang(self) -> HangError | None:
+        if not (suspect := self.suspect()):
+            return None
         return HangError(
-            f"Nothing has moved for {self._timeout:g} s: {task}the worker at {address} hangs, as on a mount "
+            f"Nothing has moved for {self._timeout:g} s: {suspect} hangs, as on a mount "
             "or a server that does not answer. Mend that, or raise --worker-timeout (worker_timeout in "
             "Python) if it is only waiting, and run the same command again."
         )

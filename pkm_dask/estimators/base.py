@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -24,8 +24,7 @@ from pkm_dask.estimators.outputs import bare, one_hot_of
 from pkm_dask.estimators.predicting import Predicting
 from pkm_dask.estimators.released import missing_since, upgraded
 from pkm_dask.estimators.saving import load_result, of_the_fit, save_result, stored_parameters
-from pkm_dask.events import ignore
-from pkm_dask.monitor.live import LivePage
+from pkm_dask.events import Job, ignore
 from pkm_dask.monitor.terminal import terminal_progress
 from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
@@ -102,8 +101,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         data = weighted(data, sample_weight, warn, is_for_fit=True)
         with (
             self._checkpoint_folder() as folder,
-            terminal_progress() if self.verbose else nullcontext(ignore) as terminal,
-            closing(LivePage(terminal)) as listener,
+            terminal_progress() if self.verbose else nullcontext(ignore) as listener,
         ):
             seeds = folder.seeds(seeds, are_arbitrary=self.random_state is None) if folder else seeds
             candidates = [
@@ -111,7 +109,9 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
                 for number, seed in enumerate(seeds)
             ]
             timing = given["checkpoint_every"], given["worker_timeout"]
-            fitted, texts = fit_input(data, candidates, folder, *timing, listener)
+            shape = f"{data.dataset.n_rows:,} x {len(data.dataset.feature_names):,}"
+            job = Job(f"{type(self).__name__}.fit", f"{type(X).__name__}, {shape}", str(settings.n_clusters))
+            fitted, texts = fit_input(data, candidates, folder, *timing, job, listener)
         # Given centres are kept as the fit read them: as numbers, in the order of the features.
         start = None if callable(self.init) else candidates[0].start
         given["init"] = start.centers if start else self.init if isinstance(self.init, str) else "auto"

@@ -15,8 +15,9 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.estimators.backend import TemporarySpillStore, active_executor, warn, with_lazy_chunks
 from pkm_dask.estimators.checkpoints import CheckpointFolder
 from pkm_dask.estimators.outputs import lazily, like
-from pkm_dask.events import Compiling, Connected, Event, Listener, NotConverged, Notice
+from pkm_dask.events import Compiling, Connected, Event, Job, Listener, NotConverged, Notice, leaving_after
 from pkm_dask.jobs.resuming import StoredCheckpoints
+from pkm_dask.monitor.live import LivePage
 from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.settings import Settings
@@ -57,7 +58,7 @@ class Fitted:
 
 def fit_input(
     data: PythonInput, candidates: Sequence[Candidate], folder: CheckpointFolder | None,
-    checkpoint_every: float, worker_timeout: float, listener: Listener,
+    checkpoint_every: float, worker_timeout: float, job: Job, listener: Listener,
 ) -> tuple[Fitted, list[str]]:  # fmt: skip
     """The best candidate's fit, and any reasons to distrust it."""
     cut_short = list[str]()
@@ -71,19 +72,28 @@ def fit_input(
             # A warning comes at once, since it may be a reason not to wait for the end.
             (warn if isinstance(event, Notice) and event.warning else listener)(event)
 
+    def log(event: Event) -> None:
+        page.picture.add(event)
+        _log(event)
+
+    page = LivePage(listen)
+    page(job)
     with ExitStack() as stack:
+        stack.enter_context(leaving_after(page))
         stack.callback(release_buffers)
         executor = stack.enter_context(active_executor(data, worker_timeout))
         if isinstance(executor, ClientExecutor):
-            listener(Connected(executor.client, executor.client.dashboard_link))
+            page(Connected(executor.client, executor.client.dashboard_link, executor.hang))
         unsaved = Checkpointer(stack.enter_context(closing(TemporarySpillStore(executor))))
         checkpoints: Checkpoints = lambda *_: unsaved  # noqa: E731
         if folder:
             stack.enter_context(executor.requiring(SharedFolder(folder.location)))
-            checkpoints = StoredCheckpoints(folder.checkpoints, checkpoint_every, len(candidates), _log)
+            checkpoints = StoredCheckpoints(folder.checkpoints, checkpoint_every, len(candidates), log)
         sink = None if data.is_lazy else MemorySink()
-        chosen = fit_dataset(with_lazy_chunks(data), candidates, executor, checkpoints, sink, listener=listen)
+        chosen = fit_dataset(with_lazy_chunks(data), candidates, executor, checkpoints, sink, listener=page)
         fit, dataset, outputs = chosen.fit, chosen.rows.dataset, _outputs(data, chosen)
+        if fit.warning:
+            page.picture.add(Notice(fit.warning, warning=True))
     fitted = Fitted(
         fit.model, fit.settings, fit.history, fit.converged, fit.labelled.sse, dataset.feature_names,
         dataset.has_names, dataset.dtype, *outputs, unpacks=True, plan=asdict(fit.plan),

@@ -11,7 +11,7 @@ from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.memory import Allotment
 from pkm_dask.errors import InputError
-from pkm_dask.events import Listener, Notice, ignore
+from pkm_dask.events import Job, Listener, Notice, ignore
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.resuming import StoredCheckpoints
 from pkm_dask.jobs.starts import earlier_result, start_from, with_map_of
@@ -63,6 +63,10 @@ class FitJob:
         first = self.settings.n_clusters
         return range(first, (first if self.last_k is None else self.last_k) + 1)
 
+    def event(self, command: str) -> Job:
+        k = f"{self.ks[0]}:{self.ks[-1]}" if len(self.ks) > 1 else str(self.ks[0])
+        return Job(command, self.source, k, self.output)
+
 
 @dataclass(frozen=True)
 class StagedFit:
@@ -77,6 +81,7 @@ class StagedFit:
 def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = None) -> dict[str, Any]:
     """Fit and publish. An `executor` takes the place of the job's own cluster."""
     began = time.monotonic()
+    listener(job.event("fit"))
     with staged_fit(job, listener, executor) as staged:
         staged.publish()
     return staged.summary | {"seconds": time.monotonic() - began}
@@ -124,7 +129,7 @@ def staged_fit(
             **reads_of(chosen.n_reads, nbytes),
         }
         summary = summary_of(result) | run | {"blocks_by_worker": scores.blocks_by_worker}
-        yield StagedFit(result, session.workspace.publish, summary)
+        yield StagedFit(result, session.publish, summary)
 
 
 def settings_of(job: FitJob, listener: Listener) -> tuple[Settings, Result | None]:

@@ -8,7 +8,7 @@ from pkm_dask.clusters.opening import open_cluster
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError
-from pkm_dask.events import Listener, Notice, Stage, ignore
+from pkm_dask.events import Listener, Notice, Stage, Written, ignore
 from pkm_dask.readers.api import open_dataset
 from pkm_dask.readers.changes import fingerprint, with_linked_files
 from pkm_dask.readers.files import input_files
@@ -51,6 +51,10 @@ class Session:
                 self.stack.push(reading.pop_all())
         return dataset, identity
 
+    def publish(self) -> None:
+        self.workspace.publish()
+        self.listener(Written(str(self.workspace.output)))
+
 
 @contextmanager
 def open_session(
@@ -66,15 +70,14 @@ def open_session(
 ) -> Iterator[Session]:
     """`modules` are those that the job is sure to need on the workers."""
     files = with_linked_files(input_files(source, read))
-    with claim(Location.of(output), kind, [*files, *protected]) as workspace:
+    with claim(Location.of(output), kind, [*files, *protected]) as workspace, ExitStack() as stack:
+        if not isinstance(executor := cluster, ClientExecutor):
+            executor = stack.enter_context(
+                open_cluster(executor, listener, scratch=workspace.scratch, modules=modules)
+            )
+        stack.enter_context(executor.requiring(SharedFolder(workspace.location)))
         try:
-            with ExitStack() as stack:
-                if not isinstance(executor := cluster, ClientExecutor):
-                    executor = stack.enter_context(
-                        open_cluster(executor, listener, scratch=workspace.scratch, modules=modules)
-                    )
-                stack.enter_context(executor.requiring(SharedFolder(workspace.location)))
-                yield Session(workspace, executor, listener, SameInput(files), stack)
+            yield Session(workspace, executor, listener, SameInput(files), stack)
         except DamagedStoreError as error:
             if not error.lies_in(workspace.location):
                 raise

@@ -8,7 +8,7 @@ import numpy as np
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Listener
+from pkm_dask.events import Job, Listener, Written
 from pkm_dask.jobs.export.files import check_table_output, is_table, write_tables
 from pkm_dask.jobs.export.rows import row_tables
 from pkm_dask.jobs.fit import reads_of, summary_of
@@ -44,6 +44,7 @@ def run_predict(
     """Writes a result store, or a table if the output's name ends like one."""
     result, target = Result.open(Location.of(fitted)), Location.of(output)
     model = Model.load(result)
+    listener(Job("predict", source, str(len(model.centers)), output))
     if top is not None:
         model.check_n_nearest("--top", top)
     wanted = Wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
@@ -83,6 +84,7 @@ def run_predict(
         if as_table:
             write_tables(row_tables(staged), target)
             warn_if_among_input(target, source, read, listener)
+            listener(Written(str(target)))
         else:
-            session.workspace.publish()
+            session.publish()
     return summary

@@ -55,6 +55,8 @@ class StoredFit:
 class Staging(ScoringSink):
     """Writes the rows into a workspace, where they wait to be published."""
 
+    stage = "write"
+
     workspace: Workspace
     probabilities: bool = True
     listener: Listener = ignore
@@ -73,7 +75,6 @@ class Staging(ScoringSink):
     def label(
         self, rows: Rows, model: Model, soft_state: State | None = None, check: Check | None = None
     ) -> Labelled:
-        self.listener(Stage("write"))
         dataset = rows.dataset
         types: dict[str, Any] = {"labels": np.int32, "distance": np.float64, "margin": np.float64}
         types |= {"probabilities": dataset.dtype} if self.probabilities else {}
@@ -114,5 +115,6 @@ class Staging(ScoringSink):
 
     def write(self, rows: Rows, model: Model, fit: StoredFit) -> Result:
         """Label, score and finish, for a model that is fitted already."""
+        self.listener(Stage(self.stage))
         labelled = self.label(rows, model)
         return self.finish(rows, model, score(rows.sweeper, model, labelled, self.written), fit)

@@ -41,7 +41,7 @@ class FeatureMap:
         for step in types:
             step.check(settings, sweeper.blocks)
         if any(step.dims for step in types):
-            listener(Stage("fitting the feature map"))
+            listener(Stage("map"))
             sweeper.keep_blocks(0)
         for step in types:
             sweeper.map_with(fitted)

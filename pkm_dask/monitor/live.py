@@ -1,110 +1,94 @@
-"""The driver's half of the live page: a bounded picture of the run, sent to the scheduler."""
+"""The driver's half of the live page: it sends a picture of the run to the scheduler."""
 
 import asyncio
-import math
+import concurrent.futures
 import time
 import uuid
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
+from urllib.parse import urljoin, urlsplit
 
-from pkm_dask.events import Connected, Event, Iteration, Listener, Notice, Reading, Stage
-from pkm_dask.monitor.terminal import Status
+from pkm_dask.errors import message_of
+from pkm_dask.events import Connected, Event, Leaving, Listener, Notice
+from pkm_dask.monitor.picture import Picture
 
-_MAX_POINTS = 400
-_MAX_BARS = 500
-_SECONDS_BETWEEN_UPDATES = 0.4
-_SERIES = {
-    "iteration": "number",
-    "objective": "objective",
-    "step": "step",
-    "soft_share": "soft_share",
-    "moved": "moved",
-}
-
-
-class History:
-    """Evenly spaced iterations, and always the latest. The spacing doubles whenever there are too many."""
-
-    def __init__(self) -> None:
-        self._kept: list[tuple[Any, ...]] = []
-        self._count, self._stride = 0, 1
-        self._latest: Iteration | None = None
-
-    def add(self, event: Iteration) -> None:
-        if self._latest and event.number < self._latest.number:
-            # The next k of a range has begun.
-            self._kept, self._count, self._stride = [], 0, 1
-        if self._count % self._stride == 0:
-            self._kept.append(_point(event))
-        if len(self._kept) > _MAX_POINTS:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
-        self._count, self._latest = self._count + 1, event
-
-    def picture(self) -> dict[str, Any]:
-        points, latest = list(self._kept), self._latest
-        if latest and points[-1:] != [_point(latest)]:
-            points.append(_point(latest))
-        sizes = latest.sizes if latest else ()
-        largest = sorted(sorted(range(len(sizes)), key=lambda cluster: -sizes[cluster])[:_MAX_BARS])
-        return {
-            "history": {name: [point[index] for point in points] for index, name in enumerate(_SERIES)},
-            "sizes": {"cluster": largest, "size": [_number(sizes[cluster]) for cluster in largest]},
-            "n_clusters": len(sizes),
-        }
-
-
-def _number(value: Any) -> float | None:
-    """JSON has no infinity."""
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
-def _point(event: Iteration) -> tuple[float | None, ...]:
-    return tuple(_number(getattr(event, field)) for field in _SERIES.values())
+_SECONDS_BETWEEN_UPDATES, _SECONDS_BETWEEN_HEARTBEATS = 0.4, 2.0
+_SECONDS_TO_ATTACH, _SECONDS_TO_LEAVE = 30, 5
 
 
 class LivePage:
     """A listener that passes every event on. The solver never waits: the client's loop does the sending."""
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener, self._history = listener, History()
-        self._latest: Event = Stage("start")
-        self._status = Status()
-        self._is_closed = False
+    def __init__(self, listener: Listener, explain: Callable[[Exception], str] = message_of) -> None:
+        self._listener, self._explain, self.picture = listener, explain, Picture()
+        self._id, self._started = uuid.uuid4().hex[:12], time.time()
+        self._cluster: Connected | None = None
 
     def __call__(self, event: Event) -> None:
+        self.picture.add(event)
         self._listener(event)
         if isinstance(event, Connected):
-            self._attach(event.client, event.dashboard)
-        if isinstance(event, Iteration):
-            self._history.add(event)
-        if isinstance(event, Iteration | Reading | Stage):
-            self._status.update(event)
-            self._latest = event
+            self._attach(event)
+        elif isinstance(event, Leaving) and self._cluster:
+            self._leave(self._cluster, event.error)
 
-    def close(self) -> None:
-        """End the run on the page. It also ends when its client closes."""
-        self._is_closed = True
+    def _attach(self, cluster: Connected) -> None:
+        from pkm_dask.monitor.routes import PAGE, serve_page
 
-    def _attach(self, client: Any, dashboard: str) -> None:
-        from pkm_dask.monitor.routes import add_page
+        async def ask() -> tuple[str, bool]:
+            return await cluster.client.run_on_scheduler(serve_page)
 
         try:
-            link = dashboard.removesuffix("status") + client.run_on_scheduler(add_page)
+            prefix, has_dashboard = _on_loop(cluster, ask()).result(_SECONDS_TO_ATTACH)
         except Exception as error:
-            self._listener(Notice(f"The scheduler cannot show the live page: {error}", warning=True))
+            self._listener(Notice(f"Dashboard: {cluster.dashboard}"))
+            self._listener(Notice(f"The scheduler cannot show the live page. {message_of(error)}"))
             return
-        self._listener(Notice(f"Live page: {link}"))
-        asyncio.run_coroutine_threadsafe(self._publish(client), client.loop.asyncio_loop)
+        link = cluster.dashboard
+        # Any other path comes from the user's `distributed.dashboard.link`, which knows better.
+        if (parts := urlsplit(link)).path == "/status":
+            link = parts._replace(path=f"{prefix}/status").geturl()
+        if has_dashboard:
+            self._listener(Notice(f"Dashboard: {link}"))
+        # The run must be there for whoever follows its link at once.
+        with suppress(Exception):
+            _on_loop(cluster, self._send(cluster)).result(_SECONDS_TO_ATTACH)
+        self._listener(Notice(f"Live page: {urljoin(link, f'{PAGE}#{self._id}')}"))
+        self._cluster = cluster
+        _on_loop(cluster, self._publish(cluster))
 
-    async def _publish(self, client: Any) -> None:
-        from pkm_dask.monitor.routes import RUNS
+    def _leave(self, cluster: Connected, error: BaseException | None) -> None:
+        self._cluster = None
+        if isinstance(error, Exception):
+            ending = self.picture.ending("failed", self._explain(error))
+        else:
+            ending = self.picture.ending("interrupted" if error else "done", None)
+        # A scheduler that is gone must neither hide the job's own outcome nor hold it up.
+        if cluster.client.status == "running":
+            with suppress(Exception):
+                _on_loop(cluster, self._send(cluster, ending)).result(_SECONDS_TO_LEAVE)
 
-        keys, run = [RUNS, uuid.uuid4().hex], {"client": client.id, "started": time.time()}
-        sent, is_closed = None, False
-        while client.status == "running" and not is_closed:
-            is_closed, latest = self._is_closed, self._latest
-            if is_closed or latest is not sent:
-                picture = {**run, "closed": is_closed, "status": self._status.line, **self._history.picture()}
-                # Each picture replaces the last, so that the scheduler's memory does not grow with the run.
-                await client.scheduler.set_metadata(keys=keys, value=picture)
-                sent = latest
+    async def _publish(self, cluster: Connected) -> None:
+        sent = time.monotonic()
+        while True:
             await asyncio.sleep(_SECONDS_BETWEEN_UPDATES)
+            if self._cluster is not cluster or cluster.client.status != "running":
+                return
+            if self.picture.changed > sent or time.monotonic() - sent > _SECONDS_BETWEEN_HEARTBEATS:
+                sent = time.monotonic()
+                with suppress(OSError):
+                    await self._send(cluster)
+
+    async def _send(self, cluster: Connected, ending: dict[str, Any] | None = None) -> None:
+        """Each picture replaces the last, so that the scheduler's memory does not grow with the run."""
+        run = {"id": self._id, "client": cluster.client.id, "started": self._started, "closed": bool(ending)}
+        await cluster.client.scheduler.pkm_run(
+            picture=run | self.picture.as_json() | (ending or {}),
+            quiet=time.monotonic() - self.picture.changed,
+            hang=cluster.hang(),
+        )
+
+
+def _on_loop(cluster: Connected, coroutine: Any) -> "concurrent.futures.Future[Any]":
+    return asyncio.run_coroutine_threadsafe(coroutine, cluster.client.loop.asyncio_loop)

@@ -1,62 +1,69 @@
-"""The scheduler's half of the live page: two read-only routes on its dashboard."""
+"""The scheduler's half of the live page: read-only routes on its dashboard."""
 
+import uuid
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
-from distributed.http.utils import RequestHandler
+from distributed import Scheduler
+from tornado.web import RequestHandler
 
-from pkm_dask.clusters.dashboard import once_loaded
+from pkm_dask.clusters.dashboard import has_dashboard, once_loaded, prefix_of
+from pkm_dask.monitor.board import Board
 
-RUNS = "pkm-runs"
-_PAGE = "pkm"
-_ENDED_RUNS_KEPT = 4
-
-
-def _is_running(picture: dict[str, Any], scheduler: Any) -> bool:
-    return picture["client"] in scheduler.clients and not picture["closed"]
+PAGE = "pkm"
 
 
-class _Page(RequestHandler):
-    def get(self) -> None:
+class _Handler(RequestHandler):
+    def initialize(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+        self.board: Board = scheduler.extensions[PAGE]
+        self.set_header("Cache-Control", "no-store")
+
+
+class _Page(_Handler):
+    async def get(self) -> None:
         from pkm_dask.monitor.page import page_html
 
-        self.write(page_html())
+        viewer = uuid.uuid4().hex
+        self.write(page_html(viewer, has_dashboard(self.scheduler)))
+        # A job that ends while the page loads should wait for it too.
+        await self.board.answered(viewer)
 
 
-class _Runs(RequestHandler):
+class _WithSlash(_Handler):
     def get(self) -> None:
-        runs = [
-            {**picture, "id": run, "running": _is_running(picture, self.server)}
-            for run, picture in self.server.get_metadata([RUNS], {}).items()
-        ]
-        self.set_header("Cache-Control", "no-store")
-        self.write({"runs": sorted(runs, key=lambda run: (not run["running"], -run["started"]))})
+        # A relative address holds behind a proxy too.
+        self.redirect(f"../{PAGE}")
 
 
-def add_page(dask_scheduler: Any) -> str:
-    """Runs on the scheduler whenever a job connects. Returns the page's name."""
-    runs = dask_scheduler.get_metadata([RUNS], None)
-    if runs is not None:
-        ended = [run for run, picture in runs.items() if not _is_running(picture, dask_scheduler)]
-        for run in ended[:-_ENDED_RUNS_KEPT]:
-            del runs[run]
-        return _PAGE
-    dask_scheduler.set_metadata([RUNS], {})
-    # The scheduler does not keep its --dashboard-prefix, so the routes match under any.
-    server = {"dask_server": dask_scheduler}
-    routes = [
-        (rf"(?:/[\w./-]+)?/{_PAGE}", _Page, server),
-        (rf"(?:/[\w./-]+)?/{_PAGE}/runs\.json", _Runs, server),
-    ]
-    dask_scheduler.http_application.add_handlers(".*", routes)
-    once_loaded(dask_scheduler, partial(_add_tab, dask_scheduler))
-    return _PAGE
+class _Runs(_Handler):
+    async def get(self) -> None:
+        if viewer := self.get_argument("viewer", None):
+            await self.board.turn_of(viewer)
+        # With no run chosen yet, a page needs the charts of all.
+        self.finish({"runs": self.board.runs(self.get_argument("run", None) or None)})
+        if viewer:
+            await self.board.answered(viewer)
 
 
-def _add_tab(scheduler: Any) -> None:
+def serve_page(dask_scheduler: Scheduler) -> tuple[str, bool]:
+    """Runs on the scheduler whenever a job connects. Returns its prefix, and whether it has a dashboard."""
+    if PAGE not in dask_scheduler.extensions:
+        board = dask_scheduler.extensions[PAGE] = Board(dask_scheduler)
+        dask_scheduler.handlers["pkm_run"] = board.receive
+        # A proxy may add a prefix or strip one, so the routes match under any.
+        routes = {"": _Page, "/": _WithSlash, r"/runs\.json": _Runs}
+        dask_scheduler.http_application.add_handlers(
+            ".*",
+            [(f"(?:/.*)?/{PAGE}{end}", each, {"scheduler": dask_scheduler}) for end, each in routes.items()],
+        )
+        once_loaded(dask_scheduler, partial(_add_tab, dask_scheduler))
+    return prefix_of(dask_scheduler), has_dashboard(dask_scheduler)
+
+
+def _add_tab(scheduler: Scheduler) -> None:
     """A tab on Dask's own pages is a courtesy that rests on its internals."""
     with suppress(Exception):
         from distributed.dashboard.scheduler import template_variables
 
-        template_variables(scheduler)["pages"].append(_PAGE)
+        template_variables(scheduler)["pages"].append(PAGE)

@@ -10,19 +10,24 @@ from dask.utils import format_bytes
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from pkm_dask.events import Event, Iteration, Listener, Notice, Reading, Stage
+from pkm_dask.events import Estimate, Event, Iteration, Listener, Notice, Reading, Stage
 from pkm_dask.store.urls import without_secrets
 
 _SECONDS_BETWEEN_LINES = 2.0
 _PACE_SECONDS = 20
 _STAGES = {
     "read": "reading the input",
+    "map": "fitting the feature map",
     "survey": "loading and checking the rows",
     "start": "starting",
     "sample": "solving a sample",
     "relocate": "searching for better centres",
     "descend": "measuring every row",
+    "stream": "streaming the rows in batches",
+    "confirm": "trying those centres on every row",
+    "label": "labelling the rows",
     "write": "writing the result",
+    "improve": "going on, since that pass found better clusters",
 }
 
 
@@ -38,18 +43,25 @@ class Status:
     def __init__(self) -> None:
         self.line = self._before = _STAGES["start"]
         self._pace = deque[tuple[float, int]]()
+        self.is_releasing = False
+        """Whether one of the paper's solvers has been at a vertex. Nothing foretells its steps from there."""
 
     def update(self, event: Event) -> None:
-        if isinstance(event, Stage | Iteration):
+        if isinstance(event, Stage | Estimate | Iteration):
             self.line = self._before = f"{describe(event)}{self._time_left(event)}"
         elif isinstance(event, Reading):
             self.line = f"{self._before}; {describe(event)}"
 
-    def _time_left(self, event: Stage | Iteration) -> str:
+    def _time_left(self, event: Stage | Estimate | Iteration) -> str:
         """Until the first vertex, at the recent pace."""
-        if not (isinstance(event, Iteration) and event.remaining):
+        if not isinstance(event, Iteration) or event.remaining is None:
             self._pace.clear()
+            self.is_releasing = False
             return ""
+        # One event may span a vertex and the release after it.
+        self.is_releasing |= event.remaining == 0 or bool(self._pace and event.remaining > self._pace[-1][1])
+        if self.is_releasing:
+            return "; releasing constraints, for an unknown time"
         now = time.monotonic()
         self._pace.append((now, event.remaining))
         while len(self._pace) > 2 and now - self._pace[1][0] > _PACE_SECONDS:
@@ -57,7 +69,8 @@ class Status:
         then, remaining = self._pace[0]
         if now - then < 1 or remaining <= event.remaining:
             return ""
-        return f", about {duration((now - then) * event.remaining / (remaining - event.remaining))} left"
+        seconds = (now - then) * event.remaining / (remaining - event.remaining)
+        return f"; about {duration(seconds)} to the first vertex, which is not the end"
 
 
 def describe(event: Event) -> str | None:
@@ -66,9 +79,13 @@ def describe(event: Event) -> str | None:
             return without_secrets(f"Warning: {text}" if warning else text)
         case Stage(name):
             return _STAGES.get(name, name)
+        case Estimate("stream", number, objective, total):
+            return f"streaming: batch {number} of {total}, objective about {objective:.6g}"
+        case Estimate(_, number, objective):
+            return f"searching a sample: step {number}, objective about {objective:.6g}"
         case Reading(done, total, seconds):
             left, rate = seconds * (total - done) / done, format_bytes(int(done / seconds))
-            return f"{done / total:.0%} of this pass, {rate}/s, {duration(left)} left"
+            return f"{done / total:.0%} of this pass, {rate}/s, {duration(left)} left in it"
         case Iteration():
             line = f"{event.phase}: iteration {event.number:,}, objective {event.objective:.7g}"
             if event.moved is not None:
@@ -85,7 +102,7 @@ class _Lines:
 
     def __call__(self, event: Event) -> None:
         self._status.update(event)
-        if isinstance(event, Iteration):
+        if isinstance(event, Iteration | Estimate):
             if event.phase == self._phase and time.monotonic() - self._printed < _SECONDS_BETWEEN_LINES:
                 return
             self._phase, self._printed = event.phase, time.monotonic()

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 from pkm_dask import __version__
-from pkm_dask.errors import OutputBusyError, PKMError
+from pkm_dask.errors import OutputBusyError, message_of
 from pkm_dask.pipeline.ledger import FORMAT_VERSION
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.store.location import Location
@@ -85,8 +85,7 @@ class Record:
         return content
 
     def fail(self, error: BaseException) -> None:
-        message = str(error) if isinstance(error, PKMError) else f"{type(error).__name__}: {error}"
-        self._close(_outcome_of(error), error=message if isinstance(error, Exception) else None)
+        self._close(_outcome_of(error), error=message_of(error) if isinstance(error, Exception) else None)
 
     def close_killed(self, name: str) -> None:
         """The record of a firing that was killed still says that it is running."""

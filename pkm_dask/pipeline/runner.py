@@ -40,6 +40,7 @@ def run_pipeline(pipeline: Pipeline, listener: Listener, *, afresh: bool = False
     output = Location.of(pipeline.spec.output)
     refuse_overlap(output, [Location.of(pipeline.spec.input)])
     record = Record(pipeline)
+    listener(replace(pipeline.job.event(f"run {pipeline.spec.name}"), output=pipeline.spec.output))
     try:
         with lock.releasing(lock.acquire(output / _LOCK, output)) as held:
             ledger = Ledger(output, pipeline.spec.name)
@@ -78,12 +79,10 @@ class _Firing:
         self.result = ledger.place(self.run.folder, RESULT)
 
     def complete(self) -> dict[str, Any]:
-        try:
-            with self._cluster() as executor:
-                self._fit(executor)
+        with self._cluster() as executor, self._forgetting_damage():
+            self._fit(executor)
+        with self._forgetting_damage():
             outputs = {"result": str(self.result), **self._derive_outputs()}
-        except DamagedStoreError as error:
-            raise self._forget(error) from None
         removed = self._apply_retention()
         self.confirm_lock()
         return self.record.succeed(**self.run.summary, drift=self.run.drift, outputs=outputs, removed=removed)
@@ -227,6 +226,13 @@ class _Firing:
             if target and target.name not in self.run.outputs:
                 self.run.outputs.append(target.name)
             self._save()
+
+    @contextmanager
+    def _forgetting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except DamagedStoreError as error:
+            raise self._forget(error) from None
 
     def _forget(self, error: DamagedStoreError) -> DamagedStoreError:
         """What this pipeline can make again, the next firing will."""

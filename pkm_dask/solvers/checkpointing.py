@@ -14,7 +14,7 @@ from pkm_dask.engine.blocks import SpillSlot
 from pkm_dask.engine.executor import groups_of
 from pkm_dask.engine.sweep import SpillStore, Sweeper
 from pkm_dask.errors import DamagedStoreError
-from pkm_dask.events import Listener, Notice
+from pkm_dask.events import Checkpointed, Listener, Notice
 from pkm_dask.solvers.phase import PHASES, Phase
 from pkm_dask.store.checkpoint import CheckpointStore, Snapshot
 
@@ -91,6 +91,7 @@ class StoreCheckpointer(Checkpointer):
             values, self._is_saved = snapshot.values, True
             phase = _phase_of(_under("phase", values)).but(state=snapshot.state)
             self._listener(Notice(f"Resuming from the checkpoint at iteration {phase.iteration}."))
+            self._listener(Checkpointed(str(self._store.location), phase.iteration))
             return Progress(phase, values["history"].tolist(), values["passes"], _under("map", values))
         self._store.clear()
         return None
@@ -116,6 +117,7 @@ class StoreCheckpointer(Checkpointer):
         values |= {f"map.{name}": array for name, array in progress.map_arrays.items()}
         self._store.save(Snapshot(self._run, values | _values_of(phase.but(state=None), "phase"), state))
         self._due = time.monotonic() + self._interval
+        self._listener(Checkpointed(str(self._store.location), phase.iteration))
         return replace(progress, phase=phase.but(state=state))
 
 

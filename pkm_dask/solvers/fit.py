@@ -10,7 +10,7 @@ import numpy as np
 from pkm_dask.engine.executor import Executor
 from pkm_dask.engine.memory import Needs
 from pkm_dask.engine.sweep import SpillStore, Sweeper
-from pkm_dask.events import Listener, Notice, ignore
+from pkm_dask.events import Kept, Listener, Notice, Stage, Trying, ignore
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
@@ -31,8 +31,8 @@ class Rule:
     sink = Sink()
     """What it needs of each candidate's labels."""
 
-    def announce(self, candidate: Candidate, listener: Listener) -> None:
-        pass
+    def name(self, candidates: Sequence[Candidate], index: int) -> str:
+        return f"start {index + 1} of {len(candidates)}"
 
     def merit(self, rows: Rows, fit: Fit) -> float:
         """The first candidate with the highest wins."""
@@ -46,8 +46,8 @@ class HighestSilhouette(Rule):
     table: list[dict[str, Any]] = field(default_factory=list)
     """The scores of each k."""
 
-    def announce(self, candidate: Candidate, listener: Listener) -> None:
-        listener(Notice(f"k = {candidate.settings.n_clusters}"))
+    def name(self, candidates: Sequence[Candidate], index: int) -> str:
+        return "k = {} of {}:{}".format(*(candidates[at].settings.n_clusters for at in (index, 0, -1)))
 
     def merit(self, rows: Rows, fit: Fit) -> float:
         scores = score(rows.sweeper, fit.model, fit.labelled)
@@ -102,8 +102,10 @@ def _fit_each(
     first, is_alone = candidates[0], len(candidates) == 1
     most_clusters = max(each.settings.n_clusters for each in candidates)
     sweepers, stores, resumed = list[Sweeper](), list[SpillStore | None](), False
-    best: tuple[float, Fit, Rows] | None = None
-    for layout, alike in itertools.groupby(candidates, lambda each: fit_layout(dataset, each.settings)):
+    best: tuple[float, Fit, Rows, int] | None = None
+    for layout, alike in itertools.groupby(
+        range(len(candidates)), lambda index: fit_layout(dataset, candidates[index].settings)
+    ):
         sweeper, feature_map = Sweeper(executor, dataset.blocks(layout), None, listener), first.feature_map
         rows = Rows(dataset, layout, sweeper)
         if best:
@@ -113,23 +115,26 @@ def _fit_each(
         elif sink:
             sink.expect(rows, most_clusters)
         sweepers.append(sweeper)
-        for candidate in alike:
+        for index in alike:
             if not is_alone:
-                rule.announce(candidate, listener)
-            checkpointer, candidate = (
-                checkpoints(candidate, rows),
-                replace(candidate, feature_map=feature_map),
-            )
+                listener(Trying(rule.name(candidates, index)))
+            checkpointer = checkpoints(candidates[index], rows)
+            candidate = replace(candidates[index], feature_map=feature_map)
             stores.append(checkpointer.spill_store)
             fit = solve(rows, candidate, sink if sink and is_alone else rule.sink, checkpointer, listener)
             merit = 0.0 if is_alone else rule.merit(rows, fit)
             if best is None or merit > best[0]:
-                best, sweeper.pinned = (merit, fit, rows), fit.soft_state
+                best, sweeper.pinned = (merit, fit, rows, index), fit.soft_state
             sweeper.forget_all_but(None)
             feature_map, resumed = fit.model.feature_map, resumed or fit.resumed
     assert best is not None
-    fit, scores = _finish(replace(best[1], resumed=resumed), best[2], sink, is_alone)
-    return Chosen(fit, best[2], scores, sum(each.meter.reads for each in sweepers))
+    _, fit, rows, index = best
+    sizes = tuple(fit.labelled.counts.tolist())
+    listener(Kept(index, sizes, fit.labelled.sse, fit.converged, len(fit.history)))
+    if sink and not is_alone:
+        listener(Stage(sink.stage))
+    fit, scores = _finish(replace(fit, resumed=resumed), rows, sink, is_alone)
+    return Chosen(fit, rows, scores, sum(each.meter.reads for each in sweepers))
 
 
 def _finish(fit: Fit, rows: Rows, sink: Sink | None, has_labels: bool) -> tuple[Fit, Scores | None]:

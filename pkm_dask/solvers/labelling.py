@@ -160,6 +160,8 @@ class Sink:
     """Where they can be read back, if anywhere."""
     gathers = False
     """Whether the driver holds them all."""
+    stage = "label"
+    """What its pass is called."""
 
     def expect(self, rows: Rows, n_clusters: int) -> None:
         """Called before the work begins."""

@@ -19,6 +19,7 @@ from pkm_dask.solvers.kmeans.sparse import SparseVertex
 from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
+from pkm_dask.solvers.plan import Plan
 from pkm_dask.solvers.search.multi_start import MultiStart
 from pkm_dask.solvers.search.searching import Searching
 from pkm_dask.solvers.search.span import InSpan
@@ -32,6 +33,7 @@ _SEARCHES: dict[str | None, type[Searching]] = {
     "tree": Tree,
     "sparse": SparseSearching,
 }
+_BY_CONSTRAINTS = ("descend", "release")
 
 
 class Method(ABC):
@@ -80,9 +82,10 @@ class Method(ABC):
     def _after_search(self, problem: Problem, ended: Searching) -> Phase | None:
         if problem.plan.trusts_sample and ended.has_descended and ended.incumbent is None:
             return None
-        problem.listener(Stage("descend"))
         if ended.incumbent is None:
+            problem.listener(Stage("stream" if problem.plan.descent == "stream" else "descend"))
             return self.descend(problem, ended.centers)
+        problem.listener(Stage("confirm"))
         return _by_vertices(problem, ended.centers, problem.plan.merge_split).following(ended)
 
 
@@ -93,6 +96,15 @@ class Batched(Method):
         if problem.plan.descent == "stream" and centers is not None:
             return Stream.start(problem, centers)
         return _by_vertices(problem, centers, problem.plan.merge_split and problem.plan.start == "sample")
+
+
+def stages_of(plan: Plan) -> tuple[str, ...]:
+    """The way that `Method.next_phase` will take, unless the last pass finds more to do."""
+    descents = {"stream": ("stream",), "deferred": _BY_CONSTRAINTS, "active-set": _BY_CONSTRAINTS}
+    descent = descents.get(plan.descent, ("descend",))
+    if plan.start == "sample":
+        return ("sample",) if plan.trusts_sample else ("sample", *descent)
+    return (*descent, "relocate", "confirm") if plan.search else descent
 
 
 def has_converged(problem: Problem, last: Phase) -> bool:

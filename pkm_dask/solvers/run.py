@@ -9,13 +9,13 @@ from pkm_dask.core.partition import Partition
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Listener, Notice
+from pkm_dask.events import Listener, Notice, Planned
 from pkm_dask.solvers.checkpointing import Checkpointer, Progress
 from pkm_dask.solvers.kmeans.distinct import centers_on
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.kmeans.rescue import Rescued, keeping_costliest, least_gain, rescue
 from pkm_dask.solvers.labelling import Check, Labelled
-from pkm_dask.solvers.methods import Method
+from pkm_dask.solvers.methods import Method, stages_of
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import OnEveryRow, Outcome, Phase, Refilled
 from pkm_dask.solvers.preparing import Candidate, check_start, set_up, warn_of_dropped_rows
@@ -39,6 +39,7 @@ class Run:
         self.problem, self.feature_map, few_rows = set_up(sweeper, candidate, restored, listener)
         self.given = candidate.start.centers_under(self.feature_map) if candidate.start else None
         self.resumed, self.history = restored is not None, list(restored.history if restored else ())
+        listener(Planned(stages_of(self.problem.plan), tuple(self.history) if restored else None))
         if restored:
             self._supply(restored.phase)
             # The interrupted run has counted the passes up to here.

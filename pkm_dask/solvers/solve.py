@@ -7,7 +7,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.partition import Partition
 from pkm_dask.engine.sweep import State
-from pkm_dask.events import Listener, NotConverged
+from pkm_dask.events import Listener, NotConverged, Stage
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.labelling import Check, Labelled, Rows, Sink
@@ -52,16 +52,19 @@ def solve(
             model = run.model(outcome.centers[order], outcome.objective)
             is_check = outcome.needs_check and phase.iteration != plan.max_iter
             check = run.check_for_rescue(outcome) or (Check() if is_check else None)
+            listener(Stage(sink.stage))
             labelled = sink.label(rows, model, outcome.soft_state, check)
             if is_check and labelled.moves:
                 found = Partition.counted(model.mapped_centers, labelled.moves, run.problem.geometry)
                 run.record(checked := phase.checked(run.problem, found.reordered(np.argsort(order))))
                 if not (checked.is_over and np.array_equal(run.outcome_of(checked).centers, outcome.centers)):
+                    listener(Stage("improve"))
                     run.reach(checked)
                     continue
             mended = run.rescued(model, labelled) or run.refilled(model, labelled, np.argsort(order))
             if not mended:
                 break
+            listener(Stage("improve"))
             run.record(mended)
             run.reach(mended)
     except KeyboardInterrupt:

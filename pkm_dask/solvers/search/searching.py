@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from pkm_dask.core.partition import Partition
-from pkm_dask.events import Stage
+from pkm_dask.events import Estimate
 from pkm_dask.solvers.kmeans.descent import checked_as_estimate
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
@@ -25,9 +25,7 @@ class Searching(Phase):
     def turned(self, problem: Problem, **changes: Any) -> Self:
         after = self.but(turn=self.turn + 1, **changes)
         if self.turn:
-            problem.listener(
-                Stage(f"searching a sample: step {after.turn}, objective about {after.objective:.6g}")
-            )
+            problem.listener(Estimate("search", after.turn, after.objective))
         return after
 
     def outcome(self, problem: Problem) -> Outcome:

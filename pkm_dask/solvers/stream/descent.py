@@ -16,7 +16,7 @@ from pkm_dask.core.geometry import lengths_of
 from pkm_dask.core.partition import Partition
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.engine.stretches import is_worth_leading
-from pkm_dask.events import Stage
+from pkm_dask.events import Estimate
 from pkm_dask.kernels.assign.batch import ERROR, MASS, N_TOTALS, SCATTER, SQUARED_WEIGHT, UTILITY
 from pkm_dask.solvers.effort import pricing_seconds
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
@@ -34,7 +34,7 @@ _MOST_MOVED_SHARE, _ROWS_TO_JUDGE = 0.1, 8
 _REACH = 0.64
 # What each half of a split cluster keeps of its recent totals.
 _HALVES = np.array([1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 2])
-_BATCHES_TO_TELL = 16
+_BATCHES_TO_LEAD = 16
 # Smaller than a round's groups of centres: a row that misses its nearest does little harm to an average.
 _LEAST_GROUP = 32
 TURN_ARRAYS = 10
@@ -93,7 +93,7 @@ class Stream(Phase):
         return problem.led("stream", self._turns)
 
     def _turns(self, problem: Problem) -> Self:
-        last = min((self.turn // _BATCHES_TO_TELL + 1) * _BATCHES_TO_TELL, problem.plan.stream_turns)
+        last = min((self.turn // _BATCHES_TO_LEAD + 1) * _BATCHES_TO_LEAD, problem.plan.stream_turns)
         after = self
         while after.turn < last:
             after = after._turn(problem, after.turn + 1 < last)
@@ -116,9 +116,12 @@ class Stream(Phase):
             utilities, scatters = after.recent[:, [UTILITY, SCATTER]].T
             pairs = pairs_to_move(after._weakest(problem), utilities, scatters, index)
             after = after._splitting(problem, axes, *pairs)
-        if after.turn % _BATCHES_TO_TELL == 0:
-            text = f"batch {after.turn} of {plan.stream_turns}, objective about {after.objective:.6g}"
-            problem.listener(Stage(f"streaming: {text}"))
+        # The batch's own error, since the moving average leaps with every split.
+        mass, error = batch.totals[:, [MASS, ERROR]].sum(axis=0).tolist()
+        if mass:
+            problem.listener(
+                Estimate("stream", after.turn, error / mass * problem.moments.mass, plan.stream_turns)
+            )
         return after if after.turn < plan.stream_turns else after._closed(problem)
 
     def outcome(self, problem: Problem) -> Outcome:
