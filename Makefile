@@ -15,7 +15,7 @@ define test_versions
 	.venv/$@/bin/pytest --numprocesses 2 --dist loadfile $(3)
 endef
 
-.PHONY: demo test test-slow soak test-oldest test-newest lint
+.PHONY: demo test test-slow test-kubernetes soak test-oldest test-newest lint
 .PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
 .PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-export bench-index bench-ingest
 .PHONY: bench-thresholds public-data
@@ -28,6 +28,14 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+
+# Its processes see only each other and loopback, and all end with it.
+test-kubernetes: .venv/installed-test .ci/kubernetes
+	PATH="$(CURDIR)/.ci/kubernetes/bin:$$PATH" unshare --map-root-user --net --mount --pid --fork --mount-proc \
+		--kill-child $(BIN)/pytest tests/kubernetes/runs.py
+
+.ci/kubernetes:
+	micromamba create -y -q -p "$(CURDIR)/$@" -c conda-forge kubernetes-server kubernetes-client etcd
 
 soak: .venv/installed-test
 	$(BIN)/pytest --capture no tests/reliability/soak.py

@@ -1,9 +1,10 @@
-"""What the scheduler and the checkpoints cost, and whether memory stays flat over a long fit.
+"""What the scheduler, the checkpoints and the live page cost, and whether memory stays flat over a long fit.
 
 python benchmarks/overhead.py [--only CASE ...]
 """
 
 import argparse
+import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -23,8 +24,9 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.runs import StepResult
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.events import Event, Iteration, Listener, ignore
+from pkm_dask.events import Event, Iteration, Listener, Notice, ignore
 from pkm_dask.jobs.fit import FitJob, run_fit
+from pkm_dask.monitor.live import LivePage
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings
 
 
@@ -88,6 +90,47 @@ def checkpoints(client: Any, folder: Path, targets: Targets) -> None:
     )
 
 
+_VIEWER = """
+import sys, urllib.request
+page, _, run = sys.argv[1].partition("#")
+direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+while True:
+    direct.open(f"{page}/runs.json?viewer=benchmark&run={run}").read()
+"""
+
+
+def live_page(client: Any, folder: Path, targets: Targets) -> None:
+    """Fits in turn without the page and with a process that asks for it as a browser does."""
+    np.save(folder / "many.npy", np.random.default_rng(0).random((2**20, 32), "f4"))
+    np.save(folder / "few.npy", np.random.default_rng(0).random((4000, 16)))
+    viewers, rows = [], []
+
+    def open_page(event: Event) -> None:
+        if isinstance(event, Notice) and event.text.startswith("Live page: "):
+            viewers.append(subprocess.Popen([sys.executable, "-S", "-c", _VIEWER, event.text.split()[-1]]))
+
+    def seconds(source: str, settings: Settings, is_watched: bool) -> float:
+        try:
+            listener = LivePage(open_page) if is_watched else ignore
+            return _fit(client, folder / source, settings, DEFAULT_CHECKPOINT_SECONDS, listener)["seconds"]
+        finally:
+            while viewers:
+                viewers[-1].kill()
+                viewers.pop().wait()
+
+    for name, case in {
+        "the default, K = 1,000": ("many.npy", Settings(1000)),
+        "fcm, K = 16": ("many.npy", Settings(16, "fcm", init="random", tol=0, max_iter=100)),
+        "fmsagp, K = 8": ("few.npy", Settings(8, "fmsagp")),
+    }.items():
+        seconds(*case, True)
+        pairs = [[seconds(*case, is_watched) for is_watched in (False, True)] for _ in range(9)]
+        alone, watched = np.median(pairs, axis=0)
+        rows.append([name, f"{alone:.2f}", f"{watched:.2f}"])
+        targets.at_most(f"{name}: cost of the page, %", 100 * (watched / alone - 1), 2)
+    print_table(["fit", "without the page, s", "watched, s"], rows)
+
+
 def _resident_mib() -> float:
     return psutil.Process().memory_info().rss / 2**20
 
@@ -116,7 +159,7 @@ def long_run(client: Any, folder: Path, targets: Targets) -> None:
         )
 
 
-CASES = {case.__name__: case for case in (scheduler, checkpoints, long_run)}
+CASES = {case.__name__: case for case in (scheduler, checkpoints, live_page, long_run)}
 
 
 def main() -> int:

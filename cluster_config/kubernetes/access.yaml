@@ -15,6 +15,13 @@ rules:
   - apiGroups: [""]
     resources: [pods, pods/log, services]
     verbs: [get, list, watch]
+  # These two say why a pod does not start.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list]
+  - apiGroups: [apps]
+    resources: [deployments]
+    verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -35,6 +35,22 @@ def explain(error: Exception) -> str:
     return without_secrets(message)
 
 
+def _stop_on_hang_up() -> None:
+    """Logging out ends a job as Ctrl-C does, unless it runs under nohup."""
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
+
+    def stop(*_: object) -> None:
+        # The shell and the terminal each send one, and the second must not cut the tidying short.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        # Every write to a terminal that has gone would fail.
+        for descriptor in terminals:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        raise KeyboardInterrupt
+
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, stop)
+
+
 def main() -> None:
     spare_the_start()
     from pkm_dask.cli.app import app
@@ -42,6 +58,7 @@ def main() -> None:
     # A batch scheduler stops a job with SIGTERM, which deserves the same checkpoint as Ctrl-C.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    _stop_on_hang_up()
     debugging = bool(os.environ.get("PKM_DEBUG"))
     if not debugging:
         # A failure reaches the user once, in words. Dask would also log tracebacks, even as it shuts down.

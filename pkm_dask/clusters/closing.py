@@ -12,7 +12,7 @@ _CLOSE_SECONDS = 60
 def closing_in_time(cluster: Any) -> Iterator[None]:
     """Dask can wait for ever, as on a worker that it was restarting.
 
-    What is then left ends with this process, or on Kubernetes at the operator's idle timeout.
+    What is then left ends with this process.
     """
     try:
         yield

@@ -98,19 +98,20 @@ def _restore_environment(environment: dict[str, str]) -> None:
 
 @contextmanager
 def _workers_deaf_to_ctrl_c() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group, and the workers must outlive it to write the checkpoint.
+    """Ctrl-C and a log-out reach the whole process group, which the workers must outlive for the checkpoint.
 
-    The thread that starts them inherits the blocked signal, and they do from it. Here it is only put off.
+    The thread that starts them inherits the blocked signals, and they do from it. Here they are only put off.
     """
     if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
         yield
         return
-    # Starting this helper process unblocks the signal, so it has to be running beforehand.
-    resource_tracker.ensure_running()
     received: list[int] = []
-    stopping = (signal.SIGINT, signal.SIGTERM)
+    stopping = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
     handlers = [signal.signal(number, lambda number, _: received.append(number)) for number in stopping]
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    # Starting this helper process unblocks Ctrl-C, so it has to be running beforehand.
+    resource_tracker.ensure_running()
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:

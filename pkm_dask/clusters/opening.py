@@ -12,10 +12,10 @@ from distributed import Client, LocalCluster
 from distributed.utils import format_dashboard_link
 from distributed.versions import VersionMismatchWarning
 
-from pkm_dask.clusters.kubernetes import kubernetes_cluster
 from pkm_dask.clusters.local import local_capacity, local_cluster
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.performance import check_performance_report, recording_performance
+from pkm_dask.clusters.remote import import_extra
 from pkm_dask.clusters.running import CONNECT_SECONDS, join
 from pkm_dask.clusters.slurm import slurm_cluster
 from pkm_dask.clusters.spec import (
@@ -62,7 +62,7 @@ def open_cluster(
         def connect() -> Client:
             if not isinstance(spec, Local | Running):
                 listener(Stage("waiting for the workers"))
-            client = _client(spec, scratch, stack, local)
+            client = _client(spec, scratch, stack, local, listener)
             stack.callback(_close, client)
             listener(Connected(client, _dashboard_link(spec, client), executor.hang))
             connected = ClientExecutor(lambda: client, options.worker_timeout)
@@ -126,7 +126,11 @@ def _local(
 
 
 def _client(
-    spec: ClusterSpec, scratch: str | None, stack: ExitStack, local: Callable[[], LocalCluster] | None
+    spec: ClusterSpec,
+    scratch: str | None,
+    stack: ExitStack,
+    local: Callable[[], LocalCluster] | None,
+    listener: Listener,
 ) -> Client:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _PORT_WARNING)
@@ -140,7 +144,10 @@ def _client(
             case Slurm():
                 cluster = stack.enter_context(slurm_cluster(spec, scratch))
             case Kubernetes():
-                cluster = stack.enter_context(kubernetes_cluster(spec))
+                import_extra("dask_kubernetes.operator", "kubernetes")
+                from pkm_dask.clusters.kubernetes.cluster import kubernetes_cluster
+
+                cluster = stack.enter_context(kubernetes_cluster(spec, listener))
             case Local():
                 cluster = (local or _local(spec, scratch, stack))()
         return Client(cluster, set_as_default=False)

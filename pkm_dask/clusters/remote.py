@@ -73,7 +73,7 @@ async def all_of(calls: list[Any]) -> None:
 
 
 def await_workers(
-    cluster: Any, wanted: int, timeout: float, raise_failure: Callable[[], None], advice: str
+    cluster: Any, wanted: int, timeout: float, raise_failure: Callable[[], None], advice: Callable[[], str]
 ) -> None:
     """Return with all the workers, or with those that came soon after the first."""
     deadline = time.monotonic() + timeout
@@ -84,7 +84,7 @@ def await_workers(
         if time.monotonic() > deadline:
             if present:
                 return
-            raise ClusterError(f"No worker came within {timeout:g} s (start_timeout). {advice}")
+            raise ClusterError(f"No worker came within {timeout:g} s (start_timeout). {advice()}")
         time.sleep(_POLL_SECONDS)
 
 

@@ -93,7 +93,7 @@ def slurm_cluster(spec: Slurm, scratch: str | None) -> Iterator[SpecCluster]:
                 _submit(cluster, jobs)
                 advice = "See why the jobs wait with squeue, ask for less, or raise it."
                 queue = _Queue([job.job_id for job in jobs], spec, folder)
-                await_workers(cluster, len(jobs), spec.start_timeout, queue.raise_failure, advice)
+                await_workers(cluster, len(jobs), spec.start_timeout, queue.raise_failure, lambda: advice)
                 yield cluster
             finally:
                 cluster.sync(all_of, [job.close() for job in jobs])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import dask
 from dask.utils import parse_bytes
-from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section, read_mapping, suggestion, validated
@@ -109,6 +109,7 @@ class Pods(Section):
     namespace: Line | None = None
     volume_claim: Line | None = None
     mount: Line = "/data"
+    fs_group: NonNegativeInt | None = 1000
     env_secret: Line | None = None
 
     def pod(self, container: dict[str, Any]) -> dict[str, Any]:
@@ -120,7 +121,11 @@ class Pods(Section):
             return {"containers": [container]}
         container["volumeMounts"] = [{"name": "data", "mountPath": self.mount}]
         volume = {"name": "data", "persistentVolumeClaim": {"claimName": self.volume_claim}}
-        return {"containers": [container], "volumes": [volume]}
+        pod: dict[str, Any] = {"containers": [container], "volumes": [volume]}
+        if self.fs_group is not None:
+            # A fresh volume is root's. With this policy, later pods do not go through all its files again.
+            pod["securityContext"] = {"fsGroup": self.fs_group, "fsGroupChangePolicy": "OnRootMismatch"}
+        return pod
 
 
 class Kubernetes(Pods):

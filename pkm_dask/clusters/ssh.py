@@ -31,6 +31,8 @@ from pkm_dask.clusters.tls import Security
 from pkm_dask.errors import InputError
 
 _CONNECT_SECONDS = 20
+# By default sshd starts to drop connections once ten are logging in, and other people's count too.
+_LOGINS_AT_ONCE = 4
 _WORKER_MODULE = "pkm_dask.clusters.ssh_worker"
 
 
@@ -85,6 +87,12 @@ class _Session:
             await self._connection.wait_closed()
 
 
+def _queues(hosts: list[str]) -> list[list[int]]:
+    """The workers, by their places in `hosts`, in a few queues for each host."""
+    by_host = [[at for at, host in enumerate(hosts) if host == name] for name in dict.fromkeys(hosts)]
+    return [places[first::_LOGINS_AT_ONCE] for places in by_host for first in range(_LOGINS_AT_ONCE)]
+
+
 @contextmanager
 def ssh_cluster(spec: Ssh) -> Iterator[SpecCluster]:
     import_extra("asyncssh", "ssh")
@@ -104,14 +112,18 @@ def ssh_cluster(spec: Ssh) -> Iterator[SpecCluster]:
             "memory_limit": spec.memory_limit,
             "dashboard": WORKER_DASHBOARD,
         }
-        starts = [
-            session.start(orders | {"name": f"{host}-{index}", "workers_on_host": sharing[host]})
-            for index, (host, session) in enumerate(zip(hosts, sessions, strict=True))
-        ]
+
+        async def start_in_turn(indices: list[int]) -> None:
+            for index in indices:
+                host = hosts[index]
+                await sessions[index].start(
+                    orders | {"name": f"{host}-{index}", "workers_on_host": sharing[host]}
+                )
+
         try:
-            cluster.sync(all_of, starts)
+            cluster.sync(all_of, [start_in_turn(queue) for queue in _queues(hosts)])
             advice = f"Check that the hosts can reach this machine at {spec.listen} (`listen`)."
-            await_workers(cluster, len(hosts), spec.start_timeout, raise_failure, advice)
+            await_workers(cluster, len(hosts), spec.start_timeout, raise_failure, lambda: advice)
             yield cluster
         finally:
             cluster.sync(all_of, [session.close() for session in sessions])

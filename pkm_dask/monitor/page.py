@@ -56,6 +56,7 @@ def _size_charts() -> tuple[Any, Any]:
     tips = [("cluster", f"@cluster{_NUMBER}"), ("size", "@size{0,0.[0]}")]
     bars = _counting(_chart("cluster"))
     bars.vbar("cluster", top="size", source=_source("sizes", "cluster", "size"), width=0.85, color=_COLOUR)
+    bars.xaxis.ticker.desired_num_ticks = 8
     bars.add_tools(HoverTool(tooltips=tips))
     curve, ranked = _counting(_chart("rank, from the largest")), _source("ranked", "rank", "cluster", "size")
     curve.varea("rank", 0, "size", source=ranked, color=_COLOUR, alpha=0.25)

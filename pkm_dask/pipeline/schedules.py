@@ -1,5 +1,6 @@
 """The files that make cron, systemd, SLURM or Kubernetes run a pipeline."""
 
+import math
 import os
 import posixpath
 import re
@@ -7,13 +8,14 @@ import shlex
 import shutil
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import yaml
+from dask.utils import parse_bytes
 
 from pkm_dask.clusters.options import ClusterOptions
-from pkm_dask.clusters.spec import Slurm, cluster_spec
+from pkm_dask.clusters.spec import Kubernetes, Slurm, cluster_spec
 from pkm_dask.errors import InputError, OutputBusyError
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.spec import Schedule
@@ -26,6 +28,8 @@ _LONGEST_CRON_COMMAND = 998
 # Kubernetes allows a CronJob no longer name.
 _LONGEST_NAME = 52
 _SECONDS_TO_CHECKPOINT = 120
+# That of cluster_config/kubernetes/access.yaml.
+_SERVICE_ACCOUNT = "pkm"
 _USUAL_PATH = "/usr/local/bin:/usr/bin:/bin"
 
 
@@ -53,8 +57,7 @@ class _Plan:
     def command(self) -> list[str]:
         """It needs nothing of the scheduler's PATH, and imports nothing from the folder that it starts in."""
         words = [sys.executable, "-P", "-m", "pkm_dask", *self.arguments(str(self.pipeline.file))]
-        sbatch, cluster = _sbatch(), self.pipeline.job.cluster
-        if os.path.isabs(sbatch) and cluster.cluster and _starts_slurm_jobs(cluster):
+        if os.path.isabs(sbatch := _sbatch()) and _starts(Slurm, self.pipeline.job.cluster):
             return ["/usr/bin/env", f"PATH={os.path.dirname(sbatch)}:{_USUAL_PATH}", *words]
         return words
 
@@ -65,8 +68,17 @@ def _sbatch() -> str:
     return os.path.abspath(found) if found else "sbatch"
 
 
-def _starts_slurm_jobs(options: ClusterOptions) -> bool:
-    return os.path.isfile(options.cluster or "") and isinstance(cluster_spec(options), Slurm)
+def _starts(kind: type, options: ClusterOptions) -> bool:
+    return os.path.isfile(options.cluster or "") and isinstance(cluster_spec(options), kind)
+
+
+def _starts_pods(pipeline: Pipeline, file_in_pod: str) -> bool:
+    """A cluster file that is named as the pod will see it is looked for by its way from the pipeline's."""
+    options = pipeline.job.cluster
+    if options.cluster and not os.path.isfile(options.cluster):
+        way = posixpath.relpath(options.cluster, posixpath.dirname(file_in_pod))
+        options = replace(options, cluster=str(pipeline.file.parent / way))
+    return _starts(Kubernetes, options)
 
 
 def _cron_line(times: Timetable, words: list[str], log: str | None = None) -> str:
@@ -157,8 +169,11 @@ def _kubernetes(plan: _Plan) -> dict[str, list[str]]:
     file = posixpath.join(where.mount, where.pipeline or plan.pipeline.file.name)
     # Kubernetes expands $(NAME) in arguments.
     arguments = [word.replace("$", "$$") for word in plan.arguments(file)]
-    pod = where.pod({"name": "pkm", "command": ["pkm"], "args": arguments}) | {
-        "serviceAccountName": where.service_account,
+    requests = {"cpu": f"{math.ceil(1000 * where.cpu)}m", "memory": str(parse_bytes(where.memory))}
+    container = {"name": "pkm", "command": ["pkm"], "args": arguments, "resources": {"requests": requests}}
+    account = _SERVICE_ACCOUNT if _starts_pods(plan.pipeline, file) else None
+    pod = where.pod(container) | {
+        "serviceAccountName": where.service_account or account,
         "restartPolicy": "Never",
         "terminationGracePeriodSeconds": _SECONDS_TO_CHECKPOINT,
     }

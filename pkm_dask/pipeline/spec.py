@@ -10,13 +10,14 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PositiveFloat,
     PositiveInt,
     create_model,
     model_validator,
 )
 
 from pkm_dask.clusters.options import ClusterOptions
-from pkm_dask.clusters.spec import Line, Pods
+from pkm_dask.clusters.spec import Line, Memory, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.pipeline.timetable import Timetable
@@ -125,6 +126,8 @@ class CronJob(Pods):
     service_account: Line | None = None
     time_zone: Line | None = None
     deadline: PositiveInt = 86_400
+    cpu: PositiveFloat = 1
+    memory: Memory = "2GiB"
 
 
 class Schedule(Section):

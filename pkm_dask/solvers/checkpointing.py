@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -104,7 +105,9 @@ class StoreCheckpointer(Checkpointer):
         return self._save(sweeper, progress) if self._saves_end and not self._is_saved else progress
 
     def on_interrupt(self, sweeper: Sweeper, progress: Progress) -> None:
-        self._listener(Notice(f"Saving a checkpoint at iteration {progress.phase.iteration}."))
+        # After a log-out, nothing may be left to print to.
+        with suppress(OSError):
+            self._listener(Notice(f"Saving a checkpoint at iteration {progress.phase.iteration}."))
         self._save(sweeper, progress)
 
     def _save(self, sweeper: Sweeper, progress: Progress) -> Progress:

@@ -17,22 +17,13 @@ pytestmark = pytest.mark.slow
 
 
 class RefusingApi(BaseHTTPRequestHandler):
-    """An API server that has no clusters, and notes the one that it refuses to make.
+    """An API server that holds nothing, and notes the cluster that it refuses to make.
 
-    If it `accepts`, the cluster is made, and its pods stay Pending.
+    If it `accepts`, the cluster is made, but never its pods. tests/kubernetes has the real thing.
     """
 
     def do_GET(self):
-        if self.path.startswith("/version"):
-            self.answer(200, "", major="1", minor="33", gitVersion="v1.33.0")
-        elif self.server.accepts and self.server.posted and "/daskclusters/" in self.path:
-            self.answer(200, "", **self.server.posted[0][1], status={"phase": "Pending"})
-        elif self.server.accepts and self.server.posted and "/daskclusters?" in self.path:
-            self.answer(200, "", items=[self.server.posted[0][1]], metadata={})
-        elif self.server.accepts and "/pods" in self.path:
-            self.answer(200, "", items=[], metadata={})
-        else:
-            self.answer(404, "not found")
+        self.answer(200, "", items=[], metadata={}, gitVersion="v1.33.0")
 
     def do_DELETE(self):
         self.server.accepts = False
@@ -88,13 +79,17 @@ def test_the_cluster_that_is_asked_for_fits_the_operators_schema(api, tmp_path):
     (container,) = workers["spec"]["containers"]
     assert (workers["replicas"], container["resources"]["limits"]) == (3, {"memory": str(16 * 2**30)})
     assert container["volumeMounts"] == [{"name": "data", "mountPath": "/data"}]
+    scheduler = manifest["spec"]["scheduler"]["spec"]
+    assert scheduler["containers"][0]["resources"]["requests"].keys() == {"cpu", "memory"}
+    dockerfile = (CLUSTER_CONFIG / "kubernetes" / "Dockerfile").read_text()
+    assert f"\nUSER {workers['spec']['securityContext']['fsGroup']}\n" in dockerfile
     container["volumeMount"] = []
     with pytest.raises(jsonschema.ValidationError):
         validate_manifest(manifest)
 
 
 @pytest.mark.timeout(90)
-def test_a_pod_that_stays_pending_ends_the_run_and_is_removed(api, tmp_path):
+def test_a_cluster_that_never_starts_ends_the_run_and_is_removed(api, tmp_path):
     Project(tmp_path)
     api.accepts = True
     environment = os.environ | {"KUBECONFIG": str(tmp_path / "kubeconfig"), "NO_PROXY": "127.0.0.1"}

@@ -16,9 +16,11 @@ import psutil
 import pytest
 import zarr
 
+from pkm_dask.clusters.opening import open_cluster
+from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import ClusterError, InputError
-from pkm_dask.events import Connected
+from pkm_dask.events import Connected, ignore
 from pkm_dask.store.location import Location
 from pkm_dask.store.visibility import SameInput
 from tests.conftest import skip_or_fail
@@ -80,6 +82,13 @@ def test_a_fit_over_ssh_is_encrypted_and_puts_no_secret_on_a_command_line(sshd, 
     wait_until(lambda: not sshd.process.children(recursive=True))
 
 
+def test_sixteen_workers_start_through_one_sshd_with_its_default_limits(sshd, tmp_path):
+    file = cluster_file(tmp_path, **sshd.keys, workers=16, start_timeout=300)
+    with open_cluster(ClusterOptions(cluster=file), ignore) as executor:
+        wait_until(lambda: len(executor.workers()) == 16, 200)
+    wait_until(lambda: not sshd.process.children(recursive=True))
+
+
 def has_ended(process):
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
@@ -115,9 +124,9 @@ def test_the_link_is_where_the_dashboard_listens(sshd, tmp_path):
     pages = []
 
     def look(event):
-        if (text := getattr(event, "text", "")).startswith("Dashboard: "):
+        if isinstance(event, Connected):
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            pages.append(direct.open(text.removeprefix("Dashboard: ")).status)
+            pages.append(direct.open(event.dashboard).status)
 
     connect(look, cluster=cluster_file(tmp_path, **sshd.keys, listen="127.0.0.2"))
     assert pages == [200]

@@ -100,6 +100,26 @@ def test_the_slurm_script_passes_its_arguments_whole(awkward, tmp_path, monkeypa
     assert arguments[-4:] == ["run", str(awkward.file), "--set", f"data={awkward.folder}/rows.csv"]
 
 
+@pytest.mark.parametrize(
+    ("kind", "file", "given", "account"),
+    [
+        ("kubernetes", "cluster.yaml", None, "pkm"),
+        ("kubernetes", "/data/cluster.yaml", None, "pkm"),
+        ("kubernetes", "cluster.yaml", "ours", "ours"),
+        ("local", "cluster.yaml", None, None),
+    ],
+)
+def test_a_cronjob_has_requests_and_the_account_that_its_cluster_needs(tmp_path, kind, file, given, account):
+    image = "image: a\n" * (kind == "kubernetes")
+    (tmp_path / "cluster.yaml").write_text(f"kind: {kind}\n{image}memory_limit: 1GiB")
+    where = {"image": "a", "volume_claim": "b", "service_account": given, "cpu": 0.5, "fs_group": None}
+    (project := Project(tmp_path)).configure(cluster=file, schedule={"cron": "@daily", "kubernetes": where})
+    (text,) = schedule_files(load_pipeline(str(project.file)), "kubernetes").values()
+    pod = yaml.safe_load(text)["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    assert (pod.get("serviceAccountName"), pod.get("securityContext")) == (account, None)
+    assert pod["containers"][0]["resources"] == {"requests": {"cpu": "500m", "memory": str(2**31)}}
+
+
 def test_the_cronjob_is_valid_and_forbids_overlap(awkward):
     nightly = load_pipeline(str(PIPELINES / "nightly.yaml"), ["data=/data/in"])
     for files in (schedule_files(nightly, "kubernetes"), files_for(awkward, "kubernetes")):

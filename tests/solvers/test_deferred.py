@@ -69,8 +69,9 @@ def test_the_bits_are_the_same_on_worker_processes(client):
 
 def test_the_time_left_follows_the_pace(monkeypatch):
     status, lines = terminal.Status(), []
-    for now, remaining in [(0, 1000), (10, 900), (20, 0)]:
+    for now, remaining in [(0, 1000), (10, 900), (20, 0), (30, 8), (40, 4)]:
         monkeypatch.setattr(terminal.time, "monotonic", lambda now=now: now)
         status.update(Iteration("active-set", 1, 1.0, (1.0,), remaining=remaining))
         lines.append(status.line.partition("objective 1")[2])
-    assert lines == ["", ", about 90 s left", ""]
+    assert lines[:2] == ["", "; about 90 s to the first vertex, which is not the end"]
+    assert set(lines[2:]) == {"; releasing constraints, for an unknown time"}

@@ -107,4 +107,4 @@ def test_a_long_pass_says_its_speed_and_the_time_left(monkeypatch):
     sweeper.summarize("count", lambda block: len(block.X))
     assert [event.done / event.total for event in events] == [0.25, 0.5, 0.75, 1]
     status.update(Reading(2**30, 2**32, 2.0))
-    assert status.line == "starting; 25% of this pass, 512.00 MiB/s, 6 s left"
+    assert status.line == "starting; 25% of this pass, 512.00 MiB/s, 6 s left in it"

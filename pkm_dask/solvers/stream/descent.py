@@ -116,12 +116,7 @@ class Stream(Phase):
             utilities, scatters = after.recent[:, [UTILITY, SCATTER]].T
             pairs = pairs_to_move(after._weakest(problem), utilities, scatters, index)
             after = after._splitting(problem, axes, *pairs)
-        # The batch's own error, since the moving average leaps with every split.
-        mass, error = batch.totals[:, [MASS, ERROR]].sum(axis=0).tolist()
-        if mass:
-            problem.listener(
-                Estimate("stream", after.turn, error / mass * problem.moments.mass, plan.stream_turns)
-            )
+        _tell_estimate(problem, after.turn, batch, index)
         return after if after.turn < plan.stream_turns else after._closed(problem)
 
     def outcome(self, problem: Problem) -> Outcome:
@@ -212,3 +207,13 @@ class Stream(Phase):
             donors = np.argsort(-gains, kind="stable")[: min(len(starved), np.count_nonzero(gains))]
             closed = closed._splitting(problem, closed._axes(problem), starved[: len(donors)], donors)
         return closed.but(is_over=True, closing=None, means=None, sided=self.sided[:0])
+
+
+def _tell_estimate(problem: Problem, turn: int, batch: Batch, index: CenterIndex) -> None:
+    """From the batch alone, since the moving average leaps with every split."""
+    masses, errors = batch.totals[:, [MASS, ERROR]].T
+    if mass := masses.sum():
+        # The errors lack their handicaps, which took at most half of each.
+        error = (errors + np.minimum(masses * index.handicaps, errors)).sum()
+        objective = float(error / mass * problem.moments.mass)
+        problem.listener(Estimate("stream", turn, objective, problem.plan.stream_turns))

@@ -1,0 +1,143 @@
+"""Starting a DaskCluster, and leaving nothing of it behind."""
+
+import asyncio
+import os
+import socket
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from dask_kubernetes.operator import KubeCluster
+from dask_kubernetes.operator.kubecluster.kubecluster import CreateMode
+
+from pkm_dask.clusters.closing import closing_in_time
+from pkm_dask.clusters.kubernetes.api import Namespace, Resource, status_code
+from pkm_dask.clusters.kubernetes.manifest import OURS, cluster_manifest
+from pkm_dask.clusters.kubernetes.obstacles import Watch
+from pkm_dask.clusters.remote import await_workers
+from pkm_dask.clusters.spec import Kubernetes
+from pkm_dask.errors import ClusterError, PKMError
+from pkm_dask.events import Listener, Notice
+
+_POLL_SECONDS, _REMOVAL_SECONDS = 0.25, 60
+_FIXES = {
+    403: "Apply cluster_config/kubernetes/access.yaml, and give the driver's pod its service account.",
+    404: "Check that the Dask operator is installed, and that the namespace exists.",
+}
+
+
+@contextmanager
+def kubernetes_cluster(spec: Kubernetes, listener: Listener) -> Iterator[Any]:
+    name = f"pkm-{uuid.uuid4().hex[:8]}"
+    with ExitStack() as stack:
+        with _explaining_refusals():
+            namespace = Namespace(spec.namespace)
+            _remove_abandoned(namespace, listener)
+            stack.callback(_remove, namespace, name)
+            namespace.create("daskclusters", cluster_manifest(spec, name, _own_pod(namespace)))
+            _await_scheduler(Watch(namespace, name, "scheduler", listener), spec.start_timeout)
+            # The constructor also connects. Holding the object first lets one that fails be closed.
+            cluster = object.__new__(KubeCluster)
+            stack.enter_context(closing_in_time(cluster))
+            _connect(cluster, namespace, name, spec.start_timeout)
+        workers = Watch(namespace, name, "worker", listener)
+        await_workers(cluster, spec.workers, spec.start_timeout, workers.look, workers.advice)
+        yield cluster
+
+
+@contextmanager
+def _explaining_refusals() -> Iterator[None]:
+    try:
+        yield
+    except PKMError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+        fix = _FIXES.get(
+            status_code(error) or 0, "Check that kubectl reaches it, and may make a DaskCluster."
+        )
+        raise ClusterError(f"Kubernetes did not start the cluster: {reason}. {fix}") from None
+
+
+def _own_pod(namespace: Namespace) -> Resource | None:
+    """None outside the namespace, where an owner would count as gone. A pod's host name is its name."""
+    if "KUBERNETES_SERVICE_HOST" in os.environ and (pod := namespace.get("pods", socket.gethostname())):
+        address = pod.get("status", {}).get("podIP")
+        if not address or _is_own(address):
+            return pod
+    return None
+
+
+def _is_own(address: str) -> bool:
+    try:
+        socket.create_server(
+            (address, 0), family=socket.AF_INET6 if ":" in address else socket.AF_INET
+        ).close()
+    except OSError:
+        return False
+    return True
+
+
+def _await_scheduler(watch: Watch, timeout: float) -> None:
+    """By its pod, since the operator's own status can stick at Pending (dask-kubernetes issue 968)."""
+
+    def is_ready() -> bool:
+        watch.look()
+        return watch.is_ready
+
+    if not _wait(is_ready, timeout):
+        raise ClusterError(
+            f"Kubernetes did not start the scheduler within {timeout:g} s (start_timeout). {watch.advice()}"
+        )
+
+
+def _connect(cluster: Any, namespace: Namespace, name: str, timeout: float) -> None:
+    # The library would wait for ever for a service that never answers.
+    start = cluster._start
+    cluster._start = lambda: asyncio.wait_for(start(), timeout)
+    try:
+        cluster.__init__(
+            name=name, namespace=namespace.name, create_mode=CreateMode.CONNECT_ONLY, shutdown_on_close=False,
+            quiet=True,
+        )  # fmt: skip
+    except TimeoutError:
+        raise ClusterError(
+            f"The scheduler's pod is running, but did not answer within {timeout:g} s (start_timeout). Check "
+            "that the network policy admits the driver."
+        ) from None
+
+
+def _remove(namespace: Namespace, name: str) -> None:
+    """It must not fail a job whose work is done. What stays goes with its owner, or once it is idle."""
+    with suppress(Exception):
+        namespace.delete("daskclusters", name)
+        _wait(lambda: not namespace.get("daskclusters", name), _REMOVAL_SECONDS)
+        # The operator makes this first, and ties it to the cluster only later.
+        namespace.delete("daskworkergroups", f"{name}-default")
+
+
+def _remove_abandoned(namespace: Namespace, listener: Listener) -> None:
+    """A Job keeps the pod of a killed driver for its log, so that driver's cluster would use up the quota."""
+    for cluster in namespace.find("daskclusters", OURS):
+        for owner in cluster["metadata"].get("ownerReferences", []):
+            pod = namespace.get("pods", owner["name"])
+            if pod and pod.get("status", {}).get("phase") in ("Failed", "Succeeded"):
+                listener(Notice(f"Removing the cluster that the pod {owner['name']} left behind."))
+                _remove(namespace, cluster["metadata"]["name"])
+
+    def has_room() -> bool:
+        """Pods count against a quota until they have ended, which is after their cluster."""
+        pods = namespace.find("pods", OURS)
+        clusters = {each["metadata"]["name"] for each in namespace.find("daskclusters", OURS)}
+        return all(pod["metadata"]["labels"].get("dask.org/cluster-name") in clusters for pod in pods)
+
+    _wait(has_room, _REMOVAL_SECONDS)
+
+
+def _wait(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (is_met := condition()) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    return is_met
