@@ -7,6 +7,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -91,10 +92,10 @@ def checkpoints(client: Any, folder: Path, targets: Targets) -> None:
 
 
 _VIEWER = """
-import sys, urllib.request
-page, _, run = sys.argv[1].partition("#")
+import select, sys, urllib.request
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-while True:
+page, _, run = sys.stdin.readline().strip().partition("#")
+while not select.select([sys.stdin], [], [], 0)[0]:
     direct.open(f"{page}/runs.json?viewer=benchmark&run={run}").read()
 """
 
@@ -103,20 +104,18 @@ def live_page(client: Any, folder: Path, targets: Targets) -> None:
     """Fits in turn without the page and with a process that asks for it as a browser does."""
     np.save(folder / "many.npy", np.random.default_rng(0).random((2**20, 32), "f4"))
     np.save(folder / "few.npy", np.random.default_rng(0).random((4000, 16)))
-    viewers, rows = [], []
-
-    def open_page(event: Event) -> None:
-        if isinstance(event, Notice) and event.text.startswith("Live page: "):
-            viewers.append(subprocess.Popen([sys.executable, "-S", "-c", _VIEWER, event.text.split()[-1]]))
+    rows = []
 
     def seconds(source: str, settings: Settings, is_watched: bool) -> float:
-        try:
+        def open_page(event: Event) -> None:
+            if isinstance(event, Notice) and event.text.startswith("Live page: "):
+                print(event.text.split()[-1], file=viewer.stdin, flush=True)
+
+        # It is running before the clock starts, as a browser would be.
+        with subprocess.Popen([sys.executable, "-c", _VIEWER], stdin=subprocess.PIPE, text=True) as viewer:
+            time.sleep(0.5)
             listener = LivePage(open_page) if is_watched else ignore
             return _fit(client, folder / source, settings, DEFAULT_CHECKPOINT_SECONDS, listener)["seconds"]
-        finally:
-            while viewers:
-                viewers[-1].kill()
-                viewers.pop().wait()
 
     for name, case in {
         "the default, K = 1,000": ("many.npy", Settings(1000)),
@@ -124,8 +123,11 @@ def live_page(client: Any, folder: Path, targets: Targets) -> None:
         "fmsagp, K = 8": ("few.npy", Settings(8, "fmsagp")),
     }.items():
         seconds(*case, True)
-        pairs = [[seconds(*case, is_watched) for is_watched in (False, True)] for _ in range(9)]
-        alone, watched = np.median(pairs, axis=0)
+        # Each goes first as often as the other, within one.
+        turns = [
+            (is_watched, seconds(*case, is_watched)) for is_watched in ([False, True, True, False] * 5)[:18]
+        ]
+        alone, watched = (np.median([each for was, each in turns if was == side]) for side in (False, True))
         rows.append([name, f"{alone:.2f}", f"{watched:.2f}"])
         targets.at_most(f"{name}: cost of the page, %", 100 * (watched / alone - 1), 2)
     print_table(["fit", "without the page, s", "watched, s"], rows)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ _ENDED_RUNS_KEPT = 10
 _CHARTS = ("history", "search", "stream", "sizes", "ranked")
 # A job speaks every two seconds, and a worker at least every five.
 _STALLED_SECONDS, _SILENT_SECONDS, _LOST_SECONDS = 3, 10, 20
-_SECONDS_BETWEEN_ANSWERS, _SECONDS_FOR_VIEWERS = 0.5, 3
+_SECONDS_BETWEEN_ANSWERS, _SECONDS_FOR_VIEWERS = 0.75, 3
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,9 @@ class Board:
         if picture["closed"]:
             self._ended = now
             await self._changed()
-            watching = [name for name, seen in self._viewers.items() if now - seen < _SECONDS_FOR_VIEWERS]
-            await self._until(
-                lambda: all(self._viewers.get(name, now) >= now for name in watching), _SECONDS_FOR_VIEWERS
-            )
+            for name, seen in list(self._viewers.items()):
+                patience = seen + _SECONDS_FOR_VIEWERS - time.monotonic()
+                await self._until(lambda name=name: self._viewers.get(name, now) >= now, patience)
 
     async def turn_of(self, viewer: str) -> None:
         """Hold a page's request until its next picture is due, or a run has ended.
@@ -65,6 +65,10 @@ class Board:
         recent = {name: seen for name, seen in self._viewers.items() if now - seen < _LOST_SECONDS}
         self._viewers = recent | {viewer: now}
         await self._changed()
+
+    def forget(self, viewer: str) -> None:
+        """For a page that has been closed."""
+        self._viewers.pop(viewer, None)
 
     def runs(self, charts_of: str | None = None) -> list[dict[str, Any]]:
         """The running first, and then the newest. Given a run's id, the others come without their charts."""
@@ -118,7 +122,7 @@ class Board:
         async with self._changes:
             self._changes.notify_all()
 
-    async def _until(self, condition: Any, seconds: float) -> None:
+    async def _until(self, condition: Callable[..., bool], seconds: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds), self._changes:
                 await self._changes.wait_for(condition)

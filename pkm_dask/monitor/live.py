@@ -13,7 +13,7 @@ from pkm_dask.errors import message_of
 from pkm_dask.events import Connected, Event, Leaving, Listener, Notice
 from pkm_dask.monitor.picture import Picture
 
-_SECONDS_BETWEEN_UPDATES, _SECONDS_BETWEEN_HEARTBEATS = 0.4, 2.0
+_SECONDS_BETWEEN_UPDATES, _SECONDS_BETWEEN_HEARTBEATS = 0.75, 2.0
 _SECONDS_TO_ATTACH, _SECONDS_TO_LEAVE = 30, 5
 
 

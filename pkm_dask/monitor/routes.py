@@ -37,12 +37,18 @@ class _WithSlash(_Handler):
 
 
 class _Runs(_Handler):
+    _is_gone = False
+
+    def on_connection_close(self) -> None:
+        self._is_gone = True
+        self.board.forget(self.get_argument("viewer", ""))
+
     async def get(self) -> None:
         if viewer := self.get_argument("viewer", None):
             await self.board.turn_of(viewer)
         # With no run chosen yet, a page needs the charts of all.
         self.finish({"runs": self.board.runs(self.get_argument("run", None) or None)})
-        if viewer:
+        if viewer and not self._is_gone:
             await self.board.answered(viewer)
 
 
