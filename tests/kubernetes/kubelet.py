@@ -39,7 +39,7 @@ class Pod:
         self.log = self._folder / "log"
         self.log.touch()
         self.process, self._restarts, self._crashed = None, 0, None
-        self._reported, self._is_ready, self._is_stopping = None, False, False
+        self._reported, self._is_ready, self._deadline = None, False, None
 
     def signal(self, number):
         self.process.send_signal(number)
@@ -50,9 +50,11 @@ class Pod:
         is_alive = self.process and self.process.poll() is None
         if self.process and not is_alive:
             self.end()
-        if is_deleted and is_alive and not self._is_stopping:
-            self._is_stopping = True
+        if is_deleted and is_alive and not self._deadline:
+            self._deadline = time.monotonic() + self._spec["terminationGracePeriodSeconds"]
             self.signal(signal.SIGTERM)
+        elif is_deleted and is_alive and time.monotonic() > self._deadline:
+            self.end()
         if (status := self._status(is_alive, is_deleted)) != self._reported:
             self._reported = status
             self._plane.send("PATCH", f"pods/{self.name}/status", {"status": status}, self.namespace)
