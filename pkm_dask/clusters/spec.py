@@ -22,7 +22,7 @@ def _worker_memory(limit: str) -> str:
     except ValueError:
         raise ValueError(f"{limit!r} is not a size. Write it like 2GiB.") from None
     if size < _LEAST_WORKER_MEMORY:
-        raise ValueError(f"{limit} is too little for a worker to start in. Give at least 512MiB.")
+        raise ValueError(f"{limit} is too little for a process to start in. Give at least 512MiB.")
     return limit
 
 

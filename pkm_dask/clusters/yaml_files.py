@@ -97,7 +97,7 @@ def _in_words(model: type[Section], fault: Any) -> str:
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":
         *parents, name = map(str, fault["loc"])
-        keys = list(_keys(model))
+        keys = list(dict.fromkeys(_keys(model)))
         siblings = [path[-1] for path in keys if list(path[:-1]) == parents]
         elsewhere = [".".join(path) for path in keys if path[-1] == name]
         hint = f"Did you mean {elsewhere[0]!r}?" if elsewhere else suggestion(name, siblings)

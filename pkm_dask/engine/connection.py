@@ -168,7 +168,8 @@ class Connection:
             ):
                 raise
             raise ClusterError(
-                "The connection to the Dask scheduler was lost. Bring it back and run the same command again."
+                "The connection to the Dask scheduler was lost, or the cluster was restarted. Run the same "
+                "command again, once any scheduler that you started is back."
             ) from None
 
 

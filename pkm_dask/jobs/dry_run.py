@@ -25,6 +25,7 @@ _BYTES_A_SECOND, _SECONDS_A_TASK = 1e9, 0.002
 
 def dry_run(job: FitJob, listener: Listener) -> dict[str, Any]:
     """An input that cannot be read in place is ingested, to learn its shape, and the copy is removed."""
+    listener(job.event("dry run"))
     (settings, earlier), output = settings_of(job, listener), Location.of(job.output)
     refuse_overlap(output, input_files(job.source, job.read))
     refuse_foreign_output(output, "result")

@@ -11,6 +11,7 @@ from distributed import Scheduler
 from distributed.core import Status
 
 _ENDED_RUNS_KEPT = 10
+_SHORT_JOBS = ("ingest", "predict", "dry run")
 _CHARTS = ("history", "search", "stream", "sizes", "ranked")
 # A job speaks every two seconds, and a worker at least every five.
 _STALLED_SECONDS, _SILENT_SECONDS, _LOST_SECONDS = 3, 10, 20
@@ -114,7 +115,7 @@ class Board:
         """Fits are counted apart, so that many short jobs do not push them out."""
         ended = [run for run in self.runs("") if not run["running"]]
         for are_fits in (True, False):
-            alike = [run for run in ended if (run["command"] not in ("ingest", "predict")) == are_fits]
+            alike = [run for run in ended if (run["command"] not in _SHORT_JOBS) == are_fits]
             for run in alike[_ENDED_RUNS_KEPT:]:
                 del self._runs[run["id"]]
 

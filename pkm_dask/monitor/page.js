@@ -14,12 +14,17 @@ function duration(seconds) {
   return seconds < 6000 ? `${(seconds / 60).toFixed(0)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
-// Bokeh calls this. All the ticks of an axis get one form, with the digits that tell them apart.
+// Written out, unless any of the numbers that stand beside it would be too long.
+function inDigits(value, digits, beside, limit) {
+  const rounded = Number(value.toPrecision(digits));
+  const isPlain = !rounded || beside.map(Math.abs).every(size => !size || (size >= 1e-4 && size < limit));
+  if (isPlain) return rounded.toLocaleString("en-US", {maximumSignificantDigits: digits});
+  return rounded.toExponential().replace("+", "");
+}
+
+// Bokeh calls this.
 function tickLabel(tick, ticks) {
-  const sizes = ticks.map(Math.abs).filter(Boolean), exact = Number(tick.toPrecision(12));
-  const isPlain = Math.max(...sizes) < 1e9 && Math.min(...sizes) >= 1e-4;
-  if (isPlain || !exact) return exact.toLocaleString("en-US", {maximumSignificantDigits: 12});
-  return exact.toExponential().replace("+", "");
+  return inDigits(tick, 12, ticks, 1e9);
 }
 
 function make(tag, text, attributes = {}) {
@@ -46,9 +51,9 @@ function asOfNow(run) {
   }
   const isLost = isRefused || run.received !== answered || age > SECONDS_TO_LOSE;
   const message = isLost
-    ? "The scheduler went away without a word, as when a job on its own cluster is killed, or it is cut off."
+    ? "The scheduler is out of reach, and the outcome unknown. The job was killed, or this page is cut off."
     : "The scheduler does not answer.";
-  return {...run, state: isLost ? "lost" : "stalled", message, quiet: run.quiet + age};
+  return {...run, state: isLost ? "lost" : "stalled", running: !isLost, message, quiet: run.quiet + age};
 }
 
 function factsOf(run) {
@@ -57,11 +62,11 @@ function factsOf(run) {
   const after = run.n_iter && `after ${count(run.n_iter)} iteration${run.n_iter > 1 ? "s" : ""}`;
   const isQuiet = !run.closed && (run.state !== "running" || run.quiet > SECONDS_TO_MENTION);
   return {
-    "SSE": run.sse?.toLocaleString("en-US", {maximumSignificantDigits: 10}),
+    "SSE": typeof run.sse === "number" && inDigits(run.sse, 10, [run.sse], 1e15),
     "Converged": after && (run.converged ? `yes, ${after}` : `no, stopped ${after}`),
     "Time": duration(run.seconds),
     "Last news": isQuiet && `${duration(run.quiet)} ago`,
-    "Result": isDone && (run.result ?? "in the estimator"),
+    "Result": isDone && (run.output ? run.result : "in the estimator"),
     "Checkpoint": !isDone && (saved ? `iteration ${count(saved.iteration)}, in ${saved.place}` : none),
   };
 }
@@ -72,7 +77,7 @@ function showSummary(run) {
   document.title = `${run.state}: ${run.command} · PKM`;
   put(element("job"), `${run.command} ${run.source}${run.k && `, k = ${run.k}`}`);
   const fit = [
-    run.candidate && (run.is_kept ? `Kept ${run.candidate}.` : `Fitting ${run.candidate}.`),
+    run.candidate && (run.is_kept ? `Kept ${run.candidate}.` : `${run.running ? "Fitting" : "Got as far as"} ${run.candidate}.`),
     run.resumed_at !== null && `Resumed from the checkpoint at iteration ${count(run.resumed_at)}.`,
   ];
   put(element("fit"), fit.filter(Boolean).join(" "));
@@ -90,13 +95,15 @@ function showSummary(run) {
 
 function chartsThatApply(run) {
   const points = values => values.filter(value => value !== null);
+  // By more than rounding, which an axis would blow up into a slope.
+  const varies = values => Math.min(...points(values)) < (1 - 1e-9) * Math.max(...points(values));
   const {objective, step, soft_share, moved} = run.history, isRanked = run.ranked.rank.length > 0;
   return {
-    search: points(run.search.objective).length > 1,
-    stream: points(run.stream.objective).length > 1,
-    objective: points(objective).length > 1,
-    step: step.filter(Boolean).length > 1,
-    soft_share: new Set(points(soft_share)).size > 1,
+    search: varies(run.search.objective),
+    stream: varies(run.stream.objective),
+    objective: varies(objective),
+    step: varies(step.filter(Boolean)),
+    soft_share: varies(soft_share),
     moved: points(moved).length > 1 && moved.some(Boolean),
     sizes: run.n_clusters > 0 && !isRanked,
     ranked: isRanked,
@@ -115,7 +122,7 @@ function fitStepAxis(plots, steps) {
 let drawn = null;
 function showCharts(run) {
   const plots = window.Bokeh?.documents?.[0], applies = plots && run?.history ? chartsThatApply(run) : {};
-  const numbers = run?.is_kept ? "Rows, by the result's numbers." : "Masses so far. The result numbers the clusters anew.";
+  const numbers = run?.is_kept ? "Rows in the result's clusters." : "Rows so far, or their shares. The result numbers the clusters anew.";
   for (const card of document.querySelectorAll("[data-chart]")) {
     const name = card.dataset.chart;
     card.hidden = !applies[name];
@@ -139,7 +146,7 @@ function showTable(runs) {
     const row = make("tr", "", {"aria-current": run.id === chosen && "true"});
     const started = new Date(1000 * run.started).toLocaleString([], {dateStyle: "medium", timeStyle: "medium"});
     row.append(
-      make("td", make("span", run.state, {"data-state": run.state})),
+      make("td", make("span", run.state + (run.converged === false ? ", not converged" : ""), {"data-state": run.state})),
       make("td", make("a", started, {href: `#${run.id}`})),
       make("td", run.command),
       make("td", run.k, {"data-label": "k"}),

@@ -57,6 +57,7 @@ def _size_charts() -> tuple[Any, Any]:
     bars = _counting(_chart("cluster"))
     bars.vbar("cluster", top="size", source=_source("sizes", "cluster", "size"), width=0.85, color=_COLOUR)
     bars.xaxis.ticker.desired_num_ticks = 8
+    bars.x_range.update(range_padding=0.4, range_padding_units="absolute")
     bars.add_tools(HoverTool(tooltips=tips))
     curve, ranked = _counting(_chart("rank, from the largest")), _source("ranked", "rank", "cluster", "size")
     curve.varea("rank", 0, "size", source=ranked, color=_COLOUR, alpha=0.25)

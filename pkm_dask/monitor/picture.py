@@ -65,7 +65,9 @@ class _Track:
                 self.history.add(number, objective, None, None, None)
 
     def enter(self, phase: str) -> None:
-        """A phase that was not planned goes before the labels."""
+        """A phase that was not planned goes before the labels, and one that was passed over is dropped."""
+        if phase == "label" and self.present in self.phases[:-1]:
+            self.phases = [*self.phases[: self.phases.index(self.present) + 1], phase]
         if phase not in self.phases:
             self.phases.insert(len(self.phases) - ("label" in self.phases), phase)
         self.present = phase

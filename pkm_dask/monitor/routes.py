@@ -14,9 +14,8 @@ PAGE = "pkm"
 
 
 class _Handler(RequestHandler):
-    def initialize(self, scheduler: Scheduler) -> None:
-        self.scheduler = scheduler
-        self.board: Board = scheduler.extensions[PAGE]
+    def initialize(self, scheduler: Scheduler, board: Board) -> None:
+        self.scheduler, self.board = scheduler, board
         self.set_header("Cache-Control", "no-store")
 
 
@@ -58,10 +57,11 @@ def serve_page(dask_scheduler: Scheduler) -> tuple[str, bool]:
         board = dask_scheduler.extensions[PAGE] = Board(dask_scheduler)
         dask_scheduler.handlers["pkm_run"] = board.receive
         # A proxy may add a prefix or strip one, so the routes match under any.
+        given = {"scheduler": dask_scheduler, "board": board}
         routes = {"": _Page, "/": _WithSlash, r"/runs\.json": _Runs}
         dask_scheduler.http_application.add_handlers(
             ".*",
-            [(f"(?:/.*)?/{PAGE}{end}", each, {"scheduler": dask_scheduler}) for end, each in routes.items()],
+            [(f"(?:/.*)?/{PAGE}{end}", each, given) for end, each in routes.items()],
         )
         once_loaded(dask_scheduler, partial(_add_tab, dask_scheduler))
     return prefix_of(dask_scheduler), has_dashboard(dask_scheduler)

@@ -1,6 +1,5 @@
 """The files that make cron, systemd, SLURM or Kubernetes run a pipeline."""
 
-import math
 import os
 import posixpath
 import re
@@ -169,7 +168,7 @@ def _kubernetes(plan: _Plan) -> dict[str, list[str]]:
     file = posixpath.join(where.mount, where.pipeline or plan.pipeline.file.name)
     # Kubernetes expands $(NAME) in arguments.
     arguments = [word.replace("$", "$$") for word in plan.arguments(file)]
-    requests = {"cpu": f"{math.ceil(1000 * where.cpu)}m", "memory": str(parse_bytes(where.memory))}
+    requests = {"cpu": f"{max(round(1000 * where.cpu), 1)}m", "memory": str(parse_bytes(where.memory))}
     container = {"name": "pkm", "command": ["pkm"], "args": arguments, "resources": {"requests": requests}}
     account = _SERVICE_ACCOUNT if _starts_pods(plan.pipeline, file) else None
     pod = where.pod(container) | {

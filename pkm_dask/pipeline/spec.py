@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import os
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -121,12 +122,17 @@ class Runs(Section):
         return self
 
 
+def _in_cores(cpu: Any) -> Any:
+    """Kubernetes writes half a core as 500m."""
+    return int(cpu[:-1]) / 1000 if isinstance(cpu, str) and re.fullmatch(r"[0-9]+m", cpu) else cpu
+
+
 class CronJob(Pods):
     pipeline: Line | None = None
     service_account: Line | None = None
     time_zone: Line | None = None
     deadline: PositiveInt = 86_400
-    cpu: PositiveFloat = 1
+    cpu: Annotated[PositiveFloat, BeforeValidator(_in_cores)] = 1
     memory: Memory = "2GiB"
 
 

@@ -17,13 +17,14 @@ pytestmark = pytest.mark.slow
 
 
 class RefusingApi(BaseHTTPRequestHandler):
-    """An API server that holds nothing, and notes the cluster that it refuses to make.
+    """An API server that notes the cluster that it refuses to make.
 
     If it `accepts`, the cluster is made, but never its pods. tests/kubernetes has the real thing.
     """
 
     def do_GET(self):
-        self.answer(200, "", items=[], metadata={}, gitVersion="v1.33.0")
+        held = self.server.posted if self.server.accepts and "/daskclusters" in self.path else []
+        self.answer(200, "", items=[each for _, each in held], metadata={}, gitVersion="v1.33.0")
 
     def do_DELETE(self):
         self.server.accepts = False

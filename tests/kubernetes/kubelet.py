@@ -22,6 +22,8 @@ from tests.kubernetes.control_plane import HOST, NODE, PORT
 IMAGE, EMPTY_IMAGE = "pkm-dask:test", "empty:test"
 _PATHS = {IMAGE: f"{Path(sys.executable).parent}:/usr/bin:/bin", EMPTY_IMAGE: "/nowhere"}
 _BACKOFF_SECONDS = 10
+# Where compiled code is kept, and the choice of BLAS routines, on which the bits depend.
+_OF_THE_MACHINE = ("NUMBA_", "PYTHONPYCACHE", "OPENBLAS_")
 _ENTER = """set -e
 hostname "$1"; mount --bind "$2" /run/secrets/kubernetes.io/serviceaccount
 [ -z "$3" ] || mount --bind "$3" "$4"
@@ -87,9 +89,7 @@ class Pod:
         # The pods share one network, so for each "every interface" must mean its own address.
         words = [self._address if word == "0.0.0.0" else word for word in words]
         variables |= {"KUBERNETES_SERVICE_HOST": HOST, "KUBERNETES_SERVICE_PORT": str(PORT)}
-        variables |= {
-            name: value for name, value in os.environ.items() if name.endswith(("CACHE_DIR", "CACHEPREFIX"))
-        }
+        variables |= {name: value for name, value in os.environ.items() if name.startswith(_OF_THE_MACHINE)}
         variables |= {"HOME": str(self._folder), "PATH": os.environ["PATH"]}
         arguments = [self.name, account, *self._volume(), _PATHS[container["image"]], *words]
         with self.log.open("a") as log:

@@ -150,6 +150,29 @@ def test_sigterm_leaves_a_checkpoint_and_no_cluster(lab):
     wait_until(lambda: not lab.remains())
 
 
+@pytest.mark.parametrize("part", ["scheduler", "worker"])
+def test_a_signal_during_the_start_ends_the_job_promptly(lab, part):
+    lab.schedule(ENDLESS)
+    driver = lab.fire()
+    wait_until(lambda: lab.pods(part))
+    driver.signal(signal.SIGTERM)
+    assert driver.process.wait(25) == 1
+    wait_until(lambda: not lab.remains(), 150)
+
+
+@pytest.mark.parametrize(
+    ("lacking", "status", "words"),
+    [
+        ("/rules/1", 1, "may not list pods. Apply cluster_config/kubernetes/access.yaml"),
+        ("/rules/0/verbs/4", 0, "Run: kubectl --namespace"),
+    ],
+)
+def test_a_right_that_the_role_lacks_is_named(lab, lacking, status, words):
+    lab.kubectl("patch", "role", "pkm", "--type=json", "-p", json.dumps([{"op": "remove", "path": lacking}]))
+    lab.schedule()
+    assert words in log_at_end(lab.fire(), status)
+
+
 @pytest.mark.parametrize("scheduler", ["Running", "Pending"])
 def test_the_cluster_goes_with_a_killed_drivers_pod(lab, scheduler):
     # This driver leaves no room on the node.

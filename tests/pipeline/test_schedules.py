@@ -112,7 +112,7 @@ def test_the_slurm_script_passes_its_arguments_whole(awkward, tmp_path, monkeypa
 def test_a_cronjob_has_requests_and_the_account_that_its_cluster_needs(tmp_path, kind, file, given, account):
     image = "image: a\n" * (kind == "kubernetes")
     (tmp_path / "cluster.yaml").write_text(f"kind: {kind}\n{image}memory_limit: 1GiB")
-    where = {"image": "a", "volume_claim": "b", "service_account": given, "cpu": 0.5, "fs_group": None}
+    where = {"image": "a", "volume_claim": "b", "service_account": given, "cpu": "500m", "fs_group": None}
     (project := Project(tmp_path)).configure(cluster=file, schedule={"cron": "@daily", "kubernetes": where})
     (text,) = schedule_files(load_pipeline(str(project.file)), "kubernetes").values()
     pod = yaml.safe_load(text)["spec"]["jobTemplate"]["spec"]["template"]["spec"]

@@ -17,7 +17,7 @@ import zarr
 
 from pkm_dask import FuzzyCMeans, PKMeans
 from pkm_dask.errors import HangError, InputError
-from pkm_dask.events import Connected, Iteration, Job, Leaving, Notice, Trying, ignore
+from pkm_dask.events import Connected, Iteration, Job, Leaving, Notice, Planned, Stage, Trying, ignore
 from pkm_dask.monitor.live import LivePage
 from pkm_dask.monitor.picture import Picture
 from tests.conftest import skip_or_fail
@@ -100,11 +100,7 @@ def test_the_page_follows_a_real_fit(page, tmp_path):
             "Label",
         ]
         assert page.inner_text("#phases [aria-current]") == "Descend"
-        assert (
-            {"objective", "step", "sizes"}
-            <= set(charts_of(page))
-            <= {"objective", "step", "sizes", "soft_share"}
-        )
+        assert {"objective", "sizes"} <= set(charts_of(page)) <= {"objective", "step", "sizes", "soft_share"}
         assert 'href="pkm"' in page.request.get(driver.links["Dashboard"]).text()
         assert page.faults == []
         assert all(url.startswith((link.partition("#")[0], "data:")) for url in page.requested)
@@ -306,3 +302,13 @@ def test_a_long_run_is_sent_as_a_small_even_picture():
     history.add(Trying("k = 2 of 1:2"))
     history.add(Iteration("soft", 1, 5.0, (1.0, 2.0)))
     assert history.as_json()["history"]["objective"] == [5.0]
+
+
+def test_a_phase_that_a_fit_stopped_short_of_is_not_shown_as_passed():
+    picture = Picture()
+    for event in (Stage("survey"), Planned(("descend", "relocate", "confirm")), Stage("start")):
+        picture.add(event)
+    assert picture.as_json()["phases"] == ["Survey", "Descend", "Relocate", "Confirm", "Label"]
+    for name in ("write", "improve", "write", "write"):
+        picture.add(Stage(name))
+    assert picture.as_json()["phases"] == ["Survey", "Descend", "Improve", "Label"]

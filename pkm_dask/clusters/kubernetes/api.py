@@ -8,6 +8,7 @@ import kr8s
 from kr8s.objects import Deployment, Event, Pod, new_class
 
 Resource = dict[str, Any]
+ACCESS = "Apply cluster_config/kubernetes/access.yaml, and give the driver's pod its service account."
 _ANSWER_SECONDS = 30
 _PODS_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _KINDS: dict[str, Any] = {
@@ -29,6 +30,8 @@ class Namespace:
         """None means the current one."""
         self._api = kr8s.api()
         self._api.timeout = _ANSWER_SECONDS
+        self.hidden: set[str] = set()
+        """The kinds that this account was not allowed to list."""
         self.name: str = name or self._current()
 
     def _current(self) -> str:
@@ -46,6 +49,7 @@ class Namespace:
             return list(found)  # type: ignore[arg-type]
         except kr8s.ServerError as error:
             if status_code(error) == 403:
+                self.hidden.add(kind)
                 return []
             raise
 
@@ -57,4 +61,5 @@ class Namespace:
 
     def delete(self, kind: str, name: str) -> None:
         with suppress(kr8s.NotFoundError):
-            _KINDS[kind](name, namespace=self.name, api=self._api).delete()
+            # The pods then go at once, though the operator may hold on to their owner for a minute.
+            _KINDS[kind](name, namespace=self.name, api=self._api).delete(propagation_policy="Foreground")

@@ -6,14 +6,14 @@ import socket
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from dask_kubernetes.operator import KubeCluster
 from dask_kubernetes.operator.kubecluster.kubecluster import CreateMode
 
 from pkm_dask.clusters.closing import closing_in_time
-from pkm_dask.clusters.kubernetes.api import Namespace, Resource, status_code
+from pkm_dask.clusters.kubernetes.api import ACCESS, Namespace, Resource, status_code
 from pkm_dask.clusters.kubernetes.manifest import OURS, cluster_manifest
 from pkm_dask.clusters.kubernetes.obstacles import Watch
 from pkm_dask.clusters.remote import await_workers
@@ -21,9 +21,9 @@ from pkm_dask.clusters.spec import Kubernetes
 from pkm_dask.errors import ClusterError, PKMError
 from pkm_dask.events import Listener, Notice
 
-_POLL_SECONDS, _REMOVAL_SECONDS = 0.25, 60
+_POLL_SECONDS, _REMOVAL_SECONDS, _ROOM_SECONDS = 0.25, 3, 60
 _FIXES = {
-    403: "Apply cluster_config/kubernetes/access.yaml, and give the driver's pod its service account.",
+    403: ACCESS,
     404: "Check that the Dask operator is installed, and that the namespace exists.",
 }
 
@@ -35,7 +35,7 @@ def kubernetes_cluster(spec: Kubernetes, listener: Listener) -> Iterator[Any]:
         with _explaining_refusals():
             namespace = Namespace(spec.namespace)
             _remove_abandoned(namespace, listener)
-            stack.callback(_remove, namespace, name)
+            stack.callback(_remove, namespace, name, listener)
             namespace.create("daskclusters", cluster_manifest(spec, name, _own_pod(namespace)))
             _await_scheduler(Watch(namespace, name, "scheduler", listener), spec.start_timeout)
             # The constructor also connects. Holding the object first lets one that fails be closed.
@@ -47,6 +47,10 @@ def kubernetes_cluster(spec: Kubernetes, listener: Listener) -> Iterator[Any]:
         yield cluster
 
 
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).split()).rstrip(".") or type(error).__name__
+
+
 @contextmanager
 def _explaining_refusals() -> Iterator[None]:
     try:
@@ -54,11 +58,10 @@ def _explaining_refusals() -> Iterator[None]:
     except PKMError:
         raise
     except Exception as error:
-        reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
         fix = _FIXES.get(
             status_code(error) or 0, "Check that kubectl reaches it, and may make a DaskCluster."
         )
-        raise ClusterError(f"Kubernetes did not start the cluster: {reason}. {fix}") from None
+        raise ClusterError(f"Kubernetes did not start the cluster: {_reason(error)}. {fix}") from None
 
 
 def _own_pod(namespace: Namespace) -> Resource | None:
@@ -109,13 +112,18 @@ def _connect(cluster: Any, namespace: Namespace, name: str, timeout: float) -> N
         ) from None
 
 
-def _remove(namespace: Namespace, name: str) -> None:
-    """It must not fail a job whose work is done. What stays goes with its owner, or once it is idle."""
-    with suppress(Exception):
-        namespace.delete("daskclusters", name)
-        _wait(lambda: not namespace.get("daskclusters", name), _REMOVAL_SECONDS)
-        # The operator makes this first, and ties it to the cluster only later.
-        namespace.delete("daskworkergroups", f"{name}-default")
+def _remove(namespace: Namespace, name: str, listener: Listener) -> None:
+    """It must not fail a job whose work is done."""
+    try:
+        # If it was refused, so would its deletion be.
+        if namespace.get("daskclusters", name):
+            namespace.delete("daskclusters", name)
+            _wait(lambda: not namespace.get("daskclusters", name), _REMOVAL_SECONDS)
+            # The operator makes this first, and ties it to the cluster only later.
+            namespace.delete("daskworkergroups", f"{name}-default")
+    except Exception as error:
+        command = f"kubectl --namespace {namespace.name} delete daskcluster {name}"
+        listener(Notice(f"The cluster may still be running: {_reason(error)}. Run: {command}", warning=True))
 
 
 def _remove_abandoned(namespace: Namespace, listener: Listener) -> None:
@@ -125,15 +133,16 @@ def _remove_abandoned(namespace: Namespace, listener: Listener) -> None:
             pod = namespace.get("pods", owner["name"])
             if pod and pod.get("status", {}).get("phase") in ("Failed", "Succeeded"):
                 listener(Notice(f"Removing the cluster that the pod {owner['name']} left behind."))
-                _remove(namespace, cluster["metadata"]["name"])
+                _remove(namespace, cluster["metadata"]["name"], listener)
 
     def has_room() -> bool:
-        """Pods count against a quota until they have ended, which is after their cluster."""
+        """Pods count against a quota until they have ended, long after their cluster was deleted."""
         pods = namespace.find("pods", OURS)
-        clusters = {each["metadata"]["name"] for each in namespace.find("daskclusters", OURS)}
+        found = [each["metadata"] for each in namespace.find("daskclusters", OURS)]
+        clusters = {each["name"] for each in found if "deletionTimestamp" not in each}
         return all(pod["metadata"]["labels"].get("dask.org/cluster-name") in clusters for pod in pods)
 
-    _wait(has_room, _REMOVAL_SECONDS)
+    _wait(has_room, _ROOM_SECONDS)
 
 
 def _wait(condition: Callable[[], bool], seconds: float) -> bool:

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from pkm_dask.clusters.kubernetes.api import Namespace, Resource
+from pkm_dask.clusters.kubernetes.api import ACCESS, Namespace, Resource
 from pkm_dask.errors import ClusterError
 from pkm_dask.events import Listener, Notice
 
@@ -81,10 +81,16 @@ class Watch:
         """One for each pod that exists or was refused."""
         pods, deployments = (self._namespace.find(kind, self._labels) for kind in ("pods", "deployments"))
         self.is_ready = any(_condition(pod, "Ready", "True") for pod in pods)
+        if "pods" in self._namespace.hidden:
+            return [_Obstacle("The driver may not list pods", ACCESS)]
         if not (pods or deployments) and time.monotonic() - self._began > _OPERATOR_SECONDS:
+            if "deployments" in self._namespace.hidden:
+                return [
+                    _Obstacle(f"No pod has been made: the driver lacks the right to see why. {ACCESS[:-1]}")
+                ]
             return [_Obstacle("No pod has been made: check that the Dask operator is running")]
         refusals = filter(None, (_condition(each, "ReplicaFailure", "True") for each in deployments))
-        fix = "Ask for less, or change the rule of the namespace that refuses it."
+        fix = "Change that rule of the namespace" + (", or ask for less." if self._role == "worker" else ".")
         obstacles = [
             *(_Obstacle(_sentence(each.get("reason"), each.get("message")), fix) for each in refusals),
             *map(self._obstacle_of, pods),
