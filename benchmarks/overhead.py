@@ -96,7 +96,7 @@ import select, sys, urllib.request
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 page, _, run = sys.stdin.readline().strip().partition("#")
 while not select.select([sys.stdin], [], [], 0)[0]:
-    direct.open(f"{page}/runs.json?viewer=benchmark&run={run}").read()
+    direct.open(f"{page}/runs.json?viewer=benchmark&wait=yes&run={run}").read()
 """
 
 

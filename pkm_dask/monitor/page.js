@@ -104,7 +104,7 @@ function chartsThatApply(run) {
     objective: varies(objective),
     step: varies(step.filter(Boolean)),
     soft_share: varies(soft_share),
-    moved: points(moved).length > 1 && moved.some(Boolean),
+    moved: moved.some((value, at) => value && typeof moved[at + 1] === "number"),
     sizes: run.n_clusters > 0 && !isRanked,
     ranked: isRanked,
   };
@@ -182,8 +182,9 @@ function take(runs) {
 async function follow() {
   for (;;) {
     const query = new URLSearchParams({viewer: document.body.dataset.viewer, run: chosen});
+    // The scheduler then holds the request until there is something new to show.
+    if (answered !== null) query.set("wait", "yes");
     try {
-      // The scheduler holds the request until there is something to show.
       const answer = await fetch(`pkm/runs.json?${query}`, {signal: AbortSignal.timeout(1000 * SECONDS_TO_LOSE)});
       take((await answer.json()).runs);
     } catch {

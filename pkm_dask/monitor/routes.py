@@ -43,7 +43,8 @@ class _Runs(_Handler):
         self.board.forget(self.get_argument("viewer", ""))
 
     async def get(self) -> None:
-        if viewer := self.get_argument("viewer", None):
+        viewer = self.get_argument("viewer", "")
+        if self.get_argument("wait", None):
             await self.board.turn_of(viewer)
         # With no run chosen yet, a page needs the charts of all.
         self.finish({"runs": self.board.runs(self.get_argument("run", None) or None)})
