@@ -113,9 +113,10 @@ class Board:
 
     def _forget_old_runs(self) -> None:
         """Fits are counted apart, so that many short jobs do not push them out."""
-        ended = [run for run in self.runs("") if not run["running"]]
-        for are_fits in (True, False):
-            alike = [run for run in ended if (run["command"] not in _SHORT_JOBS) == are_fits]
+        by_last_word = sorted(self._runs.values(), key=lambda run: -run.heard)
+        ended = [run.picture for run in by_last_word if not self._state_of(run, None)["running"]]
+        for are_short in (True, False):
+            alike = [run for run in ended if (run["command"] in _SHORT_JOBS) == are_short]
             for run in alike[_ENDED_RUNS_KEPT:]:
                 del self._runs[run["id"]]
 

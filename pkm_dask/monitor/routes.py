@@ -57,8 +57,8 @@ def serve_page(dask_scheduler: Scheduler) -> tuple[str, bool]:
     if PAGE not in dask_scheduler.extensions:
         board = dask_scheduler.extensions[PAGE] = Board(dask_scheduler)
         dask_scheduler.handlers["pkm_run"] = board.receive
-        # A proxy may add a prefix or strip one, so the routes match under any.
         given = {"scheduler": dask_scheduler, "board": board}
+        # A proxy may add a prefix or strip one, so the routes match under any.
         routes = {"": _Page, "/": _WithSlash, r"/runs\.json": _Runs}
         dask_scheduler.http_application.add_handlers(
             ".*",

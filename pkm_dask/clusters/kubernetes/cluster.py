@@ -35,8 +35,15 @@ def kubernetes_cluster(spec: Kubernetes, listener: Listener) -> Iterator[Any]:
         with _explaining_refusals():
             namespace = Namespace(spec.namespace)
             _remove_abandoned(namespace, listener)
+            manifest = cluster_manifest(spec, name, _own_pod(namespace))
+            # A request that is cut short may still have made it. One that is refused has not.
             stack.callback(_remove, namespace, name, listener)
-            namespace.create("daskclusters", cluster_manifest(spec, name, _own_pod(namespace)))
+            try:
+                namespace.create("daskclusters", manifest)
+            except Exception as error:
+                if status_code(error):
+                    stack.pop_all()
+                raise
             _await_scheduler(Watch(namespace, name, "scheduler", listener), spec.start_timeout)
             # The constructor also connects. Holding the object first lets one that fails be closed.
             cluster = object.__new__(KubeCluster)
@@ -74,17 +81,16 @@ def _own_pod(namespace: Namespace) -> Resource | None:
 
 
 def _is_own(address: str) -> bool:
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
     try:
-        socket.create_server(
-            (address, 0), family=socket.AF_INET6 if ":" in address else socket.AF_INET
-        ).close()
+        socket.create_server((address, 0), family=family).close()
     except OSError:
         return False
     return True
 
 
 def _await_scheduler(watch: Watch, timeout: float) -> None:
-    """By its pod, since the operator's own status can stick at Pending (dask-kubernetes issue 968)."""
+    """By its pod, since the operator's handlers race, and can leave its own status at Pending."""
 
     def is_ready() -> bool:
         watch.look()
@@ -115,12 +121,10 @@ def _connect(cluster: Any, namespace: Namespace, name: str, timeout: float) -> N
 def _remove(namespace: Namespace, name: str, listener: Listener) -> None:
     """It must not fail a job whose work is done."""
     try:
-        # If it was refused, so would its deletion be.
-        if namespace.get("daskclusters", name):
-            namespace.delete("daskclusters", name)
-            _wait(lambda: not namespace.get("daskclusters", name), _REMOVAL_SECONDS)
-            # The operator makes this first, and ties it to the cluster only later.
-            namespace.delete("daskworkergroups", f"{name}-default")
+        namespace.delete("daskclusters", name)
+        _wait(lambda: not namespace.get("daskclusters", name), _REMOVAL_SECONDS)
+        # The operator makes this first, and ties it to the cluster only later.
+        namespace.delete("daskworkergroups", f"{name}-default")
     except Exception as error:
         command = f"kubectl --namespace {namespace.name} delete daskcluster {name}"
         listener(Notice(f"The cluster may still be running: {_reason(error)}. Run: {command}", warning=True))

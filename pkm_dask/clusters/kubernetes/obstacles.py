@@ -85,9 +85,7 @@ class Watch:
             return [_Obstacle("The driver may not list pods", ACCESS)]
         if not (pods or deployments) and time.monotonic() - self._began > _OPERATOR_SECONDS:
             if "deployments" in self._namespace.hidden:
-                return [
-                    _Obstacle(f"No pod has been made: the driver lacks the right to see why. {ACCESS[:-1]}")
-                ]
+                return [_Obstacle(f"No pod has been made: the driver may not see why. {ACCESS.rstrip('.')}")]
             return [_Obstacle("No pod has been made: check that the Dask operator is running")]
         refusals = filter(None, (_condition(each, "ReplicaFailure", "True") for each in deployments))
         fix = "Change that rule of the namespace" + (", or ask for less." if self._role == "worker" else ".")
@@ -104,10 +102,8 @@ class Watch:
             lacks_claim = "persistentvolumeclaim" in reason and "not found" in reason
             return _Obstacle(reason, "Check `volume_claim`." if lacks_claim else None)
         for container in status.get("containerStatuses", []):
-            waiting, restarts = (
-                container.get("state", {}).get("waiting", {}),
-                container.get("restartCount", 0),
-            )
+            waiting = container.get("state", {}).get("waiting", {})
+            restarts = container.get("restartCount", 0)
             # A worker that came long before its scheduler has crashed for want of it.
             earlier = self._restarts.setdefault(name, restarts if self._role == "worker" else -1)
             if (reason := waiting.get("reason")) == "CrashLoopBackOff":
@@ -118,8 +114,7 @@ class Watch:
                 return _Obstacle(_sentence(reason, waiting.get("message")), _FIXES[reason])
         if status.get("phase", "Pending") == "Pending":
             # A volume that cannot be mounted shows nowhere else.
-            for event in self._namespace.find("events", fields=f"involvedObject.name={name},type=Warning")[
-                -1:
-            ]:
-                return _Obstacle(_sentence(event.get("reason"), event.get("message")))
+            events = self._namespace.find("events", fields=f"involvedObject.name={name},type=Warning")
+            if events:
+                return _Obstacle(_sentence(events[-1].get("reason"), events[-1].get("message")))
         return None
