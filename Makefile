@@ -32,7 +32,7 @@ test-slow: .venv/installed-test
 # Its processes see only each other and loopback, and all end with it.
 test-kubernetes: .venv/installed-test .ci/kubernetes
 	PATH="$(CURDIR)/.ci/kubernetes/bin:$$PATH" unshare --map-root-user --net --mount --pid --fork --mount-proc \
-		--kill-child $(BIN)/pytest tests/kubernetes/runs.py
+		--kill-child $(BIN)/pytest --basetemp .ci/kubernetes/runs tests/kubernetes/runs.py
 
 .ci/kubernetes:
 	micromamba create -y -q -p "$(CURDIR)/$@" -c conda-forge kubernetes-server kubernetes-client etcd

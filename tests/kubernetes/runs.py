@@ -110,9 +110,7 @@ def arrays_of(result):
 
 def test_a_night_that_loses_a_worker_gives_the_bits_of_a_local_run(lab):
     np.save(lab.volume / "rows.npy", np.random.default_rng(0).random((200_000, 8)))
-    lab.schedule(
-        {"k": 12, "solver": "fcm", "init": "random", "tol": 0, "max_iter": 2000, "block_rows": 25_000}
-    )
+    lab.schedule({"k": 12, "solver": "fcm", "m": 1.2, "tol": 0, "max_iter": 1500, "block_rows": 25_000})
     driver = lab.fire()
     wait_for("fuzzy: iteration", driver)
     worker = lab.pods("worker")[0]

@@ -4,6 +4,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 from pkm_dask import InputError, PKMeans
+from pkm_dask.events import NotConverged
 from pkm_dask.settings import Settings
 from tests.solvers.harness import plan_for, solve
 from tests.support import blobs, public_set
@@ -84,7 +85,7 @@ def test_a_run_cut_short_keeps_its_soft_state_and_says_so():
     assert not run.fit.converged
     assert len(run.history) == 2
     assert run.fit.soft_state is not None
-    assert "max_iter" in run.events[-1].text
+    assert sum(isinstance(event, NotConverged) and "max_iter" in event.text for event in run.events) == 1
 
 
 def test_a_limit_of_exactly_the_iterations_needed_changes_nothing():
@@ -100,7 +101,7 @@ def test_a_limit_that_falls_just_before_the_relocation_is_not_called_convergence
     whole = solve(X, 5)
     cut = solve(X, 5, max_iter=len(whole.history) - whole.count("confirm"))
     assert (whole.fit.converged, cut.fit.converged) == (True, False)
-    assert "max_iter" in cut.events[-1].text
+    assert sum(isinstance(event, NotConverged) and "max_iter" in event.text for event in cut.events) == 1
 
 
 def test_standardizing_equals_clustering_scaled_rows():

@@ -98,7 +98,7 @@ def test_a_forced_route_finds_clear_clusters_in_few_rows(route):
     (X, members), (force, solver, mark) = blobs(600, 4, 3), ROUTES[route]
     run, free = solve(X, 3, solver=solver, force=force), solve(X, 3, solver=solver)
     assert run.fit.plan == replace(free.fit.plan, **force)
-    assert any(mark in getattr(event, "phase", getattr(event, "name", "")) for event in run.events)
+    assert run.count(mark)
     assert (run.passes != free.passes or run.bits() != free.bits()) == bool(force)
     assert run.fit.converged
     assert adjusted_rand_score(members, run.labels) == 1

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from pkm_dask.engine.batches import Deal
 from pkm_dask.engine.client import ClientExecutor
-from pkm_dask.events import ignore
+from pkm_dask.events import Estimate, Iteration, ignore
 from pkm_dask.kernels.assign.batch import ERROR, MASS, N_TOTALS, UTILITY
 from pkm_dask.solvers.checkpointing import StoreCheckpointer
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
@@ -77,7 +77,9 @@ def test_it_revives_centres_and_so_beats_lloyds_steps(order):
     run = stream(rows, force={"n_batches": 8, "stream_turns": 40})
     planted = sum(np.square(X[j == MEMBERS] - X[j == MEMBERS].mean(axis=0)).sum() for j in range(K))
     assert run.sse <= 1.002 * planted < KMeans(K, init="random", n_init=1, random_state=0).fit(X).inertia_
-    assert [event.phase for event in run.events if hasattr(event, "phase")] == ["vertex"]
+    assert [event.phase for event in run.events if isinstance(event, Iteration)] == ["vertex"]
+    estimates = [event.objective for event in run.events if isinstance(event, Estimate)][-8:]
+    assert np.mean(estimates) == pytest.approx(run.sse, rel=0.1)
 
 
 def test_it_follows_rows_that_drift_along_the_file():
