@@ -11,7 +11,7 @@ from distributed import Client, Security
 
 from pkm_dask import __version__
 from pkm_dask.errors import ClusterError, InputError
-from pkm_dask.events import Connected
+from pkm_dask.events import Connected, Job, Leaving
 from pkm_dask.monitor.live import LivePage
 from tests.deploy.conftest import DASK, cluster_file, connect, daemon, free_port, wait_until
 
@@ -95,7 +95,8 @@ def test_a_worker_with_other_code_is_reported_before_any_work(secured, fit_on, t
                 fit_on(tmp_path / "out.zarr", events.append, cluster=secured.file)
     finally:
         wait_until(lambda: len(secured.client.nthreads()) == 2)
-    assert not any(isinstance(event, Connected) for event in events)
+    assert [type(event) for event in events] == [Job, Connected, Leaving]
+    assert message in str(events[-1].error)
     assert not list(tmp_path.glob("out.zarr*"))
 
 
