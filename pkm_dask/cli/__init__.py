@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 
-from pkm_dask.errors import PKMError
+from pkm_dask.errors import PKMError, message_of
 from pkm_dask.garbage import spare_the_start
 
 _FIXES = {
@@ -31,7 +31,7 @@ def explain(error: Exception) -> str:
     elif isinstance(error, MemoryError):
         message = "Out of memory. Give the workers more, or lower --block-rows."
     else:
-        message = f"{type(error).__name__}: {error}. Set PKM_DEBUG=1 to see where it arose."
+        message = f"{message_of(error)}. Set PKM_DEBUG=1 to see where it arose."
     return without_secrets(message)
 
 

@@ -34,13 +34,12 @@ class LivePage:
             self._leave(self._cluster, event.error)
 
     def _attach(self, cluster: Connected) -> None:
+        from pkm_dask.engine.connection import Connection
         from pkm_dask.monitor.routes import PAGE, serve_page
 
-        async def ask() -> tuple[str, bool]:
-            return await cluster.client.run_on_scheduler(serve_page)
-
         try:
-            prefix, has_dashboard = _on_loop(cluster, ask()).result(_SECONDS_TO_ATTACH)
+            connection = Connection(lambda: cluster.client, _SECONDS_TO_ATTACH)
+            prefix, has_dashboard = connection.ask_scheduler(serve_page)
         except Exception as error:
             self._listener(Notice(f"Dashboard: {cluster.dashboard}"))
             self._listener(Notice(f"The scheduler cannot show the live page. {message_of(error)}"))
