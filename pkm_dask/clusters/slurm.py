@@ -1,5 +1,6 @@
 """Workers as SLURM jobs, one in each, through dask-jobqueue."""
 
+import asyncio
 import os
 import shlex
 import shutil
@@ -96,13 +97,24 @@ def slurm_cluster(spec: Slurm, scratch: str | None) -> Iterator[SpecCluster]:
                 await_workers(cluster, len(jobs), spec.start_timeout, queue.raise_failure, lambda: advice)
                 yield cluster
             finally:
-                cluster.sync(all_of, [job.close() for job in jobs])
+                cluster.sync(all_of, [_cancel(job) for job in jobs])
+
+
+async def _start(job: Any) -> None:
+    """Awaiting a job submits it, under its lock. Dask cancels the call that a signal interrupts."""
+    await asyncio.shield(job)
+
+
+async def _cancel(job: Any) -> None:
+    """Wait for an sbatch that is under way: only its answer tells which job to cancel."""
+    async with job.lock:
+        await job.close()
 
 
 def _submit(cluster: SpecCluster, jobs: list[Any]) -> None:
     try:
         for job in jobs:
-            cluster.sync(job.start)
+            cluster.sync(_start, job)
     except RuntimeError as error:
         reason = " ".join(str(error).rpartition("stderr:")[2].split())
         raise ClusterError(

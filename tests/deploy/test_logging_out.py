@@ -40,9 +40,11 @@ def test_a_log_out_saves_a_checkpoint_from_the_workers(tmp_path):
         assert next(line for line in again.stderr if "iteration" in line).startswith("Resuming")
 
 
-def test_a_log_out_leaves_no_queued_job_and_no_key(slurm, tmp_path):  # noqa: F811
+@pytest.mark.parametrize("controller", ["idle", "busy"])
+def test_a_log_out_leaves_no_queued_job_and_no_key(slurm, tmp_path, controller):  # noqa: F811
+    """A busy controller has queued the second job, and not yet told its id, when the signal comes."""
     Project(tmp_path)
-    file = cluster_file(tmp_path, **KEYS, workers=2, setup="sleep 600")
+    file = cluster_file(tmp_path, **KEYS, workers=2, setup="sleep 600", sbatch=f"--comment={controller}")
     with daemon(*PKM, *FIT, "--cluster", file, cwd=tmp_path) as driver:
         wait_until(lambda: len(list(tmp_path.rglob("*.log"))) == 2)
         assert list(tmp_path.rglob("key.pem"))

@@ -12,7 +12,7 @@ from tests.deploy.conftest import cluster_file, connect
 pytestmark = pytest.mark.slow
 
 SBATCH = """
-import os, shlex, shutil, subprocess, sys
+import os, shlex, shutil, sys, time
 script = shutil.copy(sys.argv[1], os.path.join(os.path.dirname(__file__), "job.sh"))
 options = [word for line in open(script) if line.startswith("#SBATCH") for word in shlex.split(line)[1:]]
 if "--partition=absent" in options:
@@ -23,6 +23,7 @@ if (job := os.fork()) == 0:
     output = os.open(log.replace("%j", str(os.getpid())).replace("%%", "%"), os.O_WRONLY | os.O_CREAT)
     os.dup2(output, 1), os.dup2(output, 2)
     os.execvp("bash", ["bash", script])
+time.sleep(2 * ("--comment=busy" in options))
 print("Submitted batch job", job)
 """
 COMMANDS = {
