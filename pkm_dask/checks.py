@@ -1,6 +1,7 @@
-"""Numbers from a caller: made plain, and refused in words if they are out of range."""
+"""Values from a caller: made plain, and refused in words if they are out of range."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,3 +23,14 @@ def require_number(name: str, value: Any, limit: float, *, inclusive: bool) -> N
     if not is_number or value < limit or (value == limit and not inclusive):
         relation = "of at least" if inclusive else "above"
         raise InputError(f"{name} must be a number {relation} {limit:g}, not {value!r}.")
+
+
+def column_list(name: str, value: Any) -> tuple[str, ...]:
+    """From None, one column, or any collection of names and positions."""
+    try:
+        items = [] if value is None else [value] if isinstance(plain(value), str | int) else list(value)
+    except TypeError:
+        items = [None]
+    if isinstance(value, Mapping) or any(item is None or isinstance(plain(item), bool) for item in items):
+        raise InputError(f"{name} must be a column or a list of columns, not {value!r}.")
+    return tuple(map(str, items))

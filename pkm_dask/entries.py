@@ -83,9 +83,12 @@ METHODS = {
 }
 
 _UNIT_LENGTH = StepEntry("pkm_dask.maps.unit_length:UnitLength", ("metric",), 2, choice="cosine")
+COLUMN_SCALING = StepEntry("pkm_dask.maps.columns:ColumnScaling", ("log", "column_weights"), 3)
+SCALING = StepEntry("pkm_dask.maps.scaling:Scaling", ("standardize",))
 # In the order in which they are applied. A projection shortens rows, so they get length 1 again.
 MAP_STEPS = (
-    StepEntry("pkm_dask.maps.scaling:Scaling", ("standardize",)),
+    COLUMN_SCALING,
+    SCALING,
     _UNIT_LENGTH,
     StepEntry("pkm_dask.maps.pca:Projection", ("pca", "whiten"), 2),
     _UNIT_LENGTH,

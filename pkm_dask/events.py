@@ -18,6 +18,10 @@ class NotConverged(Notice):
     """The run stopped at its limit of iterations."""
 
 
+class Advice(Notice):
+    """A warning that the fit, though right, is probably not the one that is wanted."""
+
+
 class Compiling(Notice):
     """The run is the first on its machine, and so is slow to start."""
 

@@ -4,17 +4,20 @@ This module imports nothing heavy, since the command's help needs it.
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
-from pkm_dask.checks import plain, require_number, require_whole
-from pkm_dask.entries import MAP_STEPS, METHODS, MethodEntry, StepEntry
+from pkm_dask.checks import column_list, plain, require_number, require_whole
+from pkm_dask.entries import COLUMN_SCALING, MAP_STEPS, METHODS, SCALING, MethodEntry, StepEntry
 from pkm_dask.errors import InputError
 
 MAP_SETTINGS = tuple(dict.fromkeys(name for step in MAP_STEPS for name in step.uses))
 STARTS = ("auto", "random", "sample")
+_WEIGHT = re.compile(r"(.+?)= *([0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?) *(?:,|$)", re.DOTALL)
 DEFAULT_LANDMARKS = 512
 # Their kernel matrix is factorised on the driver.
 _MOST_LANDMARKS = 8192
@@ -51,6 +54,20 @@ def parse_k(text: str) -> tuple[int, int]:
         return int(first), int(last if colon else first)
     except ValueError:
         raise InputError(f"k must be a whole number, or a range such as 2:12, not {text!r}.") from None
+
+
+def parse_weights(items: Sequence[str]) -> list[tuple[str, float]]:
+    """The columns and the weight of each entry, as in ``a,b=2,c=0.5``."""
+    found = []
+    for item in items:
+        entries = _WEIGHT.findall(item) if not _WEIGHT.sub("", item) else []
+        if not entries or not all(0 < float(weight) < math.inf for _, weight in entries):
+            raise InputError(
+                f"The column weight {item!r} is not COLUMN=WEIGHT, with a number above 0, such as age=2. To "
+                "leave a column out, drop it."
+            )
+        found += [(names.strip(), float(weight)) for names, weight in entries]
+    return found
 
 
 def _setting(
@@ -114,6 +131,14 @@ class Settings:
     landmarks: int | None = _setting(
         None, "N", f"The rows that the kernel's features come from. Default: {DEFAULT_LANDMARKS}.", _count
     )
+    log: tuple[str, ...] = _setting(
+        (), "COLUMNS", "Take the logarithm of these columns first. The word auto takes those with long tails."
+    )
+    column_weights: tuple[str, ...] = _setting(
+        (), "COLUMNS=W", "Count these columns W times in a squared distance."
+    )
+    is_encoded: bool = field(default=False, metadata={"check": None})
+    """Decided from the input: whether it has categories, or gaps to fill in standardized columns."""
 
     @classmethod
     def stored_in(cls, attributes: Mapping[str, Any]) -> "Settings":
@@ -121,6 +146,12 @@ class Settings:
         return cls(**{part.name: attributes[part.name] for part in fields(cls) if part.name in attributes})
 
     def __post_init__(self) -> None:
+        weights: Any = self.column_weights
+        if isinstance(weights, Mapping):
+            weights = [f"{name}={plain(weight)}" for name, weight in weights.items()]
+        object.__setattr__(self, "column_weights", column_list("column_weights", weights))
+        object.__setattr__(self, "log", column_list("log", self.log))
+        parse_weights(self.column_weights)
         for part in fields(self):
             object.__setattr__(self, part.name, value := plain(getattr(self, part.name)))
             if value is None and part.default is None:
@@ -158,6 +189,9 @@ class Settings:
                 else any(map(self.is_set, step.uses))
             )
         ]
+        if self.is_encoded or COLUMN_SCALING in wanted:
+            # It does the standardizing too.
+            wanted = [COLUMN_SCALING, *(step for step in wanted if step != SCALING)]
         return [step for step, _ in itertools.groupby(wanted)]
 
     @property

@@ -29,6 +29,11 @@ def output_option(text: str) -> Any:
     return typer.Option("--output", "-o", metavar="PATH", help=text)
 
 
+def _with_option(group: str) -> Any:
+    text = "Add columns of the input, as --columns names them: '*' is all. Repeat it for more."
+    return typer.Option("--with", help=text, metavar="COLUMNS", rich_help_panel=group)
+
+
 @with_shared_flags
 def fit(
     source: Source,
@@ -100,7 +105,15 @@ def predict(
     result: ResultPath,
     source: Source,
     *,
-    output: Annotated[str, output_option("A Zarr store, or a table ending in .csv or .parquet.")],
+    output: Annotated[str, output_option("A Zarr store, or a table ending in .csv, .parquet or .xlsx.")],
+    with_columns: Annotated[list[str] | None, _with_option("Output")] = None,
+    column_major: Annotated[
+        bool | None,
+        typer.Option(
+            help="Whether the model's pixels run down each column first, as MATLAB's do.",
+            rich_help_panel="Images",
+        ),
+    ] = None,
     top: Annotated[
         int | None,
         typer.Option(metavar="N", help="Add each row's N nearest centres.", rich_help_panel="Output"),
@@ -110,13 +123,14 @@ def predict(
     read: ReadOptions,
     cluster: ClusterOptions,
 ) -> None:
-    """Label the rows of INPUT with the centres of RESULT."""
+    """Label the rows of INPUT with the centres of RESULT, reading them as its fit did."""
     with watching() as listener:
         from pkm_dask.jobs.predict import run_predict
 
         summary = run_predict(
-            result, source, output, read, cluster, listener, probabilities=probabilities, top=top
-        )
+            result, source, output, read, cluster, listener, probabilities=probabilities, top=top,
+            columns=tuple(with_columns or ()), column_major=column_major,
+        )  # fmt: skip
     print_summary(summary, as_json)
 
 
@@ -138,19 +152,14 @@ def export(
     output: Annotated[
         str,
         output_option(
-            "A file ending in .csv or .parquet, .tif for a raster's labels, or a folder for --by-cluster."
+            "A .csv, .parquet or .xlsx file, .tif for a raster's labels, or a folder for --by-cluster."
         ),
     ],
     memberships: Annotated[
         bool, _export_option("--memberships", "Add each row's share in every cluster.")
     ] = False,
     source: Annotated[bool, _export_option("--source", "Add the file that each row came from.")] = False,
-    columns: Annotated[
-        list[str] | None,
-        _export_option(
-            "--with", "Add columns of the input, as --columns names them. Repeat it for more.", "COLUMNS"
-        ),
-    ] = None,
+    columns: Annotated[list[str] | None, _with_option("Content")] = None,
     moved_to: Annotated[
         str | None, _export_option("--input", "Where the input is now, if it has moved.", "INPUT")
     ] = None,

@@ -25,6 +25,7 @@ _OPTIONS = (GivenSettings, ReadOptions, ClusterOptions, ReportOptions)
 _GROUPS: dict[str, dict[str, str | None]] = {
     "Columns": {
         "label": "COLUMN", "columns": "COLUMNS", "drop": "COLUMN", "weights": "COLUMN", "id": "COLUMN",
+        "categorical": "COLUMNS", "carry": "COLUMNS",
     },
     "Missing values": {"missing": "ACTION", "missing_mark": "TEXT"},
     "Files and arrays": {"format": "NAME", "var": "NAME", "feature_dim": "DIM", "sheet": "SHEET"},
@@ -39,6 +40,7 @@ _GROUPS: dict[str, dict[str, str | None]] = {
     "Images": {"resize": "SHAPE", "image_shape": "SHAPE", "column_major": None},
 }  # fmt: skip
 _PLACES = {name: (group, metavar) for group, flags in _GROUPS.items() for name, metavar in flags.items()}
+_REPEATABLE = " Repeat it for more."
 _NOT_A_FLAG = "Not a flag"
 
 
@@ -68,12 +70,13 @@ def _setting_flag(field: dataclasses.Field[Any]) -> inspect.Parameter:
     # A switch that is off needs no second flag that turns it off.
     spellings = told.get("flags", ["--" + field.name.replace("_", "-")] * (field.default is False))
     kind: Any = field.type
+    text = told["help"]
+    if get_origin(kind) is tuple:
+        kind, text = list[str], text + _REPEATABLE
     kind, default, group = (
         (kind | None, None, "Feature maps") if is_of_map else (kind, field.default, "Solver")
     )
-    return _flag(
-        field.name, kind, default, told["help"], *spellings, metavar=told["metavar"], rich_help_panel=group
-    )
+    return _flag(field.name, kind, default, text, *spellings, metavar=told["metavar"], rich_help_panel=group)
 
 
 @functools.cache
@@ -91,7 +94,7 @@ def _flags(options: type) -> list[inspect.Parameter]:
             docs[field.name],
         )
         if get_origin(kind) is tuple or kind == Several:
-            kind, default, text = list[str] | None, None, f"{text} Repeat it for more."
+            kind, default, text = list[str] | None, None, text + _REPEATABLE
         flags.append(_flag(field.name, kind, default, text, metavar=metavar, rich_help_panel=group))
     return flags
 

@@ -46,11 +46,15 @@ def _range_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
+    from pkm_dask.readers.columns import listing
+
     if "n_samples" in summary:
         dropped = f" ({summary['n_dropped']:,} more dropped)" if summary.get("n_dropped") else ""
         yield "Rows", f"{summary['n_samples']:,}{dropped}"
     if "n_features" in summary:
         yield "Features", f"{summary['n_features']:,}"
+    if filled := summary.get("filled"):
+        yield "Cells filled", listing(f"{count:,} in {name}" for name, count in filled.items())
     if sizes := summary.get("cluster_sizes"):
         listed = ", ".join(map(str, sizes)) if len(sizes) <= _SIZES_SHOWN else f"{min(sizes)} to {max(sizes)}"
         yield "Clusters", f"{len(sizes):,}, of {listed} rows"

@@ -1,7 +1,7 @@
 """A block of rows, and the recipe that makes one on a worker."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Protocol
 
@@ -61,6 +61,8 @@ class RowMap(Protocol):
     def apply(self, rows: Matrix) -> tuple[Matrix, Array]: ...
 
 
+RowEncoder = Callable[[Array, bool], Matrix]
+"""From the columns of a table to features, which are sparse if the second argument says so."""
 Part = Matrix | RowRange | Delayed
 """One block's features or weights."""
 
@@ -177,8 +179,8 @@ class BadValueError(InputError):
         place = f"Row {row} (counted from 0), column {feature_names[column]!r}"
         if np.isnan(value):
             return InputError(
-                f"{place} is missing (NaN). Fill it in, or leave such rows out with --missing drop "
-                "(missing='drop' in Python)."
+                f"{place} is missing (NaN). Leave such rows out with --missing drop (missing='drop' in "
+                "Python), or fit with --missing impute (missing='impute') to fill in the column's mean."
             )
         fault = "infinity" if np.isinf(value) else f"{value:g}, whose square is too large to compute with"
         return InputError(f"{place} is {fault}. Correct the value or remove the row.")
@@ -217,6 +219,7 @@ class InputSource:
     features: Part
     weights: Part | None = None
     is_sparse: bool = False
+    encoder: RowEncoder | None = None
 
     @property
     def lazy_parts(self) -> dict[str, Delayed]:
@@ -226,7 +229,9 @@ class InputSource:
         }
 
     def make(self) -> Block:
-        values = _read(self.features, self.dtype, self.is_sparse)
+        values = _read(self.features, self.dtype, self.is_sparse and not self.encoder)
+        if self.encoder:
+            values = self.encoder(dense(values), self.is_sparse)
         given = None if self.weights is None else dense(_read(self.weights, "float64")).ravel()
         block = Block(self.index, self.start, values, given, None)
         if self.drops_missing:
@@ -303,14 +308,16 @@ class Blocks:
         *,
         drops_missing: bool = False,
         entries_a_row: float | None = None,
+        encoder: RowEncoder | None = None,
     ) -> "Blocks":
         is_sparse, is_weighted = entries_a_row is not None, weights is not None
         sources = [
             InputSource(
-                at, start, dtype, drops_missing, features[at], weights[at] if weights else None, is_sparse
+                at, start, dtype, drops_missing, features[at], weights[at] if weights else None, is_sparse,
+                encoder,
             )
             for at, (start, _) in enumerate(spans)
-        ]
+        ]  # fmt: skip
         names = tuple(feature_names)
         return cls(sources, spans[-1][1], names, np.dtype(dtype), is_weighted, drops_missing, entries_a_row)
 

@@ -48,6 +48,12 @@ def warn(event: Event) -> None:
         warnings.warn(event.text, stacklevel=1 + len(list(ours)))
 
 
+def warn_from_task(event: Event) -> None:
+    """A worker passes the warning on to its clients."""
+    if isinstance(event, Notice):
+        distributed.warn(event.text)
+
+
 @contextmanager
 def active_executor(data: PythonInput, worker_timeout: float) -> Iterator[Executor]:
     """The client that ``compute()`` would use, unless the input cannot be sent. Or else threads."""

@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
@@ -15,7 +16,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from pkm_dask import __version__
-from pkm_dask.checks import plain, require_number, require_whole
+from pkm_dask.checks import column_list, plain, require_number, require_whole
+from pkm_dask.core.sparse_rows import dense
 from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import warn
 from pkm_dask.estimators.checkpoints import CheckpointFolder
@@ -32,6 +34,7 @@ from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import weighted
 from pkm_dask.readers.objects.python_input import PythonInput, is_dask_array, is_xarray
 from pkm_dask.readers.objects.read_only import read_only
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.settings import (
     DEFAULT_CHECKPOINT_SECONDS,
     DEFAULT_WORKER_TIMEOUT,
@@ -40,6 +43,7 @@ from pkm_dask.settings import (
     Metric,
     Settings,
 )
+from pkm_dask.solvers.encoding import Encoded
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.store.location import Location
@@ -72,7 +76,10 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     kernel: KernelName | None = None
     gamma: float | None = None
     landmarks: int | None = None
-    missing: Literal["auto", "error", "drop"] = "auto"
+    categorical: str | Sequence[str | int] | None = None
+    log: str | Sequence[str | int] | None = None
+    column_weights: Mapping[str | int, float] | None = None
+    missing: Literal["auto", "error", "drop", "impute"] = "auto"
     feature_dim: str | int | None = None
     block_rows: int | None = None
     verbose: int = 0
@@ -97,21 +104,26 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             The fitted estimator.
         """
         settings, seeds, given = self._settings(), self._seeds(), self._parameters()
-        data = open_object(X, Request(given["feature_dim"]), self.missing, warn)
+        options = ReadOptions(categorical=column_list("categorical", self.categorical))
+        data = open_object(X, Request(given["feature_dim"], options=options), self.missing, warn)
         data = weighted(data, sample_weight, warn, is_for_fit=True)
         with (
             self._checkpoint_folder() as folder,
             terminal_progress() if self.verbose else nullcontext(ignore) as listener,
         ):
             seeds = folder.seeds(seeds, are_arbitrary=self.random_state is None) if folder else seeds
-            candidates = [
-                Candidate(replace(settings, seed=seed), self._start(data, seed), name=f"start{number}")
-                for number, seed in enumerate(seeds)
-            ]
+            candidates = list[Candidate]()
+
+            def candidates_of(encoded: Encoded) -> list[Candidate]:
+                for number, seed in enumerate(seeds):
+                    own, start = replace(encoded.settings, seed=seed), self._start(data, encoded, seed)
+                    candidates.append(Candidate(own, start, name=f"start{number}", scaling=encoded.scaling))
+                return candidates
+
             timing = given["checkpoint_every"], given["worker_timeout"]
             shape = f"{data.dataset.n_rows:,} x {len(data.dataset.feature_names):,}"
             job = Job(f"{type(self).__name__}.fit", f"{type(X).__name__}, {shape}", str(settings.n_clusters))
-            fitted, texts = fit_input(data, candidates, folder, *timing, job, listener)
+            fitted, texts = fit_input(data, settings, candidates_of, folder, *timing, job, listener)
         # Given centres are kept as the fit read them: as numbers, in the order of the features.
         start = None if callable(self.init) else candidates[0].start
         given["init"] = start.centers if start else self.init if isinstance(self.init, str) else "auto"
@@ -227,7 +239,7 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing in ("drop", "impute")
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
@@ -277,20 +289,28 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
             return [first]
         return [first, *np.random.default_rng(first).integers(_MAX_SEED, size=n_init - 1).tolist()]
 
-    def _start(self, data: PythonInput, seed: int) -> Model | None:
-        centers, dataset = read_only(self.init), data.dataset
+    def _start(self, data: PythonInput, encoded: Encoded, seed: int) -> Model | None:
+        """Centres may be given as features, or as rows of the table that are yet to be encoded."""
+        centers, dataset = read_only(self.init), encoded.dataset
         if isinstance(centers, str):
             return None
         if callable(centers):
             centers = centers(data.decoded(), self.n_clusters, random_state=check_random_state(seed % 2**32))
         if hasattr(centers, "columns") or is_xarray(centers):
-            wanted = Wanted(dataset.feature_names, dataset.has_names, "the fit")
+            columns = (
+                data.dataset
+                if data.dataset.levels.keys() & set(map(str, getattr(centers, "columns", ())))
+                else dataset
+            )
+            wanted = Wanted(columns.feature_names, columns.has_names, "the fit", frozenset(columns.levels))
             dim = self.feature_dim if self.feature_dim in getattr(centers, "dims", ()) else None
             centers = open_object(centers, Request(dim, wanted), "error", ignore).decoded()
         try:
-            return Model(np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64))
+            centers = np.array(centers.toarray() if hasattr(centers, "toarray") else centers, np.float64)
         except (TypeError, ValueError):
             raise InputError("init must be a name, or numbers of shape (n_clusters, n_features).") from None
+        are_rows = centers.shape[1:] == (len(data.dataset.feature_names),) != (len(dataset.feature_names),)
+        return Model(dense(dataset.encoder(centers, False)) if dataset.encoder and are_rows else centers)
 
     def _adopt(self, fitted: Fitted) -> None:
         self._fitted = replace(fitted, labels=None)

@@ -1,9 +1,9 @@
 """A fit of an object in Python: where it runs, and its outputs in the form of the input."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,13 +15,25 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.estimators.backend import TemporarySpillStore, active_executor, warn, with_lazy_chunks
 from pkm_dask.estimators.checkpoints import CheckpointFolder
 from pkm_dask.estimators.outputs import lazily, like
-from pkm_dask.events import Compiling, Connected, Event, Job, Listener, NotConverged, Notice, leaving_after
+from pkm_dask.events import (
+    Advice,
+    Compiling,
+    Connected,
+    Event,
+    Job,
+    Listener,
+    NotConverged,
+    Notice,
+    leaving_after,
+)
 from pkm_dask.jobs.resuming import StoredCheckpoints
 from pkm_dask.monitor.live import LivePage
 from pkm_dask.readers.objects.pairing import shuffles_of
 from pkm_dask.readers.objects.python_input import PythonInput
+from pkm_dask.readers.rules import ReadRules
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
+from pkm_dask.solvers.encoding import Encoded, fit_encoding
 from pkm_dask.solvers.fit import Checkpoints, Chosen, fit_dataset
 from pkm_dask.solvers.labelling import MemorySink
 from pkm_dask.solvers.model import Measure, Model, measure
@@ -54,11 +66,16 @@ class Fitted:
     plan: dict[str, Any] | None = None
     parameters: dict[str, Any] | None = None
     """Those that made the model, which a later ``set_params`` must not change in its store."""
+    rules: ReadRules | None = None
+    """Those that the command read its input by, if it was loaded."""
+    attributes: dict[str, Any] | None = None
+    """What else its store is to say of the input."""
 
 
 def fit_input(
-    data: PythonInput, candidates: Sequence[Candidate], folder: CheckpointFolder | None,
-    checkpoint_every: float, worker_timeout: float, job: Job, listener: Listener,
+    data: PythonInput, settings: Settings, candidates_of: Callable[[Encoded], Sequence[Candidate]],
+    folder: CheckpointFolder | None, checkpoint_every: float, worker_timeout: float, job: Job,
+    listener: Listener,
 ) -> tuple[Fitted, list[str]]:  # fmt: skip
     """The best candidate's fit, and any reasons to distrust it."""
     cut_short = list[str]()
@@ -66,7 +83,8 @@ def fit_input(
     def listen(event: Event) -> None:
         if isinstance(event, NotConverged):
             cut_short[:] = [event.text]
-        elif isinstance(event, Compiling):
+        elif isinstance(event, Compiling) or (isinstance(event, Advice) and not data.dataset.encoder):
+            # A fit of plain numbers must still run where warnings are errors.
             _log(event)
         else:
             # A warning comes at once, since it may be a reason not to wait for the end.
@@ -84,19 +102,22 @@ def fit_input(
         executor = stack.enter_context(active_executor(data, worker_timeout))
         if isinstance(executor, ClientExecutor):
             page(Connected(executor.client, executor.client.dashboard_link, executor.hang))
+        encoded = fit_encoding(with_lazy_chunks(data), settings, executor, page)
+        data, candidates = replace(data, dataset=encoded.dataset), candidates_of(encoded)
         unsaved = Checkpointer(stack.enter_context(closing(TemporarySpillStore(executor))))
         checkpoints: Checkpoints = lambda *_: unsaved  # noqa: E731
         if folder:
             stack.enter_context(executor.requiring(SharedFolder(folder.location)))
             checkpoints = StoredCheckpoints(folder.checkpoints, checkpoint_every, len(candidates), log)
         sink = None if data.is_lazy else MemorySink()
-        chosen = fit_dataset(with_lazy_chunks(data), candidates, executor, checkpoints, sink, listener=page)
+        chosen = fit_dataset(data.dataset, candidates, executor, checkpoints, sink, listener=page)
         fit, dataset, outputs = chosen.fit, chosen.rows.dataset, _outputs(data, chosen)
         if fit.warning:
             page.picture.add(Notice(fit.warning, warning=True))
     fitted = Fitted(
-        fit.model, fit.settings, fit.history, fit.converged, fit.labelled.sse, dataset.feature_names,
-        dataset.has_names, dataset.dtype, *outputs, unpacks=True, plan=asdict(fit.plan),
+        replace(fit.model, encoding=encoded.encoding), fit.settings, fit.history, fit.converged,
+        fit.labelled.sse, dataset.feature_names, dataset.has_names, dataset.dtype, *outputs, unpacks=True,
+        plan=asdict(fit.plan), attributes={"filled": encoded.filled} if dataset.fills_missing else None,
     )  # fmt: skip
     return fitted, cut_short * (not fit.converged) + ([fit.warning] if fit.warning else [])
 

@@ -23,9 +23,9 @@ class FuzzyCMeans(Clusterer):
         Stop when no centre moves by more than this share of the centres' distance from the mean.
     init, max_iter, random_state, n_init
         How to start and when to give up, as for `PKMeans`.
-    standardize, metric, pca, whiten, kernel, gamma, landmarks
+    standardize, metric, pca, whiten, kernel, gamma, landmarks, log, column_weights
         The feature map, as for `PKMeans`.
-    missing, feature_dim, block_rows
+    categorical, missing, feature_dim, block_rows
         How to read X, as for `PKMeans`.
     verbose, checkpoint, checkpoint_every, worker_timeout
         How to run, as for `PKMeans`.

@@ -85,10 +85,14 @@ def _measure_piece(
     names: tuple[str, ...],
 ) -> Array:
     rows, feature_map = to_table(piece), model.feature_map
-    stays_sparse = isinstance(rows, SparseRows) and is_worth_keeping_sparse(len(rows.values), rows.shape)
+    if len(names) == rows.shape[1]:
+        stays_sparse = isinstance(rows, SparseRows) and is_worth_keeping_sparse(len(rows.values), rows.shape)
+    else:
+        # They are yet to be encoded, and each column will give one entry.
+        stays_sparse = is_worth_keeping_sparse(rows.shape[1], (1, len(names)))
     stays_sparse &= feature_map.takes_sparse
     # The caller's chunks may be far too large once they are mapped, or made dense.
-    size = max(_ENTRIES_AT_ONCE // ((feature_map.new_width or 1) + rows.shape[1] * (not stays_sparse)), 1)
+    size = max(_ENTRIES_AT_ONCE // ((feature_map.new_width or 1) + len(names) * (not stays_sparse)), 1)
     first, shape = cut(piece.shape[:-1])
     out = _blank((math.prod(shape),), name, dtype, model, n_nearest)
     # A product's last bits depend on the rows beside it, so a part is mapped as it is in the whole chunk.
@@ -108,7 +112,9 @@ def _measure_piece(
 
 def piecewise(dataset: Dataset, to_table: Any, name: Measure, n_nearest: int = 0) -> Callable[..., Array]:
     """The measure of one chunk of an array, or one partition of a frame, by the model that follows it."""
-    source = partial(InputSource, 0, dtype=dataset.dtype, drops_missing=dataset.drops_missing)
+    source = partial(
+        InputSource, 0, dtype=dataset.dtype, drops_missing=dataset.drops_missing, encoder=dataset.encoder
+    )
     return partial(
         _measure_piece, to_table=to_table, name=name, n_nearest=n_nearest, source=source, dtype=dataset.dtype,
         names=dataset.feature_names,

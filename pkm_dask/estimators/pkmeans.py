@@ -53,8 +53,15 @@ class PKMeans(Clusterer):
         None is 1 / the median squared distance between rows.
     landmarks : int, default=None
         The rows that the kernel's features are made from. None is 512.
-    missing : {"auto", "error", "drop"}, default="auto"
+    categorical : "auto", or list of names or positions, default=None
+        Cluster these columns as categories. "auto" takes text, booleans, and columns of only 0 and 1.
+    log : "auto", or list of names or positions, default=None
+        Take sign(x) log(1 + |x|) of these columns first. "auto" takes those with long tails.
+    column_weights : dict, default=None
+        How many times a column counts in a squared distance, by its name or position. Others count once.
+    missing : {"auto", "error", "drop", "impute"}, default="auto"
         What to do with a row that holds NaN or a masked value. "auto" drops a cube's, and refuses a table's.
+        "impute" fills in the column's mean.
     feature_dim : str or int, default=None
         The name or position of a cube's dimension that holds the features.
     block_rows : int, default=None
@@ -74,6 +81,7 @@ class PKMeans(Clusterer):
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
         In the input's units. With `pca`, `whiten` or `kernel`, the mean of each cluster's members.
+        A category has a feature for each level, which holds that level's share.
     gamma_ : float
         Only with a kernel.
     labels_ : array of shape (n_samples,)
@@ -91,7 +99,7 @@ class PKMeans(Clusterer):
     n_features_in_ : int
         The number of features.
     feature_names_in_ : ndarray of shape (n_features,)
-        Only if X named its features.
+        Only if X named its features. Those of a category are named like "colour=red".
 
     See Also
     --------

@@ -1,7 +1,7 @@
 """The methods that apply a fitted estimator to rows."""
 
 from contextlib import AbstractContextManager
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
 from pkm_dask.checks import plain, require_whole
+from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.errors import InputError
-from pkm_dask.estimators.backend import one_pass, warn
+from pkm_dask.estimators.backend import one_pass, warn, warn_from_task
 from pkm_dask.estimators.chunking import n_parts_for
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import (
@@ -26,11 +27,13 @@ from pkm_dask.estimators.outputs import (
     piecewise,
 )
 from pkm_dask.events import Notice
-from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.objects.arrays import Request
 from pkm_dask.readers.objects.opening import open_object
 from pkm_dask.readers.objects.pairing import shuffles_of, weighted
 from pkm_dask.readers.objects.python_input import PythonInput, is_a, is_dask_frame
+from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.rules import ReadRules
+from pkm_dask.solvers.encoding import count_oddities, require_means
 from pkm_dask.solvers.labelling import Rows, label_rows
 from pkm_dask.solvers.model import Measure, Model
 
@@ -266,8 +269,18 @@ class Predicting:
     def _open(self, X: Any) -> PythonInput:
         check_is_fitted(self)
         fitted = self._fitted
-        wanted = Wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
-        return open_object(X, Request(plain(self.feature_dim), wanted, fitted.unpacks), self.missing, warn)
+        wanted = fitted.model.wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
+        options = (fitted.rules or ReadRules()).for_model(ReadOptions(), wanted, can_fill=True)
+        data = open_object(
+            X, Request(plain(self.feature_dim), wanted, fitted.unpacks, options), self.missing, warn
+        )
+        require_means(data.dataset.fills_missing, fitted.model)
+        if (encoding := fitted.model.encoding) is None:
+            return data
+        if encoding.categorical and not data.is_lazy and data.dataset.n_rows:
+            count_oddities(data.dataset, encoding, ThreadExecutor(), warn)
+        listener = warn_from_task if encoding.categorical and data.is_lazy else None
+        return replace(data, dataset=encoding.of_dataset(data.dataset, fitted.feature_names, listener))
 
     def _measure(self, data: PythonInput, name: Measure) -> Any:
         return like(data.template, self._values(data, self._model(), name), name)

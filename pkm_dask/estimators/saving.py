@@ -2,22 +2,26 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
+from pkm_dask.checks import plain
 from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.chunking import CHUNK_ENTRIES
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
 from pkm_dask.estimators.released import missing_since
+from pkm_dask.jobs.pixels import pixels_of
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
 from pkm_dask.readers.objects.python_input import PythonInput
 from pkm_dask.readers.outcome import compute_type
-from pkm_dask.settings import STARTS, Settings
+from pkm_dask.readers.rules import ReadRules
+from pkm_dask.settings import STARTS, Settings, parse_weights
 from pkm_dask.solvers.layout import fit_layout
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.arrays import StoredArray
@@ -50,7 +54,12 @@ def save_result(
         },
         "parameters": _storable(parameters, settings),
         **({"plan": fitted.plan} if fitted.plan else {}),
+        **(fitted.attributes or {}),
     }
+    if rules := fitted.rules:
+        # The estimator's own may have been changed since it was loaded.
+        flags = rules.flags | {"missing": None if missing == "auto" else missing}
+        attributes["read_rules"] = asdict(replace(rules, flags=flags))
     arrays = (
         {"initial_centers": init}
         if isinstance(init, np.ndarray) and init.shape == model.centers.shape
@@ -77,7 +86,11 @@ def save_result(
 
 def of_the_fit(parameters: dict[str, Any]) -> dict[str, Any]:
     """The parameters that decide a model. The others say how to read and run, at each call."""
-    names = {part.name for part in fields(Settings)} - {"block_rows"} | {"n_init", "random_state"}
+    names = {part.name for part in fields(Settings)} - {"block_rows"} | {
+        "n_init",
+        "random_state",
+        "categorical",
+    }
     return {name: parameters[name] for name in names & parameters.keys()}
 
 
@@ -89,18 +102,25 @@ def _storable(parameters: dict[str, Any], settings: Settings) -> dict[str, Any]:
         is_text = isinstance(value, str) and value == without_secrets(value)
         if value is None or is_text or (isinstance(value, int | float) and math.isfinite(value)):
             stored[name] = value
+        elif name == "column_weights" and isinstance(value, Mapping):
+            stored[name] = {str(column): float(weight) for column, weight in value.items()}
+        elif name in ("categorical", "log", "column_weights"):
+            stored[name] = [each if isinstance(each, int) else str(each) for each in map(plain, value)]
     return stored | {"n_clusters": settings.n_clusters}
 
 
 def stored_parameters(result: Result, settings: Settings) -> dict[str, Any]:
     """As they were given. Of those that the store lacks, the values that its fit decided."""
     reading = result.attributes.get("read_options", {})
-    dim = reading.get("feature_dim")
+    dim, flags = reading.get("feature_dim"), ReadRules.stored_in(result).flags
     decided = asdict(settings) | {
         "init": settings.init if settings.init in STARTS else "auto",
         "random_state": settings.seed,
         "feature_dim": int(dim) if dim and dim.removeprefix("-").isdecimal() else dim,
-        "missing": missing_since(result.attributes["pkm_version"], reading.get("missing") or "auto"),
+        "missing": missing_since(result.attributes["pkm_version"], flags.get("missing") or "auto"),
+        "categorical": list(flags.get("categorical", ())) or None,
+        "log": list(settings.log) or None,
+        "column_weights": dict(parse_weights(settings.column_weights)) or None,
     }
     given = {"init": result.array("initial_centers")} if "initial_centers" in result else {}
     return decided | result.attributes.get("parameters", {}) | given
@@ -138,7 +158,14 @@ def load_result(result: Result) -> Fitted:
         attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
         # The command has always unpacked, and only its results name an input.
         unpacks=attributes.get("unpacks", "input" in attributes), plan=attributes.get("plan"),
+        rules=ReadRules.stored_in(result), attributes=_of_the_input(attributes),
     )  # fmt: skip
+
+
+def _of_the_input(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    shape, column_major = pixels_of(attributes)
+    pixels = {"pixels": {"shape": list(shape), "column_major": column_major}} if shape else {}
+    return pixels | {name: attributes[name] for name in ("filled",) if name in attributes}
 
 
 def _template(result: Result) -> Any:

@@ -31,8 +31,8 @@ def dry_run(job: FitJob, listener: Listener) -> dict[str, Any]:
     refuse_foreign_output(output, "result")
     with open_session(job.source, job.read, _aside(output), "result", job.cluster, listener) as session:
         dataset, _ = session.open_input(job.source, job.read)
-        dataset, candidates = candidates_of(job, settings, earlier, dataset)
-        dataset = readable(dataset, settings, candidates[0].feature_map, listener)
+        encoded, candidates = candidates_of(job, settings, earlier, dataset, session.executor, listener)
+        dataset = readable(encoded.dataset, encoded.settings, candidates[0].feature_map, listener)
         with session.executor.allotting(needs_of(dataset, candidates)) as allotment:
             spare = session.executor.spare_memory()
         was_ingested = session.workspace.record.exists()
@@ -85,7 +85,7 @@ def _routes(dataset: Dataset, candidate: Candidate, spare: int) -> Iterator[dict
             "k": settings.n_clusters,
             **{name: getattr(plan, name) for name in ROUTE},
             "holds_rows": holds_rows,
-            "reads": 1 if reads_once else _least_reads(plan, sizes),
+            "reads": bool(dataset.encoder) + (1 if reads_once else _least_reads(plan, sizes)),
             "reads_each_step": reads_each_step and not (reads_once or plan.sample_steps),
         }
 

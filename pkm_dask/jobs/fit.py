@@ -9,15 +9,18 @@ from typing import Any
 from pkm_dask.checks import require_number
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.engine.executor import Executor
 from pkm_dask.engine.memory import Allotment
 from pkm_dask.errors import InputError
 from pkm_dask.events import Job, Listener, Notice, ignore
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.resuming import StoredCheckpoints
-from pkm_dask.jobs.starts import earlier_result, start_from, with_map_of
+from pkm_dask.jobs.starts import earlier_encoding, earlier_result, start_from, with_map_of
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.rules import ReadRules
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
+from pkm_dask.solvers.encoding import Encoded, fit_encoding
 from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset, needs_of
 from pkm_dask.solvers.layout import readable
 from pkm_dask.solvers.plan import ROUTE
@@ -30,7 +33,7 @@ from pkm_dask.store.urls import without_secrets
 
 _SUMMARY = (
     "n_samples", "n_dropped", "n_features", "n_clusters", "solver", "n_iter", "n_passes", "converged", "sse",
-    "space", "metrics", "k_range",
+    "space", "metrics", "k_range", "filled",
 )  # fmt: skip
 
 
@@ -97,7 +100,9 @@ def staged_fit(
         job.source, job.read, job.output, "result", executor or job.cluster, listener, modules=[__name__]
     ) as session:
         dataset, identity = session.open_input(job.source, job.read)
-        dataset, candidates = candidates_of(job, settings, earlier, dataset)
+        rules = ReadRules.of(dataset, job.read)
+        encoded, candidates = candidates_of(job, settings, earlier, dataset, session.executor, listener)
+        dataset, settings = encoded.dataset, encoded.settings
         # The driver checks this too, but a mistyped k or limit must not cost the checkpoints removed below.
         needs = needs_of(readable(dataset, settings, candidates[0].feature_map, ignore), candidates)
         Allotment(needs, session.executor.capacity()).require_fit()
@@ -117,16 +122,19 @@ def staged_fit(
             "n_iter": len(fit.history), "converged": fit.converged, "plan": asdict(fit.plan),
             "n_passes": fit.n_passes, "bytes_passed": fit.n_passes * nbytes,
             "parameters": _parameters(settings), "input": without_secrets(job.source),
-            "read_options": asdict(job.read), **({"k_range": rule.table} if rule.table else {}),
+            "read_options": asdict(job.read), "read_rules": asdict(rules),
+            **({"k_range": rule.table} if rule.table else {}),
+            **({"filled": encoded.filled} if dataset.fills_missing else {}),
         }  # fmt: skip
         decided = replace(fit.settings, init=without_secrets(fit.settings.init))
-        result = staging.finish(chosen.rows, fit.model, scores, StoredFit(decided, fit.history, attributes))
+        model = replace(fit.model, encoding=encoded.encoding)
+        result = staging.finish(chosen.rows, model, scores, StoredFit(decided, fit.history, attributes))
         if fit.warning:
             listener(Notice(fit.warning, warning=True))
         run = {
             "output": str(Location.of(job.output)),
             "resumed": fit.resumed,
-            **reads_of(chosen.n_reads, nbytes),
+            **reads_of(chosen.n_reads, nbytes, encoded.n_bytes_read),
         }
         summary = summary_of(result) | run | {"blocks_by_worker": scores.blocks_by_worker}
         yield StagedFit(result, session.publish, summary)
@@ -141,12 +149,18 @@ def settings_of(job: FitJob, listener: Listener) -> tuple[Settings, Result | Non
 
 
 def candidates_of(
-    job: FitJob, settings: Settings, earlier: Result | None, dataset: Dataset
-) -> tuple[Dataset, list[Candidate]]:
-    """One for each k, and the data set with its features in the order that they need."""
-    dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
+    job: FitJob, settings: Settings, earlier: Result | None, dataset: Dataset, executor: Executor,
+    listener: Listener,
+) -> tuple[Encoded, list[Candidate]]:  # fmt: skip
+    """One for each k, and the data set with its features encoded, and in the order that they need."""
     require_enough_rows(job.ks[-1], dataset.n_rows)
-    return dataset, [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
+    encoded = earlier_encoding(earlier, dataset, settings, executor, listener) if earlier else None
+    encoded = encoded or fit_encoding(dataset, settings, executor, listener)
+    dataset, settings = encoded.dataset, encoded.settings
+    dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
+    first = replace(first, scaling=encoded.scaling)
+    candidates = [replace(first, settings=replace(settings, n_clusters=k), name=f"k{k}") for k in job.ks]
+    return replace(encoded, dataset=dataset), candidates
 
 
 def _parameters(asked: Settings) -> dict[str, Any]:
@@ -158,8 +172,12 @@ def _parameters(asked: Settings) -> dict[str, Any]:
     }
 
 
-def reads_of(n_reads: int, nbytes: int) -> dict[str, Any]:
-    """Rows that stay in the workers' memory are read once, however many passes there are."""
+def reads_of(n_reads: int, nbytes: int, unencoded_bytes: int = 0) -> dict[str, Any]:
+    """Rows that stay in the workers' memory are read once, however many passes there are.
+
+    A table that is encoded is read once more, and is smaller than its blocks.
+    """
+    n_reads, nbytes = n_reads + bool(unencoded_bytes), unencoded_bytes or nbytes
     return {"passes_read": n_reads, "bytes_read": n_reads * nbytes}
 
 

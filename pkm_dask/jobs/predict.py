@@ -1,6 +1,6 @@
 """Label new rows with the centres of an earlier result."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,26 +8,31 @@ import numpy as np
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
+from pkm_dask.errors import InputError
 from pkm_dask.events import Job, Listener, Written
-from pkm_dask.jobs.export.files import check_table_output, is_table, write_tables
-from pkm_dask.jobs.export.rows import row_tables
+from pkm_dask.jobs.export.files import check_table_length, check_table_output, is_table
+from pkm_dask.jobs.export.job import write_rows
+from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.jobs.fit import reads_of, summary_of
 from pkm_dask.jobs.inputs import open_session
+from pkm_dask.jobs.pixels import in_models_order
 from pkm_dask.jobs.writing import Staging, StoredFit
-from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.files import input_files, warn_if_among_input
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.rules import ReadRules
 from pkm_dask.readers.selection import as_model_expects
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.encoding import count_oddities, require_means
 from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
-from pkm_dask.solvers.memory import model_needs
+from pkm_dask.solvers.memory import model_needs, shape_of
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
 
 _MAX_NEAREST_ENTRIES = 2**21
+_OF_THE_MODEL = ("parameters", "pixels")
 
 
 def run_predict(
@@ -40,17 +45,24 @@ def run_predict(
     *,
     probabilities: bool = True,
     top: int | None = None,
+    columns: tuple[str, ...] = (),
+    column_major: bool | None = None,
 ) -> dict[str, Any]:
-    """Writes a result store, or a table if the output's name ends like one."""
+    """Writes a result store, or a table if the output's name ends like one. That may have input `columns`."""
     result, target = Result.open(Location.of(fitted)), Location.of(output)
-    model = Model.load(result)
+    model, rules, given = Model.load(result), ReadRules.stored_in(result), read
     listener(Job("predict", source, str(len(model.centers)), output))
     if top is not None:
         model.check_n_nearest("--top", top)
-    wanted = Wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
-    read = replace(read, features=wanted.names if wanted.are_firm else None)
+    wanted = model.wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
+    read = rules.for_input(source, rules.for_model(given, wanted, bool(model.encoding)), wanted, listener)
+    require_means(read.missing == "impute", model)
     if as_table := is_table(target):
         check_table_output(target, [result.location, *input_files(source, read)])
+    elif columns:
+        raise InputError(
+            "--with adds columns to a table. End the output's name with .csv, .parquet or .xlsx."
+        )
     # A table is made from a staged result that is never published.
     claimed = target.sibling(".zarr").url if as_table else output
     with open_session(
@@ -58,13 +70,25 @@ def run_predict(
     ) as session:
         session.workspace.lock.cover(target)
         dataset, _ = session.open_input(source, read)
-        dataset = model.readable(as_model_expects(dataset, wanted, listener))
-        attributes = {
+        check_table_length(target, dataset.n_rows)
+        rules.warn_of_lost_ids(dataset, given, listener)
+        ordered = in_models_order(dataset, result, column_major, listener)
+        attributes: dict[str, Any] = {
             "input": without_secrets(source),
             "read_options": asdict(read),
             "model": str(result.location),
         }
-        attributes |= {name: result.attributes[name] for name in ("parameters",) if name in result.attributes}
+        attributes |= {name: result.attributes[name] for name in _OF_THE_MODEL if name in result.attributes}
+        attributes |= {} if ordered is dataset else {"turned_from": dataset.image_shape}
+        dataset = as_model_expects(ordered, wanted, listener)
+        attributes["read_rules"], unencoded_bytes = asdict(rules), 0
+        require_means(dataset.fills_missing, model)
+        if model.encoding:
+            found = count_oddities(dataset, model.encoding, session.executor, listener)
+            attributes |= {"filled": found.filled} if dataset.fills_missing else {}
+            unencoded_bytes = shape_of(dataset).nbytes
+            dataset = model.encoding.of_dataset(dataset, result.feature_names)
+        dataset = model.readable(dataset)
         fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
         layout = model_layout(dataset, model)
         if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
@@ -80,9 +104,9 @@ def run_predict(
         staging.expect(rows, len(model.centers))
         staged = staging.write(rows, model, fit)
         summary = summary_of(staged) | {"output": str(target)}
-        summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes)
+        summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes, unencoded_bytes)
         if as_table:
-            write_tables(row_tables(staged), target)
+            write_rows(staged, target, ExportOptions(columns=columns))
             warn_if_among_input(target, source, read, listener)
             listener(Written(str(target)))
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.engine.sweep import State
 from pkm_dask.events import Listener, Notice, Stage, ignore
+from pkm_dask.maps.encoding import Encoding
 from pkm_dask.metrics.sample import preview_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.labelling import Check, Labelled, Rows, Scores, ScoringSink, score
@@ -40,14 +41,16 @@ class StoredFit:
             name: axes
             for entry in (settings.method, *settings.map_steps)
             for name, axes in entry.load().dims.items()
-        }
+        } | Encoding.dims
         described = {
             "n_features": len(names),
             "has_feature_names": has_names,
             "space": str(model.feature_map),
         }
         header = {**asdict(settings), **self.attributes, **described, **attributes}
-        version = max(settings.format_version, version_for(attributes.get("id_schema")))
+        version = max(
+            settings.format_version, version_for(attributes.get("id_schema")), 3 * bool(model.encoding)
+        )
         writer.finish({**model.stored_arrays(), **own, **arrays}, dims, preview, header, version)
 
 
@@ -81,6 +84,7 @@ class Staging(ScoringSink):
         types |= {name: types[first] for name, first in NEAREST_ARRAYS.items() if self.n_nearest}
         types |= {"weights": np.float64} if dataset.weights else {}
         types |= {"classes": np.int32} if dataset.classes else {}
+        types |= {"carried": str} if dataset.carried else {}
         if dataset.ids:
             id_type = dataset.ids.read(0, 1).dtype
             types["sample"] = str if id_type.kind in "OTU" else id_type

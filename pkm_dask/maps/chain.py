@@ -35,8 +35,11 @@ class FeatureMap:
     steps: tuple[Step, ...] = ()
 
     @classmethod
-    def fit(cls, sweeper: Sweeper, settings: Settings, listener: Listener) -> "FeatureMap":
-        types, fitted = step_types(settings), cls()
+    def fit(
+        cls, sweeper: Sweeper, settings: Settings, listener: Listener, first: Step | None = None
+    ) -> "FeatureMap":
+        """Its `first` step may be fitted already."""
+        types, fitted = step_types(settings)[bool(first) :], cls((first,) if first else ())
         sweeper.map_with(None)
         for step in types:
             step.check(settings, sweeper.blocks)

@@ -24,6 +24,7 @@ from pkm_dask.store.urls import without_secrets
 _MOST_WARNINGS, _MOST_CHARACTERS = 10, 2000
 _PHASES = {
     "read": "Read",
+    "encode": "Encode",
     "map": "Fit the map",
     "survey": "Survey",
     "sample": "Search a sample",

@@ -17,6 +17,7 @@ _SECONDS_BETWEEN_LINES = 2.0
 _PACE_SECONDS = 20
 _STAGES = {
     "read": "reading the input",
+    "encode": "counting levels and gaps",
     "map": "fitting the feature map",
     "survey": "loading and checking the rows",
     "start": "starting",

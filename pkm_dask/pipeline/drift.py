@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pkm_dask.jobs.starts import places_among
+from pkm_dask.jobs.starts import centers_over
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.result import Result
 
@@ -12,8 +12,8 @@ from pkm_dask.store.result import Result
 def drift_between(previous: Result, result: Result) -> dict[str, Any]:
     """Distances are in the space that the new fit clustered in."""
     before, after, names = Model.load(previous), Model.load(result), result.feature_names
-    if names != previous.feature_names and set(names) == set(previous.feature_names):
-        before = Model(before.centers[:, places_among(names, previous.feature_names)])
+    if names != previous.feature_names and (before.encoding or set(names) == set(previous.feature_names)):
+        before = Model(centers_over(names, previous))
     shifts = np.linalg.norm(after.mapped_centers - before.centers_under(after.feature_map), axis=1).tolist()
     pairs = zip(shifts, result.array("cluster_spread").tolist(), strict=True)
     return {

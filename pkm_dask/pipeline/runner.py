@@ -12,9 +12,11 @@ from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.errors import DamagedStoreError, InputError, StartError
 from pkm_dask.events import Listener, Notice, Stage
 from pkm_dask.jobs.evaluate import run_evaluate
+from pkm_dask.jobs.export.files import check_table_length
 from pkm_dask.jobs.export.job import run_export
 from pkm_dask.jobs.fit import staged_fit
 from pkm_dask.jobs.ingest import run_ingest
+from pkm_dask.jobs.pixels import record_pixels
 from pkm_dask.pipeline.drift import drift_between, drift_in_words
 from pkm_dask.pipeline.ledger import CLUSTERS, REPORT, RESULT, Ledger, Run
 from pkm_dask.pipeline.loading import Pipeline
@@ -25,7 +27,7 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.page import run_report
 from pkm_dask.settings import STARTS
 from pkm_dask.store import lock
-from pkm_dask.store.header import kind_of
+from pkm_dask.store.header import kind_of, read_header
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.versions import digest
@@ -77,6 +79,8 @@ class _Firing:
         self.reading = digest([fingerprint(self.job.source, self.job.read), _unusual(self.job.read)])
         self.run = self._choose_run()
         self.result = ledger.place(self.run.folder, RESULT)
+        self._versions: list[str] = []
+        """The result's fingerprint, and a second if only its note on pixels has changed since."""
 
     def complete(self) -> dict[str, Any]:
         with self._cluster() as executor, self._forgetting_damage():
@@ -165,6 +169,9 @@ class _Firing:
         if self.spec.ingest:
             self._ingest(executor)
             job = replace(job, source=self.data.url, read=ReadOptions())
+            if (export := self.spec.export).format == "xlsx" and not export.options.selects:
+                n_rows = read_header(self.data, "dataset")["n_rows"]
+                check_table_length(self.ledger.place(self.run.folder, "labels.xlsx"), n_rows)
         with self.record.step("fit"):
             if previous := self._previous_result():
                 k = previous.attributes["n_clusters"]
@@ -192,37 +199,44 @@ class _Firing:
 
     def _derive_outputs(self) -> dict[str, str]:
         """Each is made again if the result or its own options have changed, or if it is gone."""
-        version, source, outputs = fingerprint(self.result.url), self.result.url, {}
+        source, outputs, options = self.result.url, {}, self.pipeline.report
+        self._versions = [fingerprint(source)]
+        if options and record_pixels(Result.open(self.result), options.shape, options.column_major):
+            self._versions.append(fingerprint(source))
 
         def evaluate() -> None:
             scores = run_evaluate(source)
             self.run.summary |= {name: scores[name] for name in ("sse", "metrics", "cluster_sizes")}
 
-        self._step("evaluate", [version], None, evaluate)
+        self._step("evaluate", [], None, evaluate)
         if (export := self.spec.export).format != "false":
             suffix = export.format or ("parquet" if export.vectors else "csv")
             table = self.ledger.place(self.run.folder, CLUSTERS if export.by_cluster else f"labels.{suffix}")
-            sources = [version, table.name, *_unusual(export.options).items()]
+            sources = [table.name, *_unusual(export.options).items()]
             self._step("export", sources, table, lambda: run_export(source, table.url, export.options))
             outputs["labels"] = str(table)
-        if options := self.pipeline.report:
+        if options:
             page, title = self.ledger.place(self.run.folder, REPORT), f"{self.spec.name} {self.run.folder}"
 
             def report() -> None:
                 run_report(source, page.url, options, title=title.strip(), drift=self.run.drift)
 
-            self._step("report", [version, _unusual(options)], page, report)
+            self._step("report", [_unusual(options)], page, report)
             outputs["report"] = str(page)
         return outputs
 
     def _step(self, name: str, sources: list[Any], target: Location | None, work: Callable[[], Any]) -> None:
-        if self.run.steps.get(name) == digest(sources) and (target is None or target.exists()):
+        digests = [digest([version, *sources]) for version in self._versions]
+        if self.run.steps.get(name) in digests and (target is None or target.exists()):
             self.record.skip(name)
+            if self.run.steps[name] != digests[-1]:
+                self.run.steps[name] = digests[-1]
+                self._save()
             return
         with self.record.step(name):
             self.listener(Stage(_STAGES[name]))
             work()
-            self.run.steps[name] = digest(sources)
+            self.run.steps[name] = digests[-1]
             if target and target.name not in self.run.outputs:
                 self.run.outputs.append(target.name)
             self._save()

@@ -4,7 +4,7 @@ import dataclasses
 import importlib.util
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import (
@@ -22,7 +22,7 @@ from pkm_dask.clusters.spec import Line, Memory, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.pipeline.timetable import Timetable
-from pkm_dask.readers.options import ReadOptions, Several
+from pkm_dask.readers.options import NOT_FLAGS, ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings
 
@@ -30,12 +30,12 @@ _PACKAGE = "package://"
 _KEY_TYPES: dict[Any, Any] = {tuple[str, ...]: OneOrMore[str], Several: OneOrMore[str] | None}
 
 
-def _section_of(options: type, without: str = "", **more: Any) -> Any:
+def _section_of(options: type, without: Collection[str] = (), **more: Any) -> Any:
     """A section with a key for each field of an options class, so that flags and keys cannot drift apart."""
     keys: dict[str, Any] = {
         field.name: (_KEY_TYPES.get(field.type, field.type), field.default)
         for field in dataclasses.fields(options)
-        if field.name != without
+        if field.name not in without
     }
     return create_model(f"{options.__name__}Section", __base__=Section, **(keys | more))
 
@@ -49,6 +49,11 @@ def _switched(value: Any) -> Any:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return {} if value.lower() == "true" else None
     return value or {}
+
+
+def _as_entries(weights: Any) -> Any:
+    """A section of columns and their weights, as the flag would have them."""
+    return [f"{name}={weight}" for name, weight in weights.items()] if isinstance(weights, dict) else weights
 
 
 def _packaged_file(source: Any) -> Any:
@@ -73,17 +78,18 @@ if TYPE_CHECKING:
     ClusterSection = Any
     ReportSection = Any
 else:
-    ReadSection = _section_of(ReadOptions, without="features")
+    ReadSection = _section_of(ReadOptions, without=NOT_FLAGS)
     FitSection = _section_of(
         Settings,
-        without="n_clusters",
+        without=("n_clusters", "is_encoded"),
+        column_weights=(Annotated[OneOrMore[str], BeforeValidator(_as_entries)], ()),
         k=(str, ...),
         probabilities=(bool, True),
         checkpoint_every=(float, DEFAULT_CHECKPOINT_SECONDS),
     )
     ClusterSection = _section_of(
         ClusterOptions,
-        without="cluster",
+        without=("cluster",),
         file=(FilePath | None, None),
         performance_report=(FilePath | None, None),
     )
@@ -91,7 +97,8 @@ else:
 
 
 class Export(Section):
-    format: Literal["csv", "parquet", "false"] | None = None
+    format: Literal["csv", "parquet", "xlsx", "false"] | None = None
+    columns: OneOrMore[str] = ()
     by_cluster: bool = False
     vectors: bool = False
     nearest: PositiveInt | None = None
@@ -99,7 +106,7 @@ class Export(Section):
 
     @model_validator(mode="after")
     def _is_possible(self) -> "Export":
-        if self.format == "csv" and (self.by_cluster or self.vectors):
+        if self.format in ("csv", "xlsx") and (self.by_cluster or self.vectors):
             raise ValueError("`by_cluster` and `vectors` write Parquet. Leave out `format`")
         if self.nearest and self.sample:
             raise ValueError("`nearest` and `sample` each choose the rows. Give one of them")

@@ -1,6 +1,7 @@
 """Turn any input into a `Dataset`."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pkm_dask.engine.executor import Executor, Run
@@ -77,7 +78,7 @@ def _read(
         names = listing((file.name for file in found.leftovers), 3)
         outcome.notes.details.append(f"{counted(len(found.leftovers), 'leftover')} passed over: {names}")
     outcome.announce(files[0].name if len(files) == 1 else f"{len(files):,} files", listener)
-    return outcome.dataset
+    return replace(outcome.dataset, columns=outcome.origin.positional or outcome.origin.columns)
 
 
 def _read_files(

@@ -51,7 +51,7 @@ def find_name(wanted: str, names: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def choose(wanted: str, names: Sequence[str], flag: str, file: Location, noun: str = "column") -> str:
+def choose(wanted: str, names: Sequence[str], flag: str, file: Location | str, noun: str = "column") -> str:
     """Resolve a name or a position. A name that looks like a position wins."""
     wanted = str(wanted)
     if (name := find_name(wanted, names)) is not None:
@@ -109,6 +109,7 @@ class Wanted:
     are_firm: bool
     """Otherwise they are positions, or labels such as years that later input need not share."""
     owner: str
+    categorical: frozenset[str] = frozenset()
 
     @property
     def are_known(self) -> bool:
@@ -116,7 +117,8 @@ class Wanted:
 
     def goes_by(self, names: Collection[str], is_firm: bool = True) -> bool:
         """Whether an input with these names is matched by them, and not by position."""
-        return self.are_known and ((self.are_firm and is_firm) or set(self.names) <= set(names))
+        is_matched = (self.are_firm and is_firm) or set(self.names) <= set(names)
+        return (self.are_known or bool(self.categorical)) and is_matched
 
     def needed_among(self, names: Collection[str]) -> set[str]:
         """The columns or variables that hold the features. One called x may hold x[0], x[1] and so on."""

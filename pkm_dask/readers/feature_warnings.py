@@ -106,7 +106,7 @@ def warn_of_features(outcome: Outcome, options: ReadOptions, codes: frozenset[st
     reads_values = dataset.has_names or len(names) <= _MOST_UNNAMED_COLUMNS
     by_kind = defaultdict(list)
     for name, values, runs_up in zip(names, first_rows.T, _runs_up(first_rows), strict=True):
-        if name in meant:
+        if name in meant or name in dataset.levels:
             continue
         kind = _kind_of(name, values) if reads_values and not name.endswith("]") else None
         if kind is None and (runs_up or ID_NAME.fullmatch(name) or _INDEX_NAME.fullmatch(name)):
@@ -126,5 +126,6 @@ def warn_of_features(outcome: Outcome, options: ReadOptions, codes: frozenset[st
         outcome.notes.warn(
             f"Column {first} looks like {kind}, but is clustered as a feature. "
             f"If it is one, give {flag} {shlex.quote(first)} or --drop {shlex.quote(first)}."
+            + f" If it is a category, give --categorical {shlex.quote(first)}." * (kind == "a code")
             + (f" The same goes for {listing(more, 5)}." if more else "")
         )

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.readers.arrow_types import decoded, extension_of, is_text, storage_of
-from pkm_dask.store.description import EXACT_IDS
+from pkm_dask.store.description import EXACT_IDS, read_schema
 
 _BETWEEN, _SHOWN_BETWEEN = "\x1f", "\u241f"
 _PRINTABLE = bytes(range(32, 127)).replace(b"%", b"")
@@ -120,11 +120,7 @@ def schema_of(fields: Iterable[pa.Field], *, exact: bool = False) -> str | None:
 
 
 def is_exact(schema: str | None) -> bool:
-    return schema is not None and EXACT_IDS in (_read_schema(schema).metadata or {})
-
-
-def _read_schema(text: str) -> pa.Schema:
-    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+    return schema is not None and EXACT_IDS in (read_schema(schema).metadata or {})
 
 
 def common_schema(texts: Iterable[str | None]) -> str | None:
@@ -132,7 +128,7 @@ def common_schema(texts: Iterable[str | None]) -> str | None:
     distinct = list(dict.fromkeys(texts))
     if len(distinct) == 1 or None in distinct:
         return distinct[0] if len(distinct) == 1 else None
-    schemas = [_read_schema(text) for text in distinct if text]
+    schemas = [read_schema(text) for text in distinct if text]
     try:
         return schema_of(pa.unify_schemas(schemas, promote_options="permissive"))
     except pa.ArrowException:
@@ -168,7 +164,7 @@ def restored_ids(stored: NDArray[Any], name: str, schema: str | None) -> pa.Tabl
     column = pa.array(stored.astype(object), pa.string()) if stored.dtype.kind in "OT" else pa.array(stored)
     if schema is None:
         return pa.table({name: column})
-    fields = list(_read_schema(schema))
+    fields = list(read_schema(schema))
     parts = _cells(column, fields, is_exact(schema)) if is_text(column.type) else [column]
     columns = [_as_type(part, field.type) for part, field in zip(parts, fields, strict=True)]
     typed = (field.with_type(column.type) for field, column in zip(fields, columns, strict=True))
@@ -188,3 +184,27 @@ class ArrayIds:
 
     def schema(self) -> str | None:
         return schema_of(map(pa.field, self.columns, (part.type for part in self._parts(0, 1))))
+
+
+@dataclass(frozen=True)
+class CarriedColumns:
+    """Columns of arrays that ride along, after any that are `stored` already."""
+
+    columns: Mapping[str, RowReader]
+    stored: RowReader | None
+    stored_schema: str | None
+
+    def _table(self, start: int, stop: int) -> pa.Table:
+        table = pa.table({name: in_arrow(reader.read(start, stop)) for name, reader in self.columns.items()})
+        if self.stored:
+            earlier = restored_ids(self.stored.read(start, stop), "", self.stored_schema)
+            table = pa.table([*earlier.columns, *table.columns], pa.schema([*earlier.schema, *table.schema]))
+        return table
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        return stored_ids(
+            [column.combine_chunks() for column in self._table(start, stop).columns], exact=True
+        )
+
+    def schema(self) -> str | None:
+        return schema_of(self._table(0, 1).schema, exact=True)

@@ -15,6 +15,7 @@ from pkm_dask.readers.content import Content
 from pkm_dask.readers.files import Listing, images_left_out, reading, relative
 from pkm_dask.readers.folders.delta_log import DeltaFile
 from pkm_dask.readers.formats import identify, names_member
+from pkm_dask.readers.levels import without_auto
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Notes, Outcome
 from pkm_dask.readers.selection import select_columns
@@ -105,7 +106,10 @@ class Opener:
         """The flags that it was ingested with may be given again."""
         dataset, origin = read_dataset(file)
         given = [flag for flag in PARTICULAR_FLAGS if getattr(options, flag) is not None]
-        notes, before = Notes(), dataset.source and ReadOptions.stored_in(dataset.source.read_options)
+        notes, before = (
+            Notes(),
+            ReadOptions.stored_in(dataset.source.read_options) if dataset.source else None,
+        )
         if before is None and given:
             # Version 0.1 did not record them.
             names = listing(map(flag_name, given))
@@ -115,6 +119,11 @@ class Opener:
             notes.warnings += self._check_flags(options, [*same, "var"], file, "an ingested store")
             if "var" not in same:
                 options = replace(options, columns=(*options.columns, *several(options.var)))
+            if without_auto(options.categorical)[0] and not without_auto(before.categorical)[0]:
+                notes.warn(
+                    f"{file} was ingested without --categorical auto, so it lacks any columns of text that "
+                    "were left out then. To cluster those, ingest the input again with that flag."
+                )
         return OpenArray(
             select_columns(Outcome(dataset, origin, notes), options, file, run), "in place", dataset
         )

@@ -6,7 +6,7 @@ from pkm_dask.store.location import Location
 LINE_BYTES = 16 << 20
 COLUMNS = 200_000
 ARRAY_COLUMNS = 1 << 24
-CLASSES = 100_000
+CLASSES = LEVELS = 100_000
 LOADED_BYTES = 2 << 30
 IMAGE_PIXELS = 1 << 26
 IMAGE_BYTES = 1 << 28
@@ -46,6 +46,13 @@ def check_classes(count: int) -> None:
             f"--label has more than {CLASSES:,} distinct values, which is the limit. "
             "If they identify rows, use --id instead."
         )
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(
+        f"Column {name} has too many distinct values for a category: the limit is {LEVELS:,}, or 16 million "
+        "characters. Leave it out of the categorical columns, or group its values first."
+    )
 
 
 def check_loaded_size(file: Location, size: int) -> None:

@@ -123,10 +123,16 @@ def with_one_id_type(dataset: Dataset, runs: Sequence[IdRun], run: Run, notes: N
         is_spelled = any(pa.types.is_temporal(each.type) or pa.types.is_floating(each.type) for each in own)
         if is_spelled and is_text(fields[-1].type):
             notes.warn(
-                f"The id {own[0].name} has types that cannot be joined "
+                f"Column {own[0].name} has types that cannot be joined "
                 f"({', '.join(sorted({str(each.type) for each in own}))}), so it is kept as text, "
                 "in more than one spelling. Write it in one type."
             )
     kinds = [field.type for field in fields]
     ids = Joined(tuple(replace(part, kinds=kinds) for part in parts), starts)
     return replace(dataset, ids=ids, id_schema=schema_of(fields, exact=is_exact(schemas[0])))
+
+
+def with_one_carried_type(dataset: Dataset, runs: Sequence[IdRun], run: Run, notes: Notes) -> Dataset:
+    """Carried columns are stored as an id of several columns is."""
+    typed = with_one_id_type(replace(dataset, ids=dataset.carried), runs, run, notes)
+    return replace(dataset, carried=typed.ids, carried_schema=typed.id_schema)

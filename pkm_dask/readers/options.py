@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from pkm_dask.readers.catalog import FORMATS
 
@@ -10,12 +10,43 @@ if TYPE_CHECKING:
     Format = str
 else:
     Format = Literal[tuple(FORMATS)]
+T = TypeVar("T")
+NOT_FLAGS = ("features", "inherited")
 Several = str | tuple[str, ...] | None
 """One stays a plain string, as results and pipeline folders have recorded it."""
 
 
 def several(value: Several) -> tuple[str, ...]:
     return value if isinstance(value, tuple) else () if value is None else (str(value),)
+
+
+def _from_json(kind: type[T], record: Mapping[str, Any]) -> T:
+    """From what `asdict` gave, once JSON has held it."""
+    known = {
+        field.name: tuple(value) if isinstance(value, list) else value
+        for field in fields(kind)  # type: ignore[arg-type]
+        if (value := record.get(field.name)) is not None
+    }
+    return kind(**known)
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """What a model knows of the columns of its own input. A later input need not have the same."""
+
+    columns: tuple[str, ...] = ()
+    """Those that it needs, if their number alone does not tell them in an input without names."""
+    categorical: tuple[str, ...] = ()
+    n_columns: int | None = None
+    ids: tuple[str, ...] = ()
+    carried: tuple[str, ...] = ()
+    spelling: tuple[str, str, str | None] | None = None
+    """The decimal mark, the marks between thousands, and the separator."""
+    can_fill: bool = False
+
+    @classmethod
+    def stored_in(cls, record: Mapping[str, Any]) -> "Inherited":
+        return _from_json(cls, record)
 
 
 @dataclass(frozen=True)
@@ -28,6 +59,10 @@ class ReadOptions:
     """A column to leave out."""
     columns: tuple[str, ...] = ()
     """Cluster only these: a name, a pattern such as 'px_*', a position, or a range such as 2:10."""
+    categorical: tuple[str, ...] = ()
+    """Cluster these columns as categories. The word auto takes text, true and false, and 0 and 1."""
+    carry: tuple[str, ...] = ()
+    """Keep these columns beside the rows for exports, without clustering them."""
     weights: str | None = None
     """The column or array of row weights."""
     id: Several = None
@@ -36,8 +71,8 @@ class ReadOptions:
     """The array or column to cluster, or the file to read from an archive."""
     feature_dim: Several = None
     """The dimension of an array that holds the features, by name or position, or the word none."""
-    missing: Literal["error", "drop"] | None = None
-    """Left unset, the masked cells of a cube are dropped and any other missing value is an error."""
+    missing: Literal["error", "drop", "impute"] | None = None
+    """impute fills in the column's mean. Unset, a cube's masked cells are dropped, and others refused."""
     format: Format | None = None
     """The file format."""
     encoding: str | None = None
@@ -62,6 +97,8 @@ class ReadOptions:
     """Bring every image to HEIGHTxWIDTH. A further x1 makes it grey, and x3 colour."""
     features: tuple[str, ...] | None = None
     """Not a flag: the names of the features to take, in order, from an input that has names."""
+    inherited: Inherited | None = None
+    """Not a flag: given if the input is for a model to label."""
 
     def __post_init__(self) -> None:
         for name in ("id", "var", "feature_dim"):
@@ -74,10 +111,5 @@ class ReadOptions:
 
     @classmethod
     def stored_in(cls, record: Mapping[str, Any]) -> "ReadOptions":
-        """From what `asdict` gave, once JSON has held it."""
-        known: dict[str, Any] = {
-            field.name: tuple(value) if isinstance(value, list) else value
-            for field in fields(cls)
-            if (value := record.get(field.name)) is not None
-        }
-        return cls(**known)
+        inherited = record.get("inherited")
+        return _from_json(cls, {**record, "inherited": inherited and Inherited.stored_in(inherited)})

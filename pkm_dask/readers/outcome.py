@@ -10,6 +10,7 @@ from pkm_dask.events import Listener, Notice
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import Origin
+from pkm_dask.store.description import names_in
 
 _MOST_WARNINGS = 10
 
@@ -25,6 +26,8 @@ class Notes:
     left_out: dict[str, str] = field(default_factory=dict)
     """The reason for each column that is not a feature and has no other role."""
     warnings: list[str] = field(default_factory=list)
+    advice: str = ""
+    """On the columns that were left out."""
     ends_inside_line: bool | None = None
     """Of a text file that may do so, once it has been read."""
 
@@ -42,13 +45,21 @@ class Outcome:
     def announce(self, source: str, listener: Listener) -> None:
         dataset, origin, notes = self.dataset, self.origin, self.notes
         how = f" ({', '.join(notes.details)})" if notes.details else ""
-        size = f"{counted(dataset.n_rows, 'row')} and {counted(len(dataset.feature_names), 'feature')}"
+        n_columns, n_coded = len(dataset.feature_names), len(dataset.levels)
+        width = (
+            f"{counted(n_columns, 'column')}, {n_coded:,} of them categorical,"
+            if n_coded
+            else counted(n_columns, "feature")
+        )
+        size = f"{counted(dataset.n_rows, 'row')} and {width}"
         roles = {"label": origin.label, "weights": origin.weights, "id": origin.id}
         parts = [f"Read {size} from {source}{how}"]
         parts += [f"{role}: {name}" for role, name in roles.items() if name is not None]
+        if dataset.carried_schema:
+            parts.append(f"carried: {listing(names_in(dataset.carried_schema))}")
         if notes.left_out:
             parts.append("left out: " + listing(f"{name} ({why})" for name, why in notes.left_out.items()))
-        listener(Notice("; ".join(parts) + "."))
+        listener(Notice(f"{'; '.join(parts)}. {notes.advice}".rstrip()))
         for warning in notes.warnings[:_MOST_WARNINGS]:
             listener(Notice(warning, warning=True))
         if (hidden := len(notes.warnings) - _MOST_WARNINGS) > 0:

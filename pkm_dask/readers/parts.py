@@ -1,9 +1,12 @@
 """Read many files at once: each task writes a part, and the parts are then joined in file order."""
 
 import itertools
+import json
 import sys
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,6 +14,7 @@ from typing import Any
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.engine.executor import Run, T, groups_of
 from pkm_dask.errors import InputError
+from pkm_dask.readers.levels import Levels
 from pkm_dask.readers.writer import MIXED_FILES, ClassNumbering, RowWriter, Written
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.arrays import StoredArray
@@ -59,6 +63,11 @@ def _write_part(
     writer = RowWriter(place, None if target else "float64", features, hashes_ids=hashes_ids)
     reports = [write_file(file, writer) for file in files]
     written = writer.close()
+    if written.levels:
+        (file := place / "levels.json").write_json(
+            {name: each.parts() for name, each in written.levels.items()}
+        )
+        written = replace(written, levels={}, levels_file=file)
     _release_arrow_memory()
     return written, reports, features.edges if features else []
 
@@ -106,4 +115,8 @@ def join(parts: Sequence[Written], dtype: str) -> Written:
         )
         for name in parts[0].arrays
     }
-    return Written(arrays, starts[-1], numbering.names, parts[0].has_text_ids)
+    levels = defaultdict[str, Levels](Levels)
+    for file in filter(None, (part.levels_file for part in parts)):
+        for name, found in json.loads(file.read_bytes()).items():
+            levels[name].add(*found)
+    return Written(arrays, starts[-1], numbering.names, parts[0].has_text_ids, dict(levels))

@@ -18,19 +18,17 @@ from pkm_dask.readers.arrow_types import decoded
 from pkm_dask.readers.files import list_input
 from pkm_dask.readers.ids import in_arrow
 from pkm_dask.readers.inputs import Opener
+from pkm_dask.readers.levels import code_of, level_name
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError
 from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.additions import Additions
 from pkm_dask.readers.tables.convert import Converter
 from pkm_dask.readers.tables.ingestion import Tables
-from pkm_dask.readers.tables.numbers import PLAIN_INTEGER, Spelling, marks_of
+from pkm_dask.readers.tables.numbers import WIDENING, Spelling, marks_of
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.store.dataset_store import row_ranges
 from pkm_dask.store.location import Location
-
-# As numbers, these would lose their zeros or their last digits.
-_CODE = r"^(0[0-9]+|-?[0-9]{16,})$"
 
 
 @dataclass(frozen=True)
@@ -83,6 +81,11 @@ class Rereader:
             if names:
                 values = dense(whole.rows(*span).take(np.array([places[name] for name in names]), axis=1))
                 columns |= zip(names, map(in_arrow, values.T), strict=True)
+                columns |= {
+                    name: _spelled(columns[name], texts)
+                    for name, texts in whole.levels.items()
+                    if texts and name in names
+                }
             yield Reread(dataset.feature_names, dataset.rows(*span).astype(dataset.dtype), columns)
 
     def _tables(self, first: Table) -> Iterator[Reread]:
@@ -107,21 +110,20 @@ class Rereader:
     def _typed(self, columns: dict[str, pa.Array], spelling: Spelling) -> dict[str, pa.Array]:
         """Each gets the narrowest of integer, float and text that loses nothing."""
         before = dict(self._types)
-        typed = {name: self._parsed(cells, spelling, before.get(name)) for name, cells in columns.items()}
+        typed = {
+            name: spelling.typed(cells, self._marks, before.get(name, WIDENING[0]))
+            for name, cells in columns.items()
+        }
         self._types |= {name: column.type for name, column in typed.items()}
         if any(kind != self._types[name] for name, kind in before.items()):
             raise WiderTypeError
         return typed
 
-    def _parsed(self, cells: pa.Array, spelling: Spelling, least: pa.DataType | None) -> pa.Array:
-        cells = pc.utf8_trim_whitespace(cells)
-        present = pc.if_else(pc.is_in(cells, pa.array(self._marks)), None, cells)
-        if least in (None, pa.int64()) and not pc.match_substring_regex(present, PLAIN_INTEGER).false_count:
-            return present.cast(pa.int64())
-        if least == pa.string() or pc.match_substring_regex(cells, _CODE).true_count:
-            return cells
-        values, is_word = spelling.parse_cells(cells, self._marks)
-        return cells if is_word.any() else in_arrow(values)
+
+def _spelled(codes: pa.Array, spellings: Sequence[str]) -> pa.Array:
+    """The levels of a category that our store has as codes."""
+    known = pa.array(list(map(code_of, spellings)), pa.float64())
+    return pa.array(list(map(level_name, spellings))).take(pc.index_in(codes, known))
 
 
 def as_one_table(columns: dict[str, pa.Array], like: pa.Schema | None) -> pa.Table:

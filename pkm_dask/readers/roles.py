@@ -3,11 +3,12 @@
 import fnmatch
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import choose, find_name, listing
-from pkm_dask.readers.options import ReadOptions, several
+from pkm_dask.readers.levels import without_auto
+from pkm_dask.readers.options import Inherited, ReadOptions, several
 from pkm_dask.store.location import Location
 
 _RANGE = re.compile(r"(-?[0-9]+)?:(-?[0-9]+)?")
@@ -15,7 +16,7 @@ _RANGE = re.compile(r"(-?[0-9]+)?:(-?[0-9]+)?")
 
 @dataclass(frozen=True)
 class Columns:
-    file: Location
+    file: Location | str
     names: Sequence[str]
     positional: Sequence[str] | None = None
     """What positions count, if not the names: a vector may be one, and a folder's value is none."""
@@ -37,6 +38,12 @@ class Columns:
         if more:
             raise InputError(f"{flag} {wanted}: that column of {self.file} holds vectors. Name another.")
         return name
+
+    def inherited(self, wanted: Iterable[str], model: Inherited) -> tuple[str, ...]:
+        """Those that it has. A position counts only among as many columns as the model's input had."""
+        is_alike = model.n_columns == len(self.names)
+        found = (find_name(name, self.names) for name in wanted if is_alike or not name.isdigit())
+        return tuple(name for name in found if name is not None)
 
     def picked(self, items: Iterable[str], flag: str) -> dict[str, bool]:
         """The columns, and for each whether it was named, and not only matched by a pattern or a range."""
@@ -74,6 +81,12 @@ class Roles:
     dropped: tuple[str, ...]
     kept: dict[str, bool] | None
     """What --columns picked."""
+    categorical: dict[str, bool]
+    """What --categorical picked."""
+    is_auto: bool
+    carried: tuple[str, ...]
+    inherited_ids: tuple[str, ...]
+    """A model's, if no flag gives any and the input has them."""
 
     @classmethod
     def of(cls, columns: Columns, options: ReadOptions, chosen: Sequence[str] = ()) -> "Roles":
@@ -86,14 +99,42 @@ class Roles:
         ids = tuple(dict.fromkeys(columns.one(wanted, "--id") for wanted in several(options.id)))
         dropped = tuple(name for wanted in options.drop for name in columns.named(wanted, "--drop"))
         kept = columns.picked(chosen, "--var") | columns.picked(options.columns, "--columns")
-        return cls(column("label"), column("weights"), ids, dropped, kept or None)
+        is_auto, categorical = without_auto(options.categorical)
+        inherited, carried = options.inherited or Inherited(), tuple(columns.picked(options.carry, "--carry"))
+        own_ids = () if ids else columns.inherited(inherited.ids, inherited)
+        if not carried:
+            carried = tuple(
+                name for name in columns.inherited(inherited.carried, inherited) if name not in dropped
+            )
+        roles = cls(
+            column("label"), column("weights"), ids, dropped, kept or None,
+            columns.picked(categorical, "--categorical"), is_auto,
+            carried,
+            own_ids if len(own_ids) == len(inherited.ids) and set(own_ids).isdisjoint(dropped) else (),
+        )  # fmt: skip
+        named = [name for name, is_named in roles.categorical.items() if is_named]
+        if taken := set(named) - set(roles.others(named)):
+            raise InputError(
+                f"--categorical clusters column {min(taken)}, but another flag keeps it out of the features. "
+                "Name it in only one."
+            )
+        return roles
 
     def others(self, names: Sequence[str]) -> list[str]:
-        taken = {self.label, self.weights, *self.ids, *self.dropped}
+        taken = {self.label, self.weights, *self.ids, *self.dropped, *self.carried}
         return [name for name in names if name not in taken]
 
+    def with_own_ids(self, own: tuple[str, ...], is_preferred: bool = False) -> "Roles":
+        """Settle the ids, given those that the input suggests. If those stay, a model's are carried."""
+        if self.ids:
+            return self
+        if self.inherited_ids and (is_preferred or not own):
+            return replace(self, ids=self.inherited_ids)
+        more = (name for name in self.inherited_ids if name not in (*own, *self.carried))
+        return replace(self, ids=own, carried=(*more, *self.carried))
+
     def keeps(self, name: str) -> bool:
-        return self.kept is None or name in self.kept
+        return self.kept is None or name in self.kept or self.categorical.get(name, False)
 
     def names(self, name: str) -> bool:
         """Whether --columns has it by its own name."""

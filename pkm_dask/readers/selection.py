@@ -1,6 +1,7 @@
 """Apply the column flags to rows that are already numbers: an array, or our store. Nothing is copied."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,6 +23,8 @@ from pkm_dask.readers.roles import Columns, Roles
 from pkm_dask.readers.writer import class_name
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import Origin, row_ranges
+from pkm_dask.store.description import names_in
+from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
 
 ROLES = ("label", "weights", "id")
@@ -62,6 +65,8 @@ class Values:
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         values = dense(self.rows.read(start, stop).take(np.array([self.position]), axis=1))[:, 0]
+        if self.role == "carry":
+            return values
         if self.role == "weights":
             return values.astype(np.float64)
         if self.role == "id" and np.can_cast(values.dtype, np.int64):
@@ -131,6 +136,41 @@ def with_ids(outcome: Outcome, readers: dict[str, RowReader]) -> Outcome:
     return Outcome(dataset, replace(outcome.origin, id=name), outcome.notes)
 
 
+def with_carried(outcome: Outcome, readers: dict[str, RowReader]) -> Outcome:
+    from pkm_dask.readers.ids import CarriedColumns
+
+    carried = CarriedColumns(readers, outcome.dataset.carried, outcome.dataset.carried_schema)
+    return replace(
+        outcome, dataset=replace(outcome.dataset, carried=carried, carried_schema=carried.schema())
+    )
+
+
+def is_binary(values: Any) -> Any:
+    """For each feature of a NumPy or Dask array, whether it has only 0, 1 and gaps."""
+    return ((values == 0) | (values == 1) | (values != values)).all(axis=tuple(range(values.ndim - 1)))
+
+
+def _binary_in(rows: RowReader, start: int, stop: int) -> NDArray[np.bool_]:
+    return is_binary(dense(rows.read(start, stop)))
+
+
+def with_categories(dataset: Dataset, names: Collection[str]) -> Dataset:
+    """The numbers in these features are the codes of their levels."""
+    coded = (name for name in dataset.feature_names if name in names or name in dataset.levels)
+    return replace(dataset, levels={name: dataset.levels.get(name, ()) for name in coded})
+
+
+def _with_binary_categories(dataset: Dataset, run: Run) -> Dataset:
+    """It takes a pass, unless the first rows rule out every feature."""
+    spans = row_ranges(dataset)
+    if dataset.n_entries is not None or not _binary_in(dataset.features, *spans[0]).any():
+        return dataset
+    found = run(
+        "find-categories", [partial(_binary_in, narrowed(dataset.features, *span), *span) for span in spans]
+    )
+    return with_categories(dataset, set(itertools.compress(dataset.feature_names, np.all(found, axis=0))))
+
+
 def _without_kept_roles(options: ReadOptions, origin: Origin) -> ReadOptions:
     for role in ROLES:
         wanted, kept = ", ".join(several(getattr(options, role))), getattr(origin, role)
@@ -167,7 +207,7 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
     roles = Roles.of(Columns(file, origin.columns, origin.positional), _without_kept_roles(options, origin))
 
     def position(name: str, flag: str) -> int:
-        if name not in positions:
+        if name not in positions or (name in source.levels and flag not in ("columns", "categorical")):
             raise InputError(
                 f"--{flag} {name}: {file} did not keep column {name} as numbers. "
                 f"Ingest the input again with --{flag} {name}."
@@ -177,12 +217,29 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
     for role in ("label", "weights"):
         if (name := getattr(roles, role)) not in (None, getattr(origin, role)):
             outcome = with_role(outcome, role, name, source.features, run, position(name, role))
+    numeric = [name for name in positions if name not in source.levels]
+    if not set(roles.inherited_ids) <= set(numeric) or (origin.id is not None and not roles.ids):
+        # The input's own ids stay.
+        more = () if set(roles.inherited_ids) - set(numeric) else roles.inherited_ids
+        roles = replace(roles, inherited_ids=(), carried=(*more, *roles.carried))
+    elif roles.inherited_ids:
+        roles = roles.with_own_ids(())
+        outcome = replace(outcome, dataset=replace(outcome.dataset, shows_rows=True))
     if roles.ids and ", ".join(roles.ids) != origin.id:
         if source.source:
             _refuse_rounded_ids(source, {name: position(name, "id") for name in roles.ids}, file)
         outcome = with_ids(
             outcome, {name: Values(source.features, position(name, "id"), "id") for name in roles.ids}
         )
+    stored = names_in(source.carried_schema) if source.carried_schema else ()
+    if carried := [
+        name for name in roles.carried if name not in stored and (options.carry or name in numeric)
+    ]:
+        outcome = with_carried(
+            outcome, {name: Values(source.features, position(name, "carry"), "carry") for name in carried}
+        )
+    for name in (name for name, is_named in roles.categorical.items() if is_named):
+        position(name, "categorical")
     for name in roles.others(list(roles.kept or ())):
         if roles.names(name) and name not in (origin.label, origin.weights, origin.id):
             position(name, "columns")
@@ -192,9 +249,18 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
         available, names = names, match_features(options.features, names, file)
         unused = set(available) - set(names)
         notes.left_out.update({name: "not in the model" for name in available if name in unused})
+    elif (
+        (model := options.inherited)
+        and len(model.columns) < len(names)
+        and model.n_columns == len(origin.columns)
+    ):
+        names = list(model.columns) if model.columns and set(model.columns) <= set(names) else names
     if not names:
         raise InputError(f"{file} has no feature left to cluster. Check the flags that name columns.")
     dataset = with_features(outcome.dataset, [positions[name] for name in names])
+    dataset = with_categories(dataset, roles.categorical)
+    if roles.is_auto:
+        dataset = _with_binary_categories(dataset, run)
     return replace(outcome, dataset=with_missing(dataset, options.missing))
 
 
@@ -203,15 +269,32 @@ def with_features(dataset: Dataset, positions: Sequence[int]) -> Dataset:
         return dataset
     names = tuple(dataset.feature_names[position] for position in positions)
     features = _SomeColumns(dataset.features, np.array(positions))
-    return replace(dataset, features=features, feature_names=names, image_shape=None, is_open_ended=False)
+    levels = {name: dataset.levels[name] for name in names if name in dataset.levels}
+    return replace(
+        dataset, features=features, feature_names=names, levels=levels, image_shape=None, is_open_ended=False
+    )
 
 
 def with_missing(dataset: Dataset, missing: str | None) -> Dataset:
-    return replace(dataset, drops_missing=missing == "drop") if missing in ("error", "drop") else dataset
+    if missing not in ("error", "drop", "impute"):
+        return dataset
+    return replace(dataset, drops_missing=missing == "drop", fills_missing=missing == "impute")
+
+
+def named_like(dataset: Dataset, wanted: Wanted) -> Dataset:
+    """The data set has the model's features, in order. It now gets their names."""
+    pairs = dict(zip(dataset.feature_names, wanted.names, strict=False)) if dataset.levels else {}
+    levels = {pairs[name]: spellings for name, spellings in dataset.levels.items()}
+    if coded := [name for name, spellings in levels.items() if spellings and name not in wanted.categorical]:
+        raise InputError(
+            f"The input was ingested with {coded[0]} as a category, but {wanted.owner} has it as a number. "
+            "Give the original input."
+        )
+    return replace(dataset, feature_names=wanted.names, has_names=wanted.are_firm, levels=levels)
 
 
 def as_model_expects(dataset: Dataset, wanted: Wanted, listener: Listener) -> Dataset:
     dataset = dataset.widened(len(wanted.names))
     names = dataset.feature_names
     positions = wanted.positions_in(names if dataset.has_names else len(names), "The input", listener)
-    return replace(with_features(dataset, positions), feature_names=wanted.names, has_names=wanted.are_firm)
+    return named_like(with_features(dataset, positions), wanted)

@@ -1,8 +1,9 @@
 """Streams batches of rows from any reader into the arrays of a new store."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import RowReader
 from pkm_dask.errors import InputError
 from pkm_dask.readers import limits
+from pkm_dask.readers.levels import Levels
 from pkm_dask.store.appending import RowAppender, Target
 from pkm_dask.store.compressed import CompressedAppender
 from pkm_dask.store.dataset import Dataset
@@ -32,6 +34,9 @@ class Rows:
     """Positions in this batch's `class_names`; -1 where the label is missing."""
     class_names: Sequence[str] = ()
     ids: NDArray[Any] | None = None
+    carried: NDArray[Any] | None = None
+    levels: Mapping[str, tuple[list[str], int]] = field(default_factory=dict)
+    """The distinct cells of some columns, and how many of their cells are filled."""
 
     @classmethod
     def of(cls, dataset: Dataset, start: int, stop: int) -> "Rows":
@@ -83,6 +88,9 @@ class Written:
     n_rows: int
     class_names: tuple[str, ...]
     has_text_ids: bool
+    levels: dict[str, Levels] = field(default_factory=dict)
+    levels_file: Location | None = None
+    """Where a part has left its levels, since the driver could not hold those of all parts at once."""
 
     def fields(self) -> dict[str, Any]:
         """The fields of a `Dataset` that these rows settle."""
@@ -111,6 +119,7 @@ class RowWriter:
         )
         self._elsewhere = set(self._appenders)
         self._classes = ClassNumbering()
+        self.levels = defaultdict[str, Levels](Levels)
         self._n_rows = 0
         self._has_text_ids: bool | None = None
 
@@ -137,9 +146,11 @@ class RowWriter:
                     else RowAppender(Target.create(place, values))
                 )
             self._appenders[name].append(values)
+        for name, found in rows.levels.items():
+            self.levels[name].add(*found)
         self._n_rows += len(rows.features)
 
     def close(self) -> Written:
         arrays: dict[str, RowReader] = {name: appender.close() for name, appender in self._appenders.items()}
         arrays = {name: array for name, array in arrays.items() if name not in self._elsewhere}
-        return Written(arrays, self._n_rows, self._classes.names, bool(self._has_text_ids))
+        return Written(arrays, self._n_rows, self._classes.names, bool(self._has_text_ids), dict(self.levels))

@@ -10,11 +10,14 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.evaluate import tally_result
+from pkm_dask.jobs.pixels import pixels_of
 from pkm_dask.maps.chain import FeatureMap
+from pkm_dask.maps.encoding import Encoding
 from pkm_dask.report import centers, charts, tables
 from pkm_dask.report.drawing import HALF, WHOLE, Panel, report_style
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.raster import label_map
+from pkm_dask.report.segments import segments_of
 from pkm_dask.store.files import replacing_file
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
@@ -59,7 +62,11 @@ def run_report(
 
 def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | None) -> dict[str, Any]:
     means, feature_map = result.array("centers"), FeatureMap.stored_in(result)
-    shape = options.shape or tuple(result.attributes.get("image_shape", ()))
+    shape, column_major = (
+        (options.shape, options.column_major) if options.shape else pixels_of(result.attributes)
+    )
+    encoding = Encoding.stored_in(result)
+    has_levels = encoding is not None and bool(encoding.categorical)
     if shape:
         centers.check_image_shape(shape, means.shape[1])
     sizes = result.array("cluster_size") if "cluster_size" in result else _counted_sizes(result, len(means))
@@ -74,7 +81,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
             0,
             charts.projection(preview, feature_map.new_width or means.shape[1], HALF if has_gap else WHOLE),
         )
-    if not shape:
+    if not (shape or has_levels):
         panels.append(
             centers.profiles(means, sizes, result.feature_names, not result.attributes.get("standardize"))
         )
@@ -85,7 +92,9 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
         "headline": tables.headline(result),
         "space": tables.space(feature_map),
         "panels": sorted(panels, key=lambda panel: panel.is_wide),
-        "gallery": shape and centers.gallery(means, sizes, shape, options.column_major),
+        "gallery": shape and centers.gallery(means, sizes, shape, column_major),
+        "segments": encoding and has_levels and segments_of(means, sizes, result.feature_names, encoding),
+        "filled": {name: f"{count:,}" for name, count in result.attributes.get("filled", {}).items()},
         "tables": listed,
         "provenance": tables.provenance(result),
     }

@@ -9,6 +9,8 @@ from matplotlib.colors import to_hex
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.maps.chain import FeatureMap
+from pkm_dask.readers.options import NOT_FLAGS
+from pkm_dask.readers.rules import ReadRules
 from pkm_dask.report.drawing import cluster_colours, largest, share_note
 from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result
@@ -26,7 +28,7 @@ class ClusterTable:
     columns: dict[str, list[str]]
 
 
-def _coloured(shown: Array, n_clusters: int) -> list[tuple[int, str]]:
+def coloured(shown: Array, n_clusters: int) -> list[tuple[int, str]]:
     colours = cluster_colours(n_clusters)
     return [(cluster, to_hex(colours[cluster])) for cluster in shown.tolist()]
 
@@ -59,11 +61,16 @@ def space(feature_map: FeatureMap) -> str:
 
 def provenance(result: Result) -> dict[str, str]:
     names = ("input", "model", *(field.name for field in fields(Settings)), "pkm_version")
-    stated = {name: result.attributes.get(name) for name in names} | result.attributes.get("read_options", {})
+    stated = {name: result.attributes.get(name) for name in names} | ReadRules.stored_in(result).flags
+    stated |= {
+        name: value
+        for name, value in result.attributes.get("read_options", {}).items()
+        if value is not None and value != []
+    }
     return {
         name: ", ".join(map(str, value)) if isinstance(value, list) else str(value)
         for name, value in stated.items()
-        if value not in (None, []) and name != "features"
+        if value not in (None, []) and name not in (*NOT_FLAGS, "is_encoded")
     }
 
 
@@ -88,7 +95,7 @@ def clusters(result: Result, sizes: Array, contingency: Any) -> ClusterTable:
             f"{count / total:.0%}" if total else "" for count, total in zip(most, totals, strict=True)
         ]
     caption += share_note(len(shown), len(sizes), "clusters")
-    return ClusterTable("Clusters", caption, _coloured(shown, len(sizes)), columns)
+    return ClusterTable("Clusters", caption, coloured(shown, len(sizes)), columns)
 
 
 def movement(drift: Mapping[str, Sequence[Any]]) -> ClusterTable:
@@ -106,4 +113,4 @@ def movement(drift: Mapping[str, Sequence[Any]]) -> ClusterTable:
     caption = "This fit started from the previous one's centres." + share_note(
         len(shown), len(shifts), "moves"
     )
-    return ClusterTable("Since the previous run", caption, _coloured(shown, len(shifts)), columns)
+    return ClusterTable("Since the previous run", caption, coloured(shown, len(shifts)), columns)

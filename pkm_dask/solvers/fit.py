@@ -12,6 +12,7 @@ from pkm_dask.engine.memory import Needs
 from pkm_dask.engine.sweep import SpillStore, Sweeper
 from pkm_dask.events import Kept, Listener, Notice, Stage, Trying, ignore
 from pkm_dask.metrics.sample import silhouette
+from pkm_dask.readers.columns import vector_name
 from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
 from pkm_dask.solvers.layout import fit_layout, readable
@@ -22,6 +23,7 @@ from pkm_dask.solvers.solve import Fit, solve
 from pkm_dask.solvers.survey import require_enough_rows
 from pkm_dask.store.dataset import Dataset
 
+_MOST_TABLE_FEATURES = 2000
 Checkpoints = Callable[[Candidate, Rows], Checkpointer]
 
 
@@ -95,6 +97,14 @@ def needs_of(dataset: Dataset, candidates: Sequence[Candidate], gathers: bool = 
     return [needs for each in by_k for needs in fit_needs(Sizes.of(dataset, each), each, gathers)]
 
 
+def _is_table(dataset: Dataset) -> bool:
+    """Whether its features are columns that may well have units of their own."""
+    names, is_picture = dataset.feature_names, dataset.grid or dataset.image_shape
+    if dataset.encoder is None and (is_picture or dataset.n_entries is not None or vector_name(names)):
+        return False
+    return (dataset.has_names or bool(dataset.columns)) and len(names) <= _MOST_TABLE_FEATURES
+
+
 def _fit_each(
     dataset: Dataset, candidates: Sequence[Candidate], executor: Executor, checkpoints: Checkpoints,
     sink: Sink | None, rule: Rule, listener: Listener,
@@ -119,7 +129,9 @@ def _fit_each(
             if not is_alone:
                 listener(Trying(rule.name(candidates, index)))
             checkpointer = checkpoints(candidates[index], rows)
-            candidate = replace(candidates[index], feature_map=feature_map)
+            candidate = replace(
+                candidates[index], feature_map=feature_map, advises=index == 0 and _is_table(dataset)
+            )
             stores.append(checkpointer.spill_store)
             fit = solve(rows, candidate, sink if sink and is_alone else rule.sink, checkpointer, listener)
             merit = 0.0 if is_alone else rule.merit(rows, fit)

@@ -78,12 +78,13 @@ class _Recorder:
     classes: RowReader | None
     n_classes: int
     ids: RowReader | None
+    carried: RowReader | None
     n_rows: int
     writer: ResultWriter | None
 
     def record(self, measures: Measures, spreads: Spreads) -> _Details:
         block, labels, centers = measures.block, measures.labels, measures.model.centers
-        readers = {"classes": self.classes, "sample": self.ids}
+        readers = {"classes": self.classes, "sample": self.ids, "carried": self.carried}
         given = {
             name: rows.read(block.start, block.start + len(labels)) for name, rows in readers.items() if rows
         }
@@ -210,7 +211,8 @@ class Scores:
 def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Recorder:
     """Makes `label_rows` gather what `score` needs. A writer gets the rows on the way."""
     ids = dataset.ids if writer and "sample" in writer.dtypes else None
-    return _Recorder(dataset.classes, len(dataset.class_names), ids, dataset.n_rows, writer)
+    carried = dataset.carried if writer else None
+    return _Recorder(dataset.classes, len(dataset.class_names), ids, carried, dataset.n_rows, writer)
 
 
 def _labels_again(block: Block, *, source: Model | ResultWriter) -> Array:

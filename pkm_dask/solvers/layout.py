@@ -55,6 +55,11 @@ def model_layout(dataset: Dataset, model: Model, block_rows: int | None = None) 
     )
 
 
+def plain_layout(dataset: Dataset, block_rows: int | None) -> Layout:
+    """For a pass without centres."""
+    return _layout(dataset, 1, 0, 0, block_rows)
+
+
 def _layout(dataset: Dataset, k: int, new_width: int, soft_bytes: int, block_rows: int | None) -> Layout:
     if block_rows:
         return Layout(dataset.row_shape, block_rows)

@@ -20,7 +20,9 @@ from pkm_dask.kernels.soft.memberships import distances_to
 from pkm_dask.kernels.soft.sums import slab_rows
 from pkm_dask.kernels.sparse.nearest import CenterTable
 from pkm_dask.maps.chain import NO_MAP, FeatureMap
+from pkm_dask.maps.encoding import Encoding
 from pkm_dask.maps.step import squares_of
+from pkm_dask.readers.columns import Wanted
 from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
@@ -45,6 +47,8 @@ class Model:
     """The real centres, if the map has no inverse. `centers` are then the means of the members."""
     arrays: Mapping[str, Array] = field(default_factory=dict)
     """The method's own."""
+    encoding: Encoding | None = None
+    """What makes its features of a table's columns, if they are not the same."""
 
     @staticmethod
     def load(result: Result) -> "Model":
@@ -53,6 +57,7 @@ class Model:
         return method.model(
             settings, centers=result.array("centers"), feature_map=FeatureMap.stored_in(result),
             mapped=result.arrays(["mapped_centers"]).get("mapped_centers"), arrays=result.arrays(method.dims),
+            encoding=Encoding.stored_in(result),
         )  # fmt: skip
 
     # It is sent, and pickled, without what it has computed.
@@ -60,7 +65,16 @@ class Model:
 
     def stored_arrays(self) -> dict[str, Array]:
         mapped = {} if self.mapped is None else {"mapped_centers": self.mapped}
-        return {"centers": self.centers, **mapped, **self.feature_map.arrays(), **self.arrays}
+        encoding = self.encoding.arrays() if self.encoding else {}
+        return {"centers": self.centers, **mapped, **encoding, **self.feature_map.arrays(), **self.arrays}
+
+    def wanted(self, feature_names: tuple[str, ...], has_names: bool, owner: str) -> Wanted:
+        """The columns that an input must have."""
+        return (
+            self.encoding.wanted(has_names, owner)
+            if self.encoding
+            else Wanted(feature_names, has_names, owner)
+        )
 
     def memberships(self, rows: Matrix, centers: Any) -> Array | None:
         """(n, K), or None if they are one-hot. `centers` are the mapped ones, as suits the rows."""

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pkm_dask.core.arrays import Array, squares_fit
-from pkm_dask.core.sparse_rows import Matrix
+from pkm_dask.core.sparse_rows import Matrix, dense, stacked
 from pkm_dask.engine.batches import Batches, Deal
 from pkm_dask.engine.blocks import Blocks
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import StartError
-from pkm_dask.events import Listener, Notice, Stage
+from pkm_dask.events import Advice, Listener, Notice, Stage
 from pkm_dask.maps.chain import NO_MAP, FeatureMap, most_features
+from pkm_dask.maps.step import Step
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.advice import column_warnings
 from pkm_dask.solvers.checkpointing import Progress
 from pkm_dask.solvers.kmeans import working_set
 from pkm_dask.solvers.layout import entry_bytes
@@ -36,6 +38,10 @@ class Candidate:
     """In place of the one that `make_plan` would give. A test forces a route with it."""
     name: str = ""
     """Of its folder of checkpoints."""
+    scaling: Step | None = None
+    """The first step of its map, if that was fitted with an encoding."""
+    advises: bool = False
+    """Whether the rows are a table, of which a column that would decide the clusters draws a warning."""
 
 
 def set_up(
@@ -43,12 +49,12 @@ def set_up(
 ) -> tuple[Problem, FeatureMap, Matrix | None]:
     """Map the rows, plan, survey them, and plan again. Also gives the distinct rows, if at most k."""
     settings, n_features = candidate.settings, len(sweeper.cache.input.feature_names)
-    if not settings.changes_geometry:
+    if not (settings.changes_geometry or settings.is_encoded):
         feature_map = NO_MAP
     elif restored:
         feature_map = FeatureMap.load(settings, restored.map_arrays, n_features)
     else:
-        feature_map = candidate.feature_map or FeatureMap.fit(sweeper, settings, listener)
+        feature_map = candidate.feature_map or FeatureMap.fit(sweeper, settings, listener, candidate.scaling)
     sweeper.map_with(feature_map)
     # Mapped rows that an interrupted run left in the spill store would take the room of this run's.
     sweeper.forget_all_but(restored.phase.state if restored else None)
@@ -60,13 +66,14 @@ def set_up(
     first = candidate.plan or make_plan(settings, shape)
     sweeper.keep_blocks(state := state_bytes(first, settings, blocks))
     batches = _batches(sweeper, first, settings)
-    surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
+    advises = candidate.advises and not (restored or feature_map.mixes_columns)
+    surveyed, sample = survey(sweeper, settings, first, will_scale, batches, advises)
     if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
         # Only the phases work on these. The labels come from the rows as they are.
         sweeper = sweeper.widened()
         sweeper.keep_blocks(2 * state)
         batches = _batches(sweeper, first, settings)
-        surveyed, sample = survey(sweeper, settings, first, will_scale, batches)
+        surveyed, sample = survey(sweeper, settings, first, will_scale, batches, advises)
     moments, few_rows = surveyed.moments, surveyed.few.rows
     shape = replace(shape, n_kept=moments.n_rows, n_weighted=moments.n_weighted)
     if sample and first.descent != "stream" and needs_explained(first, settings, shape):
@@ -77,6 +84,11 @@ def set_up(
     if will_scale:
         problem, feature_map = standardized(problem, state)
         few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
+    if surveyed.even_rows:
+        rows = stacked(surveyed.even_rows)
+        rows = dense(feature_map.apply(rows)[0] if will_scale else rows)
+        for text in column_warnings(blocks.feature_names, problem.moments, rows, feature_map, settings):
+            listener(Advice(text, warning=True))
     if plan.descent != first.descent:
         problem = replace(problem, batches=_batches(sweeper, plan, settings))
     if problem.batches and problem.batches.rereads:

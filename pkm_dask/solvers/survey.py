@@ -1,5 +1,6 @@
 """The first pass: check every value, take the moments, and draw the sample on the way."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pkm_dask.core.moments import Moments
 from pkm_dask.core.seeds import Purpose
+from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.batches import Batches
 from pkm_dask.engine.blocks import Block
@@ -16,6 +18,7 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.scaling import Scaling
+from pkm_dask.metrics.sample import sampled_rows
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.distinct import FewRows
 from pkm_dask.solvers.phase import Problem
@@ -29,19 +32,29 @@ class Surveyed(Additive):
     few: FewRows
     blocks: list[tuple[int, int, float]]
     """Each block's rows, its rows with weight, and its mass."""
+    even_rows: list[Matrix]
+    """An even sample, if one was asked for."""
 
 
-def _survey(block: Block, *, n_clusters: int) -> Surveyed:
+def _survey(block: Block, *, n_clusters: int, sampled_of: int) -> Surveyed:
+    """`sampled_of` is the number of all rows, or 0 for no even sample."""
     moments, n_rows = block_moments(block), len(block.values if block.kept is None else block.kept)
     few = FewRows.among(n_clusters, block.rows, block.given_weights)
-    return Surveyed(moments, few, [(n_rows, moments.n_weighted, moments.mass)])
+    even_rows = [sampled_rows(block, n_rows=sampled_of)] if sampled_of else []
+    return Surveyed(moments, few, [(n_rows, moments.n_weighted, moments.mass)], even_rows)
 
 
 def _survey_and_draw(
-    block: Block, *, n_clusters: int, share: float, seed: int, will_scale: bool, is_hurried: bool
+    block: Block,
+    *,
+    take: Callable[[Block], Surveyed],
+    share: float,
+    seed: int,
+    will_scale: bool,
+    is_hurried: bool,
 ) -> StepResult[Surveyed]:
     """The block draws its quota by its own moments, since nobody knows the others' yet."""
-    surveyed = _survey(block, n_clusters=n_clusters)
+    surveyed = take(block)
     moments, size, rng = surveyed.moments, share * surveyed.blocks[0][0], block.rng(seed, Purpose.SAMPLE)
     X, weights, seen = (
         presample(block, size, moments, rng) if is_hurried else (block.rows, block.weights, moments)
@@ -60,17 +73,18 @@ def _is_fair(surveyed: Surveyed, share: float, needed: int) -> bool:
 
 
 def survey(
-    sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool, batches: Batches | None
+    sweeper: Sweeper, settings: Settings, plan: Plan, will_scale: bool, batches: Batches | None, advises: bool
 ) -> tuple[Surveyed, Sweeper | None]:
     """What it found, and the sample if the plan starts from one and it came out fair."""
     k = settings.n_clusters
+    take = partial(_survey, n_clusters=k, sampled_of=advises * sweeper.blocks.n_rows)
     if plan.start != "sample":
-        return _checked(sweeper.summarize("survey", partial(_survey, n_clusters=k)), k), None
+        return _checked(sweeper.summarize("survey", take), k), None
     share = (plan.sample_rows or 0) / sweeper.blocks.n_rows
     is_hurried = plan.trusts_sample and not (will_scale or sweeper.blocks.is_sparse)
     draw = partial(
         _survey_and_draw,
-        n_clusters=k,
+        take=take,
         share=share,
         seed=settings.seed,
         will_scale=will_scale,

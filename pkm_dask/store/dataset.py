@@ -1,13 +1,13 @@
 """Rows ready to cluster, wherever they are kept: what every file and every Python container becomes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, is_worth_keeping_sparse, of_kind
-from pkm_dask.engine.blocks import Blocks, Part, RowRange, RowReader
+from pkm_dask.engine.blocks import Blocks, Part, RowEncoder, RowRange, RowReader
 from pkm_dask.engine.layout import Layout
 
 
@@ -45,6 +45,8 @@ class Source:
     """Their paths within the input. There are none if each row is a file, which its id names."""
     counts: tuple[int, ...] = ()
     """The rows of each."""
+    spelling: tuple[str, str, str | None] | None = None
+    """If its text showed them: the decimal mark, the marks between thousands, and the separator."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,19 @@ class Dataset:
     """The rows of each chunk of a Dask table, if its blocks may follow them."""
     is_open_ended: bool = False
     """Whether more features may follow that are all zero, as in LIBSVM, which states no width."""
+    fills_missing: bool = False
+    """Whether a missing number is to be replaced by its column's mean."""
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The features that are codes of levels, each with the spellings of any that were read as text."""
+    encoder: RowEncoder | None = None
+    """Turns a block of `features` into one of `feature_names`, once an encoding has been fitted."""
+    carried: RowReader | None = None
+    """Columns that ride along, as text like that of an id of several columns."""
+    carried_schema: str | None = None
+    columns: tuple[str, ...] = ()
+    """Those of a file, as flags count their positions."""
+    shows_rows: bool = False
+    """Whether a table of results numbers the rows too, since only a model knew of the ids."""
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -125,5 +140,5 @@ class Dataset:
         weights = parts(self.weights) if self.weights else None
         return Blocks.of(
             layout.spans, parts(self.features), weights, self.feature_names, self.dtype,
-            drops_missing=self.drops_missing, entries_a_row=self.entries_a_row,
+            drops_missing=self.drops_missing, entries_a_row=self.entries_a_row, encoder=self.encoder,
         )  # fmt: skip

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from pkm_dask.store.location import Location
 
 _TASK_BYTES = 32 << 20
 _MOST_STEPS_IN_A_CHUNK = 8
-ROW_ARRAYS = ("features", "weights", "classes", "ids")
+ROW_ARRAYS = ("features", "weights", "classes", "ids", "carried")
 _PLAIN_FIELDS = ("n_rows", "dtype", "has_names", "chunk_rows", "id_name", "drops_missing")
 
 
@@ -112,9 +113,13 @@ def finish_dataset(dataset: Dataset, origin: Origin, location: Location) -> Data
         **write_description(dataset, location),
     }
     header |= {"n_entries": dataset.n_entries} if is_sparse else {}
-    write_header(
-        location, "dataset", header, version=max(2 if is_sparse else 1, version_for(dataset.id_schema))
-    )
+    header |= {"fills_missing": True} if dataset.fills_missing else {}
+    if dataset.levels:
+        spellings = [text for texts in dataset.levels.values() for text in texts]
+        StoredArray.save(location / "level", np.array(spellings, object), dims=("level",), compress=True)
+        header["categorical"] = {name: len(texts) for name, texts in dataset.levels.items()}
+    version = 3 if dataset.levels or dataset.carried or dataset.fills_missing else 2 if is_sparse else 1
+    write_header(location, "dataset", header, version=max(version, version_for(dataset.id_schema)))
     return read_dataset(location)[0]
 
 
@@ -151,12 +156,16 @@ def read_dataset(location: Location) -> tuple[Dataset, Origin]:
         return StoredArray(location / array).rows()
 
     feature_names = names("feature")
+    spellings = iter(names("level") if "categorical" in header else ())
+    levels = {name: tuple(islice(spellings, count)) for name, count in header.get("categorical", {}).items()}
     rows = {name: reader(name) for name in header["row_arrays"]}
     dataset = Dataset(
         **rows,
         **{name: header[name] for name in _PLAIN_FIELDS},
         feature_names=feature_names,
         n_entries=header.get("n_entries"),
+        fills_missing=header.get("fills_missing", False),
+        levels=levels,
         class_names=names("class") if header["n_classes"] else (),
         grid=header["grid"] and _read_grid(header["grid"], location),
         **read_description(header, location),

@@ -1,4 +1,4 @@
-"""What a data set store and a result both record: the ids' type, the images' shape, and the source."""
+"""What a data set store and a result both record: the columns' types, the images' shape, and the source."""
 
 import base64
 from collections.abc import Mapping
@@ -16,9 +16,11 @@ EXACT_IDS = b"pkm_exact"
 
 def write_description(dataset: Dataset, location: Location) -> dict[str, Any]:
     """Returns the attributes for the header."""
-    attributes: dict[str, Any] = {"id_schema": dataset.id_schema, "image_shape": dataset.image_shape}
+    attributes = {name: getattr(dataset, name) for name in ("id_schema", "carried_schema", "image_shape")}
+    attributes["shows_rows"] = dataset.shows_rows or None
     if source := dataset.source:
         attributes["source"] = {"input": source.input, "read_options": source.read_options}
+        attributes["source"] |= {"spelling": source.spelling} if source.spelling else {}
         if len(source.files) > 1:
             for name, values in (("source_file", source.files), ("source_rows", source.counts)):
                 StoredArray.save(location / name, np.array(values), dims=("source_file",))
@@ -27,13 +29,22 @@ def write_description(dataset: Dataset, location: Location) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if value is not None}
 
 
+def read_schema(text: str) -> Any:
+    import pyarrow as pa
+
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+
+
+def names_in(schema: str) -> tuple[str, ...]:
+    """The columns that an id, or the carried text, stands for."""
+    return tuple(read_schema(schema).names)
+
+
 def version_for(id_schema: str | None) -> int:
     """Before version 3, only an id of several columns could have a further part that spells out odd cells."""
     if id_schema is None:
         return 1
-    import pyarrow as pa
-
-    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(id_schema)))
+    schema = read_schema(id_schema)
     return 3 if len(schema) == 1 and EXACT_IDS in (schema.metadata or {}) else 1
 
 
@@ -44,7 +55,9 @@ def read_source(header: Mapping[str, Any], location: Location) -> Source | None:
         tuple(entry[key] if key in entry else StoredArray(location / name).read_region().tolist())
         for key, name in (("files", "source_file"), ("counts", "source_rows"))
     )
-    return Source(entry["input"], entry["read_options"], files, counts)
+    return Source(
+        entry["input"], entry["read_options"], files, counts, tuple(entry.get("spelling", ())) or None
+    )
 
 
 def read_description(header: Mapping[str, Any], location: Location) -> dict[str, Any]:
@@ -52,6 +65,8 @@ def read_description(header: Mapping[str, Any], location: Location) -> dict[str,
     shape = header.get("image_shape")
     return {
         "id_schema": header.get("id_schema"),
+        "carried_schema": header.get("carried_schema"),
+        "shows_rows": header.get("shows_rows", False),
         "image_shape": shape and tuple(shape),
         "source": read_source(header, location),
     }

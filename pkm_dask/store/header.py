@@ -46,6 +46,14 @@ def write_header(
             zarr.consolidate_metadata(location.zarr_store())
 
 
+def amend_header(location: Location, attributes: Mapping[str, Any]) -> None:
+    """Change attributes of a finished store, in one write."""
+    document = (location / "zarr.json").read_json()
+    header = document["attributes"] | dict(attributes)
+    header["header_fields"] = sorted({*header["header_fields"], *attributes})
+    (location / "zarr.json").write_json(document | {"attributes": header | {_CHECKSUM: _checksum(header)}})
+
+
 def stored_attributes(location: Location) -> dict[str, Any]:
     """Unchecked, and empty if there are none."""
     metadata = (location / "zarr.json").read_json()

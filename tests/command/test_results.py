@@ -66,7 +66,7 @@ def test_export_replaces_only_its_own_tables(run, table):
     run(*FIT)
     before = Path("data.csv").read_bytes()
     assert "not a pkm-dask table" in run("export", "out.zarr", "-o", "data.csv", status=2)
-    assert ".csv or .parquet" in run("export", "out.zarr", "-o", "labels.xls", status=2)
+    assert ".csv, .parquet or .xlsx" in run("export", "out.zarr", "-o", "labels.xls", status=2)
     assert Path("data.csv").read_bytes() == before
 
 

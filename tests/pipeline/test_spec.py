@@ -70,13 +70,13 @@ def test_values_are_read_by_the_type_of_their_key(load):
 @pytest.mark.parametrize(
     ("section", "options", "unlisted"),
     [
-        (ReadSection, ReadOptions, "features"),
-        (FitSection, Settings, "n_clusters"),
-        (ClusterSection, ClusterOptions, "cluster"),
+        (ReadSection, ReadOptions, {"features", "inherited"}),
+        (FitSection, Settings, {"n_clusters", "is_encoded"}),
+        (ClusterSection, ClusterOptions, {"cluster"}),
     ],
 )
 def test_every_flag_is_a_key(section, options, unlisted):
-    assert {field.name for field in fields(options)} - set(section.model_fields) == {unlisted}
+    assert {field.name for field in fields(options)} - set(section.model_fields) == unlisted
 
 
 def test_paths_count_from_the_file_and_typed_ones_from_where_they_were_typed(load, tmp_path, monkeypatch):

@@ -16,7 +16,8 @@ def test_roles_by_name_and_position(read_text):
     assert found.labels == ["a", "None", None]
     assert found.summary == (
         "Read 3 rows and 1 feature from data.csv (comma-separated, header on line 1); "
-        "label: kind; weights: w; id: code; left out: note (text)."
+        "label: kind; weights: w; id: code; left out: note (text). "
+        "To cluster categories too, give --categorical auto, or name their columns."
     )
 
 

@@ -1,4 +1,4 @@
-"""Our tables as CSV or Parquet files, and which existing files may be replaced."""
+"""Our tables as CSV, Parquet or xlsx files, and which existing files may be replaced."""
 
 import csv
 import re
@@ -25,20 +25,34 @@ _FORMULA_START = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"  # noqa: RUF001
 # Such as a 64-bit hash or a telephone number, which a spreadsheet cannot run.
 _SIGNED = r"^[-+][0-9]+(\.[0-9]+)?$"
 _HEADER_BYTES = 1 << 22
+# Below the header.
+_MOST_SHEET_ROWS = 1_048_575
 
 
 def is_table(target: Location) -> bool:
-    return target.name.lower().endswith((".csv", ".parquet"))
+    return target.name.lower().endswith((".csv", ".parquet", ".xlsx"))
 
 
 def is_parquet(target: Location) -> bool:
     return target.name.lower().endswith(".parquet")
 
 
+def is_workbook(target: Location) -> bool:
+    return target.name.lower().endswith(".xlsx")
+
+
+def check_table_length(target: Location, n_rows: int) -> None:
+    if is_workbook(target) and n_rows > _MOST_SHEET_ROWS:
+        raise InputError(
+            f"{target} would have {n_rows:,} rows, and a sheet holds {_MOST_SHEET_ROWS:,}. Write .csv or "
+            ".parquet instead, or export some of the rows with --sample or --nearest."
+        )
+
+
 def check_table_output(target: Location, inputs: Sequence[Location], *, of_centers: bool = False) -> None:
     """An existing file is replaced only if it is an earlier table of this kind, which its columns show."""
     if not is_table(target):
-        raise InputError(f"Cannot tell the format of {target}. End the name with .csv or .parquet.")
+        raise InputError(f"Cannot tell the format of {target}. End the name with .csv, .parquet or .xlsx.")
     refuse_overlap(target, inputs)
     if not target.exists():
         return
@@ -57,11 +71,25 @@ def _column_names(target: Location) -> list[str]:
         with target.filesystem.open(target.url) as file:
             if is_parquet(target):
                 return list(pyarrow.parquet.read_schema(file).names)
+            if is_workbook(target):
+                return _sheet_header(file)
             first_line = file.read(_HEADER_BYTES).decode(errors="replace").splitlines()[:1]
             # An empty file has nothing to lose.
             return next(csv.reader(first_line), [*CENTER_KEYS, *MEASURES])
     except (IsADirectoryError, csv.Error, pa.ArrowException):
         return []
+
+
+def _sheet_header(file: Any) -> list[str]:
+    """A workbook that has gained a sheet holds somebody's work."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        rows = book.get_sheet_by_index(0).to_python(nrows=1) if len(book.sheet_names) == 1 else []
+    except CalamineError:
+        return []
+    return list(map(str, rows[0])) if rows else []
 
 
 def _as_words(values: Any) -> Any:
@@ -100,6 +128,16 @@ def write_file(parts: Iterable[pa.Table], path: Path, *, as_parquet: bool = True
             writer.write_table(table)
 
 
+def write_draft(parts: Iterable[pa.Table], draft: Path, target: Location) -> None:
+    """In the format that the target's name asks for."""
+    if is_workbook(target):
+        from pkm_dask.jobs.export.workbook import write_workbook
+
+        write_workbook(parts, draft)
+    else:
+        write_file(parts, draft, as_parquet=is_parquet(target))
+
+
 def write_tables(parts: Iterable[pa.Table], target: Location) -> None:
     with replacing_file(target) as draft:
-        write_file(parts, draft, as_parquet=is_parquet(target))
+        write_draft(parts, draft, target)

@@ -13,9 +13,12 @@ from pkm_dask.events import Listener, Notice, ignore
 from pkm_dask.jobs.export.files import (
     CENTER_KEYS,
     MEASURES,
+    check_table_length,
     check_table_output,
     is_parquet,
-    write_file,
+    is_table,
+    is_workbook,
+    write_draft,
     write_tables,
 )
 from pkm_dask.jobs.export.grouped import RANK, by_cluster, write_clusters
@@ -72,11 +75,12 @@ def _tables(
     return map(memberships.spread, tables) if memberships else tables
 
 
-def _write_rows(result: Result, target: Location, options: ExportOptions) -> int:
+def write_rows(result: Result, target: Location, options: ExportOptions) -> int:
     """Returns how many."""
     added, columns = [source_files(result)] if options.source else [], None
     if options.rereads:
-        columns = InputColumns(result, options)
+        # In a sheet, a second column of the same ids would only be in the way.
+        columns = InputColumns(result, options, repeats_ids=not is_workbook(target))
         refuse_overlap(target, columns.reader.files)
     while True:
         # A column's type can widen only twice.
@@ -86,6 +90,7 @@ def _write_rows(result: Result, target: Location, options: ExportOptions) -> int
         ):
             selection = Selection(result, options, draft.parent) if options.selects else None
             n_rows = selection.n_rows if selection else result.layout.spans[-1][1]
+            check_table_length(target, n_rows)
             memberships = Memberships(result, draft.parent) if options.memberships else None
             if memberships and is_parquet(target) and not options.by_cluster:
                 memberships.require_room_for_footer(n_rows)
@@ -94,18 +99,18 @@ def _write_rows(result: Result, target: Location, options: ExportOptions) -> int
             if options.by_cluster:
                 write_clusters(tables, result.attributes["n_clusters"], draft)
             else:
-                write_file(tables, draft, as_parquet=is_parquet(target))
+                write_draft(tables, draft, target)
             return n_rows
 
 
 def _check_output(result: Result, target: Location, options: ExportOptions) -> None:
-    if target.name.lower().endswith(".csv") and (options.by_cluster or options.vectors):
+    if is_table(target) and not is_parquet(target) and (options.by_cluster or options.vectors):
         flag, fix = (
             ("--by-cluster", "Name a folder")
             if options.by_cluster
             else ("--vectors", "End the name with .parquet")
         )
-        raise InputError(f"{flag} writes Parquet, not CSV. {fix}.")
+        raise InputError(f"{flag} writes Parquet, not {'xlsx' if is_workbook(target) else 'CSV'}. {fix}.")
     if options.by_cluster:
         # Within the input's folder, the next fit would take these files for more rows.
         source = read_source(result.attributes, result.location)
@@ -134,7 +139,7 @@ def run_export(
             write_tables([table := _centers(result)], target)
             counts = {"n_clusters": len(table)}
         else:
-            counts = {"n_samples": _write_rows(result, target, options)}
+            counts = {"n_samples": write_rows(result, target, options)}
     if source := read_source(result.attributes, result.location):
         warn_if_among_input(target, source.input, ReadOptions.stored_in(source.read_options), listener)
     if options.memberships and result.attributes.get("converged", True) and not Model.load(result).is_soft:

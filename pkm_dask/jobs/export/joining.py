@@ -7,13 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, is_worth_keeping_sparse
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.jobs.export.rows import BlockColumns, as_lists, side_by_side
+from pkm_dask.jobs.pixels import by_columns
 from pkm_dask.readers.columns import vector_name
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
+from pkm_dask.readers.rules import ReadRules, columns_of
 from pkm_dask.solvers.model import Model, unrepresented
 from pkm_dask.store.description import read_source
 from pkm_dask.store.header import kind_of
@@ -58,7 +60,7 @@ def _is_at(distances: Array, rows: Matrix, labels: Array, model: Model) -> Array
 
 
 class InputColumns:
-    def __init__(self, result: Result, wanted: ExportOptions) -> None:
+    def __init__(self, result: Result, wanted: ExportOptions, *, repeats_ids: bool) -> None:
         attributes, source = result.attributes, read_source(result.attributes, result.location)
         self._with_vectors = wanted.vectors
         self._source = wanted.input or (source.input if source else attributes.get("input", ""))
@@ -68,10 +70,20 @@ class InputColumns:
         options = ReadOptions.stored_in(
             {} if is_store else source.read_options if source else attributes["read_options"]
         )
-        self._result, self._model, self._names = result, Model.load(result), result.feature_names
+        self._result, self._model = result, Model.load(result)
+        needed = self._model.wanted(
+            result.feature_names, attributes["has_feature_names"], str(result.location)
+        )
+        self._names, rules = needed.names, ReadRules.stored_in(result)
+        self._omitted = (
+            () if repeats_ids else columns_of(attributes.get("id_name"), attributes.get("id_schema"))
+        )
         # Under their own name, the model can label the exported vectors.
-        self._vector = vector_name(self._names) or "vector"
-        options = replace(options, features=self._names) if attributes["has_feature_names"] else options
+        self._vector = vector_name(result.feature_names) or "vector"
+        options = replace(options, features=self._names) if needed.are_firm else options
+        if self._model.encoding:
+            options = rules.for_model(options, needed, True)
+        self._turned_from, self._fills = attributes.get("turned_from"), "filled" in attributes
         try:
             self.reader = Rereader(self._source, options, wanted.columns)
         except InputError as error:
@@ -107,8 +119,10 @@ class InputColumns:
                 if (theirs := stored.take(len(some.features))) is None:
                     raise self._mismatch("it has more")
                 labels, distances = map(np.asarray, theirs.columns)
-                self._check(rows := self._features(some), labels, distances, start)
-                table = as_one_table(some.columns, schema)
+                self._check(rows := self._encoded(self._features(some)), labels, distances, start)
+                columns = {name: cells for name, cells in some.columns.items() if name not in self._omitted}
+                # A table without columns would have no rows.
+                table = as_one_table(columns or some.columns, schema)
                 start, schema = start + len(rows), table.schema
                 if self._with_vectors:
                     if isinstance(rows, SparseRows):
@@ -120,6 +134,15 @@ class InputColumns:
                     vectors = pa.table({self._vector: as_lists(rows.astype(dtype, copy=False))})
                     table = side_by_side([side_by_side([table], "input", [self._vector]), vectors], "")
                 yield table
+
+    def _encoded(self, rows: Matrix) -> Matrix:
+        """As the model saw them."""
+        if shape := self._turned_from:
+            rows = rows.take(by_columns(shape), axis=1)
+        if (encoding := self._model.encoding) is None:
+            return rows
+        is_sparse = is_worth_keeping_sparse(len(encoding.columns), (1, len(encoding.sources)))
+        return encoding.encoded(dense(rows), is_sparse and not self._with_vectors, fills=self._fills)
 
     def _features(self, some: Reread) -> Matrix:
         places = {name: place for place, name in enumerate(some.feature_names)}

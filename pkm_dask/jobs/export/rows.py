@@ -27,7 +27,9 @@ def _keys(result: Result) -> BlockColumns:
         if "sample" in result and "sample" not in coordinates:
             name, schema = attributes["id_name"] or "id", attributes.get("id_schema")
             table = side_by_side([table, restored_ids(result.rows("sample", block), name, schema)], "id")
-        return table if table.num_columns else pa.table({"row": np.arange(*span)})
+        if table.num_columns and not attributes.get("shows_rows"):
+            return table
+        return side_by_side([pa.table({"row": np.arange(*span)}), table], "id")
 
     return keys
 
@@ -90,5 +92,11 @@ def row_tables(
         ours |= _runners_up(result, block)
         taken = [*ours, *later]
         known = side_by_side([keys(block)], "id", taken, in_any_case)
-        theirs = side_by_side([known, *(columns(block) for columns in added)], "input", taken, in_any_case)
+        more = [columns(block) for columns in added]
+        if "carried" in result:
+            carried = restored_ids(result.rows("carried", block), "", result.attributes["carried_schema"])
+            # Where --with has a column too, it stands there, in the input's order.
+            given = {name for table in (known, *more[-1:]) for name in table.column_names}
+            more.insert(0, carried.select([name for name in carried.column_names if name not in given]))
+        theirs = side_by_side([known, *more], "input", taken, in_any_case)
         yield side_by_side([theirs, pa.table({name: in_arrow(values) for name, values in ours.items()})], "")

@@ -9,9 +9,9 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.keys import Keys
 from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Variable
-from pkm_dask.readers.options import ReadOptions, several
+from pkm_dask.readers.options import Inherited, ReadOptions, several
 from pkm_dask.readers.outcome import Outcome
-from pkm_dask.readers.selection import Strongest, with_ids, with_role, without_role
+from pkm_dask.readers.selection import Strongest, with_carried, with_ids, with_role, without_role
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,25 @@ class Beside:
                 here = run_here if other.access == "copy here" else run
                 outcome = with_role(outcome, role, other.name, self._reader(other, role), here)
                 options = without_role(options, role)
+        model, has_id = options.inherited or Inherited(), options.id is not None
+        items = [
+            part for item in options.carry for part in ([item] if self._other(item) else item.split(","))
+        ]
+        carried = {name: keys for name in items or model.carried if (keys := self.keys(name))}
+        if carried and options.carry:
+            options = replace(options, carry=tuple(name for name in items if name not in carried))
         others = [other for name in several(options.id) if (other := self._other(name))]
         if others and len(others) == len(several(options.id)):
             options = without_role(options, "id")
         elif not outcome.dataset.grid:
             others = self.container.identifying(self.variable, int(self.rows.feature_axis == 0))
+        if not has_id:
+            theirs = [other for name in model.ids if (other := self._other(name)) and self._fits(other)]
+            if theirs and not (others or outcome.dataset.grid):
+                others, outcome = theirs, replace(outcome, dataset=replace(outcome.dataset, shows_rows=True))
+            own = {other.name for other in others}
+            carried = {other.name: self._keys(other) for other in theirs if other.name not in own} | carried
+        outcome = with_carried(outcome, carried) if carried else outcome
         return with_ids(
             outcome, {other.name: self._keys(other) for other in others}
         ) if others else outcome, options

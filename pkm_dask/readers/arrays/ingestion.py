@@ -1,7 +1,7 @@
 """One array, or the arrays of many files: read in place where that is fast, and else written as our store."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -29,6 +29,8 @@ class _Shard:
     n_entries: int | None
     id_schema: str | None
     warnings: list[str]
+    carried_schema: str | None
+    levels: Mapping[str, tuple[str, ...]]
 
 
 def _append(dataset: Dataset, writer: RowWriter) -> None:
@@ -63,7 +65,13 @@ def _take_file(names: tuple[str, ...], opener: Opener, folder: Location, file: L
     if (opened := open_like_first(names, opener, file)) is None:
         return None
     dataset = _as_plain_rows(opened.outcome).dataset
-    described = dataset.n_entries, dataset.id_schema, opened.outcome.notes.warnings
+    described = (
+        dataset.n_entries,
+        dataset.id_schema,
+        opened.outcome.notes.warnings,
+        dataset.carried_schema,
+        dataset.levels,
+    )
     if opened.access != "in place":
         # A task may run twice, so each run has a place of its own.
         writer = RowWriter(folder / uuid.uuid4().hex)
@@ -98,6 +106,18 @@ def _joined(
         dataset = with_one_id_type(
             dataset, [(each.id_schema, each.rows.n_rows) for each in shards], run, notes
         )
+    if dataset.carried:
+        from pkm_dask.readers.mixed_ids import with_one_carried_type
+
+        runs = [(each.carried_schema, each.rows.n_rows) for each in shards]
+        dataset = with_one_carried_type(dataset, runs, run, notes)
+    # A feature that has only 0 and 1 in one file may have more in another.
+    levels = {
+        name: tuple(sorted({text for each in shards for text in each.levels[name]}))
+        for name in dataset.levels
+        if all(name in each.levels for each in shards)
+    }
+    dataset = replace(dataset, levels=levels)
     entries = sum(
         shard.rows.n_rows * width if shard.n_entries is None else shard.n_entries for shard in shards
     )

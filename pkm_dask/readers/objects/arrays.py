@@ -1,7 +1,8 @@
 """NumPy, SciPy, Dask, Zarr and xarray arrays, described as a file's array is."""
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from pkm_dask.readers.arrays.container import Container
 from pkm_dask.readers.arrays.opening import array_dataset
 from pkm_dask.readers.arrays.variable import ArrayRows, Decoding, Loaded, Variable, plain_attributes, unmasked
 from pkm_dask.readers.arrays.zarr_stores import zarr_variable
-from pkm_dask.readers.columns import Wanted, listing
+from pkm_dask.readers.columns import Wanted, listing, marked_values
+from pkm_dask.readers.levels import without_auto
 from pkm_dask.readers.objects.open_files import load_open_array, warn_of_palette
 from pkm_dask.readers.objects.python_input import (
     PythonInput,
@@ -29,7 +31,10 @@ from pkm_dask.readers.objects.python_input import (
 )
 from pkm_dask.readers.objects.read_only import can_travel, read_only
 from pkm_dask.readers.objects.stores import Checked, with_checked_stores
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import compute_type
+from pkm_dask.readers.roles import Columns
+from pkm_dask.readers.selection import is_binary, with_categories
 from pkm_dask.store.location import Location
 
 _NETCDF = (".nc", ".nc4", ".cdf")
@@ -42,10 +47,13 @@ class Request:
     wanted: Wanted | None = None
     """The features of a fitted model. Without them, the input is about to be fitted."""
     unpacks: bool = True
+    options: ReadOptions = field(default_factory=ReadOptions)
+    """Of these, an object takes `categorical`, `missing_mark`, and the spelling that is `inherited`."""
 
     def decoding(self, variable: Variable) -> Decoding:
         decoding = Decoding.of(variable)
-        return decoding if self.unpacks else Decoding(decoding.fills)
+        decoding = decoding if self.unpacks else Decoding(decoding.fills)
+        return replace(decoding, fills=(*decoding.fills, *marked_values(self.options)))
 
 
 def _attributes_of_xarray(X: Any) -> dict[str, Any]:
@@ -151,6 +159,15 @@ def open_array(X: Any, request: Request, listener: Listener) -> PythonInput:
         PythonRows(values, decoding),
         X.isel({X.dims[axis]: 0}, drop=True) if is_xarray(X) else None,
     )
-    return PythonInput(
+    data = PythonInput(
         dataset if is_a(X, "zarr", "Array") else replace(dataset, features=rows), rows, template
     )
+    return _with_categories(data, request.options) if request.options.categorical else data
+
+
+def _with_categories(data: PythonInput, options: ReadOptions) -> PythonInput:
+    (is_auto, items), names = without_auto(options.categorical), data.dataset.feature_names
+    chosen = set(Columns("X", names).picked(items, "categorical"))
+    if is_auto and not is_sparse(getattr(data.rows.values, "_meta", data.rows.values)):
+        chosen.update(itertools.compress(names, np.asarray(is_binary(data.decoded()))))
+    return replace(data, dataset=with_categories(data.dataset, chosen))

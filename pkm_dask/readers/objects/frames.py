@@ -14,14 +14,22 @@ import pyarrow as pa
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.events import Listener, Notice
-from pkm_dask.readers.columns import beside_vectors, listing
+from pkm_dask.readers import limits
+from pkm_dask.readers.arrays.variable import Decoding
+from pkm_dask.readers.columns import Wanted, beside_vectors, find_name, listing, marked_values
+from pkm_dask.readers.levels import Levels, without_auto
 from pkm_dask.readers.objects.arrays import Request
+from pkm_dask.readers.objects.frame_cells import any_cells, cells_of, find_levels, parsed, spelling_of
 from pkm_dask.readers.objects.python_input import PythonInput, PythonRows, is_dask_frame
+from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import compute_type
+from pkm_dask.readers.roles import Columns
+from pkm_dask.readers.tables.categories import CATEGORY, DECLARED, MAY_BE_CATEGORIES, declares_levels, judge
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
+from pkm_dask.readers.tables.numbers import Spelling
 from pkm_dask.store.dataset import Dataset
 
-_NUMERALS, _WRITTEN_INDEX = "numbers as text", "a written index"
+_NUMERALS, _WRITTEN_INDEX, _SPELLED = "numbers as text", "a written index", "spelled numbers"
 # The command leaves these out. scikit-learn clusters them, and so do we, with a warning.
 _DOUBTFUL = (BOOLEAN, _NUMERALS, _WRITTEN_INDEX)
 _INDEX_NAME = re.compile(r"Unnamed: 0|__index_level_\d+__")
@@ -47,7 +55,8 @@ def _in_arrow(column: Any, *, as_numbers: bool = False) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def _field(table: Any, place: int, name: str, dtype: Any) -> Field:
+def _field(table: Any, place: int, name: str, dtype: Any, is_lenient: bool) -> Field:
+    """If it `is_lenient`, objects of several types count as text."""
     if _is_plain(dtype):
         return Field(name, BOOLEAN if dtype.kind == "b" else compute_type(dtype))
     if isinstance(table, pa.Table):
@@ -62,21 +71,74 @@ def _field(table: Any, place: int, name: str, dtype: Any) -> Field:
         with suppress(TypeError, ValueError):
             head.astype(np.float64)
             return Field(name, _NUMERALS)
-    return Field.of(name, _in_arrow(head))
+    return Field.of(name, any_cells(head) if is_lenient else _in_arrow(head))
+
+
+def _judged(
+    table: Any, fields: dict[int, Field], options: ReadOptions
+) -> tuple[dict[int, Field], dict[int, Levels]]:
+    """The fields as `categorical` has them, and the levels of those that were looked through."""
+    (is_auto, items), names = without_auto(options.categorical), [field.name for field in fields.values()]
+    picked = Columns("X", names).picked(items, "categorical")
+    kinds = (*MAY_BE_CATEGORIES, *NUMERIC, _NUMERALS, "empty") if is_auto else ()
+    chosen = {
+        place: field.name
+        for place, field in fields.items()
+        if field.name in picked or (field.kind in kinds and not field.length)
+    }
+    numbers = [place for place in chosen if fields[place].kind in NUMERIC and chosen[place] not in picked]
+    levels, fields = find_levels(table, chosen, numbers, options), dict(fields)
+    for place, name in chosen.items():
+        if name in picked and levels[place].is_full:
+            raise limits.too_many_levels(name)
+        kind = CATEGORY if name in picked else judge(name, levels[place], options, _declared(table, place))
+        if kind != "float64":
+            fields[place] = Field(name, kind)
+        elif place not in numbers:
+            fields[place] = Field(name, _SPELLED)
+    return fields, levels
+
+
+def _declared(table: Any, place: int) -> str | None:
+    if isinstance(table, pa.Table):
+        return declares_levels(field := table.schema[place], Field.of("", pa.nulls(0, field.type)).kind)
+    if not isinstance(dtype := table.dtypes.iloc[place], pd.CategoricalDtype):
+        return None
+    return "numbers" if pd.api.types.is_numeric_dtype(dtype.categories) else "text"
+
+
+def _for_model(fields: dict[int, Field], wanted: Wanted, is_by_name: bool) -> dict[int, Field]:
+    """The model knows which columns are categories, and that its others are numbers, however spelled."""
+    if is_by_name:
+        theirs = {place: find_name(field.name, wanted.names) for place, field in fields.items()}
+    elif len(fields) == len(wanted.names):
+        theirs = dict(zip(fields, wanted.names, strict=True))
+    else:
+        return fields
+    return {
+        place: Field(field.name, CATEGORY)
+        if theirs[place] in wanted.categorical
+        else Field(field.name, _SPELLED)
+        if field.kind in ("text", DECLARED, "empty", _NUMERALS) and theirs[place]
+        else field
+        for place, field in fields.items()
+    }
 
 
 def _features(fields: dict[int, Field], is_by_name: bool, listener: Listener) -> dict[int, Field]:
     def listed(chosen: Iterable[Field]) -> str:
         return listing(f"{field.name!r} ({field.kind})" for field in chosen) or "X has none"
 
-    kept = {place: field for place, field in fields.items() if field.kind in (*NUMERIC, *_DOUBTFUL)}
+    usable = (*NUMERIC, *_DOUBTFUL, CATEGORY, _SPELLED)
+    kept = {place: field for place, field in fields.items() if field.kind in usable}
     others = [field for place, field in fields.items() if place not in kept]
+    has_text = not is_by_name and any(field.kind in MAY_BE_CATEGORIES for field in others)
+    advice = " To cluster categories, give categorical='auto', or a list of columns." * has_text
     if (others and is_by_name) or not kept:
-        raise InputError(f"These columns do not hold numbers: {listed(others)}. Drop or encode them.")
+        raise InputError(f"These columns do not hold numbers: {listed(others)}. Drop or encode them.{advice}")
     if others:
-        listener(
-            Notice(f"These columns are not features, and were left out: {listed(others)}.", warning=True)
-        )
+        text = f"These columns are not features, and were left out: {listed(others)}.{advice}"
+        listener(Notice(text, warning=True))
     judged = [
         replace(field, kind=_WRITTEN_INDEX) if _INDEX_NAME.fullmatch(field.name) else field
         for field in kept.values()
@@ -93,20 +155,30 @@ class _ToMatrix:
     """By their places in the frame."""
     positions: list[int] | slice
     """Of the features, among the names of the fields."""
+    options: ReadOptions
+    spellings: dict[str, Spelling]
+    """Of the columns of numbers as text, where all their rows have been seen."""
 
     def __call__(self, table: Any) -> Array:
         dtype, is_arrow = type_of(self.fields.values()), isinstance(table, pa.Table)
         if len(self.fields) < table.shape[1]:
             table = table.select(list(self.fields)) if is_arrow else table.iloc[:, list(self.fields)]
-        if not is_arrow and all(map(_is_plain, table.dtypes)):
-            return table.to_numpy(dtype)[:, self.positions]
-        columns = table.columns if is_arrow else (column for _, column in table.items())
-        parts = [
-            field.numbers(_in_arrow(column, as_numbers=not field.length), "X, row {}".format)
-            for field, column in zip(self.fields.values(), columns, strict=True)
-        ]
-        matrix = parts[0] if len(parts) == 1 else np.concatenate([part.T for part in parts]).T
-        return matrix[:, self.positions].astype(dtype, copy=False)
+        is_coded = any(field.kind == CATEGORY for field in self.fields.values())
+        if not (is_arrow or is_coded) and all(map(_is_plain, table.dtypes)):
+            matrix = table.to_numpy(dtype)[:, self.positions]
+        else:
+            columns = table.columns if is_arrow else (column for _, column in table.items())
+            parts = list(map(self._numbers, self.fields.values(), columns))
+            matrix = parts[0] if len(parts) == 1 else np.concatenate([part.T for part in parts]).T
+            matrix = matrix[:, self.positions].astype(dtype, copy=False)
+        return Decoding(marked).apply(matrix) if (marked := marked_values(self.options)) else matrix
+
+    def _numbers(self, field: Field, column: Any) -> Array:
+        if field.kind == CATEGORY:
+            return cells_of(column, field.name, self.options).codes()[:, None]
+        if field.kind == _SPELLED:
+            return parsed(column, field.name, self.spellings.get(field.name), self.options)[:, None]
+        return field.numbers(_in_arrow(column, as_numbers=not field.length), "X, row {}".format)
 
 
 def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
@@ -127,8 +199,23 @@ def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
     names = {place: name for place, name in names.items() if not needed or name in needed}
     if is_firm and (repeated := [name for name, count in Counter(names.values()).items() if count > 1]):
         raise InputError(f"X has several columns of one name, {repeated[0]!r}. Rename them.")
-    fields = {place: _field(table, place, name, dtypes[place]) for place, name in names.items()}
+    options, levels = request.options, dict[int, Levels]()
+    is_lenient = bool(options.categorical or (wanted and wanted.categorical))
+    fields = {place: _field(table, place, name, dtypes[place], is_lenient) for place, name in names.items()}
+    if wanted:
+        fields = _for_model(fields, wanted, bool(needed))
+        coded = {place: field.name for place, field in fields.items() if field.kind == CATEGORY}
+        # They only serve to name a level that the model lacks.
+        levels = {} if is_dask_frame(X) else find_levels(table, coded, (), options)
+    elif options.categorical:
+        fields, levels = _judged(table, fields, options)
     fields = _features(fields, bool(needed), listener)
+    found = {field.name: (field.kind, levels[place]) for place, field in fields.items() if place in levels}
+    spellings = {
+        name: spelling_of(name, [text.strip() for text in some.sample()], options)
+        for name, (kind, some) in found.items()
+        if kind == _SPELLED
+    }
 
     features, dtype = (
         tuple(name for field in fields.values() for name in field.names),
@@ -140,17 +227,22 @@ def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
     positions = in_order = list(range(len(features)))
     if wanted:
         positions = wanted.positions_in(features, "X", listener, is_firm=is_firm)
-    to_matrix = _ToMatrix(fields, slice(None) if positions == in_order else positions)
+    to_matrix = _ToMatrix(fields, slice(None) if positions == in_order else positions, options, spellings)
     if is_dask_frame(X):
         # Choosing the columns here lets Dask read no others.
         chosen = X if len(fields) == len(labels) else X[[labels[place] for place in fields]]
         of_chosen = replace(to_matrix, fields=dict(enumerate(fields.values())))
         values = chosen.map_partitions(of_chosen, meta=np.empty((0, len(positions)), dtype))
-    elif all(isinstance(each, pd.SparseDtype) and each.fill_value == 0 for each in dtypes):
+    elif not is_lenient and all(isinstance(each, pd.SparseDtype) and each.fill_value == 0 for each in dtypes):
         values = X.iloc[:, list(fields)].sparse.to_coo().tocsr()[:, to_matrix.positions]
     else:
         values = to_matrix(table)
     rows = PythonRows(values)
-    return PythonInput(
-        Dataset(rows, values.shape[0], features, dtype, is_firm), rows, frame=X, to_matrix=to_matrix
-    )
+    categories = {
+        name: tuple(sorted(some.spellings)) for name, (kind, some) in found.items() if kind == CATEGORY
+    }
+    dataset = Dataset(
+        rows, values.shape[0], tuple(features[at] for at in positions), dtype, is_firm,
+        levels=categories, columns=tuple(map(str, labels)),
+    )  # fmt: skip
+    return PythonInput(dataset, rows, frame=X, to_matrix=to_matrix)

@@ -11,12 +11,12 @@ from pkm_dask.events import Listener
 from pkm_dask.readers.objects.arrays import Request, open_array
 from pkm_dask.readers.objects.python_input import PythonInput, is_a, is_xarray
 from pkm_dask.readers.objects.read_only import read_only
-from pkm_dask.readers.selection import with_missing
+from pkm_dask.readers.selection import named_like, with_missing
 
 
 def open_object(X: Any, request: Request, missing: str, listener: Listener) -> PythonInput:
-    if missing not in ("auto", "error", "drop"):
-        raise InputError(f"missing must be 'auto', 'error' or 'drop', not {missing!r}.")
+    if missing not in ("auto", "error", "drop", "impute"):
+        raise InputError(f"missing must be 'auto', 'error', 'drop' or 'impute', not {missing!r}.")
     if isinstance(X, str | os.PathLike):
         raise InputError(
             "X is a path. Open it first, with zarr.open_array, xarray.open_dataarray or a reader of pandas "
@@ -26,6 +26,16 @@ def open_object(X: Any, request: Request, missing: str, listener: Listener) -> P
         raise InputError("X is a Polars LazyFrame. Collect it, or open its files with Dask.")
     if is_a(X, "pandas", "Series") and len(X) and np.ndim(X.iloc[0]):
         X = X.to_frame()
+    has_categories = request.options.categorical or (request.wanted and request.wanted.categorical)
+    if (
+        has_categories
+        and isinstance(X, np.ndarray | list)
+        and np.ndim(X) == 2
+        and np.asarray(X).dtype.kind in "OSTU"
+    ):
+        import pandas
+
+        X = pandas.DataFrame(X)
     if is_xarray(X):
         # Its coordinates may lie in the store too.
         X = read_only(X)
@@ -40,6 +50,4 @@ def open_object(X: Any, request: Request, missing: str, listener: Listener) -> P
     else:
         data = open_array(X, request, listener)
     dataset = with_missing(data.dataset, missing)
-    if wanted := request.wanted:
-        dataset = replace(dataset, feature_names=wanted.names, has_names=wanted.are_firm)
-    return replace(data, dataset=dataset)
+    return replace(data, dataset=named_like(dataset, request.wanted) if request.wanted else dataset)

@@ -141,6 +141,8 @@ def _entries(chunk: Any) -> int:
 def _kept_sparse(data: PythonInput) -> PythonInput:
     """Counting a Dask array's entries takes a pass."""
     values, dataset = data.rows.values, data.dataset
+    if dataset.encoder:
+        return replace(data, dataset=dataset.storing(dataset.n_rows * values.shape[-1]))
     if is_sparse(values):
         return replace(data, dataset=dataset.storing(values.nnz))
     if not data.is_lazy or data.rows.decoding != Decoding() or values.ndim != 2 or data.frame is not None:

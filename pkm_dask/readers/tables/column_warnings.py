@@ -7,12 +7,10 @@ from pkm_dask.readers.columns import listing
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.additions import SHORT_VECTORS
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, TOO_LONG
-from pkm_dask.readers.tables.numbers import Exact, marks_of
+from pkm_dask.readers.tables.numbers import WRAPPED_NUMBER, Exact, marks_of
 from pkm_dask.readers.tables.plan import Plan, cells_of, kind_of
 from pkm_dask.readers.tables.table import Table
 
-# As in "5 kg", "<0.1" and "[1.5".
-_WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
 _BETWEEN_ENTRIES = re.compile(r"[\s,;|\[\](){}'\"]+")
 _ENTRY = re.compile(r"(?:[0-9]+:(?=-?[0-9]*\.))?[-+]?[0-9]*\.?[0-9]+\.?(?:[eE][-+]?[0-9]+)?")
 _VECTOR_NAME = re.compile(r"(?i)(.*[\W_])?(emb|embeddings?|vec|vectors?|features)")
@@ -46,7 +44,7 @@ def column_warnings(plan: Plan, table: Table, options: ReadOptions) -> Iterator[
         table, [*plan.watched, *left_out_as("text", "nested"), *(() if options.id else plan.ids)]
     )
     for name in plan.watched:
-        if 2 * len(found := list(filter(_WRAPPED_NUMBER.fullmatch, cells[name]))) > len(cells[name]):
+        if 2 * len(found := list(filter(WRAPPED_NUMBER.fullmatch, cells[name]))) > len(cells[name]):
             yield f"Column {name} is not a feature, since cells such as {found[0]!r} are not plain numbers."
     if options.features is not None:
         return

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,11 +16,14 @@ from numpy.typing import NDArray
 
 from pkm_dask.core.sparse_rows import dense
 from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
 from pkm_dask.readers.arrow_types import decoded, is_text
 from pkm_dask.readers.columns import marked_values
 from pkm_dask.readers.ids import is_whole, schema_of, stored_ids
+from pkm_dask.readers.levels import Levels
 from pkm_dask.readers.mixed_ids import IdRun
 from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.tables.categories import Cells
 from pkm_dask.readers.tables.numbers import is_number, marks_of
 from pkm_dask.readers.tables.plan import TRUTHS, Plan
 from pkm_dask.readers.tables.records import PADDING
@@ -43,18 +46,27 @@ class Tally:
     n_rows: int = 0
     id_runs: tuple[IdRun, ...] = ()
     needs_exact_ids: bool = False
+    carried_runs: tuple[IdRun, ...] = ()
+    carried_types: frozenset[tuple[str, pa.DataType]] = frozenset()
+    """Those that carried columns of text turned out to need."""
 
     def __add__(self, other: "Tally") -> "Tally":
-        runs = itertools.groupby((*self.id_runs, *other.id_runs), itemgetter(0))
         return Tally(
             self.numbers + other.numbers,
             self.words + other.words,
             self.skipped + other.skipped,
             self.incomplete_rows + other.incomplete_rows,
             self.n_rows + other.n_rows,
-            tuple((schema, sum(count for _, count in some)) for schema, some in runs),
+            _joined_runs(self.id_runs, other.id_runs),
             self.needs_exact_ids or other.needs_exact_ids,
+            _joined_runs(self.carried_runs, other.carried_runs),
+            self.carried_types | other.carried_types,
         )
+
+
+def _joined_runs(first: Sequence[IdRun], second: Sequence[IdRun]) -> tuple[IdRun, ...]:
+    runs = itertools.groupby((*first, *second), itemgetter(0))
+    return tuple((schema, sum(count for _, count in some)) for schema, some in runs)
 
 
 class Converter:
@@ -66,12 +78,14 @@ class Converter:
         self.spelling = plan.spelling_of(table, options)
         self._marks = sorted(marks_of(options))
         self._marked_values = marked_values(options)
-        self.dtype = plan.dtype_of(table)
+        self.dtype, self._numeric = plan.dtype_of(table), plan.numeric
+        self._levels: Mapping[str, Levels] = {}
 
     def _request(self, more: Sequence[str] = ()) -> Request:
         plan, label = self._plan, self._plan.origin.label
-        texts = dict.fromkeys(name for name in (label, *plan.ids, *plan.watched, *more) if name is not None)
-        numeric, text = ([self._positions[name] for name in names] for names in (plan.numeric, texts))
+        wanted = label, *plan.ids, *plan.watched, *plan.categorical, *plan.guesses, *plan.carried, *more
+        texts = dict.fromkeys(name for name in wanted if name is not None)
+        numeric, text = ([self._positions[name] for name in names] for names in (self._numeric, texts))
         return Request(numeric, text, self.spelling)
 
     def rows_with(self, names: Sequence[str]) -> Iterator[tuple[Rows, dict[str, pa.Array]]]:
@@ -84,14 +98,18 @@ class Converter:
         def convert(parse: Callable[[], Batch]) -> tuple[Rows, Tally, NDArray[np.float64]]:
             return self._convert(parse())
 
-        total, sums, last = Tally(), np.zeros(len(self._plan.features)), np.empty(0)
+        plan, total, sums, last = self._plan, Tally(), np.zeros(()), np.empty(0)
+        self._levels, is_numeric = writer.levels, ~np.isin(plan.features, plan.categorical)
+        named = () if self._options.inherited else set(plan.categorical) - plan.guesses.keys()
         jobs = (partial(convert, parse) for parse in self._table.batches(self._request()))
         for rows, tally, batch_sums in _in_order(jobs, threads):
             total += tally
             if len(rows.features):
                 writer.append(rows)
-                sums, last = sums + batch_sums, dense(rows.features)[-1]
-        if total.n_rows > 4 and _is_total(last, sums):
+                sums, last = sums + batch_sums, dense(rows.features)[-1, is_numeric]
+                if full := [name for name in named if writer.levels[name].is_full]:
+                    raise limits.too_many_levels(min(full))
+        if total.n_rows > 4 and len(last) and _is_total(last, sums):
             self._table.notes.warn(
                 f"The last row of {self._table.file} is the sum of the others. If it is a total, remove it."
             )
@@ -112,34 +130,90 @@ class Converter:
             values, sums, weights = values[:, :-1], sums[:-1], values[:, -1].astype(np.float64)
             if np.isnan(weights).any():
                 values = np.where(np.isnan(weights)[:, None], np.nan, values)
-                weights = np.nan_to_num(weights)
+                # Among categories, a gap would not drop the row.
+                weights = weights if plan.categorical else np.nan_to_num(weights)
         for name in plan.watched:
             if is_text(kind := batch.columns[self._positions[name]].type) or _holds_numbers(kind):
                 tally.numbers[name], tally.words[name] = self._count(self._text(batch, name))
         classes, class_names = (None, []) if origin.label is None else self._classes(batch, origin.label)
         ids = self._ids(batch, tally) if plan.ids else None
-        return Rows(values, weights, classes, class_names, ids), tally, sums
+        carried = self._carried(batch, tally) if plan.carried else None
+        values, levels = self._with_codes(batch, values) if plan.categorical or plan.guesses else (values, {})
+        return Rows(values, weights, classes, class_names, ids, carried, levels), tally, sums
+
+    def _with_codes(
+        self, batch: Batch, numbers: NDArray[Any]
+    ) -> tuple[NDArray[Any], dict[str, tuple[list[str], int]]]:
+        """All the features, and the levels of each column that is or may be a category."""
+        plan, levels, codes = self._plan, {}, {}
+        for name in dict.fromkeys((*plan.categorical, *plan.guesses)):
+            if name in plan.guesses and name in self._levels and self._levels[name].is_full:
+                # It is no category, so any features that were written with it will be written again.
+                continue
+            column = batch.columns[self._positions[name]]
+            try:
+                cells = Cells.of(column, self._options, self.spelling.decimal)
+            except pa.ArrowException:
+                raise InputError(
+                    f"{self._table.file}, column {name} holds {column.type}, which cannot be a category. "
+                    f"Leave it out of --categorical."
+                ) from None
+            levels[name] = cells.spellings, cells.n_filled if name in plan.guesses else 0
+            if name in plan.categorical:
+                codes[name] = cells.codes()
+        if not plan.categorical:
+            return numbers, levels
+        is_coded, values = (
+            np.isin(plan.features, plan.categorical),
+            np.empty((len(numbers), len(plan.features))),
+        )
+        values[:, ~is_coded] = numbers
+        for place, name in zip(np.flatnonzero(is_coded), plan.categorical, strict=True):
+            values[:, place] = codes.get(name, np.nan)
+        return values, levels
+
+    def _carried(self, batch: Batch, tally: Tally) -> NDArray[Any]:
+        columns, fields = [], []
+        for name, least in self._plan.carried.items():
+            column, field = (
+                batch.columns[self._positions[name]],
+                self._table.fields.get(self._positions[name]),
+            )
+            if field is None:
+                column = self.spelling.typed(column, self._marks, least)
+                column = pc.if_else(pc.equal(column, ""), None, column) if is_text(column.type) else column
+                tally.carried_types |= {(name, column.type)}
+            columns.append(column)
+            fields.append(pa.field(name, column.type, metadata=field and field.metadata))
+        tally.carried_runs = ((schema_of(fields, exact=True), tally.n_rows),) if tally.n_rows else ()
+        try:
+            return stored_ids(columns, exact=True)
+        except pa.ArrowException:
+            odd = next((field for field in fields if pa.types.is_nested(field.type)), fields[0])
+            raise InputError(
+                f"{self._table.file}, column {odd.name} holds {odd.type}, which cannot be carried. Leave it "
+                f"out of --carry, and export it with --with {odd.name}."
+            ) from None
 
     def _numbers(self, batch: Batch) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         """The numeric columns as a matrix with NaN for each gap or word, and where the words are."""
         kind = pa.float32() if self.dtype == "float32" and self._plan.origin.weights is None else pa.float64()
         if batch.numbers is not None:
             return self._unmarked(batch.numbers.astype(kind.to_pandas_dtype(), copy=False)), None
-        columns = [batch.columns[self._positions[name]] for name in self._plan.numeric]
-        n_rows = len(columns[0])
-        if not n_rows:
-            return np.empty((0, len(columns))), None
+        columns, n_rows = [batch.columns[self._positions[name]] for name in self._numeric], len(batch)
+        if not (n_rows and columns):
+            return np.empty((n_rows, len(columns))), None
         spelled = [index for index, column in enumerate(columns) if not _holds_numbers(column.type)]
         is_word = None
         if spelled:
-            cells = pa.concat_arrays([self._numerals(batch, self._plan.numeric[index]) for index in spelled])
+            cells = pa.concat_arrays([self._numerals(batch, self._numeric[index]) for index in spelled])
             parsed, words = self.spelling.parse_cells(cells, self._marks)
             is_word = np.zeros((n_rows, len(columns)), bool)
             is_word[:, spelled] = words.reshape(-1, n_rows).T
             for index, column in zip(spelled, parsed.reshape(-1, n_rows), strict=True):
                 columns[index] = pa.array(column)
         columns = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
-        values = pa.record_batch(columns, names=self._plan.numeric).to_tensor(null_to_nan=True).to_numpy()
+        values = pa.record_batch(columns, names=self._numeric).to_tensor(null_to_nan=True).to_numpy()
         return self._unmarked(values), is_word
 
     def _numerals(self, batch: Batch, name: str) -> pa.Array:
@@ -154,27 +228,34 @@ class Converter:
         return np.where(np.isin(values, np.array(self._marked_values, values.dtype)), np.nan, values)
 
     def _check(self, batch: Batch, values: NDArray[Any], is_word: NDArray[np.bool_] | None) -> None:
-        is_fault = np.isinf(values) if self._options.missing == "drop" else ~np.isfinite(values)
+        missing, has_weights = self._options.missing, self._plan.origin.weights is not None
+        is_fault = np.isinf(values) if missing in ("drop", "impute") else ~np.isfinite(values)
         if is_word is not None:
             is_fault |= is_word
-        if self._plan.origin.weights is not None:
-            is_fault[:, -1] |= values[:, -1] < 0
+        if has_weights:
+            is_fault[:, -1] |= (values[:, -1] < 0) | (np.isnan(values[:, -1]) & (missing != "drop"))
         if not is_fault.any():
             return
         row, column = divmod(int(is_fault.argmax()), values.shape[1])
-        name, value = self._plan.numeric[column], values[row, column]
+        name, value = self._numeric[column], values[row, column]
         if is_word is not None and is_word[row, column]:
             fault = self._describe_word(self._text(batch, name)[row].as_py(), name, row)
         elif np.isnan(value):
-            fault = (
-                "the value is missing. Give --missing drop to leave such rows out (they get the label -1), "
-                f"or --drop {name} to leave the column out."
-            )
+            model, is_weight = self._options.inherited, name == self._plan.origin.weights
+            can_fill = not is_weight and (model is None or model.can_fill)
+            fixes = ["--missing impute to fill in the column's mean"] * can_fill
+            fixes += ["--missing drop to leave such rows out (they get the label -1)", *self._dropping(name)]
+            fault = f"the value is missing. Give {', or '.join(fixes)}."
         elif np.isinf(value):
             fault = f"the value is infinite. Correct it, or give --missing-mark={value} --missing drop."
         else:
             fault = f"the weight {value:g} is negative."
         raise InputError(f"{self._table.file}, {batch.place(row)}, column {name}: {fault}")
+
+    def _dropping(self, name: str) -> list[str]:
+        """The advice to drop a column, unless a model or another flag needs it."""
+        is_needed = self._options.inherited or self._options.features or name == self._plan.origin.weights
+        return [] if is_needed else [f"--drop {name} to leave the column out"]
 
     def _describe_word(self, cell: str, name: str, row: int) -> str:
         shown = repr(cell if len(cell) <= 40 else cell[:40] + "...")
@@ -184,10 +265,11 @@ class Converter:
                 f"'{self.spelling.decimal}'. Correct it, or give --decimal and --thousands."
             )
         may_be_name = row == 0 and not self._table.has_names
-        return (
-            f"{shown} is not a number. Correct it, give --missing-mark {shown} if it marks a missing value, "
-            f"or --drop {name} to leave the column out."
-            + (" If the row holds column names, give --header." if may_be_name else "")
+        fixes = [f"--missing-mark {shown} if it marks a missing value", *self._dropping(name)]
+        if fixes[1:] and self._options.categorical:
+            fixes.insert(1, f"--categorical {name} if the column is a category")
+        return f"{shown} is not a number. Correct it, or give {', or '.join(fixes)}." + (
+            " If the row holds column names, give --header." if may_be_name else ""
         )
 
     def _text(self, batch: Batch, name: str) -> pa.Array:

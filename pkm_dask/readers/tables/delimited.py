@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -189,22 +189,33 @@ class Body:
         columns = arrow_columns(data, width, types, syntax, self.marks, request.spelling.decimal)
         if columns is None:
             return None
-        numeric = [columns[index] for index in request.numeric]
         # Blank lines, cells of many lines and unclosed quotes all need the closer look.
         ends_in_quote = has_quotes and data[data.rfind(b"\n", 0, -1) + 1 :].count(dialect.quote.encode()) % 2
-        if len(next(iter(columns.values()))) != n_lines or ends_in_quote or self._has_odd_row(numeric):
+        if (
+            len(next(iter(columns.values()))) != n_lines
+            or ends_in_quote
+            or self._has_odd_row(columns, request)
+        ):
             return None
         return columns
 
-    def _has_odd_row(self, columns: Sequence[pa.Array]) -> bool:
+    def _has_odd_row(self, columns: Mapping[int, pa.Array], request: Request) -> bool:
         """Whether a row may be empty or repeat the header."""
-        if pa.types.is_floating(columns[0].type):
-            nulls = (column.is_null() for column in columns)
-            return all(column.null_count for column in columns) and pc.any(reduce(pc.and_, nulls)).as_py()
-        texts = [pc.utf8_trim_whitespace(column) for column in columns[:8] if column.type == pa.string()]
-        if pc.any(reduce(pc.and_, (pc.equal(column, "") for column in texts))).as_py():
+        numbers = [column for column in columns.values() if pa.types.is_floating(column.type)]
+        if any(not column.null_count for column in numbers):
+            return False
+        wanted = (columns[index] for index in (*request.numeric, *request.text))
+        cells = itertools.islice((column for column in wanted if column.type == pa.string()), 8)
+        texts = list(map(pc.utf8_trim_whitespace, cells))
+        are_empty = [*(column.is_null() for column in numbers), *(pc.equal(column, "") for column in texts)]
+        if pc.any(reduce(pc.and_, are_empty)).as_py():
             return True
-        return pc.any(pc.is_in(texts[0], pa.array(self.layout.header or [], pa.string()))).as_py()
+        # The names of a header are no numbers, but may be marks.
+        names = pa.array(self.layout.header or [], pa.string())
+        return (
+            bool(texts)
+            and pc.any(reduce(pc.and_, [*are_empty[: len(numbers)], pc.is_in(texts[0], names)])).as_py()
+        )
 
     def _rows(self, block: Block, skipped: Counter[str]) -> Iterator[Record]:
         """The rows of data, each with a cell for every column."""

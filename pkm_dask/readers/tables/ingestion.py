@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,19 +10,21 @@ import numpy as np
 
 from pkm_dask.engine.executor import Executor, Run, add_as_tree
 from pkm_dask.errors import InputError
+from pkm_dask.readers import limits
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.feature_warnings import warn_of_features
 from pkm_dask.readers.folders.file_warnings import warn_of_lost_files, warn_of_repeated_ids
 from pkm_dask.readers.inputs import Opener
-from pkm_dask.readers.mixed_ids import with_one_id_type
+from pkm_dask.readers.mixed_ids import with_one_carried_type, with_one_id_type
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
 from pkm_dask.readers.tables.additions import Additions
+from pkm_dask.readers.tables.categories import MAY_BE_CATEGORIES, judge
 from pkm_dask.readers.tables.column_warnings import column_warnings, padded_codes
 from pkm_dask.readers.tables.convert import Converter, Tally
 from pkm_dask.readers.tables.leader import is_small
-from pkm_dask.readers.tables.numbers import is_number
+from pkm_dask.readers.tables.numbers import WIDENING, is_number
 from pkm_dask.readers.tables.plan import Plan, make_plan
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
@@ -65,10 +67,11 @@ class Tables:
 
     @classmethod
     def like(
-        cls, first: Table, opener: Opener, additions: Additions, numeric: Sequence[str] = ()
-    ) -> "Tables":
+        cls, first: Table, opener: Opener, additions: Additions, numeric: Sequence[str] = (),
+        verdicts: Mapping[str, str] = {},
+    ) -> "Tables":  # fmt: skip
         leader = replace(additions.to(first), peers=tuple(map(additions.to, first.peers)))
-        plan, known = make_plan(leader, opener.options, numeric), None
+        plan, known = make_plan(leader, opener.options, numeric, verdicts), None
         if first.omits_nulls:
             known = replace(opener.options, format="jsonl")
         elif first.separator and (first.names[1:] or plan.spelling.decimal == ","):
@@ -165,6 +168,31 @@ def _write_rows(
     return join(parts, compute_type(*{report.dtype for report in reports})) if parts else None, reports
 
 
+def _corrected(tables: Tables, first: Table, written: Written, tally: Tally) -> tuple[Tables, bool]:
+    """The tables with what all rows have shown, and whether they must be read again.
+
+    Columns may be numeric or categories after all, and ids or carried columns may need another type.
+    """
+    plan, options = tables.plan, tables.opener.options
+    late = [name for name in plan.watched if tally.numbers[name] >= max(1, tally.words[name])]
+    verdicts = {
+        name: judge(name, written.levels[name], options, declared)
+        for name, (_, declared) in plan.guesses.items()
+    }
+    carried = {
+        name: max([least, *(kind for its, kind in tally.carried_types if its == name)], key=WIDENING.index)
+        for name, least in plan.carried.items()
+    }
+    if late or any(verdicts[name] != kind for name, (kind, _) in plan.guesses.items()):
+        tables = Tables.like(first, tables.opener, tables.additions, late, verdicts)
+    better = replace(tables.plan, has_exact_ids=tally.needs_exact_ids, carried=tables.plan.carried | carried)
+    is_same = all(
+        getattr(plan, name) == getattr(better, name)
+        for name in ("features", "categorical", "ids", "has_exact_ids", "carried")
+    )
+    return replace(tables, plan=better), bool(late) or not is_same
+
+
 def ingest_tables(
     first: Table, files: Sequence[Location], opener: Opener, store: Location, executor: Executor
 ) -> Outcome:
@@ -175,19 +203,22 @@ def ingest_tables(
     if not tables.plan.ids and _index_says_more(counts):
         tables = Tables.like(first, opener, replace(tables.additions, index=UNNAMED_INDEX))
     written, reports = _write_rows(first, files, tables, counts, store, executor.run)
-    tally = add_as_tree([report.tally for report in reports])
-    late = [name for name in tables.plan.watched if tally.numbers[name] >= max(1, tally.words[name])]
-    if late or tally.needs_exact_ids:
-        # The first rows misled: these columns are numeric, so their gaps and words count after all, or
-        # the ids have nulls or another type.
-        store.remove()
-        tables = Tables.like(first, opener, tables.additions, late)
-        tables = replace(tables, plan=replace(tables.plan, has_exact_ids=tally.needs_exact_ids))
-        written, reports = _write_rows(first, files, tables, counts, store, executor.run)
+    if written:
+        tables, was_misled = _corrected(tables, first, written, add_as_tree([each.tally for each in reports]))
+        if was_misled:
+            store.remove()
+            written, reports = _write_rows(first, files, tables, counts, store, executor.run)
     if written is None:
         raise NoRowsError(f"{first.file} has no rows.")
     plan, first = tables.plan, tables.additions.to(first)
-    source = opener.source_of(files, [report.tally.n_rows for report in reports])
+    if not options.inherited and (
+        full := [name for name in plan.categorical if written.levels[name].is_full]
+    ):
+        raise limits.too_many_levels(full[0])
+    source, spelling = opener.source_of(files, [report.tally.n_rows for report in reports]), plan.spelling
+    source = replace(
+        source, spelling=(spelling.decimal, spelling.groups, plan.separator) if spelling.is_known else None
+    )
     dataset = Dataset(
         **{"features": StoredArray(store / "features"), **written.fields()},
         feature_names=plan.features,
@@ -195,17 +226,21 @@ def ingest_tables(
         has_names=plan.has_names,
         id_name=plan.origin.id,
         drops_missing=options.missing == "drop",
+        fills_missing=options.missing == "impute",
         source=source,
+        levels={name: tuple(sorted(written.levels[name].spellings)) for name in plan.categorical},
+        shows_rows=plan.shows_rows,
     )
-    notes = _notes(first, plan, reports, options)
+    notes, tally = _notes(first, plan, reports, options), add_as_tree([report.tally for report in reports])
     if plan.ids:
-        runs = add_as_tree([report.tally for report in reports]).id_runs
-        dataset = with_one_id_type(dataset, runs, executor.run, notes)
+        dataset = with_one_id_type(dataset, tally.id_runs, executor.run, notes)
+    if plan.carried:
+        dataset = with_one_carried_type(dataset, tally.carried_runs, executor.run, notes)
     if len(files) == 1:
         # The ids of one file differ at most in their type of number, and any type's digits can stay.
         dataset = finish_dataset(dataset, plan.origin, store)
     else:
-        _warn_of_files(source.files, reports, notes)
+        _warn_of_files(source.files, reports, dataset.drops_missing, notes)
         # Ids that were spelled anew have other hashes.
         hashes = written.arrays.get(ID_HASHES) if dataset.ids is written.arrays.get("ids") else None
         if hashes:
@@ -218,7 +253,9 @@ def ingest_tables(
     return outcome
 
 
-def _warn_of_files(names: Sequence[str], reports: Sequence[_Report], notes: Notes) -> None:
+def _warn_of_files(
+    names: Sequence[str], reports: Sequence[_Report], drops_missing: bool, notes: Notes
+) -> None:
     files = list(zip(names, reports, strict=True))
     cut = [name for name, report in files if report.ends_inside_line]
     # Some programs never end the last line, so only an exception is suspect.
@@ -228,8 +265,9 @@ def _warn_of_files(names: Sequence[str], reports: Sequence[_Report], notes: Note
             f"The last line of {listing(cut, 5)} has no line end, unlike those of the other files. "
             "Check that it was not cut short, as by a copy that is still running.",
         )
-    lost = [name for name, report in files if report.tally.incomplete_rows == report.tally.n_rows > 0]
-    warn_of_lost_files(lost, notes)
+    if drops_missing:
+        lost = [name for name, report in files if report.tally.incomplete_rows == report.tally.n_rows > 0]
+        warn_of_lost_files(lost, notes)
 
 
 def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOptions) -> Notes:
@@ -248,6 +286,10 @@ def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOp
         )
     notes.left_out.update(plan.left_out)
     notes.left_out.update({name: "text" for name in plan.left_out if tally.words[name]})
+    if not (options.inherited or options.features) and not set(notes.left_out.values()).isdisjoint(
+        MAY_BE_CATEGORIES
+    ):
+        notes.advice = "To cluster categories too, give --categorical auto, or name their columns."
     for warning in (
         *(each for report in reports for each in report.warnings),
         *column_warnings(plan, first, options),

@@ -105,6 +105,8 @@ class LayoutFinder:
         if not self._numeric and not options.header and any(map(vector_length, records[0].cells)):
             # Its numbers are all in vectors.
             return None, 0
+        if not self._numeric and options.header is None and _recurs_below(records):
+            return None, 0
         if not self._numeric or (options.header and options.skip_rows is not None):
             return records[0], 1
         plain = next((index for index, record in enumerate(records) if self._is_plainly_data(record)), 0)
@@ -236,6 +238,16 @@ class LayoutFinder:
             names = ["index" if has_index else "unnamed", *names[1:]]
         index_column = 0 if has_index else None
         return Layout(distinct_names(names), header.cells, body[0].line, self._width, columns, index_column)
+
+
+def _recurs_below(records: Sequence[Record]) -> bool:
+    """In a table of categories, a first row whose cells recur in their columns is no header."""
+    first, rest = (
+        records[0].cells,
+        [record.cells for record in records[1:] if record.cells != records[0].cells],
+    )
+    n_recurring = sum(any(cells[at : at + 1] == [cell] for cells in rest) for at, cell in enumerate(first))
+    return 2 * n_recurring > len(first)
 
 
 def _is_key(record: Record) -> bool:

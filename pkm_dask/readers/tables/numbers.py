@@ -14,6 +14,11 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers.options import ReadOptions
 
 PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
+# As in "5 kg", "<0.1" and "[1.5".
+WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
+# As numbers, these would lose their zeros or their last digits.
+_CODE = r"^(0[0-9]+|-?[0-9]{16,})$"
+WIDENING = (pa.int64(), pa.float64(), pa.string())
 _MISSING_WORDS = ("NA", "N/A", "N.A.", "NaN", "-NaN", "NULL", "NONE", "NIL", "MISSING", "<NA>", "(NULL)")
 _SHEET_ERRORS = ("#N/A", "#NA", "#NV", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 MISSING_MARKS = frozenset(
@@ -101,6 +106,19 @@ class Spelling:
         spelled = [self.parse(cell) for cell in cells.filter(is_spelled).to_pylist()]
         values[np.asarray(is_spelled)] = np.array(spelled, np.float64)
         return values, np.asarray(is_other) & np.isnan(values)
+
+    def typed(self, cells: pa.Array, marks: Iterable[str], least: pa.DataType = WIDENING[0]) -> pa.Array:
+        """Text in the narrowest of `WIDENING`, from `least` on, that loses nothing."""
+        cells = pc.utf8_trim_whitespace(cells)
+        if least == pa.string():
+            return cells
+        present = pc.if_else(pc.is_in(cells, pa.array(marks)), None, cells)
+        if least == pa.int64() and not pc.match_substring_regex(present, PLAIN_INTEGER).false_count:
+            return present.cast(pa.int64())
+        if pc.match_substring_regex(cells, _CODE).true_count:
+            return cells
+        values, is_word = self.parse_cells(cells, marks)
+        return cells if is_word.any() else pa.array(values, from_pandas=True)
 
 
 # Rules out words, codes, dates and times in Arrow, so that few cells are parsed in Python.

@@ -1,16 +1,19 @@
 """Decide from a table's first rows what each column is for."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
 
 from pkm_dask.errors import InputError
 from pkm_dask.readers.columns import ID_NAME, listing, match_features
 from pkm_dask.readers.ids import is_whole
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.roles import Roles
-from pkm_dask.readers.tables.additions import SHORT_VECTORS
+from pkm_dask.readers.tables.additions import FOLDER_VALUE, SHORT_VECTORS
+from pkm_dask.readers.tables.categories import CATEGORY, MAY_BE_CATEGORIES, declares_levels, guess
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
-from pkm_dask.readers.tables.numbers import Spelling, detect_spelling, is_number, is_word, marks_of
+from pkm_dask.readers.tables.numbers import WIDENING, Spelling, detect_spelling, is_number, is_word, marks_of
 from pkm_dask.readers.tables.table import SAMPLE_ROWS, Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.store.dataset_store import Origin
@@ -40,10 +43,21 @@ class Plan:
     """Whether they are stored as text that any type, and a null, can take."""
     spelling: Spelling = Spelling()  # noqa: RUF009
     separator: str | None = None
+    categorical: tuple[str, ...] = ()
+    """The features that are stored as the codes of their levels."""
+    guesses: dict[str, tuple[str, str | None]] = field(default_factory=dict)
+    """What ``auto`` took columns for, and how they are declared. All their rows will confirm it or not."""
+    carried: dict[str, pa.DataType] = field(default_factory=dict)
+    """Each with the type to give it, where it is text without one."""
+    shows_rows: bool = False
 
     @property
     def numeric(self) -> tuple[str, ...]:
-        return self.features if self.origin.weights is None else (*self.features, self.origin.weights)
+        coded, weights = set(self.categorical), self.origin.weights
+        return (
+            *(name for name in self.features if name not in coded),
+            *([] if weights is None else [weights]),
+        )
 
     def _is_by_position(self, table: Table) -> bool:
         return not (self.has_names and table.has_names) and len(self.origin.columns) == len(table.names)
@@ -79,6 +93,8 @@ class Plan:
         return detect_spelling(cells, options, table.separator, str(table.file), usual)
 
     def dtype_of(self, table: Table) -> str:
+        if self.categorical:
+            return "float64"
         positions = self.positions_in(table)
         return type_of(Field(name, table.declared.get(positions[name], "float64")) for name in self.features)
 
@@ -138,7 +154,51 @@ def _features_among(kinds: dict[str, str], roles: Roles) -> list[str]:
     ]
 
 
-def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str] = ()) -> Plan:
+def _guesses(
+    table: Table, kinds: dict[str, str], roles: Roles, options: ReadOptions, verdicts: Mapping[str, str]
+) -> dict[str, tuple[str, str | None]]:
+    """What ``auto`` makes of each column that may be a category. One that starts with measurements is not."""
+    found = {}
+    for index, name in enumerate(table.names):
+        is_open = name in kinds and roles.keeps(name) and name not in roles.categorical
+        if not is_open or kinds[name] not in (*MAY_BE_CATEGORIES, *NUMERIC, "empty", FOLDER_VALUE):
+            continue
+        is_numeric, stored = table.declared.get(index) in NUMERIC, table.fields.get(index)
+        if (is_numeric and name.endswith("]")) or (
+            kinds[name] == FOLDER_VALUE and stored and is_whole(stored.type)
+        ):
+            continue
+        declared = declares_levels(stored, table.declared.get(index))
+        if (kind := verdicts.get(name) or guess(name, _pooled(table, index), options, declared)) != "float64":
+            found[name] = kind, declared
+        elif not is_numeric:
+            kinds[name] = kind
+    return found
+
+
+def _model_features(table: Table, kinds: dict[str, str], roles: Roles, options: ReadOptions) -> list[str]:
+    """The columns that a model needs, if it is not left to their order."""
+    model, names = options.inherited, list(filter(roles.keeps, kinds))
+    if options.features is not None and table.has_names:
+        return match_features(options.features, names, table.file)
+    if not (model and model.columns):
+        return []
+    if not model.categorical and len(_features_among(kinds, roles)) == len(model.columns):
+        return []
+    if model.n_columns == len(table.names) and set(model.columns) <= set(names):
+        return list(model.columns)
+    if model.categorical and len(names) != len(model.columns):
+        raise InputError(
+            f"{table.file} has {len(names)} columns, and the model cannot tell by name which are its "
+            f"{len(model.columns)}. Give it the header that the fit had, or --drop the other columns."
+        )
+    return names if model.categorical else []
+
+
+def make_plan(
+    table: Table, options: ReadOptions, known_numeric: Collection[str] = (), verdicts: Mapping[str, str] = {}
+) -> Plan:
+    """`known_numeric`, and the `verdicts` of ``auto``, are what a pass over all rows has shown."""
     marks, roles = marks_of(options), Roles.of(table.columns, options, table.chosen)
     if roles.weights is not None and roles.weights in (roles.label, *roles.ids):
         raise InputError(f"Column {roles.weights} cannot be the weights and also the label or the id.")
@@ -149,23 +209,44 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
         stated = "index" if index == table.index_column else table.declared.get(index)
         kinds[name] = "float64" if name in known_numeric else stated or kind_of(_pooled(table, index), marks)
 
-    is_for_model = options.features is not None and table.has_names
-    if is_for_model:
-        features = match_features(options.features or (), list(filter(roles.keeps, kinds)), table.file)
+    model, guesses = (
+        options.inherited,
+        _guesses(table, kinds, roles, options, verdicts) if roles.is_auto else {},
+    )
+    if is_for_model := bool(features := _model_features(table, kinds, roles, options)):
+        theirs = dict(zip(model.columns, features, strict=False)) if model else {}
+        categorical = {theirs[name] for name in (model.categorical if model else ())}
     else:
-        features = _features_among(kinds, roles)
+        categorical = {name for name in roles.categorical if name in kinds and roles.keeps(name)}
+        # What --columns names is a feature. If it holds numbers after all, its guess must stay open.
+        guesses |= {
+            name: (CATEGORY, declared) for name, (kind, declared) in guesses.items() if roles.names(name)
+        }
+        categorical |= {name for name, (kind, _) in guesses.items() if kind == CATEGORY}
+        numeric = set(_features_among(kinds, roles)) - guesses.keys()
+        features = [name for name in kinds if name in numeric or name in categorical]
     truths = frozenset(name for name in features if kinds.pop(name) == BOOLEAN)
-    if not features:
-        found = listing(f"{name} ({kind})" for name, kind in kinds.items())
+    reasons = {name: guesses[name][0] if name in guesses else kind for name, kind in kinds.items()}
+    # Until all rows are read, a column that starts with ids or gaps may yet be a category.
+    if not features and (verdicts or not guesses):
+        found = listing(f"{name} ({kind})" for name, kind in reasons.items())
+        has_text = any(kind in MAY_BE_CATEGORIES for kind in reasons.values())
         raise InputError(
             f"{table.file} has no numeric column to cluster{f': it has {found}' if found else ''}. "
-            "Check --label, --drop and --columns, and for text --separator and --skip-rows."
+            + "To cluster categories, give --categorical auto. " * has_text
+            + "Check --label, --drop and --columns, and for text --separator and --skip-rows."
         )
-    ids = roles.ids or _find_ids(table, kinds)
+    if not features:
+        guesses = {name: (CATEGORY, declared) for name, (_, declared) in guesses.items()}
+        features, categorical, kinds, reasons = list(guesses), set(guesses), {}, {}
+    own_ids = () if roles.ids else _find_ids(table, kinds)
+    shows_rows = bool(roles.inherited_ids) and not own_ids
+    roles = roles.with_own_ids(own_ids, bool(model and model.categorical))
+    ids = roles.ids
     left_out = {
         name: NOT_CHOSEN if not roles.keeps(name) else "not in the model" if kind in NUMERIC else kind
-        for name, kind in kinds.items()
-        if name not in ids
+        for name, kind in reasons.items()
+        if name not in (*ids, *roles.carried)
     }
     watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and roles.keeps(name)]
     # "None" and "-" may well name a class, unless the other classes are numbers.
@@ -179,7 +260,7 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
         tuple(
             name
             for name in watched
-            if table.declared.get(positions[name], "empty") == "empty" and not is_for_model
+            if table.declared.get(positions[name], "empty") == "empty" and not (is_for_model or roles.is_auto)
         ),
         marks
         if label_kind and label_kind != "text"
@@ -190,6 +271,19 @@ def make_plan(table: Table, options: ReadOptions, known_numeric: Collection[str]
         and positions[ids[0]] in table.fields
         and is_whole(table.fields[positions[ids[0]]].type),
         separator=table.separator,
+        categorical=tuple(name for name in features if name in categorical),
+        guesses=guesses,
+        carried=dict.fromkeys(roles.carried, WIDENING[0]),
+        shows_rows=shows_rows,
     )
+    if model and model.spelling:
+        decimal, groups, separator = model.spelling
+        plan = replace(plan, spelling=Spelling(decimal, groups, True), separator=separator)
     peers = [peer for peer in table.peers if peer.separator == table.separator and not plan.odd_columns(peer)]
-    return replace(plan, spelling=plan.spelling_of(table, options, peers))
+    spelling = plan.spelling_of(table, options, peers)
+    carried = {
+        name: spelling.typed(pa.array(_pooled(table, positions[name]), pa.string()), sorted(marks)).type
+        for name in plan.carried
+        if positions[name] not in table.fields
+    }
+    return replace(plan, spelling=spelling, separator=table.separator, carried=plan.carried | carried)
