@@ -1,3 +1,4 @@
+import io
 import json
 import logging
 import os
@@ -176,3 +177,12 @@ def run(client, capsys, monkeypatch, tmp_path):
         return run.messages if status else json.loads(printed)
 
     return run
+
+
+@pytest.fixture
+def notices():
+    """A quiet Dask cluster also silences the handler of `caplog`."""
+    handler = logging.StreamHandler(io.StringIO())
+    logging.getLogger("pkm_dask").addHandler(handler)
+    yield handler.stream
+    logging.getLogger("pkm_dask").removeHandler(handler)

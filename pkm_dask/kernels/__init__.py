@@ -7,4 +7,8 @@ to whole cache lines. K+ is padded as its loop needs. A tuple of arrays has a sh
 tuple has them at its fields.
 
 "Writes" names the arguments that are changed in place. Rows and weights arrive `frozen`.
+
+A lock lets one process compile for the machine. If the cache's folder is absent, full, damaged or cannot be
+locked, each process compiles for itself. To keep that short, helpers are built only as parts of their
+callers, and the three loops of `assign/tiles.py` are called by address.
 """

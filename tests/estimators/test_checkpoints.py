@@ -1,5 +1,3 @@
-import io
-import logging
 import os
 import signal
 import subprocess
@@ -16,15 +14,6 @@ from tests.estimators.support import assert_same_fit
 from tests.support import blobs
 
 X = blobs(240, 4, 5, spread=2)[0]
-
-
-@pytest.fixture
-def notices():
-    """A quiet Dask cluster also silences the handler of `caplog`."""
-    handler = logging.StreamHandler(io.StringIO())
-    logging.getLogger("pkm_dask").addHandler(handler)
-    yield handler.stream
-    logging.getLogger("pkm_dask").removeHandler(handler)
 
 
 @pytest.fixture

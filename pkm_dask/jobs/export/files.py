@@ -86,7 +86,8 @@ def _sheet_header(file: Any) -> list[str]:
 
     try:
         book = CalamineWorkbook.from_filelike(file)
-        rows = book.get_sheet_by_index(0).to_python(nrows=1) if len(book.sheet_names) == 1 else []
+        is_alone = len(book.sheet_names) == 1
+        rows = book.get_sheet_by_index(0, load_merged_cells=False).to_python(nrows=1) if is_alone else []
     except CalamineError:
         return []
     return list(map(str, rows[0])) if rows else []

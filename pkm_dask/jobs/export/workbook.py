@@ -44,7 +44,7 @@ class _Sheet:
 
     def write(self, row: int, values: Iterable[Any]) -> None:
         for column, value in enumerate(values):
-            if value is not None:
+            if value is not None and value != "":
                 self._writers.get(type(value), self._decimal)(row, column, value)
 
     def text(self, row: int, column: int, value: str, *style: Any) -> None:

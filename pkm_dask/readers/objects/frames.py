@@ -25,7 +25,7 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import compute_type
 from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.categories import CATEGORY, DECLARED, MAY_BE_CATEGORIES, declares_levels, judge
-from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
+from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, entry_kind, type_of
 from pkm_dask.readers.tables.numbers import Spelling
 from pkm_dask.store.dataset import Dataset
 
@@ -60,6 +60,8 @@ def _field(table: Any, place: int, name: str, dtype: Any, is_lenient: bool) -> F
     if _is_plain(dtype):
         return Field(name, BOOLEAN if dtype.kind == "b" else compute_type(dtype))
     if isinstance(table, pa.Table):
+        if entry_kind(dtype) is None:
+            return Field.of(name, pa.nulls(0, dtype))
         return Field.of(name, _in_arrow(table[place].drop_null()[:_HEAD_ROWS]))
     column = table.iloc[:, [place]].dropna()
     if is_dask_frame(table):
