@@ -37,6 +37,7 @@ def _main(
 _EXAMPLES: dict[Callable[..., None], list[str]] = {
     clustering.fit: [
         "pkm fit rows.csv -k 5 --label kind --standardize -o result.zarr",
+        "pkm fit customers.csv -k 2:8 --categorical auto --missing impute --standardize -o result.zarr",
         "pkm fit 'shards/*.parquet' -k 256 --workers 4 --memory-limit 2GiB -o result.zarr",
     ],
     clustering.ingest: ["pkm ingest rows.csv --label kind -o data.zarr"],

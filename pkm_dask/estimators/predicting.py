@@ -270,7 +270,7 @@ class Predicting:
         check_is_fitted(self)
         fitted = self._fitted
         wanted = fitted.model.wanted(fitted.feature_names, fitted.has_names, type(self).__name__)
-        options = (fitted.rules or ReadRules()).for_model(ReadOptions(), wanted, can_fill=True)
+        options = (fitted.rules or ReadRules()).for_model(ReadOptions(), wanted, is_encoded=True)
         data = open_object(
             X, Request(plain(self.feature_dim), wanted, fitted.unpacks, options), self.missing, warn
         )

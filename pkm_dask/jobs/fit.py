@@ -15,7 +15,14 @@ from pkm_dask.errors import InputError
 from pkm_dask.events import Job, Listener, Notice, ignore
 from pkm_dask.jobs.inputs import open_session
 from pkm_dask.jobs.resuming import StoredCheckpoints
-from pkm_dask.jobs.starts import earlier_encoding, earlier_result, start_from, with_map_of
+from pkm_dask.jobs.starts import (
+    earlier_encoding,
+    earlier_logarithms,
+    earlier_result,
+    start_from,
+    with_earlier_choices,
+    with_map_of,
+)
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rules import ReadRules
@@ -154,8 +161,12 @@ def candidates_of(
 ) -> tuple[Encoded, list[Candidate]]:  # fmt: skip
     """One for each k, and the data set with its features encoded, and in the order that they need."""
     require_enough_rows(job.ks[-1], dataset.n_rows)
-    encoded = earlier_encoding(earlier, dataset, settings, executor, listener) if earlier else None
-    encoded = encoded or fit_encoding(dataset, settings, executor, listener)
+    encoded = logged = None
+    if earlier:
+        dataset = with_earlier_choices(earlier, dataset, ReadRules.of(dataset, job.read))
+        encoded = earlier_encoding(earlier, dataset, settings, executor, listener)
+        logged = earlier_logarithms(earlier, settings)
+    encoded = encoded or fit_encoding(dataset, settings, executor, listener, logged)
     dataset, settings = encoded.dataset, encoded.settings
     dataset, first = start_from(earlier, dataset, settings) if earlier else (dataset, Candidate(settings))
     first = replace(first, scaling=encoded.scaling)

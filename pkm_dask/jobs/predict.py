@@ -14,9 +14,10 @@ from pkm_dask.jobs.export.files import check_table_length, check_table_output, i
 from pkm_dask.jobs.export.job import write_rows
 from pkm_dask.jobs.export.options import ExportOptions
 from pkm_dask.jobs.fit import reads_of, summary_of
-from pkm_dask.jobs.inputs import open_session
+from pkm_dask.jobs.inputs import Session, open_session
 from pkm_dask.jobs.pixels import in_models_order
 from pkm_dask.jobs.writing import Staging, StoredFit
+from pkm_dask.readers.columns import Wanted
 from pkm_dask.readers.files import input_files, warn_if_among_input
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rules import ReadRules
@@ -27,12 +28,34 @@ from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
 from pkm_dask.solvers.memory import model_needs, shape_of
 from pkm_dask.solvers.model import Model
+from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
 
 _MAX_NEAREST_ENTRIES = 2**21
 _OF_THE_MODEL = ("parameters", "pixels")
+
+
+def _as_features(
+    dataset: Dataset,
+    result: Result,
+    model: Model,
+    wanted: Wanted,
+    column_major: bool | None,
+    session: Session,
+) -> tuple[Dataset, dict[str, Any]]:
+    """The data set as the model takes it, and the attributes that say what was done to it."""
+    listener, attributes = session.listener, dict[str, Any]()
+    if (ordered := in_models_order(dataset, result, column_major, listener)) is not dataset:
+        attributes["turned_from"] = dataset.image_shape
+    dataset = as_model_expects(ordered, wanted, listener)
+    require_means(dataset.fills_missing, model)
+    if model.encoding:
+        found = count_oddities(dataset, model.encoding, session.executor, listener)
+        attributes |= {"filled": found.filled} if dataset.fills_missing else {}
+        dataset = model.encoding.of_dataset(dataset, result.feature_names)
+    return model.readable(dataset), attributes
 
 
 def run_predict(
@@ -72,23 +95,13 @@ def run_predict(
         dataset, _ = session.open_input(source, read)
         check_table_length(target, dataset.n_rows)
         rules.warn_of_lost_ids(dataset, given, listener)
-        ordered = in_models_order(dataset, result, column_major, listener)
-        attributes: dict[str, Any] = {
-            "input": without_secrets(source),
-            "read_options": asdict(read),
-            "model": str(result.location),
-        }
+        unencoded_bytes = shape_of(dataset).nbytes * bool(model.encoding)
+        dataset, attributes = _as_features(dataset, result, model, wanted, column_major, session)
         attributes |= {name: result.attributes[name] for name in _OF_THE_MODEL if name in result.attributes}
-        attributes |= {} if ordered is dataset else {"turned_from": dataset.image_shape}
-        dataset = as_model_expects(ordered, wanted, listener)
-        attributes["read_rules"], unencoded_bytes = asdict(rules), 0
-        require_means(dataset.fills_missing, model)
-        if model.encoding:
-            found = count_oddities(dataset, model.encoding, session.executor, listener)
-            attributes |= {"filled": found.filled} if dataset.fills_missing else {}
-            unencoded_bytes = shape_of(dataset).nbytes
-            dataset = model.encoding.of_dataset(dataset, result.feature_names)
-        dataset = model.readable(dataset)
+        attributes |= {
+            "input": without_secrets(source), "model": str(result.location), "read_options": asdict(read),
+            "read_rules": asdict(rules),
+        }  # fmt: skip
         fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
         layout = model_layout(dataset, model)
         if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
@@ -106,7 +119,7 @@ def run_predict(
         summary = summary_of(staged) | {"output": str(target)}
         summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes, unencoded_bytes)
         if as_table:
-            write_rows(staged, target, ExportOptions(columns=columns))
+            write_rows(staged, target, ExportOptions(columns=columns, input=source if columns else None))
             warn_if_among_input(target, source, read, listener)
             listener(Written(str(target)))
         else:

@@ -1,5 +1,6 @@
 """Starting a fit from an earlier result: from its centres and, where that is asked for, under its map."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -11,7 +12,9 @@ from pkm_dask.errors import InputError, StartError
 from pkm_dask.events import Listener, Notice
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.encoding import Encoding
-from pkm_dask.readers.selection import as_model_expects, with_features
+from pkm_dask.readers.levels import code_of, without_auto
+from pkm_dask.readers.rules import ReadRules
+from pkm_dask.readers.selection import as_model_expects, with_categories, with_features
 from pkm_dask.settings import STARTS, Settings
 from pkm_dask.solvers.encoding import Encoded, count_oddities
 from pkm_dask.solvers.memory import shape_of
@@ -69,6 +72,28 @@ def earlier_encoding(
     settings = replace(settings, is_encoded=earlier.attributes["is_encoded"])
     encoded = encoding.of_dataset(dataset, earlier.feature_names)
     return Encoded(encoded, settings, encoding, None, filled, shape_of(dataset).nbytes)
+
+
+def with_earlier_choices(earlier: Result, dataset: Dataset, rules: ReadRules) -> Dataset:
+    """A column of 0 and 1 may gain a 2, or lose it. What ``auto`` took it for before then holds."""
+    is_auto, named = without_auto(rules.flags.get("categorical", ()))
+    if not is_auto:
+        return dataset
+    encoding = Encoding.stored_in(earlier)
+    numeric = set(earlier.feature_names) - {name for item in named for name in item.split(",")}
+    levels = {
+        name: spellings
+        for name, spellings in dataset.levels.items()
+        if name not in numeric or any(code_of(text) > 1 for text in spellings)
+    }
+    return with_categories(replace(dataset, levels=levels), encoding.categorical if encoding else ())
+
+
+def earlier_logarithms(earlier: Result, settings: Settings) -> list[str] | None:
+    """The columns that the same setting chose before, so that ``auto`` does not change between runs."""
+    if not settings.log or settings.log != Settings.stored_in(earlier.attributes).log:
+        return None
+    return list(itertools.compress(earlier.feature_names, earlier.array("feature_is_logged")))
 
 
 def start_from(earlier: Result, dataset: Dataset, settings: Settings) -> tuple[Dataset, Candidate]:

@@ -14,7 +14,8 @@ from functools import lru_cache
 from pkm_dask.readers import limits
 
 AUTO = "auto"
-NUMERAL = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?(e[-+][0-9]{1,2})?")
+# Not 3.10, which is another version or diagnosis than 3.1.
+_NUMERAL = re.compile(r"-?[0-9]{1,15}(\.0+|\.[0-9]*[1-9])?(e[-+][0-9]{1,2})?")
 # Unlike "none" or a dash, these hardly ever name a level.
 _GAPS = frozenset({"", "?", "\\n", "na", "n/a", "n.a.", "nan", "null", "<na>", "(null)", "#n/a", "#na"})
 _TRUTHS = {"False": 0.0, "True": 1.0}
@@ -42,7 +43,7 @@ def code_of(spelling: str) -> float:
     name = level_name(spelling)
     if name.lower() in _GAPS:
         return math.nan
-    if name in _TRUTHS or NUMERAL.fullmatch(name):
+    if name in _TRUTHS or _NUMERAL.fullmatch(name):
         return _TRUTHS[name] if name in _TRUTHS else float(name)
     digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest()
     # float64 holds it exactly, and it is larger than any numeral.

@@ -42,7 +42,8 @@ class Inherited:
     carried: tuple[str, ...] = ()
     spelling: tuple[str, str, str | None] | None = None
     """The decimal mark, the marks between thousands, and the separator."""
-    can_fill: bool = False
+    is_encoded: bool = False
+    """Whether it has an encoding, and so the means to fill gaps with."""
 
     @classmethod
     def stored_in(cls, record: Mapping[str, Any]) -> "Inherited":

@@ -10,7 +10,7 @@ from pkm_dask.events import Listener, Notice
 from pkm_dask.readers.columns import counted, listing
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import Origin
-from pkm_dask.store.description import names_in
+from pkm_dask.store.description import columns_of
 
 _MOST_WARNINGS = 10
 
@@ -56,7 +56,7 @@ class Outcome:
         parts = [f"Read {size} from {source}{how}"]
         parts += [f"{role}: {name}" for role, name in roles.items() if name is not None]
         if dataset.carried_schema:
-            parts.append(f"carried: {listing(names_in(dataset.carried_schema))}")
+            parts.append(f"carried: {listing(columns_of(None, dataset.carried_schema))}")
         if notes.left_out:
             parts.append("left out: " + listing(f"{name} ({why})" for name, why in notes.left_out.items()))
         listener(Notice(f"{'; '.join(parts)}. {notes.advice}".rstrip()))

@@ -87,6 +87,7 @@ class Roles:
     carried: tuple[str, ...]
     inherited_ids: tuple[str, ...]
     """A model's, if no flag gives any and the input has them."""
+    shows_rows: bool = False
 
     @classmethod
     def of(cls, columns: Columns, options: ReadOptions, chosen: Sequence[str] = ()) -> "Roles":
@@ -108,8 +109,7 @@ class Roles:
             )
         roles = cls(
             column("label"), column("weights"), ids, dropped, kept or None,
-            columns.picked(categorical, "--categorical"), is_auto,
-            carried,
+            columns.picked(categorical, "--categorical"), is_auto, carried,
             own_ids if len(own_ids) == len(inherited.ids) and set(own_ids).isdisjoint(dropped) else (),
         )  # fmt: skip
         named = [name for name, is_named in roles.categorical.items() if is_named]
@@ -124,12 +124,15 @@ class Roles:
         taken = {self.label, self.weights, *self.ids, *self.dropped, *self.carried}
         return [name for name in names if name not in taken]
 
-    def with_own_ids(self, own: tuple[str, ...], is_preferred: bool = False) -> "Roles":
-        """Settle the ids, given those that the input suggests. If those stay, a model's are carried."""
-        if self.ids:
-            return self
-        if self.inherited_ids and (is_preferred or not own):
-            return replace(self, ids=self.inherited_ids)
+    def with_ids(self, own: tuple[str, ...], model: Inherited | None) -> "Roles":
+        """Settle the ids, given those that the input suggests itself.
+
+        For a model of plain numbers, programs rely on those or on the rows' numbers, so its own come beside.
+        """
+        if self.ids or not (model and self.inherited_ids):
+            return replace(self, ids=self.ids or own)
+        if model.is_encoded or not own:
+            return replace(self, ids=self.inherited_ids, shows_rows=not model.is_encoded)
         more = (name for name in self.inherited_ids if name not in (*own, *self.carried))
         return replace(self, ids=own, carried=(*more, *self.carried))
 

@@ -17,7 +17,7 @@ from pkm_dask.readers.formats import identify
 from pkm_dask.readers.inputs import Opener
 from pkm_dask.readers.options import NOT_FLAGS, Inherited, ReadOptions, several
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.description import names_in
+from pkm_dask.store.description import columns_of
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.result import Result
 
@@ -33,10 +33,6 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in options.items()
         if value not in (None, (), []) and name not in NOT_FLAGS
     }
-
-
-def columns_of(id_name: str | None, schema: str | None) -> tuple[str, ...]:
-    return names_in(schema) if schema else (id_name,) if id_name else ()
 
 
 @dataclass(frozen=True)
@@ -69,24 +65,27 @@ class ReadRules:
         )
         return cls(flags, Inherited(ids=columns_of(attributes.get("id_name"), attributes.get("id_schema"))))
 
-    def for_model(self, given: ReadOptions, wanted: Wanted, can_fill: bool) -> ReadOptions:
+    def for_model(self, given: ReadOptions, wanted: Wanted, is_encoded: bool) -> ReadOptions:
         """With the rules that suit any input: what a gap is, what becomes of it, and the columns to keep."""
         is_needed = bool(wanted.categorical) or not (
             wanted.are_firm or self.columns.n_columns in (None, len(wanted.names))
         )
         inherited = replace(
             self.columns, columns=wanted.names if is_needed else (),
-            categorical=tuple(sorted(wanted.categorical)), can_fill=can_fill,
+            categorical=tuple(sorted(wanted.categorical)), is_encoded=is_encoded,
         )  # fmt: skip
         return replace(
             given, features=wanted.names if wanted.are_firm else None, inherited=inherited, categorical=(),
             missing=given.missing or self.flags.get("missing"),
-            missing_mark=given.missing_mark or tuple(self.flags.get("missing_mark", ())),
+            missing_mark=tuple(dict.fromkeys((*self.flags.get("missing_mark", ()), *given.missing_mark))),
         )  # fmt: skip
 
     def for_input(self, source: str, options: ReadOptions, wanted: Wanted, listener: Listener) -> ReadOptions:
         """With those of the other flags under which the input's first file has the model's columns."""
         fitted = ReadOptions.stored_in(self.flags)
+        if wanted.categorical == set(wanted.names) and not wanted.are_firm:
+            # Among words alone, a few rows do not show that the first is one of them.
+            fitted = replace(fitted, header=False)
         open_flags = [name for name in (*_LAYOUT, *_LAST_RESORTS, "resize") if getattr(options, name) is None]
         flags = {name: value for name in open_flags if (value := getattr(fitted, name)) is not None}
         if not flags:

@@ -16,14 +16,14 @@ from pkm_dask.errors import InputError
 from pkm_dask.events import Listener
 from pkm_dask.readers import limits
 from pkm_dask.readers.arrays.variable import Decoding
-from pkm_dask.readers.columns import Wanted, find_name, marked_values, match_features
+from pkm_dask.readers.columns import Wanted, find_name, listing, marked_values, match_features
 from pkm_dask.readers.options import ReadOptions, several
 from pkm_dask.readers.outcome import Outcome
 from pkm_dask.readers.roles import Columns, Roles
 from pkm_dask.readers.writer import class_name
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.dataset_store import Origin, row_ranges
-from pkm_dask.store.description import names_in
+from pkm_dask.store.description import columns_of
 from pkm_dask.store.joined import narrowed
 from pkm_dask.store.location import Location
 
@@ -199,6 +199,27 @@ def _refuse_rounded_ids(stored: Dataset, positions: dict[str, int], file: Locati
             )
 
 
+def _with_inherited(roles: Roles, outcome: Outcome, options: ReadOptions) -> Roles:
+    """With those of a model's ids and carried columns that are here as numbers."""
+    if options.inherited is None:
+        return roles
+    numeric = set(outcome.dataset.feature_names) - outcome.dataset.levels.keys()
+    ids = roles.inherited_ids if numeric.issuperset(roles.inherited_ids) else ()
+    carried = tuple(name for name in roles.carried if options.carry or name in numeric)
+    if outcome.origin.id is not None:
+        return replace(roles, carried=tuple(dict.fromkeys((*ids, *carried))))
+    return replace(roles, inherited_ids=ids, carried=carried).with_ids((), options.inherited)
+
+
+def _refuse_if_not_ingested(wanted: Sequence[str], outcome: Outcome, file: Location) -> None:
+    absent = set(wanted) & (set(outcome.origin.columns) - set(outcome.dataset.feature_names))
+    if absent and outcome.dataset.source:
+        raise InputError(
+            f"{file} was ingested without {listing(sorted(absent))} among its features, which the model "
+            "needs. Give the original input, or ingest it with the fit's flags, such as --categorical."
+        )
+
+
 def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: Run) -> Outcome:
     """Positions count among the columns of the original input, so flags can be repeated on our store."""
     outcome = _with_marks(outcome, options)
@@ -217,13 +238,8 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
     for role in ("label", "weights"):
         if (name := getattr(roles, role)) not in (None, getattr(origin, role)):
             outcome = with_role(outcome, role, name, source.features, run, position(name, role))
-    numeric = [name for name in positions if name not in source.levels]
-    if not set(roles.inherited_ids) <= set(numeric) or (origin.id is not None and not roles.ids):
-        # The input's own ids stay.
-        more = () if set(roles.inherited_ids) - set(numeric) else roles.inherited_ids
-        roles = replace(roles, inherited_ids=(), carried=(*more, *roles.carried))
-    elif roles.inherited_ids:
-        roles = roles.with_own_ids(())
+    roles = _with_inherited(roles, outcome, options)
+    if roles.shows_rows:
         outcome = replace(outcome, dataset=replace(outcome.dataset, shows_rows=True))
     if roles.ids and ", ".join(roles.ids) != origin.id:
         if source.source:
@@ -231,10 +247,7 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
         outcome = with_ids(
             outcome, {name: Values(source.features, position(name, "id"), "id") for name in roles.ids}
         )
-    stored = names_in(source.carried_schema) if source.carried_schema else ()
-    if carried := [
-        name for name in roles.carried if name not in stored and (options.carry or name in numeric)
-    ]:
+    if carried := [name for name in roles.carried if name not in columns_of(None, source.carried_schema)]:
         outcome = with_carried(
             outcome, {name: Values(source.features, position(name, "carry"), "carry") for name in carried}
         )
@@ -246,15 +259,12 @@ def select_columns(outcome: Outcome, options: ReadOptions, file: Location, run: 
     names = list(filter(roles.keeps, roles.others(source.feature_names)))
     notes.left_out.update({name: "dropped" for name in roles.dropped if name in positions})
     if options.features is not None and source.has_names:
+        _refuse_if_not_ingested(options.features, outcome, file)
         available, names = names, match_features(options.features, names, file)
         unused = set(available) - set(names)
         notes.left_out.update({name: "not in the model" for name in available if name in unused})
-    elif (
-        (model := options.inherited)
-        and len(model.columns) < len(names)
-        and model.n_columns == len(origin.columns)
-    ):
-        names = list(model.columns) if model.columns and set(model.columns) <= set(names) else names
+    elif (model := options.inherited) and model.columns and model.n_columns == len(origin.columns):
+        names = list(model.columns) if set(model.columns) <= set(names) else names
     if not names:
         raise InputError(f"{file} has no feature left to cluster. Check the flags that name columns.")
     dataset = with_features(outcome.dataset, [positions[name] for name in names])

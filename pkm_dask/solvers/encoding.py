@@ -60,7 +60,14 @@ def _chosen(dataset: Dataset, items: Sequence[str], flag: str, usable: Sequence[
     return [name for name in usable if name in picked]
 
 
-def fit_encoding(dataset: Dataset, settings: Settings, executor: Executor, listener: Listener) -> Encoded:
+def fit_encoding(
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    listener: Listener,
+    long_tails: Sequence[str] | None = None,
+) -> Encoded:
+    """`long_tails` are the columns for ``log="auto"``, if they have been chosen already."""
     if not (dataset.levels or dataset.fills_missing or settings.log or settings.column_weights):
         return Encoded(dataset, settings)
     if dataset.n_entries is not None:
@@ -86,7 +93,11 @@ def fit_encoding(dataset: Dataset, settings: Settings, executor: Executor, liste
         )
     moments, logged = profile.plain.moments, (profile.logged or profile.plain).moments
     if is_auto and profile.logged:
-        is_logged |= has_long_tail(profile.plain, profile.logged)
+        is_logged |= (
+            has_long_tail(profile.plain, profile.logged)
+            if long_tails is None
+            else np.isin(numeric, long_tails)
+        )
         chosen = listing(np.array(numeric, object)[is_logged]) or "no column, since none has a long tail"
         listener(Notice(f"Taking the logarithm of {chosen}."))
     moments = replace(

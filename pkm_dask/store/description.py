@@ -35,9 +35,9 @@ def read_schema(text: str) -> Any:
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
 
 
-def names_in(schema: str) -> tuple[str, ...]:
+def columns_of(name: str | None, schema: str | None) -> tuple[str, ...]:
     """The columns that an id, or the carried text, stands for."""
-    return tuple(read_schema(schema).names)
+    return tuple(read_schema(schema).names) if schema else (name,) if name else ()
 
 
 def version_for(id_schema: str | None) -> int:

@@ -1,4 +1,4 @@
-"""A fit with a map, or on sparse rows, resumes to the same bits."""
+"""A fit with a map, on sparse rows or of a raw table resumes to the same bits."""
 
 import signal
 
@@ -9,18 +9,24 @@ from scipy import sparse
 from tests.maps.support import MAPS, flags_of, topics
 from tests.reliability.processes import Running, finished
 from tests.support import blobs, stored_files
+from tests.tables.support import RAW, customers
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("source", "flags"),
-    [("dense.npy", flags_of(MAPS["all"])), ("sparse.npz", ["--metric", "cosine", "--init", "random"])],
-    ids=["all maps", "sparse"],
+    [
+        ("dense.npy", flags_of(MAPS["all"])),
+        ("sparse.npz", ["--metric", "cosine", "--init", "random"]),
+        ("table.csv", [*RAW, "--log", "auto", "--carry", "note"]),
+    ],
+    ids=["all maps", "sparse", "raw table"],
 )
 def test_a_killed_fit_resumes_on_other_workers_to_the_same_bits(tmp_path, source, flags):
     np.save(tmp_path / "dense.npy", blobs(20_000, 8, 12, spread=1)[0])
     sparse.save_npz(tmp_path / "sparse.npz", topics(20_000, 5000, 12, length=8)[0])
+    customers(20_000).to_csv(tmp_path / "table.csv", index=False)
     arguments = ("fit", tmp_path / source, "-k", 9, "--block-rows", 5000, *flags, "-o", "out.zarr")
     calm, killed = tmp_path / "calm", tmp_path / "killed"
     calm.mkdir()

@@ -193,7 +193,7 @@ def test_levels_that_look_alike_draw_a_warning():
 
 
 def test_the_codes_that_stores_hold_never_change():
-    assert [code_of(text) for text in ("007", "2.50", "True", " Süd ")] == [7, 2.5, 1, code_of("Su\u0308d")]
+    assert [code_of(text) for text in ("007", "2.5", "True", " Süd ")] == [7, 2.5, 1, code_of("Su\u0308d")]
     assert code_of("Yes") == 5370723991174623
     assert np.isnan([code_of(text) for text in ("", "NA", "?", "null")]).all()
 

@@ -54,7 +54,7 @@ def test_marks_and_what_became_of_gaps_carry_over(run, through_store):
         assert (pickle.loads(pickle.dumps(PKMeans.load(name))).predict(table) == labels).all()
     with pytest.warns(UserWarning, match="taken in order"):
         assert (PKMeans.load("out.zarr").predict(table.to_numpy()) == labels).all()
-    assert predicted(run, "table.csv", "--missing-mark", "-1").label[5] >= 0
+    assert predicted(run, "table.csv", "--missing-mark", "-1").label[5] == -1
     message = run("predict", "out.zarr", "table.csv", "--missing", "error", "-o", "labels.csv", status=2)
     assert "--missing drop" in message
     assert "--drop" not in message
@@ -191,3 +191,28 @@ def test_images_are_checked_and_turned_as_the_model_has_them(run, tmp_path, clie
     np.testing.assert_allclose(predicted(run, "png", "--column-major").distance, distances)
     run("fit", "png", "-k", 4, "--resize", "3x4", "-o", "out.zarr")
     assert (predicted(run, "png").label == labels_in("out.zarr")).all()
+
+
+def test_a_pipeline_keeps_what_auto_chose_on_its_first_night(tmp_path, client):
+    project, rng = Project(tmp_path, client.scheduler.address), np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"x": rng.normal(50, 9, 300), "cars": rng.integers(2, size=300), "pets": rng.integers(3, size=300)}
+    )
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    project.configure(
+        read={"categorical": "auto"}, fit={"k": 3, "log": "auto"}, runs={"start_from_previous": True}
+    )
+    project.run()
+    table.loc[:1, ["x", "cars"]] = 9000, 2
+    table.assign(pets=table.pets % 2).to_csv(tmp_path / "rows.csv", index=False)
+    result = xarray.open_zarr(project.run()["outputs"]["result"])
+    assert result.feature.values.tolist() == ["x", "cars=0", "cars=1", "cars=2", "pets"]
+    assert not result.feature_is_logged.any()
+
+
+def test_a_store_without_the_models_categories_is_told_how_to_get_them(run, table):
+    run("fit", "table.csv", "-k", 3, *RAW, "-o", "out.zarr")
+    run("ingest", "table.csv", "--missing", "impute", "-o", "data.zarr")
+    assert "such as --categorical" in run("predict", "out.zarr", "data.zarr", "-o", "rows.csv", status=2)
+    run("ingest", "table.csv", *RAW[:4], "-o", "data.zarr")
+    assert (predicted(run, "data.zarr").label == labels_in("out.zarr")).all()

@@ -180,7 +180,7 @@ def test_a_store_keeps_the_categories_and_takes_further_flags(run, table):
     X = by_hand(table, ["spend"], CATEGORIES[1:])
     assert summary["sse"] == pytest.approx(sse_of(X, labels_in("out.zarr")), rel=1e-4)
     run("export", "out.zarr", "--with", "joined", "-o", "rows.csv")
-    assert list(pd.read_csv("rows.csv"))[:4] == ["customer", "note", "age", "joined"]
+    assert list(pd.read_csv("rows.csv"))[:4] == ["customer", "joined", "note", "age"]
     run("export", "direct.zarr", "--input", "data.zarr", "--with", "région", "-o", "rows.csv")
     pd.testing.assert_frame_equal(
         pd.read_csv("rows.csv")[["note", "région"]], table[["note", "région"]], check_dtype=False
@@ -244,3 +244,42 @@ def test_arrays_carry_their_own_columns_and_those_beside_them(run):
     run("predict", "out.zarr", "rows.npz", "-o", "rows.parquet")
     rows = pd.read_parquet("rows.parquet")
     assert (rows.site.tolist(), rows["2"].tolist()) == (["a", "b", "c"] * 10, X[:, 2].tolist())
+
+
+def test_a_carried_column_never_gives_way_to_one_of_ours(run):
+    pd.DataFrame({"x": np.sin(np.arange(9)), "row": list("ABC") * 3, "source_file": 7}).to_csv(
+        "t.csv", index=False
+    )
+    run("fit", "t.csv", "-k", 2, "--carry", "1:", "-o", "out.zarr")
+    run("export", "out.zarr", "--source", "-o", "rows.csv")
+    rows = pd.read_csv("rows.csv")
+    assert (rows.row.tolist(), "".join(rows.row_input)) == (list(range(9)), "ABC" * 3)
+    assert (rows.source_file[0], rows.source_file_input[0]) == ("t.csv", 7)
+
+
+def test_declared_versions_and_dates_are_levels_and_padded_codes_draw_a_warning(run):
+    table = pd.DataFrame({
+        "version": pd.Categorical(["3.1", "3.10", "3.9"] * 9),
+        "day": pd.to_datetime(["2024-02-01", "2024-02-02", "2024-02-02"] * 9),
+        "zip": ["00501", "02134", "90210"] * 9,
+    })  # fmt: skip
+    table.to_parquet("t.parquet")
+    run("fit", "t.parquet", "-k", 2, "--categorical", "auto,day", "-o", "out.zarr")
+    assert "give --categorical zip" in run.messages
+    names = "version=3.1 version=3.9 version=3.10 day=2024-02-01 day=2024-02-02 zip"
+    assert " ".join(PKMeans.load("out.zarr").feature_names_in_) == names
+    with pytest.warns(UserWarning, match="'zip' looks like a code"):
+        assert (
+            " ".join(PKMeans(2, categorical=["auto", "day"], standardize=True).fit(table).feature_names_in_)
+            == names
+        )
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("a,,\n" + "a,1,2\nb,3,3\n" * 9, "b,,\nb,3,3\n"), ("a,x\na,y\nb,x\n" * 6, "a,x\nb,y\n")]
+)
+def test_a_first_row_without_numbers_is_no_title_or_header(run, old, new):
+    Path("old.csv").write_text(old)
+    Path("new.csv").write_text(new)
+    assert run("fit", "old.csv", "-k", 2, *RAW, "-o", "out.zarr")["n_samples"] == old.count("\n")
+    assert run("predict", "out.zarr", "new.csv", "-o", "new.zarr")["n_samples"] == 2

@@ -1,6 +1,6 @@
 """Choose what to write by the options and the output's name."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -59,13 +59,14 @@ def _tables(
     selection: Selection | None,
     memberships: Memberships | None,
     scratch: Path,
+    reread: Collection[str],
 ) -> Iterator[pa.Table]:
     # SQL ignores case, so a query by cluster would take an input's "Label" for ours.
     queried = [*MEASURES, RANK] if options.by_cluster else []
 
     def in_input_order() -> Iterator[pa.Table]:
         for block, whole in enumerate(
-            row_tables(result, added, memberships.names if memberships else (), queried)
+            row_tables(result, added, memberships.names if memberships else (), queried, reread)
         ):
             kept = selection.kept(block) if selection else slice(None)
             if len(table := whole.take(kept) if selection else whole):
@@ -82,6 +83,7 @@ def write_rows(result: Result, target: Location, options: ExportOptions) -> int:
         # In a sheet, a second column of the same ids would only be in the way.
         columns = InputColumns(result, options, repeats_ids=not is_workbook(target))
         refuse_overlap(target, columns.reader.files)
+    reread = columns.names if columns and "carried" in result else ()
     while True:
         # A column's type can widen only twice.
         with (
@@ -95,7 +97,7 @@ def write_rows(result: Result, target: Location, options: ExportOptions) -> int:
             if memberships and is_parquet(target) and not options.by_cluster:
                 memberships.require_room_for_footer(n_rows)
             joined = [*added, columns.by_block()] if columns else added
-            tables = _tables(result, joined, options, selection, memberships, draft.parent)
+            tables = _tables(result, joined, options, selection, memberships, draft.parent, reread)
             if options.by_cluster:
                 write_clusters(tables, result.attributes["n_clusters"], draft)
             else:

@@ -10,7 +10,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.jobs.export.files import MEASURES, RANKED
 from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.ids import in_arrow, restored_ids
-from pkm_dask.store.description import read_source
+from pkm_dask.store.description import columns_of, read_source
 from pkm_dask.store.result import Result
 
 BlockColumns = Callable[[int], pa.Table]
@@ -81,22 +81,26 @@ def row_tables(
     added: Sequence[BlockColumns] = (),
     later: Collection[str] = (),
     in_any_case: Collection[str] = (),
+    reread: Collection[str] = (),
 ) -> Iterator[pa.Table]:
     """The keys come first and our own columns last, which is how a table of ours is known again.
 
-    No column gets a name of those that will be added `later`, nor one of `in_any_case`.
+    No column gets a name of those that will be added `later`, nor one of `in_any_case`. A carried column
+    that is `reread` among the `added` ones stands only there.
     """
-    keys = _keys(result)
+    keys, attributes = _keys(result), result.attributes
+    ids = columns_of(attributes.get("id_name"), attributes.get("id_schema"))
+    carried_names = [
+        name for name in columns_of(None, attributes.get("carried_schema")) if name not in (*ids, *reread)
+    ]
     for block in range(len(result.layout.spans)):
         ours = {name: result.rows("labels" if name == "label" else name, block) for name in MEASURES}
         ours |= _runners_up(result, block)
         taken = [*ours, *later]
         known = side_by_side([keys(block)], "id", taken, in_any_case)
         more = [columns(block) for columns in added]
-        if "carried" in result:
-            carried = restored_ids(result.rows("carried", block), "", result.attributes["carried_schema"])
-            # Where --with has a column too, it stands there, in the input's order.
-            given = {name for table in (known, *more[-1:]) for name in table.column_names}
-            more.insert(0, carried.select([name for name in carried.column_names if name not in given]))
+        if carried_names:
+            carried = restored_ids(result.rows("carried", block), "", attributes["carried_schema"])
+            more.append(carried.select(carried_names))
         theirs = side_by_side([known, *more], "input", taken, in_any_case)
         yield side_by_side([theirs, pa.table({name: in_arrow(values) for name, values in ours.items()})], "")

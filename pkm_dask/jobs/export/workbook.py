@@ -27,6 +27,8 @@ def _values(field: pa.Field, column: pa.Array) -> list[Any]:
     kind = column.type
     if pa.types.is_timestamp(kind) and kind.tz is None:
         return column.cast(pa.timestamp("us"), safe=False).to_pylist()
+    if pa.types.is_duration(kind):
+        return [cell if cell is None else str(cell) for cell in column.to_pylist()]
     is_foreign = pa.types.is_temporal(kind) and not pa.types.is_date(kind)
     return (column.cast(pa.string()) if is_foreign else column).to_pylist()
 

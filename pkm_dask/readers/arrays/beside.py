@@ -57,7 +57,8 @@ class Beside:
         if not has_id:
             theirs = [other for name in model.ids if (other := self._other(name)) and self._fits(other)]
             if theirs and not (others or outcome.dataset.grid):
-                others, outcome = theirs, replace(outcome, dataset=replace(outcome.dataset, shows_rows=True))
+                others = theirs
+                outcome = replace(outcome, dataset=replace(outcome.dataset, shows_rows=not model.is_encoded))
             own = {other.name for other in others}
             carried = {other.name: self._keys(other) for other in theirs if other.name not in own} | carried
         outcome = with_carried(outcome, carried) if carried else outcome

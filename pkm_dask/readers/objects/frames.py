@@ -26,7 +26,7 @@ from pkm_dask.readers.outcome import compute_type
 from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.categories import CATEGORY, DECLARED, MAY_BE_CATEGORIES, declares_levels, judge
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, entry_kind, type_of
-from pkm_dask.readers.tables.numbers import Spelling
+from pkm_dask.readers.tables.numbers import PADDED, Spelling
 from pkm_dask.store.dataset import Dataset
 
 _NUMERALS, _WRITTEN_INDEX, _SPELLED = "numbers as text", "a written index", "spelled numbers"
@@ -77,7 +77,7 @@ def _field(table: Any, place: int, name: str, dtype: Any, is_lenient: bool) -> F
 
 
 def _judged(
-    table: Any, fields: dict[int, Field], options: ReadOptions
+    table: Any, fields: dict[int, Field], options: ReadOptions, listener: Listener
 ) -> tuple[dict[int, Field], dict[int, Levels]]:
     """The fields as `categorical` has them, and the levels of those that were looked through."""
     (is_auto, items), names = without_auto(options.categorical), [field.name for field in fields.values()]
@@ -98,6 +98,9 @@ def _judged(
             fields[place] = Field(name, kind)
         elif place not in numbers:
             fields[place] = Field(name, _SPELLED)
+            if any(map(PADDED.fullmatch, levels[place].sample())):
+                text = f"Column {name!r} looks like a code, but is clustered as a number."
+                listener(Notice(f"{text} If it is a category, add it to categorical.", warning=True))
     return fields, levels
 
 
@@ -117,14 +120,14 @@ def _for_model(fields: dict[int, Field], wanted: Wanted, is_by_name: bool) -> di
         theirs = dict(zip(fields, wanted.names, strict=True))
     else:
         return fields
-    return {
-        place: Field(field.name, CATEGORY)
-        if theirs[place] in wanted.categorical
-        else Field(field.name, _SPELLED)
-        if field.kind in ("text", DECLARED, "empty", _NUMERALS) and theirs[place]
-        else field
-        for place, field in fields.items()
-    }
+
+    def for_model(field: Field, name: str | None) -> Field:
+        if name in wanted.categorical:
+            return Field(field.name, CATEGORY)
+        is_text = field.kind in ("text", DECLARED, "empty", _NUMERALS)
+        return Field(field.name, _SPELLED) if name and is_text else field
+
+    return {place: for_model(field, theirs[place]) for place, field in fields.items()}
 
 
 def _features(fields: dict[int, Field], is_by_name: bool, listener: Listener) -> dict[int, Field]:
@@ -210,7 +213,7 @@ def open_frame(X: Any, request: Request, listener: Listener) -> PythonInput:
         # They only serve to name a level that the model lacks.
         levels = {} if is_dask_frame(X) else find_levels(table, coded, (), options)
     elif options.categorical:
-        fields, levels = _judged(table, fields, options)
+        fields, levels = _judged(table, fields, options, listener)
     fields = _features(fields, bool(needed), listener)
     found = {field.name: (field.kind, levels[place]) for place, field in fields.items() if place in levels}
     spellings = {

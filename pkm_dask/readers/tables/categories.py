@@ -13,7 +13,7 @@ from pkm_dask.readers import limits
 from pkm_dask.readers.arrow_types import decoded, is_text, storage_of
 from pkm_dask.readers.columns import ID_NAME, marked_values
 from pkm_dask.readers.ids import as_text
-from pkm_dask.readers.levels import NUMERAL, Levels, code_of
+from pkm_dask.readers.levels import Levels, code_of
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.fields import BOOLEAN
 from pkm_dask.readers.tables.numbers import WRAPPED_NUMBER, is_word, marks_of, number_in
@@ -21,6 +21,7 @@ from pkm_dask.readers.tables.numbers import WRAPPED_NUMBER, is_word, marks_of, n
 CATEGORY = "a category"
 DECLARED = "categories"
 MAY_BE_CATEGORIES = ("text", DECLARED, BOOLEAN)
+_COMMA_NUMERAL = re.compile(r"-?[0-9]+,[0-9]+")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(?:\w{3,9},? )?(?:\d{1,4}([-/.])\d{1,2}\1\d{2,4}|(?:19|20)\d\d-[01]\d|\d{1,2}/\d{4}"
@@ -28,6 +29,8 @@ _DATE = re.compile(
     r"|\d{1,2}:\d\d.{0,16}",
     re.IGNORECASE,
 )
+# Formats differ in whether they write these after a date.
+_IDLE_TIME = re.compile(r"(?<=\d-\d\d-\d\d)[ T]00:00:00(\.0+)?$|(?<=:\d\d:\d\d)\.0+$")
 # Up to so many values are levels, whatever they look like. Fewer rows than the next say nothing of repeats.
 _FEW_LEVELS, _LEAST_ROWS = 20, 8
 _MOST_STRAY_WORDS, _MOST_WORDS = 3, 5
@@ -56,11 +59,13 @@ class Cells:
         marks, values = {str(mark).strip() for mark in options.missing_mark}, marked_values(options)
 
         def spelled(text: str) -> str:
-            if decimal == "," and NUMERAL.fullmatch(pointed := text.replace(",", ".")):
-                text = pointed
-            if text.strip() in marks or text == "nan" or (values and code_of(text) in values):
+            if decimal == "," and _COMMA_NUMERAL.fullmatch(text):
+                text = text.replace(",", ".")
+            if text.strip() in marks or text == "nan" or (values and number_in(text.strip()) in values):
                 return ""
-            return text.strip().title() if text.strip().lower() in ("true", "false") else text
+            if text.strip().lower() in ("true", "false"):
+                return text.strip().title()
+            return _IDLE_TIME.sub("", text) if text.endswith("0") and ":" in text else text
 
         return cls(list(map(spelled, texts)), (np.cumsum(is_used) - 1)[places])
 
@@ -98,7 +103,8 @@ def judge(name: str, levels: Levels, options: ReadOptions, declared: str | None 
     numbers = {number for text in texts if (number := number_in(text)) is not None}
     if numbers and not words:
         # Whoever makes categories of all text also does so of amounts that were read as text.
-        is_declared = declared == "numbers" or (declared and all(number % 1 == 0 for number in numbers))
+        are_amounts = len(numbers) > _FEW_LEVELS and any(number % 1 for number in numbers)
+        is_declared = declared == "numbers" or (declared and not are_amounts)
         if not (numbers <= {0, 1} or is_declared):
             return "float64"
     elif len(numbers) > _FEW_LEVELS and len(words) <= _MOST_STRAY_WORDS:

@@ -7,14 +7,13 @@ from pkm_dask.readers.columns import listing
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.tables.additions import SHORT_VECTORS
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, TOO_LONG
-from pkm_dask.readers.tables.numbers import WRAPPED_NUMBER, Exact, marks_of
+from pkm_dask.readers.tables.numbers import PADDED, WRAPPED_NUMBER, marks_of
 from pkm_dask.readers.tables.plan import Plan, cells_of, kind_of
 from pkm_dask.readers.tables.table import Table
 
 _BETWEEN_ENTRIES = re.compile(r"[\s,;|\[\](){}'\"]+")
 _ENTRY = re.compile(r"(?:[0-9]+:(?=-?[0-9]*\.))?[-+]?[0-9]*\.?[0-9]+\.?(?:[eE][-+]?[0-9]+)?")
 _VECTOR_NAME = re.compile(r"(?i)(.*[\W_])?(emb|embeddings?|vec|vectors?|features)")
-_PADDED = re.compile(r"0[0-9]{2,}")
 _SAMPLE_ROWS = 20
 
 
@@ -27,13 +26,13 @@ def _numbers_in(cell: str) -> int:
 
 def padded_codes(table: Table, names: Sequence[str]) -> frozenset[str]:
     """Those of the columns that are written like 00501."""
-    untyped = {name for index, name in enumerate(table.names) if index not in table.fields}
-    cells = cells_of(table, untyped.intersection(names))
-    return frozenset(
+    written = {
         name
-        for name, some in cells.items()
-        if any(not isinstance(cell, Exact) and _PADDED.fullmatch(cell) for cell in some[:100])
-    )
+        for index, name in enumerate(table.names)
+        if index not in table.fields or table.declared[index] not in NUMERIC
+    }
+    cells = cells_of(table, written.intersection(names))
+    return frozenset(name for name, some in cells.items() if any(map(PADDED.fullmatch, some[:100])))
 
 
 def column_warnings(plan: Plan, table: Table, options: ReadOptions) -> Iterator[str]:

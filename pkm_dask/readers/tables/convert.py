@@ -145,7 +145,7 @@ class Converter:
         self, batch: Batch, numbers: NDArray[Any]
     ) -> tuple[NDArray[Any], dict[str, tuple[list[str], int]]]:
         """All the features, and the levels of each column that is or may be a category."""
-        plan, levels, codes = self._plan, {}, {}
+        plan, levels, codes, categorical = self._plan, {}, {}, set(self._plan.categorical)
         for name in dict.fromkeys((*plan.categorical, *plan.guesses)):
             if name in plan.guesses and name in self._levels and self._levels[name].is_full:
                 # It is no category, so any features that were written with it will be written again.
@@ -159,7 +159,7 @@ class Converter:
                     f"Leave it out of --categorical."
                 ) from None
             levels[name] = cells.spellings, cells.n_filled if name in plan.guesses else 0
-            if name in plan.categorical:
+            if name in categorical:
                 codes[name] = cells.codes()
         if not plan.categorical:
             return numbers, levels
@@ -242,7 +242,7 @@ class Converter:
             fault = self._describe_word(self._text(batch, name)[row].as_py(), name, row)
         elif np.isnan(value):
             model, is_weight = self._options.inherited, name == self._plan.origin.weights
-            can_fill = not is_weight and (model is None or model.can_fill)
+            can_fill = not is_weight and (model is None or model.is_encoded)
             fixes = ["--missing impute to fill in the column's mean"] * can_fill
             fixes += ["--missing drop to leave such rows out (they get the label -1)", *self._dropping(name)]
             fault = f"the value is missing. Give {', or '.join(fixes)}."

@@ -208,6 +208,11 @@ def ingest_tables(
         if was_misled:
             store.remove()
             written, reports = _write_rows(first, files, tables, counts, store, executor.run)
+        if any(report.tally.needs_exact_ids for report in reports):
+            # Another column became the id, and has nulls or another type.
+            store.remove()
+            tables = replace(tables, plan=replace(tables.plan, has_exact_ids=True))
+            written, reports = _write_rows(first, files, tables, counts, store, executor.run)
     if written is None:
         raise NoRowsError(f"{first.file} has no rows.")
     plan, first = tables.plan, tables.additions.to(first)

@@ -97,6 +97,12 @@ class LayoutFinder:
         has_mark = any(cell and cell in self._marks for cell in self._under_numbers(record))
         return not _is_key(record) and (numbers >= max(words, 1) or (has_mark and not words))
 
+    def _starts_data(self, records: Sequence[Record]) -> bool:
+        """A row without any number may still have levels that recur below."""
+        return self._may_be_data(records[0]) or (
+            len(records[0].cells) == self._width and _recurs_below(records)
+        )
+
     def _divide(self, records: list[Record], names_may_split: bool) -> tuple[Record | None, int]:
         """The header, and the position of the first row of data."""
         options = self._options
@@ -124,7 +130,7 @@ class LayoutFinder:
             return records[plain], plain + 1
         if options.skip_rows is not None:
             return None, 0
-        start = next((index for index in range(plain) if self._may_be_data(records[index])), plain)
+        start = next((index for index in range(plain) if self._starts_data(records[index:])), plain)
         if start and options.header is None and not names_may_split:
             self._refuse_misfit(records[start - 1], records[start])
         return None, start
@@ -241,13 +247,13 @@ class LayoutFinder:
 
 
 def _recurs_below(records: Sequence[Record]) -> bool:
-    """In a table of categories, a first row whose cells recur in their columns is no header."""
+    """Whether most cells of the first record recur in their columns, as levels do and names do not."""
     first, rest = (
         records[0].cells,
         [record.cells for record in records[1:] if record.cells != records[0].cells],
     )
-    n_recurring = sum(any(cells[at : at + 1] == [cell] for cells in rest) for at, cell in enumerate(first))
-    return 2 * n_recurring > len(first)
+    filled = [(at, cell) for at, cell in enumerate(first) if cell]
+    return 2 * sum(any(cells[at : at + 1] == [cell] for cells in rest) for at, cell in filled) > len(filled)
 
 
 def _is_key(record: Record) -> bool:

@@ -16,6 +16,7 @@ from pkm_dask.readers.options import ReadOptions
 PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,17})$"
 # As in "5 kg", "<0.1" and "[1.5".
 WRAPPED_NUMBER = re.compile(r"[^\w#]{0,2}[0-9][0-9.,]* ?[^\d]{0,5}")
+PADDED = re.compile(r"0[0-9]{2,}")
 # As numbers, these would lose their zeros or their last digits.
 _CODE = r"^(0[0-9]+|-?[0-9]{16,})$"
 WIDENING = (pa.int64(), pa.float64(), pa.string())

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.columns import ID_NAME, listing, match_features
+from pkm_dask.readers.columns import ID_NAME, listing
 from pkm_dask.readers.ids import is_whole
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.roles import Roles
-from pkm_dask.readers.tables.additions import FOLDER_VALUE, SHORT_VECTORS
-from pkm_dask.readers.tables.categories import CATEGORY, MAY_BE_CATEGORIES, declares_levels, guess
+from pkm_dask.readers.tables.choosing import Guesses, choose_features, pooled
 from pkm_dask.readers.tables.fields import BOOLEAN, NUMERIC, Field, type_of
 from pkm_dask.readers.tables.numbers import WIDENING, Spelling, detect_spelling, is_number, is_word, marks_of
 from pkm_dask.readers.tables.table import SAMPLE_ROWS, Table
@@ -45,8 +44,7 @@ class Plan:
     separator: str | None = None
     categorical: tuple[str, ...] = ()
     """The features that are stored as the codes of their levels."""
-    guesses: dict[str, tuple[str, str | None]] = field(default_factory=dict)
-    """What ``auto`` took columns for, and how they are declared. All their rows will confirm it or not."""
+    guesses: Guesses = field(default_factory=dict)
     carried: dict[str, pa.DataType] = field(default_factory=dict)
     """Each with the type to give it, where it is text without one."""
     shows_rows: bool = False
@@ -115,24 +113,13 @@ def cells_of(table: Table, names: Collection[str]) -> dict[str, Sequence[str]]:
     return {name: table.sample[index] for index, name in enumerate(table.names) if name in chosen}
 
 
-def _pooled(table: Table, index: int) -> list[str]:
-    """The sample of a column, and those of its peers."""
-    cells, name = list(table.sample[index]), table.names[index]
-    for peer in table.peers:
-        if not (table.has_names and peer.has_names):
-            cells += peer.sample[index] if len(peer.names) == len(table.names) else ()
-        elif name in peer.names:
-            cells += peer.sample[peer.names.index(name)]
-    return cells
-
-
 def _find_ids(table: Table, kinds: dict[str, str]) -> tuple[str, ...]:
     """The written index, or else a column of text without repeats."""
     cells = cells_of(table, [name for name, kind in kinds.items() if kind in ("text", "dates")])
     unique = [(name,) for name, sample in cells.items() if all(sample) and len(set(sample)) == len(sample)]
     if table.peers and unique and len(cells[unique[0][0]]) < SAMPLE_ROWS.start:
         # In a few rows, any column may lack repeats.
-        pools = {names: _pooled(table, table.names.index(names[0])) for names in unique}
+        pools = {names: pooled(table, table.names.index(names[0])) for names in unique}
         shares = {names: len(set(pool)) / max(1, len(pool)) for names, pool in pools.items()}
         unique = sorted(unique, key=lambda names: -shares[names])
         # A lone row shows nothing.
@@ -142,57 +129,6 @@ def _find_ids(table: Table, kinds: dict[str, str]) -> tuple[str, ...]:
     return next(
         filter(None, [*(names for names in unique if ID_NAME.fullmatch(names[0])), index, *unique]), ()
     )
-
-
-def _features_among(kinds: dict[str, str], roles: Roles) -> list[str]:
-    """What --columns names is a feature. What it only matches must hold numbers of some kind."""
-    usual: tuple[str, ...] = NUMERIC if roles.kept is None else (*NUMERIC, BOOLEAN, SHORT_VECTORS)
-    n_plain, n_short = (sum(kind in some for kind in kinds.values()) for some in (NUMERIC, [SHORT_VECTORS]))
-    usual += (SHORT_VECTORS,) * (n_short > n_plain)
-    return [
-        name for name, kind in kinds.items() if roles.names(name) or (roles.keeps(name) and kind in usual)
-    ]
-
-
-def _guesses(
-    table: Table, kinds: dict[str, str], roles: Roles, options: ReadOptions, verdicts: Mapping[str, str]
-) -> dict[str, tuple[str, str | None]]:
-    """What ``auto`` makes of each column that may be a category. One that starts with measurements is not."""
-    found = {}
-    for index, name in enumerate(table.names):
-        is_open = name in kinds and roles.keeps(name) and name not in roles.categorical
-        if not is_open or kinds[name] not in (*MAY_BE_CATEGORIES, *NUMERIC, "empty", FOLDER_VALUE):
-            continue
-        is_numeric, stored = table.declared.get(index) in NUMERIC, table.fields.get(index)
-        if (is_numeric and name.endswith("]")) or (
-            kinds[name] == FOLDER_VALUE and stored and is_whole(stored.type)
-        ):
-            continue
-        declared = declares_levels(stored, table.declared.get(index))
-        if (kind := verdicts.get(name) or guess(name, _pooled(table, index), options, declared)) != "float64":
-            found[name] = kind, declared
-        elif not is_numeric:
-            kinds[name] = kind
-    return found
-
-
-def _model_features(table: Table, kinds: dict[str, str], roles: Roles, options: ReadOptions) -> list[str]:
-    """The columns that a model needs, if it is not left to their order."""
-    model, names = options.inherited, list(filter(roles.keeps, kinds))
-    if options.features is not None and table.has_names:
-        return match_features(options.features, names, table.file)
-    if not (model and model.columns):
-        return []
-    if not model.categorical and len(_features_among(kinds, roles)) == len(model.columns):
-        return []
-    if model.n_columns == len(table.names) and set(model.columns) <= set(names):
-        return list(model.columns)
-    if model.categorical and len(names) != len(model.columns):
-        raise InputError(
-            f"{table.file} has {len(names)} columns, and the model cannot tell by name which are its "
-            f"{len(model.columns)}. Give it the header that the fit had, or --drop the other columns."
-        )
-    return names if model.categorical else []
 
 
 def make_plan(
@@ -207,41 +143,13 @@ def make_plan(
     for name in roles.others(table.names):
         index = positions[name]
         stated = "index" if index == table.index_column else table.declared.get(index)
-        kinds[name] = "float64" if name in known_numeric else stated or kind_of(_pooled(table, index), marks)
+        kinds[name] = "float64" if name in known_numeric else stated or kind_of(pooled(table, index), marks)
 
-    model, guesses = (
-        options.inherited,
-        _guesses(table, kinds, roles, options, verdicts) if roles.is_auto else {},
-    )
-    if is_for_model := bool(features := _model_features(table, kinds, roles, options)):
-        theirs = dict(zip(model.columns, features, strict=False)) if model else {}
-        categorical = {theirs[name] for name in (model.categorical if model else ())}
-    else:
-        categorical = {name for name in roles.categorical if name in kinds and roles.keeps(name)}
-        # What --columns names is a feature. If it holds numbers after all, its guess must stay open.
-        guesses |= {
-            name: (CATEGORY, declared) for name, (kind, declared) in guesses.items() if roles.names(name)
-        }
-        categorical |= {name for name, (kind, _) in guesses.items() if kind == CATEGORY}
-        numeric = set(_features_among(kinds, roles)) - guesses.keys()
-        features = [name for name in kinds if name in numeric or name in categorical]
+    choice, model = choose_features(table, kinds, roles, options, verdicts), options.inherited
+    features, is_for_model = choice.features, choice.is_for_model
     truths = frozenset(name for name in features if kinds.pop(name) == BOOLEAN)
-    reasons = {name: guesses[name][0] if name in guesses else kind for name, kind in kinds.items()}
-    # Until all rows are read, a column that starts with ids or gaps may yet be a category.
-    if not features and (verdicts or not guesses):
-        found = listing(f"{name} ({kind})" for name, kind in reasons.items())
-        has_text = any(kind in MAY_BE_CATEGORIES for kind in reasons.values())
-        raise InputError(
-            f"{table.file} has no numeric column to cluster{f': it has {found}' if found else ''}. "
-            + "To cluster categories, give --categorical auto. " * has_text
-            + "Check --label, --drop and --columns, and for text --separator and --skip-rows."
-        )
-    if not features:
-        guesses = {name: (CATEGORY, declared) for name, (_, declared) in guesses.items()}
-        features, categorical, kinds, reasons = list(guesses), set(guesses), {}, {}
-    own_ids = () if roles.ids else _find_ids(table, kinds)
-    shows_rows = bool(roles.inherited_ids) and not own_ids
-    roles = roles.with_own_ids(own_ids, bool(model and model.categorical))
+    reasons = kinds | {name: kind for name, (kind, _) in choice.guesses.items() if name in kinds}
+    roles = roles.with_ids(() if roles.ids else _find_ids(table, kinds), model)
     ids = roles.ids
     left_out = {
         name: NOT_CHOSEN if not roles.keeps(name) else "not in the model" if kind in NUMERIC else kind
@@ -250,7 +158,7 @@ def make_plan(
     }
     watched = [name for name, kind in kinds.items() if kind in ("text", "empty") and roles.keeps(name)]
     # "None" and "-" may well name a class, unless the other classes are numbers.
-    label_kind = roles.label and kind_of(_pooled(table, positions[roles.label]), marks)
+    label_kind = roles.label and kind_of(pooled(table, positions[roles.label]), marks)
     plan = Plan(
         table.file,
         Origin(table.names, roles.label, roles.weights, ", ".join(ids) or None, table.positional),
@@ -271,10 +179,10 @@ def make_plan(
         and positions[ids[0]] in table.fields
         and is_whole(table.fields[positions[ids[0]]].type),
         separator=table.separator,
-        categorical=tuple(name for name in features if name in categorical),
-        guesses=guesses,
+        categorical=tuple(name for name in features if name in choice.categorical),
+        guesses=choice.guesses,
         carried=dict.fromkeys(roles.carried, WIDENING[0]),
-        shows_rows=shows_rows,
+        shows_rows=roles.shows_rows,
     )
     if model and model.spelling:
         decimal, groups, separator = model.spelling
@@ -282,7 +190,7 @@ def make_plan(
     peers = [peer for peer in table.peers if peer.separator == table.separator and not plan.odd_columns(peer)]
     spelling = plan.spelling_of(table, options, peers)
     carried = {
-        name: spelling.typed(pa.array(_pooled(table, positions[name]), pa.string()), sorted(marks)).type
+        name: spelling.typed(pa.array(pooled(table, positions[name]), pa.string()), sorted(marks)).type
         for name in plan.carried
         if positions[name] not in table.fields
     }
