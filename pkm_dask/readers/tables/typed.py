@@ -25,7 +25,7 @@ from pkm_dask.store.location import Location
 Scan = Callable[[int, Sequence[str]], Generator[pa.RecordBatch, None, None]]
 """Gives batches of so many rows, with at least these fields."""
 HEAD_ROWS = 100
-_SEARCH_ROWS = 1000
+_SEARCH_ROWS, _HEADS_AT_ONCE = 1000, 64
 UNNAMED_INDEX = "__index_level_0__"
 
 
@@ -131,12 +131,24 @@ def typed_table(
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{file} has several columns of one name. Rename them.")
 
-    @functools.cache
+    heads: dict[str, pa.Array] = {}
+    plain = [
+        field.name for field in schema if pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
+    ]
+    places = {name: place for place, name in enumerate(plain)}
+
     def head(name: str) -> pa.Array:
-        with closing(scan(HEAD_ROWS, [name])) as batches:
-            if (batch := next((batch for batch in batches if batch.num_rows), None)) is None:
-                raise NoRowsError(f"{file} has no rows.")
-            return batch[name]
+        if name not in heads:
+            # Whoever has asked for the numbers before these is going through them all.
+            is_in_turn = places.get(name, 0) > 1 and all(
+                each in heads for each in plain[places[name] - 2 : places[name]]
+            )
+            names = plain[places[name] : places[name] + _HEADS_AT_ONCE] if is_in_turn else [name]
+            with closing(scan(HEAD_ROWS, names)) as batches:
+                if (batch := next((batch for batch in batches if batch.num_rows), None)) is None:
+                    raise NoRowsError(f"{file} has no rows.")
+                heads.update({each: batch[each] for each in names})
+        return heads[name]
 
     def first_vectors(name: str) -> pa.Array:
         if head(name).null_count < len(head(name)):
