@@ -19,7 +19,7 @@ from scipy import sparse
 from pkm_dask.errors import InputError
 from pkm_dask.readers.api import ingest
 from pkm_dask.readers.catalog import FORMATS, PARTICULAR_FLAGS, flag_name
-from pkm_dask.readers.options import ReadOptions
+from pkm_dask.readers.options import NOT_FLAGS, ReadOptions
 from tests.readers.samples import (
     NEW_FORMATS,
     OLD_FORMATS,
@@ -182,7 +182,8 @@ VALUES = {
     "label": "0", "drop": ("1",), "columns": ("1:3",), "weights": "2", "id": "1", "var": "absent",
     "feature_dim": "0", "missing": "error", "format": "zarr", "encoding": "utf-32", "separator": ";",
     "decimal": "x", "thousands": "x", "header": False, "skip_rows": 3, "comment": "1",
-    "missing_mark": (f"{X[3, 3]:g}",), "sheet": "absent", "resize": "1x2",
+    "missing_mark": (f"{X[3, 3]:g}",), "sheet": "absent", "resize": "1x2", "categorical": ("1",),
+    "carry": ("1",),
 }  # fmt: skip
 
 
@@ -192,11 +193,19 @@ def test_every_flag_takes_effect_or_is_refused_or_draws_a_warning(read, tmp_path
     def outcome(**options):
         try:
             found = read(path, **options)
-            return found.rows, found.names, found.dataset.id_name, found.dataset.drops_missing, found.warnings
+            dataset = found.dataset
+            return (
+                found.rows,
+                found.names,
+                dataset.id_name,
+                dataset.drops_missing,
+                dataset.levels,
+                found.warnings,
+            )
         except InputError:
             return "refused"
 
-    assert set(VALUES) == {field.name for field in fields(ReadOptions)} - {"features"}
+    assert set(VALUES) == {field.name for field in fields(ReadOptions)} - set(NOT_FLAGS)
     path, is_cube = sample(tmp_path, name), name == "a.tif"
     plain = outcome()
     values = VALUES | ({"feature_dim": "1"} if is_cube else {"missing": "drop"})
