@@ -1,6 +1,7 @@
 """The features of one category: which levels get their own, in what order, and under what names."""
 
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -77,11 +78,12 @@ def _look_alikes(column: str, levels: Sequence[Sequence[str]]) -> Iterator[str]:
 
     alike = defaultdict(list)
     for spellings in filter(None, levels):
-        alike["".join(level_name(spellings[0]).split()).casefold()].append(level_name(spellings[0]))
+        name = level_name(spellings[0])
+        alike["".join(unicodedata.normalize("NFKC", name).split()).rstrip(".\0").casefold()].append(name)
     if apart := sorted(sorted(group) for group in alike.values() if group[1:]):
         yield (
-            f"Column {column} has levels that differ only in case or blanks: {shown(apart)}. They count as "
-            "different, so spell them alike if they mean the same."
+            f"Column {column} has levels that differ only in case, blanks or the like: {shown(apart)}. They "
+            "count as different, so spell them alike if they mean the same."
         )
     if joined := sorted(group for each in levels if (group := sorted(set(map(class_name, each))))[1:]):
         yield (
