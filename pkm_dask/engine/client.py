@@ -243,7 +243,7 @@ def _on_worker(function: Callable[..., T], /, **arguments: object) -> T:
     return function(**arguments)
 
 
-async def _until_ended(futures: Sequence[Future[Any]]) -> None:
+async def _until_ended(futures: "Sequence[Future[Any]]") -> None:
     """It raises as a gather would."""
     for future in futures:
         if await future.exception() or future.cancelled():

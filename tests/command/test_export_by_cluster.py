@@ -51,7 +51,7 @@ def fitted(run, monkeypatch):
 
 
 def query(text):
-    return duckdb.connect().sql(text.replace("OUT", "read_parquet('out/**/*.parquet')"))
+    return duckdb.sql(text.replace("OUT", "read_parquet('out/**/*.parquet')"))
 
 
 @pytest.mark.parametrize("most_folders", [K, K - 1], ids=["folders", "ranges"])

@@ -229,7 +229,17 @@ def test_a_store_takes_the_flags_it_was_ingested_with_and_no_others(read, tmp_pa
 
 
 def test_a_flag_that_takes_one_value_refuses_a_second(run, tmp_path):
-    repeatable = {"drop", "columns", "missing_mark", "id", "var", "feature_dim", "header"}
+    repeatable = {
+        "drop",
+        "columns",
+        "missing_mark",
+        "id",
+        "var",
+        "feature_dim",
+        "header",
+        "categorical",
+        "carry",
+    }
     seconds = {"missing": "drop", "format": "text"}
     for flag in VALUES.keys() - repeatable:
         given = flag_name(flag), VALUES[flag], flag_name(flag), seconds.get(flag, 9)
