@@ -2,9 +2,11 @@
 
 import signal
 import subprocess
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
-from tests.deploy.conftest import DASK, daemon, free_port
+from tests.deploy.conftest import DASK, daemon, free_port, wait_until
 from tests.support import PKM
 
 ENDLESS = ["--solver", "agp", "--step-size", "1e-7", "--max-iter", 10**9]
@@ -34,9 +36,21 @@ def scheduler(*flags):
         yield f"tcp://127.0.0.1:{port}", pages
 
 
+@contextmanager
 def worker(address):
+    """It has joined, so that no test freezes it halfway. Its log goes with any failure."""
     options = ["--host", "127.0.0.1", "--nthreads", 2, "--no-nanny", "--dashboard-address", "127.0.0.1:0"]
-    return daemon(*DASK, "worker", address, *options, "--no-dashboard")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, open(f"{folder}/log", "w") as log:
+        options += ["--no-dashboard", "--local-directory", folder]
+        with daemon(*DASK, "worker", address, *options, stderr=log) as process:
+            try:
+                wait_until(
+                    lambda: process.poll() is not None or "Registered to" in Path(log.name).read_text()
+                )
+                assert process.poll() is None, "the worker did not start"
+                yield process
+            finally:
+                print(Path(log.name).read_text())
 
 
 @contextmanager
