@@ -12,14 +12,13 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.maps.encoding import GAP_CODE
 from pkm_dask.maps.profile import LevelCounts
 from pkm_dask.readers.columns import listing
-from pkm_dask.readers.levels import code_of, level_name
+from pkm_dask.readers.levels import LEAST_HASH, code_of, level_name
 from pkm_dask.readers.writer import class_name
 
 MOST_LEVELS = 250
 _GAP, _POOL = "(missing)", "(other)"
 # pandas reads this word as a gap. So where a fit saw only one of the two, it stands for the other as well.
 _NONE = code_of("None")
-_LEAST_HASH = 2.0**52
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Category:
         names = [_name(code, spelled.get(code, ())) for code in codes]
 
         def rank(at: int) -> tuple[bool, bool, float, str]:
-            return codes[at] == GAP_CODE, codes[at] == _NONE, min(codes[at], _LEAST_HASH), names[at]
+            return codes[at] == GAP_CODE, codes[at] == _NONE, min(codes[at], LEAST_HASH), names[at]
 
         ordered = np.array(sorted(range(len(codes)), key=rank))
         # A gap is never pooled, and a pool of one level would only hide its name.

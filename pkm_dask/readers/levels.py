@@ -20,6 +20,7 @@ _NUMERAL = re.compile(r"-?[0-9]{1,15}(\.0+|\.[0-9]*[1-9])?(e[-+][0-9]{1,2})?")
 _GAPS = frozenset({"", "?", "\\n", "na", "n/a", "n.a.", "nan", "null", "<na>", "(null)", "#n/a", "#na"})
 _TRUTHS = {"False": 0.0, "True": 1.0}
 _HASH_BITS = 52
+LEAST_HASH = 2.0**_HASH_BITS
 _MOST_CHARACTERS, _SAMPLE_SPELLINGS = 1 << 24, 2000
 
 
@@ -47,7 +48,7 @@ def code_of(spelling: str) -> float:
         return _TRUTHS[name] if name in _TRUTHS else float(name)
     digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest()
     # float64 holds it exactly, and it is larger than any numeral.
-    return float((1 << _HASH_BITS) + (int.from_bytes(digest, "little") >> (64 - _HASH_BITS)))
+    return LEAST_HASH + (int.from_bytes(digest, "little") >> (64 - _HASH_BITS))
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """Columns of the input for a result's rows. Each distance is computed again, to see that they match."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from pkm_dask.jobs.export.rows import BlockColumns, as_lists, side_by_side
 from pkm_dask.jobs.pixels import by_columns
 from pkm_dask.readers.columns import vector_name
 from pkm_dask.readers.options import ReadOptions
-from pkm_dask.readers.rereading import Reread, Rereader, WiderTypeError, as_one_table
+from pkm_dask.readers.rereading import Reread, Rereader, as_one_table
 from pkm_dask.readers.rules import ReadRules
 from pkm_dask.solvers.model import Model, unrepresented
 from pkm_dask.store.description import columns_of, read_source
@@ -93,9 +92,7 @@ class InputColumns:
     @property
     def names(self) -> list[str]:
         """Those of the input's columns that it gives."""
-        while True:
-            with suppress(WiderTypeError):
-                return list(next(iter(self.reader)).columns)
+        return list(next(iter(self.reader)).columns)
 
     def by_block(self) -> BlockColumns:
         cursor, spans = _Cursor(self._checked()), self._result.layout.spans

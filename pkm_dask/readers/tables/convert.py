@@ -79,6 +79,7 @@ class Converter:
         self._marks = sorted(marks_of(options))
         self._marked_values = marked_values(options)
         self.dtype, self._numeric = plan.dtype_of(table), plan.numeric
+        self._is_coded = np.isin(plan.features, plan.categorical)
         self._levels: Mapping[str, Levels] = {}
 
     def _request(self, more: Sequence[str] = ()) -> Request:
@@ -99,14 +100,14 @@ class Converter:
             return self._convert(parse())
 
         plan, total, sums, last = self._plan, Tally(), np.zeros(()), np.empty(0)
-        self._levels, is_numeric = writer.levels, ~np.isin(plan.features, plan.categorical)
+        self._levels = writer.levels
         named = () if self._options.inherited else set(plan.categorical) - plan.guesses.keys()
         jobs = (partial(convert, parse) for parse in self._table.batches(self._request()))
         for rows, tally, batch_sums in _in_order(jobs, threads):
             total += tally
             if len(rows.features):
                 writer.append(rows)
-                sums, last = sums + batch_sums, dense(rows.features)[-1, is_numeric]
+                sums, last = sums + batch_sums, dense(rows.features)[-1, ~self._is_coded]
                 if full := [name for name in named if writer.levels[name].is_full]:
                     raise limits.too_many_levels(min(full))
         if total.n_rows > 4 and len(last) and _is_total(last, sums):
@@ -163,12 +164,9 @@ class Converter:
                 codes[name] = cells.codes()
         if not plan.categorical:
             return numbers, levels
-        is_coded, values = (
-            np.isin(plan.features, plan.categorical),
-            np.empty((len(numbers), len(plan.features))),
-        )
-        values[:, ~is_coded] = numbers
-        for place, name in zip(np.flatnonzero(is_coded), plan.categorical, strict=True):
+        values = np.empty((len(numbers), len(plan.features)))
+        values[:, ~self._is_coded] = numbers
+        for place, name in zip(np.flatnonzero(self._is_coded), plan.categorical, strict=True):
             values[:, place] = codes.get(name, np.nan)
         return values, levels
 

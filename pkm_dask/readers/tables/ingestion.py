@@ -236,7 +236,8 @@ def ingest_tables(
         levels={name: tuple(sorted(written.levels[name].spellings)) for name in plan.categorical},
         shows_rows=plan.shows_rows,
     )
-    notes, tally = _notes(first, plan, reports, options), add_as_tree([report.tally for report in reports])
+    tally = add_as_tree([report.tally for report in reports])
+    notes = _notes(first, plan, reports, tally, options)
     if plan.ids:
         dataset = with_one_id_type(dataset, tally.id_runs, executor.run, notes)
     if plan.carried:
@@ -275,8 +276,8 @@ def _warn_of_files(
         warn_of_lost_files(lost, notes)
 
 
-def _notes(first: Table, plan: Plan, reports: Sequence[_Report], options: ReadOptions) -> Notes:
-    notes, tally = first.notes, add_as_tree([report.tally for report in reports])
+def _notes(first: Table, plan: Plan, reports: Sequence[_Report], tally: Tally, options: ReadOptions) -> Notes:
+    notes = first.notes
     if plan.spelling.decimal == ",":
         notes.details.append("decimal comma")
     if groups := plan.spelling.groups.strip(" '"):
