@@ -57,6 +57,12 @@ class RefusedError(PKMError, PermissionError):
     """Remote storage does not let these credentials write or delete."""
 
 
+class RejectedError(PKMError):
+    """A pipeline's checks failed, so nothing was published. Another try would change nothing."""
+
+    exit_status = 3
+
+
 class OutputBusyError(PKMError):
     """Another live run holds the output."""
 

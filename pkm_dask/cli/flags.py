@@ -25,7 +25,7 @@ _OPTIONS = (GivenSettings, ReadOptions, ClusterOptions, ReportOptions)
 _GROUPS: dict[str, dict[str, str | None]] = {
     "Columns": {
         "label": "COLUMN", "columns": "COLUMNS", "drop": "COLUMN", "weights": "COLUMN", "id": "COLUMN",
-        "categorical": "COLUMNS", "carry": "COLUMNS",
+        "categorical": "COLUMNS", "carry": "COLUMNS", "rename": "NEW=OLD",
     },
     "Missing values": {"missing": "ACTION", "missing_mark": "TEXT"},
     "Files and arrays": {"format": "NAME", "var": "NAME", "feature_dim": "DIM", "sheet": "SHEET"},

@@ -1,12 +1,14 @@
 """The subcommands for reports, pipelines, schedules and images."""
 
 import json
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
+from pkm_dask.cli import explain
 from pkm_dask.cli.clustering import ResultPath, output_option
 from pkm_dask.cli.flags import with_shared_flags
+from pkm_dask.cli.nights import print_history, print_record
 from pkm_dask.cli.output import AsJson, print_summary, watching
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.report.options import ReportOptions
@@ -36,31 +38,64 @@ def report(
     print_summary(summary, as_json, "Report")
 
 
+def _order(flag: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(flag, help=text, metavar=metavar, rich_help_panel="For one firing")
+
+
 @with_shared_flags
 def run(
     pipeline: PipelinePath,
     *,
     assignments: Assignments = None,
     afresh: Annotated[
-        bool, typer.Option("--afresh", help="Do every step again, and do not start from the previous run.")
+        bool, _order("--afresh", "Do every step again, and do not start from the previous run.")
     ] = False,
+    relabel: Annotated[
+        bool, _order("--relabel", "Label the earlier files again too, with tonight's model.")
+    ] = False,
+    accept: Annotated[
+        bool, _order("--accept", "Publish whatever the checks say, with the new rows as the baseline.")
+    ] = False,
+    set_aside: Annotated[
+        list[str] | None,
+        _order("--set-aside", "Leave this input file out until it changes. Repeat it for more.", "FILE"),
+    ] = None,
+    back_to: Annotated[
+        str | None,
+        _order("--back-to", "Publish this night's model again, by its number or folder.", "NIGHT"),
+    ] = None,
     as_json: AsJson = False,
     cluster: ClusterOptions,
 ) -> None:
-    """Ingest, fit, evaluate, export and report as PIPELINE says. It resumes, and skips unchanged work."""
-    with watching() as listener:
-        from pkm_dask.pipeline.loading import load_pipeline
-        from pkm_dask.pipeline.runner import run_pipeline
+    """Ingest, check, fit, export and report as PIPELINE says. It resumes, and skips unchanged work."""
+    failed: dict[str, Any] = {}
+    try:
+        with watching() as listener:
+            from pkm_dask.pipeline.loading import load_pipeline
+            from pkm_dask.pipeline.runner import run_pipeline
 
-        record = run_pipeline(load_pipeline(pipeline, assignments or ()).on(cluster), listener, afresh=afresh)
-    if as_json:
-        print(json.dumps(record))
-        return
-    files = {**record["outputs"], "record": record["record"]}
-    print_summary(record | {"output": files.pop("result")}, as_json=False)
-    steps = ", ".join(f"{name} {step['outcome']}" for name, step in record["steps"].items())
-    for name, value in (files | {"steps": steps}).items():
-        print(f"{name.capitalize():<16}{value}")
+            record = run_pipeline(
+                load_pipeline(pipeline, assignments or ()).on(cluster), listener, on_failure=failed.update,
+                afresh=afresh, relabel=relabel, accept=accept, set_aside=tuple(set_aside or ()), back_to=back_to,
+            )  # fmt: skip
+    except Exception as error:
+        if as_json:
+            print(json.dumps(failed or {"outcome": "failed", "error": explain(error)}))
+        raise
+    print_record(record, as_json)
+
+
+def history(
+    pipeline: Annotated[
+        str, typer.Argument(metavar="PIPELINE", help="A pipeline's YAML file, or its output folder.")
+    ],
+    assignments: Assignments = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the firings of PIPELINE: outcome, rows, error, drift and seconds."""
+    from pkm_dask.pipeline.history import run_history
+
+    print_history(run_history(pipeline, assignments or ()), as_json)
 
 
 def schedule(

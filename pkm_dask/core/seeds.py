@@ -18,3 +18,5 @@ class Purpose(IntEnum):
     LANDMARKS = 9
     STREAM = 10
     RESCUE = 11
+    CORESET = 12
+    STALE_SAMPLE = 13

@@ -1,6 +1,6 @@
 """Rows that are mostly zeros, and the few operations that must work on either kind of row."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from pkm_dask.core.arrays import Array, frozen
 Entries = tuple[Array, Array, Array]
 """What a compiled kernel takes: where each row starts, and each entry's feature and value."""
 _MOST_DENSITY, _LEAST_FEATURES = 0.2, 64
+_PARTS = ("starts", "features", "values", "width")
 
 
 def is_worth_keeping_sparse(n_entries: float, shape: tuple[int, ...]) -> bool:
@@ -140,3 +141,20 @@ def sums_by_label(rows: Matrix, labels: Array, factors: Array, n_clusters: int) 
     (some,) = np.nonzero(labels >= 0)
     places = labels[some].astype(np.int32), some.astype(np.int32)
     return sparse.csr_array((factors[some], places), shape=(n_clusters, len(rows))) @ operand(rows)
+
+
+def as_arrays(name: str, rows: Matrix) -> dict[str, Array]:
+    """Plain arrays to store, whose names start with this one."""
+    if not isinstance(rows, SparseRows):
+        return {name: rows}
+    return dict(
+        zip((f"{name}_{part}" for part in _PARTS), (*rows.entries, np.array(rows.shape[1:])), strict=True)
+    )
+
+
+def from_arrays(name: str, arrays: Mapping[str, Array]) -> Any:
+    """What `as_arrays` was given, or None if it is not among them."""
+    if f"{name}_width" not in arrays:
+        return arrays.get(name)
+    starts, features, values, (width,) = (arrays[f"{name}_{part}"] for part in _PARTS)
+    return SparseRows.of_entries((starts, features, values), int(width))

@@ -10,7 +10,16 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from pkm_dask.core.arrays import Array, frozen
-from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, of_kind, stacked, stored_values
+from pkm_dask.core.sparse_rows import (
+    Matrix,
+    SparseRows,
+    as_arrays,
+    dense,
+    from_arrays,
+    of_kind,
+    stacked,
+    stored_values,
+)
 from pkm_dask.errors import InputError
 
 Arrays = Mapping[str, Array]
@@ -148,15 +157,12 @@ def as_subset(rows: Matrix, weights: Array) -> dict[str, Array]:
     """Plain arrays, so that they can go to the spill store."""
     if not isinstance(rows, SparseRows):
         return {"rows": rows, "weights": weights}
-    return dict(zip(_SPARSE_FIELDS, (*rows.entries, np.array(rows.shape[1:])), strict=True), weights=weights)
+    return {**as_arrays("entry", rows), "weights": weights}
 
 
 def _with_rows(subset: Arrays) -> dict[str, Any]:
-    arrays: dict[str, Any] = dict(subset)
-    if "rows" not in arrays:
-        starts, features, values, (width,) = map(arrays.pop, _SPARSE_FIELDS)
-        arrays["rows"] = SparseRows.of_entries((starts, features, values), int(width))
-    return arrays
+    arrays: dict[str, Any] = {name: values for name, values in subset.items() if name not in _SPARSE_FIELDS}
+    return arrays if "rows" in arrays else arrays | {"rows": from_arrays("entry", subset)}
 
 
 sizeof.register(SparseRows)(lambda rows: rows.nbytes)

@@ -186,7 +186,12 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         fitted, model, given = self._fitted, self._model(), self._parameters()
         # The fit's error is that of these centres only if they are the same, in whatever order.
         is_same = np.array_equal(np.unique(model.centers, axis=0), np.unique(fitted.model.centers, axis=0))
-        fitted = replace(fitted, model=model, sse=fitted.sse if is_same else np.nan)
+        masses = (
+            None
+            if fitted.masses is None
+            else np.append(fitted.masses, 0)[fitted.model.places_of(model.centers)]
+        )
+        fitted = replace(fitted, model=model, sse=fitted.sse if is_same else np.nan, masses=masses)
         save_result(
             Location.of(path), fitted, rows, self.get_params(deep=False) | given, given["worker_timeout"]
         )

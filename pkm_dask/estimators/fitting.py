@@ -15,6 +15,7 @@ from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.estimators.backend import TemporarySpillStore, active_executor, warn, with_lazy_chunks
 from pkm_dask.estimators.checkpoints import CheckpointFolder
 from pkm_dask.estimators.outputs import lazily, like
+from pkm_dask.estimators.streaming import Stream
 from pkm_dask.events import (
     Advice,
     Compiling,
@@ -70,6 +71,10 @@ class Fitted:
     """Those that the command read its input by, if it was loaded."""
     attributes: dict[str, Any] | None = None
     """What else its store is to say of the input."""
+    masses: Array | None = None
+    """The weight of each cluster's rows."""
+    stream: Stream | None = None
+    """Only after `partial_fit`."""
 
 
 def fit_input(
@@ -118,6 +123,7 @@ def fit_input(
         replace(fit.model, encoding=encoded.encoding), fit.settings, fit.history, fit.converged,
         fit.labelled.sse, dataset.feature_names, dataset.has_names, dataset.dtype, *outputs, unpacks=True,
         plan=asdict(fit.plan), attributes={"filled": encoded.filled} if dataset.fills_missing else None,
+        masses=fit.labelled.sizes[:, 0],
     )  # fmt: skip
     return fitted, cut_short * (not fit.converged) + ([fit.warning] if fit.warning else [])
 

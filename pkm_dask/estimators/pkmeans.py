@@ -1,12 +1,26 @@
 """Probabilistic K-Means as a scikit-learn estimator."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+import warnings
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
 
 from pkm_dask.checks import plain
 from pkm_dask.errors import InputError
+from pkm_dask.estimators.backend import warn
 from pkm_dask.estimators.base import Clusterer
+from pkm_dask.estimators.outputs import lazily, like
+from pkm_dask.estimators.streaming import Stream
+from pkm_dask.events import Notice
+from pkm_dask.monitor.terminal import terminal_progress
+from pkm_dask.readers.objects.pairing import weighted
 from pkm_dask.settings import EffortName, Settings, Solver
+from pkm_dask.solvers.coreset.growing import summarize
+from pkm_dask.solvers.coreset.points import Coreset
+from pkm_dask.solvers.coreset.refit import require_summarizable
+from pkm_dask.solvers.labelling import label_rows
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -143,6 +157,72 @@ class PKMeans(Clusterer):
     init_max_iter: int | None = None
     precompute_distances: bool | str = "auto"
     n_jobs: int | None = None
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows of X together with all rows so far, of which it keeps a summary of bounded size.
+
+        The first call is a `fit`, which fixes any feature map and levels. Later calls keep the clusters'
+        numbers. `labels_` and `inertia_` are those of X. To resume a stream, `save` and `load` the estimator.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
+            In memory or lazy. Only the first needs as many rows as there are clusters.
+        y : Ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight of at least 0 for each row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        require_summarizable(settings := self._settings(), "partial_fit")
+        if is_first := not hasattr(self, "_fitted"):
+            self.fit(X, sample_weight=sample_weight)
+        fitted, model = self._fitted, self._model()
+        # The fit has warned of this input already.
+        with warnings.catch_warnings(action="ignore") if is_first else nullcontext():
+            data = weighted(self._open(X), sample_weight, warn, is_for_fit=True)
+        with (
+            self._one_pass(data, model) as rows,
+            terminal_progress() if self.verbose else nullcontext(warn) as listener,
+        ):
+            if is_first:
+                self._fitted = replace(
+                    fitted, stream=Stream(summarize(rows.sweeper, model, fitted.settings.seed).coreset)
+                )
+                return self
+            settings = replace(settings, seed=fitted.settings.seed)
+            stream, found = self._stream().after(rows.sweeper, model, settings, listener)
+            labelled = label_rows(rows.sweeper, found.model, keep=() if data.is_lazy else ["labels"])
+        labels = (
+            lazily(data, found.model, "labels")
+            if data.is_lazy
+            else like(data.template, labelled.joined("labels", rows.layout.shape), "labels")
+        )
+        self._adopt(
+            replace(
+                fitted, model=found.model, history=found.history, converged=found.converged, sse=labelled.sse,
+                labels=labels, soft_probabilities=None, masses=None, stream=stream,
+            )
+        )  # fmt: skip
+        return self
+
+    def _stream(self) -> Stream:
+        """After a plain fit, each cluster's rows stand as its centre."""
+        fitted, masses = self._fitted, self._fitted.masses
+        if fitted.stream:
+            return fitted.stream
+        if masses is None and "labels_" in vars(self):
+            masses = (
+                np.bincount(np.ravel(self.labels_) + 1, minlength=len(fitted.model.centers) + 1)[1:] * 1.0
+            )
+        if masses is None:
+            text = "This model was stored without its clusters' sizes, so each centre counts as only one row."
+            warn(Notice(text, warning=True))
+            masses = np.ones(len(fitted.model.centers))
+        return Stream(Coreset.of_centers(fitted.model, masses, fitted.sse))
 
     def _settings(self, **own: Any) -> Settings:
         relocate = plain(self.relocate)

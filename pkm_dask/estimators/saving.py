@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.checks import plain
-from pkm_dask.engine.layout import Layout
 from pkm_dask.estimators.backend import one_pass
 from pkm_dask.estimators.chunking import CHUNK_ENTRIES
 from pkm_dask.estimators.fitting import Fitted
 from pkm_dask.estimators.outputs import like
 from pkm_dask.estimators.released import missing_since
+from pkm_dask.estimators.streaming import Stream
 from pkm_dask.jobs.pixels import pixels_of
 from pkm_dask.jobs.writing import Staging, StoredFit
 from pkm_dask.readers.arrays.variable import as_native, plain_attributes
@@ -27,7 +27,7 @@ from pkm_dask.solvers.model import Model
 from pkm_dask.store.arrays import StoredArray
 from pkm_dask.store.dataset import Coordinate, Grid
 from pkm_dask.store.location import Location
-from pkm_dask.store.result import Result, ResultWriter
+from pkm_dask.store.result import Result
 from pkm_dask.store.urls import without_secrets
 from pkm_dask.store.visibility import SharedFolder
 from pkm_dask.store.workspace import claim
@@ -65,12 +65,14 @@ def save_result(
         if isinstance(init, np.ndarray) and init.shape == model.centers.shape
         else {}
     )
-    fit = StoredFit(settings, fitted.history, attributes, arrays)
+    extras, of_stream = fitted.stream.stored() if fitted.stream else ({}, {})
+    if data is None and fitted.masses is not None:
+        arrays["fitted_weight"] = fitted.masses
+    fit = StoredFit(settings, fitted.history, attributes | of_stream, arrays, extras)
     with claim(output, "result", []) as workspace:
         if data is None:
-            writer = ResultWriter(workspace.stage(), Layout((0,), settings.block_rows), {})  # type: ignore[arg-type]
             sse = None if np.isnan(fitted.sse) else fitted.sse
-            fit.write(writer, model, fitted.feature_names, fitted.has_names, {}, {"sse": sse})
+            fit.write_model(workspace.stage(), model, fitted.feature_names, fitted.has_names, sse)
         else:
             if data.template is not None:
                 data = replace(data, dataset=replace(data.dataset, grid=_grid_of(data.template)))
@@ -158,7 +160,8 @@ def load_result(result: Result) -> Fitted:
         attributes["has_feature_names"], compute_type(model.centers.dtype), labels, soft,
         # The command has always unpacked, and only its results name an input.
         unpacks=attributes.get("unpacks", "input" in attributes), plan=attributes.get("plan"),
-        rules=ReadRules.stored_in(result), attributes=_of_the_input(attributes),
+        rules=ReadRules.stored_in(result), attributes=_of_the_input(attributes), masses=result.masses,
+        stream=Stream.stored_in(result),
     )  # fmt: skip
 
 

@@ -86,6 +86,8 @@ class StagedFit:
     publish: Callable[[], None]
     summary: dict[str, Any]
     """What ``--json`` prints, but for the time."""
+    dataset: Dataset
+    """As it was read, before any encoding."""
 
 
 def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = None) -> dict[str, Any]:
@@ -99,16 +101,22 @@ def run_fit(job: FitJob, listener: Listener, executor: ClientExecutor | None = N
 
 @contextmanager
 def staged_fit(
-    job: FitJob, listener: Listener, executor: ClientExecutor | None = None
-) -> Iterator[StagedFit]:
-    """Fit, and hold the output while the caller looks at the result. Unless published, it is discarded."""
+    job: FitJob, listener: Listener, executor: ClientExecutor | None = None,
+    inspect: Callable[[Dataset], None] | None = None,
+) -> Iterator[StagedFit]:  # fmt: skip
+    """Fit, and hold the output while the caller looks at the result. Unless published, it is discarded.
+
+    `inspect` sees the input first, and may raise.
+    """
     settings, earlier = settings_of(job, listener)
     with open_session(
         job.source, job.read, job.output, "result", executor or job.cluster, listener, modules=[__name__]
     ) as session:
-        dataset, identity = session.open_input(job.source, job.read)
-        rules = ReadRules.of(dataset, job.read)
-        encoded, candidates = candidates_of(job, settings, earlier, dataset, session.executor, listener)
+        given, identity = session.open_input(job.source, job.read)
+        if inspect:
+            inspect(given)
+        rules = ReadRules.of(given, job.read)
+        encoded, candidates = candidates_of(job, settings, earlier, given, session.executor, listener)
         dataset, settings = encoded.dataset, encoded.settings
         # The driver checks this too, but a mistyped k or limit must not cost the checkpoints removed below.
         needs = needs_of(readable(dataset, settings, candidates[0].feature_map, ignore), candidates)
@@ -144,7 +152,7 @@ def staged_fit(
             **reads_of(chosen.n_reads, nbytes, encoded.n_bytes_read),
         }
         summary = summary_of(result) | run | {"blocks_by_worker": scores.blocks_by_worker}
-        yield StagedFit(result, session.publish, summary)
+        yield StagedFit(result, session.publish, summary, given)
 
 
 def settings_of(job: FitJob, listener: Listener) -> tuple[Settings, Result | None]:

@@ -9,7 +9,7 @@ from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.engine.readiness import announce_compiling
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.errors import InputError
-from pkm_dask.events import Job, Listener, Written
+from pkm_dask.events import Job, Listener, Written, ignore
 from pkm_dask.jobs.export.files import check_table_length, check_table_output, is_table
 from pkm_dask.jobs.export.job import write_rows
 from pkm_dask.jobs.export.options import ExportOptions
@@ -37,25 +37,51 @@ _MAX_NEAREST_ENTRIES = 2**21
 _OF_THE_MODEL = ("parameters", "pixels")
 
 
-def _as_features(
-    dataset: Dataset,
-    result: Result,
-    model: Model,
-    wanted: Wanted,
-    column_major: bool | None,
-    session: Session,
+def wanted_by(result: Result, model: Model) -> Wanted:
+    return model.wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
+
+
+def as_features(dataset: Dataset, result: Result, model: Model, listener: Listener) -> Dataset:
+    """The data set as the model takes it. No row is read."""
+    dataset = as_model_expects(dataset, wanted_by(result, model), listener)
+    require_means(dataset.fills_missing, model)
+    return model.readable(
+        model.encoding.of_dataset(dataset, result.feature_names) if model.encoding else dataset
+    )
+
+
+def prepared(
+    dataset: Dataset, result: Result, model: Model, session: Session, column_major: bool | None = None
 ) -> tuple[Dataset, dict[str, Any]]:
-    """The data set as the model takes it, and the attributes that say what was done to it."""
-    listener, attributes = session.listener, dict[str, Any]()
+    """Like `as_features`, with warnings of unseen levels, and the attributes that say what was done."""
+    listener = session.listener
+    attributes = {name: result.attributes[name] for name in _OF_THE_MODEL if name in result.attributes}
     if (ordered := in_models_order(dataset, result, column_major, listener)) is not dataset:
         attributes["turned_from"] = dataset.image_shape
-    dataset = as_model_expects(ordered, wanted, listener)
-    require_means(dataset.fills_missing, model)
+    dataset = as_model_expects(ordered, wanted_by(result, model), listener)
     if model.encoding:
         found = count_oddities(dataset, model.encoding, session.executor, listener)
         attributes |= {"filled": found.filled} if dataset.fills_missing else {}
-        dataset = model.encoding.of_dataset(dataset, result.feature_names)
-    return model.readable(dataset), attributes
+    return as_features(dataset, result, model, ignore), attributes
+
+
+def stage_labels(
+    session: Session, dataset: Dataset, model: Model, fit: StoredFit, probabilities: bool, top: int = 0
+) -> tuple[Result, Sweeper]:
+    """Write the rows' labels as the session's staged result. Also gives the sweeper that read them."""
+    layout, listener = model_layout(dataset, model), session.listener
+    if layout.block_rows * top > _MAX_NEAREST_ENTRIES:
+        layout = model_layout(dataset, model, max(_MAX_NEAREST_ENTRIES // top, 1))
+    with session.executor.allotting(model_needs(dataset, layout, model)) as allotment:
+        allotment.require_fit(listener)
+        sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
+        announce_compiling(sweeper, listener)
+        rows, staging = (
+            Rows(dataset, layout, sweeper),
+            Staging(session.workspace, probabilities, listener, top),
+        )
+        staging.expect(rows, len(model.centers))
+        return staging.write(rows, model, fit), sweeper
 
 
 def run_predict(
@@ -77,7 +103,7 @@ def run_predict(
     listener(Job("predict", source, str(len(model.centers)), output))
     if top is not None:
         model.check_n_nearest("--top", top)
-    wanted = model.wanted(result.feature_names, result.attributes["has_feature_names"], str(result.location))
+    wanted = wanted_by(result, model)
     read = rules.for_input(source, rules.for_model(given, wanted, bool(model.encoding)), wanted, listener)
     require_means(read.missing == "impute", model)
     if as_table := is_table(target):
@@ -96,26 +122,13 @@ def run_predict(
         check_table_length(target, dataset.n_rows)
         rules.warn_of_lost_ids(dataset, given, listener)
         unencoded_bytes = shape_of(dataset).nbytes * bool(model.encoding)
-        dataset, attributes = _as_features(dataset, result, model, wanted, column_major, session)
-        attributes |= {name: result.attributes[name] for name in _OF_THE_MODEL if name in result.attributes}
+        dataset, attributes = prepared(dataset, result, model, session, column_major)
         attributes |= {
             "input": without_secrets(source), "model": str(result.location), "read_options": asdict(read),
             "read_rules": asdict(rules),
         }  # fmt: skip
         fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
-        layout = model_layout(dataset, model)
-        if top and layout.block_rows * top > _MAX_NEAREST_ENTRIES:
-            layout = model_layout(dataset, model, max(_MAX_NEAREST_ENTRIES // top, 1))
-        needs = model_needs(dataset, layout, model)
-        session.stack.enter_context(session.executor.allotting(needs)).require_fit(listener)
-        sweeper = Sweeper(session.executor, dataset.blocks(layout), None, listener, model.feature_map)
-        announce_compiling(sweeper, listener)
-        rows, staging = (
-            Rows(dataset, layout, sweeper),
-            Staging(session.workspace, probabilities and not as_table, listener, top or 0),
-        )
-        staging.expect(rows, len(model.centers))
-        staged = staging.write(rows, model, fit)
+        staged, sweeper = stage_labels(session, dataset, model, fit, probabilities and not as_table, top or 0)
         summary = summary_of(staged) | {"output": str(target)}
         summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes, unencoded_bytes)
         if as_table:

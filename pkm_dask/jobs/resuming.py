@@ -34,17 +34,17 @@ class StoredCheckpoints:
         run = {
             "the input": self.identity,
             "the settings": digest([asdict(candidate.settings), rows.layout.block_rows]),
-            "the starting centres": _digest_arrays([start.centers, start.mapped_centers]) if start else None,
+            "the starting centres": digest_arrays([start.centers, start.mapped_centers]) if start else None,
         }
         store = CheckpointStore(self.folder / candidate.name)
         return StoreCheckpointer(store, run, self.interval, self.listener, saves_end=self.n_candidates > 1)
 
 
 def _digest_block(block: Block) -> str:
-    return _digest_arrays([*as_subset(block.rows, block.weights).values(), block.positions()])
+    return digest_arrays([*as_subset(block.rows, block.weights).values(), block.positions()])
 
 
-def _digest_arrays(arrays: Iterable[Array]) -> str:
+def digest_arrays(arrays: Iterable[Array]) -> str:
     found = hashlib.sha256()
     for values in arrays:
         found.update(repr((values.dtype.str, values.shape)).encode())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State
 from pkm_dask.events import Listener, Notice, Stage, ignore
 from pkm_dask.maps.encoding import Encoding
@@ -15,6 +16,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.labelling import Check, Labelled, Rows, Scores, ScoringSink, score
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.description import version_for, write_description
+from pkm_dask.store.location import Location
 from pkm_dask.store.result import NEAREST_ARRAYS, Preview, Result, ResultWriter, probability_chunks
 from pkm_dask.store.workspace import Workspace
 
@@ -29,6 +31,15 @@ class StoredFit:
     history: Array
     attributes: Mapping[str, Any]
     arrays: Mapping[str, Array] = field(default_factory=dict)
+    extras: Mapping[str, Array] = field(default_factory=dict)
+    """Arrays that share no dimension with the others."""
+
+    def write_model(
+        self, location: Location, model: Model, names: tuple[str, ...], has_names: bool, sse: float | None
+    ) -> None:
+        """A store without rows."""
+        writer = ResultWriter(location, Layout((0,), self.settings.block_rows), {})  # type: ignore[arg-type]
+        self.write(writer, model, names, has_names, {}, {"sse": sse})
 
     def write(
         self, writer: ResultWriter, model: Model, names: tuple[str, ...], has_names: bool,
@@ -36,12 +47,21 @@ class StoredFit:
     ) -> None:  # fmt: skip
         """Finish the store. `arrays` and `attributes` describe its rows."""
         settings, clusters = self.settings, np.arange(len(model.centers), dtype=np.int32)
-        own = {"objective": self.history, "feature": np.array(names), "cluster": clusters, **self.arrays}
+        own = {
+            "objective": self.history,
+            "feature": np.array(names),
+            "cluster": clusters,
+            **self.arrays,
+            **self.extras,
+        }
         dims = {
             name: axes
             for entry in (settings.method, *settings.map_steps)
             for name, axes in entry.load().dims.items()
         } | Encoding.dims
+        dims |= {
+            name: tuple(f"{name}_{axis}" for axis in range(each.ndim)) for name, each in self.extras.items()
+        }
         described = {
             "n_features": len(names),
             "has_feature_names": has_names,

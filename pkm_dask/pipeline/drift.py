@@ -20,7 +20,9 @@ def drift_between(previous: Result, result: Result) -> dict[str, Any]:
         "since": str(previous.location),
         "center_shift": shifts,
         "relative_shift": [shift / spread if spread else None for shift, spread in pairs],
-        "sizes_before": previous.array("cluster_size").tolist(),
+        "sizes_before": previous.arrays(["cluster_size"])
+        .get("cluster_size", np.zeros(len(shifts), int))
+        .tolist(),
         "sizes_after": result.array("cluster_size").tolist(),
     }
 

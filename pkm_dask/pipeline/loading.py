@@ -14,6 +14,7 @@ from pkm_dask.pipeline.spec import PipelineFile
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.settings import MAP_SETTINGS, STARTS, Settings, parse_k
+from pkm_dask.solvers.coreset.refit import require_summarizable
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,15 @@ def _fit_job(spec: PipelineFile, folder: Path) -> FitJob:
     if fit["init"] not in STARTS:
         fit["init"] = anchored(fit["init"], folder)
     options = ClusterOptions(cluster=cluster.pop("file"), **cluster)
-    read = ReadOptions(**dict(spec.read))
+    read, settings = ReadOptions(**dict(spec.read)), Settings(first_k, **fit)
+    if spec.runs.time:
+        read = replace(read, carry=tuple(dict.fromkeys((*read.carry, spec.runs.time))))
+    if spec.runs.update == "incremental":
+        require_summarizable(settings, "`update: incremental`")
     return FitJob(
         spec.input,
         spec.output,
-        Settings(first_k, **fit),
+        settings,
         last_k,
         read,
         options,

@@ -10,13 +10,15 @@ from importlib.metadata import version
 from typing import Any
 
 from pkm_dask import __version__
-from pkm_dask.errors import OutputBusyError, message_of
-from pkm_dask.pipeline.ledger import FORMAT_VERSION
+from pkm_dask.errors import OutputBusyError, RejectedError, message_of
+from pkm_dask.events import Event, Notice
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.store.location import Location
 from pkm_dask.store.urls import without_secrets
 
-_FOLDER, _LATEST = "records", "latest.json"
+FORMAT_VERSION = 1
+FOLDER, _LATEST = "records", "latest.json"
+_MOST_WARNINGS = 100
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "zarr")
 
 
@@ -32,10 +34,14 @@ def _scrubbed(value: Any) -> Any:
     return without_secrets(value) if isinstance(value, str) else value
 
 
+def write_latest(output: Location, content: dict[str, Any]) -> None:
+    (output / FOLDER / _LATEST).write_json(content)
+
+
 class Record:
     def __init__(self, pipeline: Pipeline) -> None:
         self._began = time.monotonic()
-        self._folder = Location.of(pipeline.spec.output) / _FOLDER
+        self._folder = Location.of(pipeline.spec.output) / FOLDER
         self.name = f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:4]}.json"
         # Parameters are recorded only where they are used: alone, a password cannot be told from a name.
         settings = pipeline.spec.model_dump(exclude={"name", "parameters", "schedule"})
@@ -54,11 +60,20 @@ class Record:
                 **{name: version(name) for name in _LIBRARIES},
             },
             "steps": {},
+            "warnings": [],
         }
 
+    def hear(self, event: Event) -> None:
+        warnings = self.content["warnings"]
+        if isinstance(event, Notice) and event.warning and event.text not in warnings:
+            warnings[:] = [*warnings, event.text][:_MOST_WARNINGS]
+
+    @property
+    def shown(self) -> dict[str, Any]:
+        return _scrubbed(self.content)
+
     def save(self) -> dict[str, Any]:
-        content = _scrubbed(self.content)
-        (self._folder / self.name).write_json(content)
+        (self._folder / self.name).write_json(content := self.shown)
         return content
 
     @contextmanager
@@ -78,17 +93,30 @@ class Record:
     def skip(self, name: str) -> None:
         self.content["steps"][name] = {"outcome": "skipped", "seconds": 0.0}
 
-    def succeed(self, **findings: Any) -> dict[str, Any]:
+    def as_success(self) -> dict[str, Any]:
+        """As it would be if the firing ended now."""
         did_work = any(step["outcome"] == "done" for step in self.content["steps"].values())
-        content = self._close("done" if did_work else "skipped", **findings)
-        (self._folder / _LATEST).write_json(content)
+        return self.shown | self._ending("done" if did_work else "skipped")
+
+    def succeed(self) -> dict[str, Any]:
+        self.content = self.as_success()
+        content = self.save()
+        if "outputs" in content:
+            (self._folder / _LATEST).write_json(content)
         return content
 
     def fail(self, error: BaseException) -> None:
-        self._close(_outcome_of(error), error=message_of(error) if isinstance(error, Exception) else None)
+        message = message_of(error) if isinstance(error, Exception) else None
+        self.content |= self._ending(_outcome_of(error)) | {"error": message}
+        self.save()
 
-    def close_killed(self, name: str) -> None:
-        """The record of a firing that was killed still says that it is running."""
+    def close_killed(self, name: str, published: dict[str, Any] | None) -> None:
+        """The record of a firing that was killed still says that it is running.
+
+        `published` is the record of a night that was decided, but perhaps not yet in place.
+        """
+        if published:
+            (self._folder / published["record"].rpartition("/")[2]).write_json(published)
         place = self._folder / name.rpartition("/")[2]
         content = place.read_json()
         if isinstance(content, dict) and content.get("outcome") == "running":
@@ -97,13 +125,11 @@ class Record:
                     part["outcome"] = "interrupted"
             place.write_json(content)
 
-    def _close(self, outcome: str, **findings: Any) -> dict[str, Any]:
-        seconds = round(time.monotonic() - self._began, 3)
-        self.content |= {"outcome": outcome, "finished": _now(), "seconds": seconds, **findings}
-        return self.save()
+    def _ending(self, outcome: str) -> dict[str, Any]:
+        return {"outcome": outcome, "finished": _now(), "seconds": round(time.monotonic() - self._began, 3)}
 
 
 def _outcome_of(error: BaseException) -> str:
-    if isinstance(error, OutputBusyError):
-        return "busy"
+    if isinstance(error, OutputBusyError | RejectedError):
+        return "busy" if isinstance(error, OutputBusyError) else "rejected"
     return "failed" if isinstance(error, Exception) else "interrupted"

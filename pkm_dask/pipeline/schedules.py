@@ -15,7 +15,7 @@ from dask.utils import parse_bytes
 
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Kubernetes, Slurm, cluster_spec
-from pkm_dask.errors import InputError, OutputBusyError
+from pkm_dask.errors import InputError, OutputBusyError, RejectedError
 from pkm_dask.pipeline.loading import Pipeline
 from pkm_dask.pipeline.spec import Schedule
 from pkm_dask.pipeline.timetable import Timetable
@@ -176,8 +176,11 @@ def _kubernetes(plan: _Plan) -> dict[str, list[str]]:
         "restartPolicy": "Never",
         "terminationGracePeriodSeconds": _SECONDS_TO_CHECKPOINT,
     }
-    # Bad input and a held lock are not mended by trying again; anything else resumes from its checkpoint.
-    final = {"operator": "In", "values": [InputError.exit_status, OutputBusyError.exit_status]}
+    # These are not mended by trying again. Anything else resumes from its checkpoint.
+    final = {
+        "operator": "In",
+        "values": [kind.exit_status for kind in (InputError, RejectedError, OutputBusyError)],
+    }
     job = {
         "backoffLimit": 2,
         # Overlap is forbidden, so a run that is stuck, or whose pod is Pending, would block all later ones.

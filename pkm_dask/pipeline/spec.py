@@ -21,6 +21,7 @@ from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.clusters.spec import Line, Memory, Pods
 from pkm_dask.clusters.yaml_files import FilePath, OneOrMore, Section
 from pkm_dask.jobs.export.options import ExportOptions
+from pkm_dask.pipeline.durations import Duration, is_duration, valid_age
 from pkm_dask.pipeline.timetable import Timetable
 from pkm_dask.readers.options import NOT_FLAGS, ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
@@ -51,9 +52,9 @@ def _switched(value: Any) -> Any:
     return value or {}
 
 
-def _as_entries(weights: Any) -> Any:
-    """A section of columns and their weights, as the flag would have them."""
-    return [f"{name}={weight}" for name, weight in weights.items()] if isinstance(weights, dict) else weights
+def _as_entries(section: Any) -> Any:
+    """A section of columns and a value for each, as the flag would have them."""
+    return [f"{name}={value}" for name, value in section.items()] if isinstance(section, dict) else section
 
 
 def _packaged_file(source: Any) -> Any:
@@ -78,7 +79,9 @@ if TYPE_CHECKING:
     ClusterSection = Any
     ReportSection = Any
 else:
-    ReadSection = _section_of(ReadOptions, without=NOT_FLAGS)
+    ReadSection = _section_of(
+        ReadOptions, without=NOT_FLAGS, rename=(Annotated[OneOrMore[str], BeforeValidator(_as_entries)], ())
+    )
     FitSection = _section_of(
         Settings,
         without=("n_clusters", "is_encoded"),
@@ -113,6 +116,12 @@ class Export(Section):
         return self
 
     @property
+    def name(self) -> str | None:
+        """That of the labels under ``update: full``."""
+        suffix = self.format or ("parquet" if self.vectors else "csv")
+        return None if suffix == "false" else "clusters" if self.by_cluster else f"labels.{suffix}"
+
+    @property
     def options(self) -> ExportOptions:
         return ExportOptions(**self.model_dump(exclude={"format"}))
 
@@ -121,12 +130,48 @@ class Runs(Section):
     dated: bool = False
     keep: PositiveInt | None = None
     start_from_previous: bool = False
+    update: Literal["full", "incremental", "predict"] = "full"
+    window: Annotated[str, AfterValidator(valid_age)] | None = None
+    half_life: Annotated[str, AfterValidator(valid_age)] | None = None
+    time: Line | None = None
+    settle: Duration | None = None
 
     @model_validator(mode="after")
-    def _keeps_dated_runs(self) -> "Runs":
+    def _is_possible(self) -> "Runs":
         if self.keep and not self.dated:
             raise ValueError("`keep` counts dated runs. Add `dated: true`, or leave it out")
+        ages = [age for age in (self.window, self.half_life) if age]
+        if ages and self.update != "incremental":
+            raise ValueError(
+                "`window` and `half_life` need `update: incremental`. Set that, or leave them out"
+            )
+        if self.time and not ages:
+            raise ValueError("`time` says how old a row is. Add a `window` or a `half_life`, or leave it out")
+        if not self.time and any(map(is_duration, ages)):
+            raise ValueError(
+                "to count in time, name the column of times as `time`. A plain number counts files"
+            )
+        if len(set(map(is_duration, ages))) > 1:
+            raise ValueError("give `window` and `half_life` both as durations, or both as plain numbers")
+        if self.window and not (self.time or self.window.isdecimal()):
+            raise ValueError(f"`window` counts files. Give a whole number, not {self.window}")
         return self
+
+
+_Ratio = Annotated[float, Field(gt=1, allow_inf_nan=False)]
+_Distance = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Checks(Section):
+    error_ratio: _Ratio | None = None
+    feature_shift: _Distance | None = None
+    feature_spread: _Ratio | None = None
+    center_move: _Distance | None = None
+    share_change: _Share | None = None
+    dropped: _Share | None = None
+    min_rows: PositiveInt | None = None
+    max_age: Duration | None = None
 
 
 def _in_cores(cpu: Any) -> Any:
@@ -162,4 +207,22 @@ class PipelineFile(Section):
     export: Annotated[Export, _short_for("format")] = Export()
     report: Annotated[ReportSection | None, BeforeValidator(_switched)] = Field(default_factory=ReportSection)
     runs: Runs = Runs()
+    checks: Annotated[Checks, BeforeValidator(lambda section: section or {})] = Checks()
     schedule: Annotated[Schedule, _short_for("cron")] | None = None
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> "PipelineFile":
+        update, export = self.runs.update, self.export
+        if update != "full" and (
+            export.format in ("csv", "xlsx") or export.by_cluster or export.options.selects
+        ):
+            raise ValueError(
+                f"`update: {update}` writes a Parquet part for each file. Give `export: parquet`, without "
+                "`by_cluster`, `nearest` or `sample`"
+            )
+        if self.checks.center_move and update == "full" and not self.runs.start_from_previous:
+            raise ValueError(
+                "checks.center_move follows each centre from night to night. Add `start_from_previous: true` "
+                "under `runs`"
+            )
+        return self

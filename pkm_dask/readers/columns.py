@@ -96,7 +96,7 @@ def match_features(wanted: Sequence[str], names: Sequence[str], file: Location |
     if absent := [name for name, match in zip(wanted, found, strict=True) if match is None]:
         raise InputError(
             f"{file} lacks {listing(map(repr, absent))}, which the model was fitted on. "
-            f"It has {listing(names)}. Rename any column that holds these under another name."
+            f"It has {listing(names)}. If a column was renamed, give --rename NEW=OLD."
         )
     return [name for name in found if name is not None]
 

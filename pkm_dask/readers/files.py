@@ -108,6 +108,9 @@ def list_input(source: str, options: ReadOptions = _NO_OPTIONS) -> Listing:
     passed_over = set() if is_asked else set(urls).difference(without_leftovers(urls))
     leftovers = [file for file in found if file.url in passed_over]
     files, others = _data_among([file for file in found if file.url not in passed_over], pattern, options)
+    if options.files is not None:
+        wanted = set(options.files)
+        files = [file for file in files if relative(file, root) in wanted]
     if not files:
         hint = (
             f" {leftovers[0].name} is named like a temporary file; to read it, name it." if leftovers else ""

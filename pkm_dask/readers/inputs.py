@@ -32,6 +32,12 @@ _SPELLING = ("encoding", "separator", "decimal", "thousands", "header", "comment
 _MOST_KINDS = 8
 
 
+def _refuse_renaming(options: ReadOptions, file: Location) -> None:
+    """A model brings that of its own input, which this one need not be like."""
+    if options.rename and not options.inherited:
+        raise InputError(f"--rename is for the columns of a table, and {file} holds arrays. Leave it out.")
+
+
 @dataclass(frozen=True)
 class Opener:
     """It is small, so that a task can carry it."""
@@ -99,8 +105,9 @@ class Opener:
             opened = row.load_reader()(content if row.is_sequential else content.unpacked(), options)
         opened.notes.warnings += warnings
         if isinstance(opened, Container):
+            _refuse_renaming(options, content.file)
             return open_array(opened, options, run)
-        return replace(opened, chosen=several(options.var))
+        return replace(opened.renamed(options.rename), chosen=several(options.var))
 
     def _open_store(self, file: Location, options: ReadOptions, run: Run) -> OpenArray:
         """The flags that it was ingested with may be given again."""
@@ -110,6 +117,8 @@ class Opener:
             Notes(),
             ReadOptions.stored_in(dataset.source.read_options) if dataset.source else None,
         )
+        if not (before and set(options.rename) <= set(before.rename)):
+            _refuse_renaming(options, file)
         if before is None and given:
             # Version 0.1 did not record them.
             names = listing(map(flag_name, given))

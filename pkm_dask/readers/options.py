@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
+from pkm_dask.errors import InputError
 from pkm_dask.readers.catalog import FORMATS
 
 if TYPE_CHECKING:
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 else:
     Format = Literal[tuple(FORMATS)]
 T = TypeVar("T")
-NOT_FLAGS = ("features", "inherited")
+NOT_FLAGS = ("features", "inherited", "files")
 Several = str | tuple[str, ...] | None
 """One stays a plain string, as results and pipeline folders have recorded it."""
 
@@ -96,12 +97,19 @@ class ReadOptions:
     """The sheet of a workbook, by name or position."""
     resize: str | None = None
     """Bring every image to HEIGHTxWIDTH. A further x1 makes it grey, and x3 colour."""
+    rename: tuple[str, ...] = ()
+    """Give a table's column its old name back, in any file that has only the new one."""
+    files: tuple[str, ...] | None = None
+    """Not a flag: only these of the input's files, by their paths within it."""
     features: tuple[str, ...] | None = None
     """Not a flag: the names of the features to take, in order, from an input that has names."""
     inherited: Inherited | None = None
     """Not a flag: given if the input is for a model to label."""
 
     def __post_init__(self) -> None:
+        for entry in self.rename:
+            if "=" not in entry[1:-1]:
+                raise InputError(f"The renaming {entry!r} is not NEW=OLD. Write it like temp_c=temperature.")
         for name in ("id", "var", "feature_dim"):
             values = tuple(dict.fromkeys(several(getattr(self, name))))
             object.__setattr__(self, name, values if values[1:] else next(iter(values), None))

@@ -78,6 +78,7 @@ class ReadRules:
             given, features=wanted.names if wanted.are_firm else None, inherited=inherited, categorical=(),
             missing=given.missing or self.flags.get("missing"),
             missing_mark=tuple(dict.fromkeys((*self.flags.get("missing_mark", ()), *given.missing_mark))),
+            rename=tuple(dict.fromkeys((*given.rename, *self.flags.get("rename", ())))),
         )  # fmt: skip
 
     def for_input(self, source: str, options: ReadOptions, wanted: Wanted, listener: Listener) -> ReadOptions:

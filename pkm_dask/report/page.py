@@ -13,7 +13,7 @@ from pkm_dask.jobs.evaluate import tally_result
 from pkm_dask.jobs.pixels import pixels_of
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.encoding import Encoding
-from pkm_dask.report import centers, charts, tables
+from pkm_dask.report import centers, charts, history, tables
 from pkm_dask.report.drawing import HALF, WHOLE, Panel, report_style
 from pkm_dask.report.options import ReportOptions
 from pkm_dask.report.raster import label_map
@@ -44,13 +44,15 @@ def run_report(
     *,
     title: str | None = None,
     drift: Mapping[str, Any] | None = None,
+    nights: history.Nights = (),
+    note: str = "",
 ) -> dict[str, Any]:
-    """`drift` is how far the clusters have moved since a pipeline's previous run."""
+    """A pipeline gives the `drift` since its previous run, its last `nights`, and a `note` on the figures."""
     result, target = Result.open(Location.of(path)), Location.of(output)
     refuse_overlap(target, [result.location])
     check_report_output(target)
     with report_style():
-        content = _content(result, options, drift)
+        content = _content(result, options, drift) | {"nights": list(history.panels(nights)), "note": note}
     template = jinja2.Template(
         (files("pkm_dask.report") / "page.html").read_text("utf-8"), autoescape=True, trim_blocks=True
     )

@@ -95,7 +95,7 @@ class Batched(Method):
     def descend(self, problem: Problem, centers: Array | None) -> Phase:
         if problem.plan.descent == "stream" and centers is not None:
             return Stream.start(problem, centers)
-        return _by_vertices(problem, centers, problem.plan.merge_split and problem.plan.start == "sample")
+        return _by_vertices(problem, centers, problem.plan.merge_split)
 
 
 def stages_of(plan: Plan) -> tuple[str, ...]:

@@ -123,6 +123,16 @@ class Model:
             )
         return np.array(centers)
 
+    def rounded(self, dtype: np.typing.DTypeLike, mapped: Array, mass: float, objective: float) -> "Model":
+        """With its centres in the rows' type. `mapped` is where they are meant to be.
+
+        Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
+        """
+        rounded = replace(self, centers=self.centers.astype(dtype))
+        errors = rounded.mapped_centers
+        errors -= mapped
+        return rounded if mass * np.einsum("jf,jf->j", errors, errors).max() <= 1e-8 * objective else self
+
     def places_of(self, centers: Array) -> Array:
         """The number of each of these among the model's own, or -1."""
         places = {center.tobytes(): place for place, center in enumerate(self.centers)}

@@ -33,3 +33,29 @@ def order_of(given: Array, centers: Array) -> Array:
         order[free[taken]] = waiting[closest_first[first]]
         free, waiting = np.delete(free, taken), np.delete(waiting, closest_first[first])
     return order
+
+
+def order_by_members(
+    given: Array, centers: Array, before: Array, after: Array, weights: Array
+) -> tuple[Array, list[int]]:
+    """Each centre takes the number of the given one with which it shares most weight, the largest first.
+
+    `before` and `after` label the same points by the two. Also gives the numbers that are reused: those whose
+    old and new cluster each have most of their weight elsewhere.
+    """
+    k = len(given)
+    pairs, places = np.unique(before.astype(np.int64) * k + after, return_inverse=True)
+    shared, order, is_taken, kept = (
+        np.bincount(places, weights),
+        np.full(k, -1),
+        np.zeros(k, bool),
+        np.zeros(k),
+    )
+    for at in np.argsort(-shared, kind="stable"):
+        number, center = divmod(pairs[at], k)
+        if order[number] < 0 and not is_taken[center]:
+            order[number], is_taken[center], kept[number] = center, True, shared[at]
+    if (left := np.flatnonzero(~is_taken)).size:
+        order[order < 0] = left[order_of(given[order < 0], centers[left])]
+    smaller = np.minimum(np.bincount(before, weights, k), np.bincount(after, weights, k)[order])
+    return order, np.flatnonzero(2 * kept <= smaller).tolist()

@@ -164,12 +164,10 @@ class Run:
         exact = self.method.model(
             problem.settings, centers=own, feature_map=feature_map, mapped=mapped, arrays=arrays
         )
-        rounded = replace(exact, centers=own.astype(self.sweeper.blocks.dtype))
-        # Far from zero, float32 is too coarse for a mean. The centres then stay in float64.
-        errors = rounded.mapped_centers
-        errors -= centers
-        harm = problem.moments.mass * np.einsum("jf,jf->j", errors, errors).max()
-        return rounded if harm <= 1e-8 * (objective or problem.moments.total_scatter) else exact
+        moments = problem.moments
+        return exact.rounded(
+            self.sweeper.blocks.dtype, centers, moments.mass, objective or moments.total_scatter
+        )
 
     def _supply(self, phase: Phase) -> None:
         """Keep a sample only while it is needed."""

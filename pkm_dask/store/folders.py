@@ -72,15 +72,18 @@ def replacing_folder(target: Location) -> Iterator[Path]:
             confirm_leases(target.url)
             refuse_foreign_folder(target)
             if not target.is_local:
-                _copy_over(staged, target)
-            elif not (target.exists() and _exchange(draft.url, target.url)):
-                _rename_over(draft, target)
+                copy_over(staged, target)
+            else:
+                swap_in(draft, target)
 
 
-def _rename_over(draft: Location, target: Location) -> None:
-    if target.exists():
+def swap_in(draft: Location, target: Location) -> None:
+    """In one step, where the system can. What was there is left at or beside the draft."""
+    if target.exists() and (draft.is_folder() or target.is_folder()):
+        if _exchange(draft.url, target.url):
+            return
         os.rename(target.url, draft.sibling("-earlier").url)
-    os.rename(draft.url, target.url)
+    os.replace(draft.url, target.url)
 
 
 def _upload(draft: Location, staged: Location) -> None:
@@ -91,9 +94,9 @@ def _upload(draft: Location, staged: Location) -> None:
         list(pool.map(lambda name: storage.upload((draft / name).url, (staged / name).url), names))
 
 
-def _copy_over(staged: Location, target: Location) -> None:
+def copy_over(staged: Location, target: Location) -> None:
     """Objects cannot be renamed. While they are copied, the manifest says that the folder is incomplete."""
-    sizes = staged.filesystem.sizes(staged.url)
+    sizes = {name: size for name, size in staged.filesystem.sizes(staged.url).items() if name != MANIFEST}
     _write_manifest(target, _files_in(target) | sizes.keys(), complete=False)
     try:
         _empty(target)

@@ -189,6 +189,9 @@ class Storage:
         watch = Callback(hooks={"lease": lambda *_, **__: require_leases(url)})
         self._change("write", url, partial(self._filesystem.put_file, file, url, callback=watch))
 
+    def copy_file(self, source: str, target: str) -> None:
+        self._change("write", target, partial(self._filesystem.cp_file, *map(self.path_of, (source, target))))
+
     def copy_files(self, source: str, target: str, sizes: Mapping[str, int]) -> None:
         """To a folder that lacks them. Azure only starts a copy, so this waits for the sizes."""
         for names in groups_of(_COPIES_AT_ONCE, list(sizes)):

@@ -47,7 +47,7 @@ def finish_replacement(folder: Location, output: Location, journal: Location) ->
     # After the swap, a late worker may have made the folder again, but never its header.
     is_staged = (staged / _HEADER).exists()
     if is_staged and not output.is_local:
-        _copy_objects(staged, output)
+        copy_objects(staged, output)
     elif is_staged:
         earlier = staged.sibling("-earlier")
         if output.exists():
@@ -67,7 +67,7 @@ def _exchange(first: str, second: str) -> bool:
     )
 
 
-def _copy_objects(staged: Location, output: Location) -> None:
+def copy_objects(staged: Location, output: Location) -> None:
     """Objects cannot be renamed. The header goes first and comes back last, so nobody opens a mixture."""
     (output / _HEADER).remove()
     output.remove()

@@ -25,6 +25,7 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "cluster": ("cluster",),
     "cluster_size": ("cluster",),
     "cluster_weight": ("cluster",),
+    "fitted_weight": ("cluster",),
     "cluster_mean": ("cluster", "feature"),
     "cluster_spread": ("cluster",),
     "class_name": ("class_name",),
@@ -264,6 +265,12 @@ class Result:
     @property
     def feature_names(self) -> tuple[str, ...]:
         return tuple(self.array("feature").tolist())
+
+    @property
+    def masses(self) -> Array | None:
+        """The weight of each cluster's rows. A model that an earlier release saved without rows has none."""
+        names = filter(self.__contains__, ("fitted_weight", "cluster_weight", "cluster_size"))
+        return next((self.array(name).astype(np.float64) for name in names), None)
 
     @property
     def class_names(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pkm_dask.store.location import Location
@@ -29,9 +29,16 @@ def remote_versions(place: Location) -> Iterator[tuple[str | None, ...]]:
         storage.find(place.url, detail=True) if place.is_folder() else {str(place): storage.info(place.url)}
     )
     for name, details in sorted(files.items()):
-        rarer = [str(details[field]) for field in _RARER_FIELDS if details.get(field)]
-        is_known = rarer or name.endswith("/") or any(details.get(field) for field in _FIELDS[1:])
-        yield name, *(str(details.get(field)) for field in _FIELDS), *(rarer if is_known else [None])
+        version = version_of(details)
+        # The marker of a folder has nothing that could change.
+        yield name, *(version[:-1] if name.endswith("/") and version[-1] is None else version)
+
+
+def version_of(details: Mapping[str, Any]) -> tuple[str | None, ...]:
+    """Of a remote file. It ends in None if only the size is known."""
+    rarer = [str(details[field]) for field in _RARER_FIELDS if details.get(field)]
+    is_known = rarer or any(details.get(field) for field in _FIELDS[1:])
+    return *(str(details.get(field)) for field in _FIELDS), *(rarer if is_known else [None])
 
 
 def versions(place: Location) -> Iterator[tuple[Any, ...]]:

@@ -25,7 +25,7 @@ from pkm_dask.store.result import Result
 _MAPPED_CELLS = 1 << 22
 
 
-class _Cursor:
+class Cursor:
     """Hands out a stream of tables in other portions."""
 
     def __init__(self, tables: Iterable[pa.Table]) -> None:
@@ -70,6 +70,7 @@ class InputColumns:
         options = ReadOptions.stored_in(
             {} if is_store else source.read_options if source else attributes["read_options"]
         )
+        options = replace(options, files=None) if wanted.input else options
         self._result, self._model = result, Model.load(result)
         needed = self._model.wanted(
             result.feature_names, attributes["has_feature_names"], str(result.location)
@@ -95,7 +96,7 @@ class InputColumns:
         return list(next(iter(self.reader)).columns)
 
     def by_block(self) -> BlockColumns:
-        cursor, spans = _Cursor(self._checked()), self._result.layout.spans
+        cursor, spans = Cursor(self._checked()), self._result.layout.spans
 
         def columns(block: int) -> pa.Table:
             if (table := cursor.take(spans[block][1] - spans[block][0])) is None:
@@ -115,7 +116,7 @@ class InputColumns:
 
     def _checked(self) -> Iterator[pa.Table]:
         result, start, schema, dtype = self._result, 0, None, None
-        stored = _Cursor(
+        stored = Cursor(
             pa.table({name: result.rows(name, block) for name in ("labels", "distance")})
             for block in range(len(result.layout.spans))
         )

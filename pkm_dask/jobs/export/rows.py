@@ -18,7 +18,7 @@ BlockColumns = Callable[[int], pa.Table]
 
 
 def _keys(result: Result) -> BlockColumns:
-    grid, attributes = result.grid, result.attributes
+    grid, attributes, is_numbered = result.grid, result.attributes, numbers_rows(result)
     coordinates = grid_keys(grid) if grid else {}
 
     def keys(block: int) -> pa.Table:
@@ -27,11 +27,15 @@ def _keys(result: Result) -> BlockColumns:
         if "sample" in result and "sample" not in coordinates:
             name, schema = attributes["id_name"] or "id", attributes.get("id_schema")
             table = side_by_side([table, restored_ids(result.rows("sample", block), name, schema)], "id")
-        if table.num_columns and not attributes.get("shows_rows"):
-            return table
-        return side_by_side([pa.table({"row": np.arange(*span)}), table], "id")
+        return side_by_side([pa.table({"row": np.arange(*span)}), table], "id") if is_numbered else table
 
     return keys
+
+
+def numbers_rows(result: Result) -> bool:
+    """Whether a table's first column is ours, and counts the rows."""
+    has_keys = "sample" in result or bool(result.grid and grid_keys(result.grid))
+    return not has_keys or bool(result.attributes.get("shows_rows"))
 
 
 def source_files(result: Result) -> BlockColumns:

@@ -141,6 +141,10 @@ def _is_numeric(table: Table, index: int) -> bool:
     return table.declared.get(index) in NUMERIC
 
 
+def with_empty_columns(table: Table, names: Sequence[str]) -> Table:
+    return _with_entries(table, [*range(len(table.names)), *map(_absent, names)]) if names else table
+
+
 def _absent(name: str) -> _Made:
     return _Made([name], "empty", pa.null(), lambda batch: [pa.nulls(len(batch))])
 

@@ -19,13 +19,14 @@ from pkm_dask.readers.mixed_ids import with_one_carried_type, with_one_id_type
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError, Notes, Outcome, compute_type
 from pkm_dask.readers.parts import PARTS, join, map_files, write_parts
-from pkm_dask.readers.tables.additions import Additions
+from pkm_dask.readers.tables.additions import Additions, with_empty_columns
 from pkm_dask.readers.tables.categories import MAY_BE_CATEGORIES, judge
 from pkm_dask.readers.tables.column_warnings import column_warnings, padded_codes
 from pkm_dask.readers.tables.convert import Converter, Tally
+from pkm_dask.readers.tables.fields import NUMERIC
 from pkm_dask.readers.tables.leader import is_small
-from pkm_dask.readers.tables.numbers import WIDENING, is_number
-from pkm_dask.readers.tables.plan import Plan, make_plan
+from pkm_dask.readers.tables.numbers import WIDENING, is_number, marks_of
+from pkm_dask.readers.tables.plan import Plan, kind_of, make_plan
 from pkm_dask.readers.tables.table import Table
 from pkm_dask.readers.tables.typed import UNNAMED_INDEX
 from pkm_dask.readers.writer import ID_HASHES, RowWriter, Written
@@ -103,7 +104,31 @@ class Tables:
             raise InputError(
                 f"{file} holds arrays, but the first file is a table. Use a glob that matches one kind."
             )
-        return self.additions.to(table)
+        return self._conformed(self.additions.to(table))
+
+    def _conformed(self, table: Table) -> Table:
+        """A column that nothing asks for may come and go."""
+        plan, options = self.plan, self.opener.options
+        if not (plan.has_names and table.has_names):
+            return table
+        if not (options.columns or options.var or options.features):
+            new = set(plan.new_in(table))
+            for at, name in enumerate(table.names):
+                if (
+                    name in new
+                    and (table.declared.get(at) or kind_of(table.sample[at], marks_of(options))) in NUMERIC
+                ):
+                    table.notes.warn(
+                        f"Column {name} is not in {plan.leader}, so it is left out of every file."
+                    )
+        needed = {
+            *plan.features,
+            *plan.carried,
+            plan.origin.label,
+            plan.origin.weights,
+            *(plan.ids if options.id else ()),
+        }
+        return with_empty_columns(table, [name for name in plan.absent_from(table) if name not in needed])
 
     def count(self, file: Location) -> _Count | None:
         """If the file states its rows."""

@@ -54,9 +54,19 @@ def is_small(file: Location) -> bool:
     return _size(file) < _SMALL_BYTES
 
 
+def _adds_columns(table: Table, first: Table) -> bool:
+    stems = ({name.partition("[")[0] for name in each.names} - {UNNAMED_INDEX} for each in (table, first))
+    return set.__gt__(*stems)
+
+
 def leader_of(tables: Sequence[Table]) -> Table:
     """The first, unless another shows more. It keeps the others as its peers."""
-    first, best = tables[0], max(tables, key=_evidence)
+    first = tables[0]
+    # Columns that only later files have must not stop the earlier ones.
+    states_columns = first.has_names and not first.omits_nulls
+    best = max(
+        (each for each in tables if not (states_columns and _adds_columns(each, first))), key=_evidence
+    )
     # Positions count in the first file's order, and it may be the only part with a header.
     has_own_order = first.names != best.names and set(first.names) == set(best.names)
     has_only_header = first.has_names and not best.has_names and not all(map(is_number, first.names))

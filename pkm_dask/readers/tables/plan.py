@@ -60,19 +60,36 @@ class Plan:
     def _is_by_position(self, table: Table) -> bool:
         return not (self.has_names and table.has_names) and len(self.origin.columns) == len(table.names)
 
-    def odd_columns(self, table: Table) -> set[str]:
-        if self._is_by_position(table):
-            return set()
-        odd = (set(self.origin.columns) ^ set(table.names)) - ({UNNAMED_INDEX} - set(self.ids))
-        if table.omits_nulls:
-            odd -= {name for at, name in enumerate(table.names) if table.declared[at] not in NUMERIC}
-        return odd
+    def absent_from(self, table: Table) -> list[str]:
+        """The leader's columns that the table lacks."""
+        present = {*table.names, *({UNNAMED_INDEX} - set(self.ids))}
+        return (
+            []
+            if self._is_by_position(table)
+            else [name for name in self.origin.columns if name not in present]
+        )
+
+    def new_in(self, table: Table) -> list[str]:
+        known = {*self.origin.columns, UNNAMED_INDEX}
+        return [] if self._is_by_position(table) else [name for name in table.names if name not in known]
+
+    def is_like(self, table: Table) -> bool:
+        """A table with names may have further columns."""
+        are_named = self.has_names and table.has_names
+        return not (self.absent_from(table) or (self.new_in(table) and not are_named))
 
     def positions_in(self, table: Table) -> dict[str, int]:
-        if odd := self.odd_columns(table):
+        if not self.is_like(table):
+            absent, new = self.absent_from(table), self.new_in(table)
+            can_rename = absent and new and self.has_names and table.has_names
             raise InputError(
                 f"{table.file} does not have the columns of {self.leader}: they differ in "
-                f"{listing(sorted(odd))}. Use a glob that matches only files of one shape."
+                f"{listing(sorted((*absent, *new)))}. Use a glob that matches only files of one shape."
+                + (
+                    f" If a column was renamed, give --rename NEW=OLD, such as {new[0]}={absent[0]}."
+                    if can_rename
+                    else ""
+                )
             )
         names = self.origin.columns if self._is_by_position(table) else table.names
         return {name: index for index, name in enumerate(names)}
@@ -187,7 +204,7 @@ def make_plan(
     if model and model.spelling:
         decimal, groups, separator = model.spelling
         plan = replace(plan, spelling=Spelling(decimal, groups, True), separator=separator)
-    peers = [peer for peer in table.peers if peer.separator == table.separator and not plan.odd_columns(peer)]
+    peers = [peer for peer in table.peers if peer.separator == table.separator and plan.is_like(peer)]
     spelling = plan.spelling_of(table, options, peers)
     carried = {
         name: spelling.typed(pa.array(pooled(table, positions[name]), pa.string()), sorted(marks)).type

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
@@ -81,3 +81,23 @@ class Table:
     @property
     def columns(self) -> Columns:
         return Columns(self.file, self.names, self.positional)
+
+    def renamed(self, entries: Sequence[str]) -> "Table":
+        """Each entry is NEW=OLD. The first that suits a column counts, unless the table has OLD too."""
+        if not (entries and self.has_names):
+            return self
+        present, pairs = dict.fromkeys((*self.vectors, *self.names)), dict[str, str]()
+        for entry in entries:
+            for name in (name for name in present if entry.startswith(f"{name}=")):
+                if (old := entry[len(name) + 1 :]) not in (*present, *pairs.values()):
+                    pairs.setdefault(name, old)
+
+        def old_name(name: str) -> str:
+            stem, bracket, rest = name.rpartition("[")
+            return pairs.get(stem, stem) + bracket + rest if stem in self.vectors else pairs.get(name, name)
+
+        return replace(
+            self, names=tuple(map(old_name, self.names)),
+            positional=self.positional and tuple(map(old_name, self.positional)),
+            vectors={old_name(name): length for name, length in self.vectors.items()},
+        )  # fmt: skip
