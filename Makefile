@@ -18,7 +18,7 @@ endef
 .PHONY: demo test test-slow test-kubernetes soak test-oldest test-newest lint
 .PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
 .PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-export bench-index bench-ingest
-.PHONY: bench-tables bench-thresholds public-data
+.PHONY: bench-nightly bench-tables bench-thresholds public-data
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -79,6 +79,10 @@ bench-scale: public-data .venv/installed-bench
 
 bench-memory bench-thresholds bench-overhead bench-one-pass: bench-%: .venv/installed
 	$(BIN)/python benchmarks/$(subst -,_,$*).py
+
+bench-nightly: public-data .venv/installed
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg patches
+	$(BIN)/python benchmarks/nightly.py "$(WORKLOADS)"
 
 bench-tables: .venv/installed-bench
 	$(BIN)/python benchmarks/tables.py

@@ -1,8 +1,11 @@
-# Every night, cluster whatever is in a folder of tables with the same numeric columns. Each run starts from the
-# previous one's centres, so cluster 3 stays cluster 3, and its report shows how far each cluster moved.
+# Every night, take in the tables that are new in a folder. Only those are read and labelled, and cluster 3 stays
+# cluster 3. A night that fails a check is not published, and `pkm run` then exits with status 3.
 #
 #   pkm run pipelines/nightly.yaml --set data=incoming
+#   pkm history pipelines/nightly.yaml --set data=incoming
 #   pkm schedule pipelines/nightly.yaml --set data=incoming --for cron
+#
+# To go on from a bad night, add --accept, --set-aside FILE or --back-to NIGHT to `pkm run`.
 
 parameters:
   data:
@@ -14,6 +17,7 @@ output: ${out}
 
 read:
   missing: drop
+  # rename: {temp_c: temperature}  # a column's new name, and its old one
 
 fit:
   k: ${k}
@@ -24,13 +28,27 @@ fit:
 cluster:
   workers: 2
 
+# The labels of all files are then one table, ${out}/labels.parquet.
 export: parquet
 
 runs:
+  update: incremental  # or predict, which keeps the model; or full, which reads everything again
   dated: true
   keep: 14
-  start_from_previous: true
+  # settle: 10m        # leave a file this fresh for the next firing, since it may still be copied
+  # half_life: 90      # in files; or with `time: COLUMN`, such as 90d. `window` cuts old rows off instead
 
+checks:
+  error_ratio: 1.2     # the new rows' mean squared distance, against the earlier rows'
+  feature_shift: 0.75  # in deviations within clusters, against the baseline
+  feature_spread: 2    # the factor by which a feature's deviation may grow or shrink
+  share_change: 0.2    # of any cluster's share of the rows
+  dropped: 0.1         # the share of rows with missing values
+  min_rows: 100
+  max_age: 48h         # of the newest file
+  # center_move: 0.5   # in spreads. With more clusters than natural groups, centres move for small gains
+
+# Under cron and SLURM all output goes to the log. Cron then mails only the line that says that a run failed.
 schedule:
   cron: "30 2 * * *"
   log: ${out}/pipeline.log

@@ -76,7 +76,8 @@ def run(
 
             record = run_pipeline(
                 load_pipeline(pipeline, assignments or ()).on(cluster), listener, on_failure=failed.update,
-                afresh=afresh, relabel=relabel, accept=accept, set_aside=tuple(set_aside or ()), back_to=back_to,
+                afresh=afresh, relabel=relabel, accept=accept, set_aside=tuple(set_aside or ()),
+                back_to=back_to,
             )  # fmt: skip
     except Exception as error:
         if as_json:

@@ -14,6 +14,8 @@ from pkm_dask.readers.columns import counted, listing
 
 # A difference within so many standard errors is put down to chance, lest a small file raise the alarm.
 _STANDARD_ERRORS = 4.5
+# A few wild rows make a mean too uncertain for that test, and are no chance either.
+_WILD_RATIO = 10
 # JSON has no infinity.
 LARGEST = 1e9
 # Of a feature's deviation, the least that counts as its deviation within clusters.
@@ -53,7 +55,8 @@ def error_ratio(files: Mapping[str, Measured], earlier: float, *, beyond_chance:
 
     together = add_as_tree(files.values())
     errors = {name: certain(each) for name, each in files.items()}
-    error = max(*errors.values(), certain(together) if beyond_chance else together.error)
+    is_plain = not beyond_chance or together.error > _WILD_RATIO * earlier
+    error = max(*errors.values(), together.error if is_plain else certain(together))
     worst = max(
         files, key=lambda name: (errors[name], files[name].errors.mass * (files[name].error - earlier))
     )

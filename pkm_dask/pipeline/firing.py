@@ -186,11 +186,12 @@ class Firing:
         current = labels if labels in copies or not run.folder else None
         replaced = [each for each in ledger.runs if each.folder == run.folder]
         stale = {ledger.labels, *(name for each in replaced if not run.folder for name in each.outputs)}
-        stale -= {None, current, *([] if run.folder else run.outputs)}
+        stale -= {None, labels, *([] if run.folder else run.outputs)}
         for each in ledger.runs:
             each.outputs = [name for name in each.outputs if each.folder or name != current]
         self.show(run, labels, parts is not None)
         self.remember_record()
+        self.record.publishes = True
         ledger.runs = [*(each for each in ledger.runs if each not in replaced), run]
         ledger.nights.append(night)
         ledger.files, ledger.pending, ledger.alarms = dict(files), None, []

@@ -87,7 +87,7 @@ class Judge:
     def compare(
         self, files: Mapping[str, Measured], earlier: float | None, baseline: Baseline | None
     ) -> None:
-        """`files` are the new ones under the published model, and `earlier` the other rows' error under it."""
+        """`files` are the new ones, and `earlier` the other rows' error, under the published model."""
         if not (files := {name: each for name, each in files.items() if each.errors.mass}):
             return
         if baseline:
@@ -110,7 +110,8 @@ class Judge:
     def require_features(self, rows: Measured) -> None:
         if rows.features is None and (named := self.limits.keys() & {"feature_shift", "feature_spread"}):
             raise InputError(
-                f"checks.{min(named)} takes sparse rows of at most {MOST_SPARSE_FEATURES:,} features. Leave it out."
+                f"checks.{min(named)} takes sparse rows of at most {MOST_SPARSE_FEATURES:,} features. "
+                "Leave it out."
             )
 
     def centers(self, drift: Mapping[str, Any] | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pkm_dask.events import Listener
 from pkm_dask.pipeline.ledger import MIRROR, PARTS, RESULT, Ledger
-from pkm_dask.pipeline.record import write_latest
+from pkm_dask.pipeline.record import write_latest, write_record
 from pkm_dask.readers.changes import fingerprint
 from pkm_dask.store.mirroring import mirror, mirror_files
 from pkm_dask.store.versions import digest
@@ -41,6 +41,7 @@ def finish_publishing(ledger: Ledger, listener: Listener) -> None:
         elif source.exists():
             mirror(source, ledger.output / name)
     write_latest(ledger.output, record)
+    write_record(ledger.output, record)
     ledger.remove_outputs("", ledger.publishing["stale"], listener)
     if RESULT in copies:
         version = fingerprint((ledger.output / RESULT).url)

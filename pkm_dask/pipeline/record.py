@@ -38,9 +38,13 @@ def write_latest(output: Location, content: dict[str, Any]) -> None:
     (output / FOLDER / _LATEST).write_json(content)
 
 
+def write_record(output: Location, content: dict[str, Any]) -> None:
+    (output / FOLDER / content["record"].rpartition("/")[2]).write_json(content)
+
+
 class Record:
     def __init__(self, pipeline: Pipeline) -> None:
-        self._began = time.monotonic()
+        self._began, self.publishes = time.monotonic(), False
         self._folder = Location.of(pipeline.spec.output) / FOLDER
         self.name = f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z-{uuid.uuid4().hex[:4]}.json"
         # Parameters are recorded only where they are used: alone, a password cannot be told from a name.
@@ -95,7 +99,7 @@ class Record:
 
     def as_success(self) -> dict[str, Any]:
         """As it would be if the firing ended now."""
-        did_work = any(step["outcome"] == "done" for step in self.content["steps"].values())
+        did_work = self.publishes or any(step["outcome"] == "done" for step in self.content["steps"].values())
         return self.shown | self._ending("done" if did_work else "skipped")
 
     def succeed(self) -> dict[str, Any]:
@@ -110,13 +114,8 @@ class Record:
         self.content |= self._ending(_outcome_of(error)) | {"error": message}
         self.save()
 
-    def close_killed(self, name: str, published: dict[str, Any] | None) -> None:
-        """The record of a firing that was killed still says that it is running.
-
-        `published` is the record of a night that was decided, but perhaps not yet in place.
-        """
-        if published:
-            (self._folder / published["record"].rpartition("/")[2]).write_json(published)
+    def close_killed(self, name: str) -> None:
+        """The record of a firing that was killed still says that it is running."""
         place = self._folder / name.rpartition("/")[2]
         content = place.read_json()
         if isinstance(content, dict) and content.get("outcome") == "running":

@@ -49,7 +49,7 @@ def run_pipeline(
         with lock.releasing(lock.acquire(output / _LOCK, output)) as held:
             ledger = Ledger(output, pipeline.spec.name)
             if ledger.open_record:
-                record.close_killed(ledger.open_record, ledger.publishing and ledger.publishing["record"])
+                record.close_killed(ledger.open_record)
             record.save()
             ledger.open_record = record.name
             ledger.save()

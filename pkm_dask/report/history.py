@@ -52,7 +52,7 @@ def _course(nights: Nights) -> Panel:
     for axes, (name, title) in zip(grid.flat, _SERIES.items(), strict=True):
         values = np.array([night[name] for night in nights], float)
         axes.plot(places[~is_rejected], values[~is_rejected], color=ACCENT, marker="o", markersize=3)
-        axes.plot(places[is_rejected], values[is_rejected], "x", color=_REJECTED, clip_on=False)
+        axes.plot(places[is_rejected], values[is_rejected], "x", color=_REJECTED)
         for place in places[is_rejected]:
             axes.axvline(place, color=_REJECTED, linewidth=0.8, alpha=0.3)
         top, usual = (np.nan_to_num(some).max(initial=0) for some in (values, values[~is_rejected]))

@@ -58,4 +58,5 @@ def order_by_members(
     if (left := np.flatnonzero(~is_taken)).size:
         order[order < 0] = left[order_of(given[order < 0], centers[left])]
     smaller = np.minimum(np.bincount(before, weights, k), np.bincount(after, weights, k)[order])
-    return order, np.flatnonzero(2 * kept <= smaller).tolist()
+    # A centre that has not moved reuses nothing, even if it has no rows.
+    return order, np.flatnonzero((2 * kept <= smaller) & (given != centers[order]).any(axis=1)).tolist()

@@ -1,10 +1,13 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
+from pkm_dask import PKMeans
+from pkm_dask.errors import RejectedError
 from pkm_dask.events import Notice
 from pkm_dask.pipeline.loading import load_pipeline
 from pkm_dask.pipeline.runner import run_pipeline
@@ -55,3 +58,54 @@ def project(tmp_path, client):
 
 def steps_done(record):
     return [name for name, step in record["steps"].items() if step["outcome"] == "done"]
+
+
+CENTERS = 6 * np.random.default_rng(1).standard_normal((4, 6))
+FEATURES = list("abcdef")
+
+
+def day(number, n_rows=400):
+    """Four clusters of unit variance, and an id."""
+    rng = np.random.default_rng(number)
+    rows = CENTERS[rng.integers(4, size=n_rows)] + rng.standard_normal((n_rows, 6))
+    return pd.DataFrame(rows, columns=FEATURES).assign(id=[f"e{number}-{row}" for row in range(n_rows)])
+
+
+class Feed(Project):
+    """A folder that gains a table each night."""
+
+    def __init__(self, folder, scheduler=None):
+        super().__init__(folder, scheduler)
+        (folder / "in").mkdir()
+        self.configure(input="in", fit={"k": 4}, export="parquet", runs={"update": "incremental"})
+
+    def add(self, number, table=None):
+        (day(number) if table is None else table).to_parquet(file := self.folder / f"in/day{number}.parquet")
+        return file
+
+    def night(self, number, table=None, **options):
+        self.add(number, table)
+        return self.run(**options)
+
+    def rejected(self, **options):
+        with pytest.raises(RejectedError):
+            self.run(**options)
+        return self.records()[-1]
+
+    def latest(self):
+        return json.loads((self.out / "records" / "latest.json").read_text())
+
+    def labels(self):
+        return pd.read_parquet(self.out / "labels.parquet")
+
+    def model(self):
+        return PKMeans.load(self.latest()["outputs"]["result"])
+
+
+@pytest.fixture
+def feed(tmp_path, client):
+    return Feed(tmp_path, client.scheduler.address)
+
+
+def failed(record):
+    return {check["check"]: check for check in record["checks"] if not check["passed"]}

@@ -206,7 +206,7 @@ def test_state_and_records_of_format_1_are_read(project):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "Upgrade"),
         (lambda text: text.replace('"folder": "2026-01-05"', '"folder": "../elsewhere"'), "not a pipeline's"),
         (lambda text: text[:40], "not a pipeline's state"),
     ],

@@ -70,7 +70,7 @@ def test_values_are_read_by_the_type_of_their_key(load):
 @pytest.mark.parametrize(
     ("section", "options", "unlisted"),
     [
-        (ReadSection, ReadOptions, {"features", "inherited"}),
+        (ReadSection, ReadOptions, {"features", "inherited", "files"}),
         (FitSection, Settings, {"n_clusters", "is_encoded"}),
         (ClusterSection, ClusterOptions, {"cluster"}),
     ],

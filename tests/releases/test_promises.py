@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 from scipy import sparse
 
 import pkm_dask
 from pkm_dask import PKMeans
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.events import ignore
-from pkm_dask.pipeline import runner
+from pkm_dask.pipeline import full, outputs, runner
+from pkm_dask.pipeline.history import run_history
 from pkm_dask.pipeline.loading import load_pipeline
 from tests.estimators.support import assert_same_fit
 from tests.pipeline.conftest import steps_done
@@ -80,7 +82,8 @@ def test_a_pipeline_folder_goes_on(client, tmp_path, monkeypatch, release, day):
     pipeline = load_pipeline(str(folder / "job.yaml")).on(ClusterOptions(scheduler=client.scheduler.address))
     released = pd.read_csv(folder / f"out/{day}/labels.csv").label
     # A copy has other paths and times, so the fixture was made with this fingerprint.
-    monkeypatch.setattr(runner, "fingerprint", lambda *_: "unchanged")
+    for module in (full, outputs):
+        monkeypatch.setattr(module, "fingerprint", lambda *_: "unchanged")
     assert steps_done(runner.run_pipeline(pipeline, ignore)) == []
 
     monkeypatch.undo()
@@ -90,6 +93,22 @@ def test_a_pipeline_folder_goes_on(client, tmp_path, monkeypatch, release, day):
     np.testing.assert_array_equal(pd.read_csv(record["outputs"]["labels"]).label, released)
     old = PKMeans.load(folder / f"out/{day}/result.zarr")
     np.testing.assert_array_equal(old.predict(pd.DataFrame(rows(), columns=list("abcd"))), released)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("update", ["incremental", "predict"])
+@pytest.mark.parametrize(("release", "day"), [("0_1", "2026-12-21"), ("0_2", "2026-12-24")])
+def test_a_pipeline_folder_can_go_on_file_by_file(client, tmp_path, release, day, update):
+    folder = shutil.copytree(FIXTURES / f"pipeline_{release}", tmp_path / "job")
+    keys, released = (
+        yaml.safe_load((folder / "job.yaml").read_text()),
+        pd.read_csv(folder / f"out/{day}/labels.csv"),
+    )
+    (folder / "job.yaml").write_text(yaml.safe_dump(keys | {"runs": keys["runs"] | {"update": update}}))
+    pipeline = load_pipeline(str(folder / "job.yaml")).on(ClusterOptions(scheduler=client.scheduler.address))
+    record = runner.run_pipeline(pipeline, ignore)
+    np.testing.assert_array_equal(pd.read_parquet(record["outputs"]["labels"]).label, released.label)
+    assert [night["outcome"] for night in run_history(str(folder / "out"), ())] == ["done", "done"]
 
 
 def test_a_checkpoint_of_0_2_is_named_as_such_and_the_fit_starts_afresh(tmp_path, monkeypatch):

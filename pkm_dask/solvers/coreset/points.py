@@ -1,7 +1,8 @@
 """A coreset: rows summarized as the weighted means of many small groups.
 
-No group crosses a boundary of the model at hand. So a step of descent on the points is that on the rows, and
-only what a later model would cut through is lost.
+Rows are grouped within the clusters of the model at hand, so that a step of descent on the points is that on
+the rows. Groups are merged without regard to it. Otherwise its boundaries would be cut into all the history,
+and a better model would look worse.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.seeds import Purpose
-from pkm_dask.core.sparse_rows import Matrix, as_arrays, from_arrays, stacked
+from pkm_dask.core.sparse_rows import Matrix, SparseRows, as_arrays, from_arrays, stacked
 from pkm_dask.engine.blocks import Block, is_finite, refuse_worst_value
 from pkm_dask.kernels.assign.nearest import Nearest
 from pkm_dask.solvers.coreset.grouping import group_labels, group_means, squares_from
@@ -97,7 +98,12 @@ class Coreset:
         """With about `count` points. Those with times stay within a small part of the `window`."""
         if len(self) <= count:
             return self
-        regions, times = self.nearest(model).labels.astype(np.int64), None
+        # Nearness says too little about sparse rows to do without the model.
+        is_nested = self.counts.max() == 1 or isinstance(self.points, SparseRows)
+        regions, times = (
+            np.zeros(len(self), np.int64) + (self.nearest(model).labels if is_nested else 0),
+            None,
+        )
         if window and self.times is not None:
             periods = np.unique(self.times // (window / _PERIODS_IN_A_WINDOW), return_inverse=True)[1]
             regions += periods * len(model.centers)

@@ -92,18 +92,16 @@ def refit(
         ).fit
         return fit, coreset.error(coreset.nearest(Model(fit.model.centers)))
 
-    (fit, error), reused = fit_from(model.mapped_centers, False), list[int]()
-    centers = fit.model.mapped_centers
-    if settings.relocate is not False and len(centers) > 1:
-        found, lower = fit_from(centers, True)
-        if lower < (1 - _LEAST_GAIN) * error:
-            fit, error, centers = found, lower, found.model.mapped_centers
-            known = coreset if is_old is None else coreset.only(is_old)
-            before, after = (known.nearest(each).labels for each in (model, Model(centers)))
-            order, reused = order_by_members(model.mapped_centers, centers, before, after, known.masses)
-            centers = centers[order]
+    fit, error = fit_from(model.mapped_centers, False)
+    if settings.relocate is not False and len(model.centers) > 1:
+        found, lower = fit_from(fit.model.mapped_centers, True)
+        fit, error = (found, lower) if lower < (1 - _LEAST_GAIN) * error else (fit, error)
+    # A mere descent, too, can drag a centre away from its rows.
+    known, centers = coreset if is_old is None else coreset.only(is_old), fit.model.mapped_centers
+    before, after = (known.nearest(each).labels for each in (model, Model(centers)))
+    order, reused = order_by_members(model.mapped_centers, centers, before, after, known.masses)
     history = error + (fit.history - fit.history[-1]) * coreset.masses.mean()
-    return Refit(_with_centers(model, centers, coreset, error), history, fit.converged, reused)
+    return Refit(_with_centers(model, centers[order], coreset, error), history, fit.converged, reused)
 
 
 def _with_centers(model: Model, centers: Array, coreset: Coreset, error: float) -> Model:
