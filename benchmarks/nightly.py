@@ -97,8 +97,8 @@ def _cost(folder: Path, targets: Targets) -> None:
             )
         seconds[history] = statistics.median(times)
         print_row(history, spread(times, ".1f"), spread(shares, ".1%"))
+        targets.at_most(f"share of the output that a night writes after {history} files", max(shares), 0.2)
         if history == 40:
-            targets.at_most("share of the output that night 41 writes", shares[0], 0.2)
             feed.add(n_files, _readings(n_files) + 1)
             feed.command(status=3)
     whole = _Feed(folder, output="whole", runs={"start_from_previous": True}, checks={"error_ratio": 1.2})

@@ -44,11 +44,12 @@ checks:
   feature_spread: 2    # the factor by which a feature's deviation may grow or shrink
   share_change: 0.2    # of any cluster's share of the rows
   dropped: 0.1         # the share of rows with missing values
-  min_rows: 100
+  min_rows: 50
   max_age: 48h         # of the newest file
   # center_move: 0.5   # in spreads. With more clusters than natural groups, centres move for small gains
 
-# Under cron and SLURM all output goes to the log. Cron then mails only the line that says that a run failed.
+# To hear of a night that fails: cron mails one line to its MAILTO, SLURM takes --mail-type=FAIL below, systemd
+# an OnFailure= unit, and Airflow a callback. docs/guides/nightly.md shows how.
 schedule:
   cron: "30 2 * * *"
   log: ${out}/pipeline.log

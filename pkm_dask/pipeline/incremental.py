@@ -23,7 +23,7 @@ from pkm_dask.pipeline.nights import copy_model, error_of
 from pkm_dask.pipeline.outputs import STAGES, Outputs
 from pkm_dask.pipeline.parts import part_name, rewrite_part, schema_text, write_parts
 from pkm_dask.pipeline.publishing import mirror_parts
-from pkm_dask.pipeline.refitting import Refitted, refit_on
+from pkm_dask.pipeline.refitting import Refitted, merged_nodes, refit_on
 from pkm_dask.pipeline.staleness import LabelSample
 from pkm_dask.pipeline.summaries import FIRST_MODEL, Summaries, Summarizer
 from pkm_dask.pipeline.tree import Node, tree_of
@@ -200,6 +200,8 @@ class _Night:
             self._summarize(summarizer, start, dataset, executor)
             root = tree_of(self.files, self.aging)
             if root is None or not (agenda.start or self.aging):
+                # The whole fit stands. The next night is not to pay for merging all these files.
+                merged_nodes(root, summarizer, executor, self.listener)
                 return model, replace(night, error=error_of(start), summarized=_name_of(root))
             moves = not goes_back and not (agenda.is_own and night.summarized == _name_of(root))
             new = {self.files[name].summary for name in firing.new_files} if agenda.is_own else set()

@@ -51,17 +51,24 @@ class Refitted:
         return write_model(place, like, found.model, fit, arrays, float(self.errors.sum()))
 
 
+def merged_nodes(
+    root: Node | None, summarizer: Summarizer, executor: Executor, listener: Listener
+) -> list[Node]:
+    """Those that a fit sees, all stored."""
+    model = summarizer.model
+    size_of, most_points = partial(size_for, model=model), FITTED_CORESETS * full_size(model)
+    nodes = frontier(root, summarizer.aging, size_of, most_points) if root else []
+    listener(Stage("merging the summaries"))
+    summarizer.merge(nodes, executor)
+    return nodes
+
+
 def refit_on(
     root: Node, new: Collection[str | None], summarizer: Summarizer, settings: Settings | None,
     executor: Executor, listener: Listener,
 ) -> Refitted:  # fmt: skip
     """Without `settings` the model stays. Numbers follow the rows of the leaves that are not `new`."""
-    model = summarizer.model
-    nodes = frontier(
-        root, summarizer.aging, partial(size_for, model=model), FITTED_CORESETS * full_size(model)
-    )
-    listener(Stage("merging the summaries"))
-    summarizer.merge(nodes, executor)
+    model, nodes = summarizer.model, merged_nodes(root, summarizer, executor, listener)
     parts = [summarizer.load(node, root.stamp) for node in nodes]
     is_old = np.repeat(
         [all(each.key not in new for each in node.walk()) for node in nodes], list(map(len, parts))

@@ -80,10 +80,13 @@ def _starts_pods(pipeline: Pipeline, file_in_pod: str) -> bool:
     return _starts(Kubernetes, options)
 
 
-def _cron_line(times: Timetable, words: list[str], log: str | None = None) -> str:
+def _cron_line(times: Timetable, words: list[str], log: str | None = None, alarm: str | None = None) -> str:
+    """Cron mails whatever is printed. With a log, that is only the `alarm` of a run that fails."""
     command = shlex.join(words)
     if log:
         command = f"mkdir -p {shlex.quote(os.path.dirname(log))} && {command} >> {shlex.quote(log)} 2>&1"
+    if log and alarm:
+        command += f" || {{ s=$?; [ $s = {OutputBusyError.exit_status} ] || echo {alarm} $s; exit $s; }}"
     # Cron ends a command at a bare %. Some crons also read \\ as \, so two quotes follow each backslash.
     command = command.replace("\\", "\\''").replace("%", "\\%")
     if len(command.encode()) > _LONGEST_CRON_COMMAND:
@@ -96,7 +99,8 @@ def _cron_line(times: Timetable, words: list[str], log: str | None = None) -> st
 
 def _cron(plan: _Plan) -> dict[str, list[str]]:
     note = "# Add this with `crontab -e`. A run that finds the last one still going exits at once."
-    return {f"{plan.name}.cron": [note, _cron_line(plan.times, plan.command, plan.schedule.log)]}
+    alarm = f"{plan.name} ended with status" if plan.pipeline.spec.checks.model_fields_set else None
+    return {f"{plan.name}.cron": [note, _cron_line(plan.times, plan.command, plan.schedule.log, alarm)]}
 
 
 def _systemd_word(word: str) -> str:
