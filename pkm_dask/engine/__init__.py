@@ -1,7 +1,13 @@
 """Blocks, the sweep primitive, and starting or joining clusters.
 
-docs/contributing.md introduces a sweep. Beyond that:
+In a sweep, the driver sends the centres. A kernel turns each block's rows and state into new state, which
+stays on the worker or goes to Zarr, and a summary. The summaries are added in pairs, in block order.
 
+- Kernels are pure, and chance comes from the seed and the block's number. So a task may run twice, anywhere.
+- The cut into blocks (`layout`) depends on the data's shape and chunks, never on the workers. With the fixed
+  order of adding, that makes the bits the same on any cluster.
+- A task takes a run of 2^n blocks and adds up their summaries, reading the next block while it works on one.
+  The runs depend on the workers, and change no bit.
 - Short sweeps skip the scheduler (`stretches`). One task makes many, alone or as the *leader* of its *peers*,
   which hold the blocks. Centres go down a binomial tree of Dask's connections, and sums are added on the way
   up. After any failure, that stretch is run again as plain tasks.

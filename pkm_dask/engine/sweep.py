@@ -1,4 +1,20 @@
-"""The one primitive: apply a pure function to every block and its state, and merge small summaries."""
+"""The one primitive: apply a pure function to every block and its state, and merge small summaries.
+
+A sweep's name is that of its tasks on the dashboard:
+
+- ingest, read-files, profile, load, survey: converting the input, counting levels, loading blocks into
+  memory, and checking every value.
+- start, project, multipliers, iterate: the first P, a step of it, a look for a constraint to release, and
+  many of both in one task.
+- assign, refill: a step from vertex to vertex, and finding rows for an empty cluster.
+- descend, deal, stream: steps on the working set, copying rows by batch, and taking batches.
+- memberships, look-ahead: a step of fuzzy c-means, and many on the sample.
+- sample, search, span: drawing a sample, searching it for better centres, and narrowing wide rows for that.
+- checkpoint, verify: writing a checkpoint, and reading one back.
+- label, spread, silhouette: writing and scoring the result.
+- measure, summarize, merge: a night's new rows under earlier models, their coresets, and the tree of those.
+- NAME-summary, NAME-merge: adding up the blocks' results.
+"""
 
 import copy
 import itertools

@@ -190,7 +190,7 @@ class PKMeans(Clusterer):
         ):
             if is_first:
                 self._fitted = replace(
-                    fitted, stream=Stream(summarize(rows.sweeper, model, fitted.settings.seed).coreset)
+                    fitted, stream=Stream(summarize(rows.sweeper, model, fitted.settings.seed))
                 )
                 return self
             settings = replace(settings, seed=fitted.settings.seed)

@@ -44,9 +44,9 @@ class Stream:
     ) -> tuple["Stream", Refit]:
         """With the batch's rows, and the model for them all."""
         new = summarize(batch, model, settings.seed)
-        unsearched = self.unsearched + new.coreset.error(new.coreset.nearest(model))
+        unsearched = self.unsearched + new.error(new.nearest(model))
         # The batch is merged in only after the fit, which has to tell its rows from the earlier ones.
-        coreset = Coreset.joined([self.coreset, new.coreset])
+        coreset = Coreset.joined([self.coreset, new])
         if searches := unsearched >= _SHARE_FOR_A_SEARCH * coreset.error(coreset.nearest(model)):
             unsearched = 0.0
         settings = settings if searches else replace(settings, relocate=False)

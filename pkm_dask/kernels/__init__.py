@@ -11,4 +11,8 @@ tuple has them at its fields.
 A lock lets one process compile for the machine. If the cache's folder is absent, full, damaged or cannot be
 locked, each process compiles for itself. To keep that short, helpers are built only as parts of their
 callers, and the three loops of `assign/tiles.py` are called by address.
+
+Kernels are serial and release the GIL; Dask supplies the threads, and BLAS is held to one. Only
+`jit/internals.py` uses Numba's internals, and `NUMBA_DISABLE_JIT` is refused. The cache is named after all
+the source under `kernels`, so a kernel must use nothing from outside it.
 """

@@ -224,8 +224,7 @@ class _Night:
         terms = digest_model(summarizer.model, with_centers=True), self.firing.epoch
         keys = {name: digest([name, self.files[name].version, *terms]) for name in names}
         files = under(self.firing, start, dataset, names)
-        with files.allotting(executor):
-            found = summarizer.summarize(files, keys, Times.of(dataset, self.aging), executor)
+        found = summarizer.summarize(files, keys, Times.of(dataset, self.aging), executor)
         for name, (key, times) in found.items():
             self.files[name] = replace(self.files[name], summary=key, times=times)
 

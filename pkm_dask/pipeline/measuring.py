@@ -148,11 +148,11 @@ class FileBlocks:
         n_wanted = max(_MOST_BASELINE_BLOCKS, len(spans) * _SLAB_ENTRIES // max(n_rows, 1))
         return replace(self, spans={"": spans[:: -(-len(spans) // n_wanted)]} if spans else {})
 
-    def allotting(self, executor: Executor) -> AbstractContextManager[Allotment]:
+    def allotting(self, executor: Executor, more: int = 0) -> AbstractContextManager[Allotment]:
+        """Each task takes so many `more` bytes than one that labels a block."""
         longest = max(stop - start for spans in self.spans.values() for start, stop in spans)
-        return executor.allotting(
-            model_needs(self.dataset, Layout((self.dataset.n_rows,), longest), self.model)
-        )
+        stages = model_needs(self.dataset, Layout((self.dataset.n_rows,), longest), self.model)
+        return executor.allotting([replace(needs, task=needs.task + more) for needs in stages])
 
     def measure(
         self, executor: Executor, listener: Listener, *, with_features: bool = False, sampled_of: int = 0

@@ -11,11 +11,12 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.engine.blocks import Source
 from pkm_dask.engine.executor import Executor, T, Task, groups_of
+from pkm_dask.engine.memory import Needs
 from pkm_dask.errors import InputError
 from pkm_dask.pipeline.ages import Aging, Times
 from pkm_dask.pipeline.measuring import FileBlocks
 from pkm_dask.pipeline.tree import Node, tree_over
-from pkm_dask.solvers.coreset.points import Coreset, size_for
+from pkm_dask.solvers.coreset.points import COPIES, Coreset, size_for
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.bundles import read_bundle, write_bundle
 from pkm_dask.store.location import Location
@@ -76,7 +77,8 @@ class Summarizer(Summaries):
         for name, some in pieces.items():
             for key, piece in zip(names[name], some, strict=True):
                 tasks.append(Task(partial(_call, name, key, piece, times), {"function": shared}))
-        spans, found, roots = iter(executor.gather(executor.map("summarize", tasks))), {}, []
+        with files.allotting(executor, COPIES * min(_PIECE_BYTES, files.blocks.nbytes)):
+            spans, found, roots = iter(executor.gather(executor.map("summarize", tasks))), {}, []
         for name, some in pieces.items():
             own = [next(spans) for _ in some]
             sizes = (piece[-1][1][1] - piece[0][1][0] for piece in some)
@@ -128,7 +130,11 @@ class Summarizer(Summaries):
 
         while due := [each for node in nodes for each in ready(node)]:
             tasks = [Task(partial(_call, node, window), {"function": shared}) for node in due]
-            executor.gather(executor.map("merge", tasks))
+            sizes = self.folder.filesystem.sizes(self.folder.url)
+            largest = max(sum(sizes.get(f"{each.key}.npz", 0) for each in node.children) for node in due)
+            with executor.allotting([Needs(task=COPIES * largest)]) as allotment:
+                allotment.require_fit()
+                executor.gather(executor.map("merge", tasks))
             stored.update(node.key for node in due)
 
     def _merge_children(self, node: Node, window: float | None) -> None:

@@ -1,6 +1,9 @@
 """Fuzzy c-means: alternate the two halves of eq. 4.
 
 From a sampled start on large data, most of the steps are taken on the sample, and each full pass corrects it.
+
+A pass that finds J higher goes back to the plain step. An entry costs one power, which is a few products if 1
+/ (m - 1) is whole, as at m = 2, 1.5 or 1.1.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""The weighted sample that the start and the relocation work on."""
+"""The weighted sample that the start and the relocation work on.
+
+It has more rows where they are cheap, and at most 64 MiB unless that is under 8 rows a cluster. Each block
+draws during the survey, unless a few hold most of the weight. On large data each search sees a part of a
+larger sample, all of which judges between them. A few very wide rows are searched in their own span.
+"""
 
 from functools import partial
 

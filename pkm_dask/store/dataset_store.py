@@ -1,4 +1,7 @@
-"""Our store of ingested rows. docs/reference/inputs.md gives its format."""
+"""Our store of ingested rows. docs/reference/inputs.md gives its format.
+
+The chunks of the features have a power of two rows, at most 16,384.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,4 +1,16 @@
-"""The work folder beside an output. It holds the lock, and everything that is not yet a result."""
+"""The work folder beside an output. It holds the lock, and everything that is not yet a result.
+
+OUT.zarr.pkm-work/
+  lock
+  probe-ID/                 by which workers show that they share this folder
+  data/ID/, input.json      the input as Zarr, unless it is read in place; a resumed run uses it again
+  checkpoints/k5/
+    000000041/              centres, sizes, objective history and the solver's scalars
+    000000042/              the newest two are kept
+    state/ID/FIELD/BLOCK/   P, or labels: one array for each field of each block
+  staged/ID/                the result, until it is complete
+  dask/                     the local cluster's scratch files
+"""
 
 import os
 import uuid

@@ -60,6 +60,18 @@ def test_the_crontab_line_runs_the_pipeline_in_crons_bare_environment(awkward, t
     assert "fit done" in (awkward.folder / "logs" / "job.log").read_text()
 
 
+@pytest.mark.slow
+def test_a_rejected_night_makes_cron_send_mail_and_no_job_retry(awkward):
+    awkward.configure(checks={"min_rows": 1000})
+    (text,) = files_for(awkward, "cron").values()
+    command = text.splitlines()[-1].split(" ", 5)[5].replace("\\%", "%")
+    done = subprocess.run(["/bin/sh", "-c", command], capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stdout.endswith(" ended with status 3\n")) == (3, True)
+    (manifest,) = map(yaml.safe_load, files_for(awkward, "kubernetes").values())
+    (rule,) = manifest["spec"]["jobTemplate"]["spec"]["podFailurePolicy"]["rules"]
+    assert rule == {"action": "FailJob", "onExitCodes": {"operator": "In", "values": [2, 3, 75]}}
+
+
 def test_systemd_accepts_the_units(awkward, tmp_path):
     units = save_files(files_for(awkward, "systemd"), str(tmp_path / "units"))
     assert [unit.name for unit in units] == [

@@ -5,7 +5,7 @@ from functools import partial
 
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.solvers.coreset.points import FITTED_CORESETS, Coreset, full_size, size_for
+from pkm_dask.solvers.coreset.points import COPIES, FITTED_CORESETS, Coreset, full_size, size_for
 from pkm_dask.solvers.model import Model
 
 
@@ -32,5 +32,13 @@ def _of_block(block: Block, *, model: Model, seed: int) -> Growing:
     return Growing(whole.reduced(model, size_for(len(whole), model), seed), model, seed)
 
 
-def summarize(sweeper: Sweeper, model: Model, seed: int) -> Growing:
-    return sweeper.unmapped().summarize("summarize", partial(_of_block, model=model, seed=seed))
+def summarize(sweeper: Sweeper, model: Model, seed: int) -> Coreset:
+    """The sweeper's executor has an allotment for labelling, to which this adds its own needs."""
+    executor, blocks = sweeper.executor, sweeper.blocks
+    assert executor.allotment is not None
+    # So that the coresets of many blocks do not all wait at once.
+    summary = min(FITTED_CORESETS * full_size(model), blocks.n_rows) * blocks.row_bytes
+    more = COPIES * blocks.nbytes // len(blocks)
+    stages = [replace(needs, summary=summary, task=needs.task + more) for needs in executor.allotment.stages]
+    with executor.allotting(stages):
+        return sweeper.unmapped().summarize("summarize", partial(_of_block, model=model, seed=seed)).coreset

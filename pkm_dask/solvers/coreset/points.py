@@ -25,6 +25,8 @@ _POINTS_A_CLUSTER, _LEAST_POINTS_A_CLUSTER, _LEAST_POINTS, _MOST_ENTRIES = 192, 
 _ROWS_A_POINT = 8
 FITTED_CORESETS = 6
 """A fit sees as many points as so many full coresets have."""
+COPIES = 3
+"""To reduce points takes up to so many times their memory."""
 _PERIODS_IN_A_WINDOW = 16
 
 

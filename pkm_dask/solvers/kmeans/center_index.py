@@ -1,4 +1,7 @@
-"""Many centres, sorted into about sqrt(K) groups, so that a row need look only into the nearest few."""
+"""Many centres, sorted into about sqrt(K) groups, so that a row need look only into the nearest few.
+
+They are as many as the centres need to find 99% of their own neighbours, within the effort's limit.
+"""
 
 from dataclasses import dataclass, replace
 

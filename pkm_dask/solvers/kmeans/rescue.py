@@ -2,6 +2,9 @@
 
 Each of those rows becomes a cluster of its own, and the cheapest merges bring the number back to K. The J of
 that partition is known without another pass.
+
+They are up to 256 + 2 K rows that cost four times the average, in at most 32 MiB. The merges are Ward's.
+After a rescue the rows are labelled again.
 """
 
 from dataclasses import dataclass

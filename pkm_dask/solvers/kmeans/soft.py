@@ -1,4 +1,9 @@
-"""The soft phase of the default solver: each step activates a share of all remaining constraints."""
+"""The soft phase of the default solver: each step activates a share of all remaining constraints.
+
+A step passes 0.1 of the remaining constraints, which keeps more of the paper's robustness to the start, or
+0.35 if relocation will follow. The phase ends once 95% of the rows are at a vertex, or likewise 75%. The
+random P is drawn again from its seed instead of stored, and after it only the free entries are kept.
+"""
 
 from dataclasses import dataclass
 from functools import partial

@@ -1,4 +1,8 @@
-"""The default solver on sparse rows: a descent that sends only the changes of the sums."""
+"""The default solver on sparse rows: a descent that sends only the changes of the sums.
+
+It follows searches that move one row at a time on a sample, from random labels. If a step fails to lower J,
+Lloyd's steps take over.
+"""
 
 from dataclasses import dataclass
 from functools import partial

@@ -3,6 +3,13 @@
 Along the columns, they are each row's few nearest centres. Along the rows, they are those near a boundary.
 Where even these are many, a weighted draw stands for them: it only has to estimate how the exact sums will
 change.
+
+A row keeps its 8 nearest centres, or 4 if K is at most 16. The rows are the fifth that is nearest to a
+boundary, thinned to a sixteenth of L, at most 64 MiB and at least 4,096 a cluster.
+
+The cheap steps keep 0.9 of their momentum, and allow for the shift of both centres when a row moves, as
+Hartigan's method does. Neither need lower J, so a round that fails is taken back, and after two failures
+Lloyd's steps take over. The pass that writes the labels also checks the estimate.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,11 @@
 """`fmsagp` from a random P, on many rows: the same iterates, with one sweep for many of them.
 
 A sweep brings P up to date and picks the rows to watch. The driver then iterates on those alone.
+
+A row's direction is affine in the row. So while its free entries stay the same, it can be brought up to date
+later from two running sums, and its share in the centres' motion is a constant matrix. The driver stops once
+the centres have moved so far that a deferred row could be next. Without deferring, `fmsagp` skips only the
+rows that are at a vertex.
 """
 
 from dataclasses import dataclass

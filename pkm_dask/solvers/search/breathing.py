@@ -3,6 +3,10 @@
 Each try adds centres, descends, removes as many where they are least useful, and descends again, after
 Fritzke's breathing k-means. It is kept only if J falls. Work is counted, not timed, so the outcome does not
 depend on the machine's speed.
+
+Centres are added by turns in the clusters of highest error, and on the far rows that would lower J most,
+which finds small groups. When the sample is all the data, Hartigan's single-row moves follow each descent. A
+search ends after eight failures in a row, or when its share of the work is spent.
 """
 
 import itertools

@@ -1,6 +1,9 @@
 """Crossing solutions, after Gribel and Vidal's HG-means (2019).
 
 A child takes one of each pair of its parents' matching centres, is mutated, and descends.
+
+Each task first breeds from one search alone, and then for up to six generations from the ten best of all,
+fewer as K nears a tree's. They work on up to 64 MiB of rows.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,9 @@ Being a noisy estimate, a centre seems farther from every row than it is, and in
 the small clusters. So its variance is taken off its squared distances. Every few batches, the centres that
 would be missed least move to split the clusters that would gain most. The result is the means of the last
 batches.
+
+Rows find their centres by the index of centres. The pass that labels the rows checks the result, and rounds
+follow if it is poor.
 """
 
 from dataclasses import dataclass, replace
