@@ -143,9 +143,7 @@ class Baseline:
         def value_of(rows: Measured) -> tuple[float, str]:
             sizes = np.abs(shifts := _shifts(*self._features(rows)))
             moved = listing(f"{self.names[at]} by {shifts[at]:+.3g}" for at in _largest(sizes))
-            return float(sizes.max()), f"In deviations, the features that moved most are {moved}." * bool(
-                moved
-            )
+            return float(sizes.max()), f"Moved most, in deviations: {moved}." * bool(moved)
 
         return _worst(self.files, value_of)
 
@@ -184,11 +182,9 @@ class Baseline:
         new, old = self._features(self.files[file])
         shifts, unit = new.residuals.mean - old.residuals.mean, _within(old)
         growth = _ratio(np.hypot(new.residuals.deviations, shifts), unit)
-        told = listing(f"{self.names[at]} ({growth[at]:.3g})" for at in _largest(np.maximum(growth - 1, 0)))
-        return (
-            f" The features that moved most, with how many times as far from the centres they lie: {told}."
-            * bool(told)
-        )
+        moved = _largest(np.maximum(growth - 1, 0))
+        told = listing(f"{self.names[at]} lies {growth[at]:.3g} times as far" for at in moved)
+        return f" Against the baseline, and measured from the centres, {told}." * bool(told)
 
 
 def dropped(files: Mapping[str, Measured]) -> Value:

@@ -47,7 +47,7 @@ def test_a_rejected_night_changes_nothing_until_it_is_set_aside_or_accepted(feed
     assert failed(record)["feature_shift"]["value"] == pytest.approx(2, abs=0.25)
     assert record["outcome"] == record["steps"]["check"]["outcome"] == "rejected"
     assert "above the limit of 1.2, in day2.parquet" in record["error"]
-    assert "they lie: c (" in record["error"]
+    assert "centres, c lies" in record["error"]
     # A large good file does not outweigh it.
     feed.add(3, day(3, 5000))
     assert {each["file"] for each in failed(feed.rejected()).values()} == {"day2.parquet"}
@@ -103,7 +103,7 @@ def test_a_creeping_feature_is_caught_though_the_model_follows_it(feed):
         feed.night(night, shifted(night, 0.2 * night))
     feed.add(5, shifted(5, 1.0))
     (finding,) = failed(feed.rejected()).values()
-    assert "features that moved most are c by +" in finding["message"]
+    assert "Moved most, in deviations: c by +" in finding["message"]
 
 
 @slow
@@ -134,7 +134,7 @@ def test_without_checks_a_large_drift_draws_a_warning(feed):
     ]
     assert "error_ratio" in warning
     assert "day3.parquet" in warning
-    assert "they lie: e (" in warning
+    assert "centres, e lies" in warning
 
 
 @slow
