@@ -10,6 +10,7 @@ from pkm_dask.jobs.predict import as_features, wanted_by
 from pkm_dask.pipeline.checks import Baseline
 from pkm_dask.pipeline.firing import Firing
 from pkm_dask.pipeline.judging import COMPARING
+from pkm_dask.pipeline.labelling import as_fitted
 from pkm_dask.pipeline.ledger import Night
 from pkm_dask.pipeline.measuring import FileBlocks, Measured
 from pkm_dask.solvers.model import Model
@@ -19,7 +20,7 @@ from pkm_dask.store.result import Result
 
 def under(firing: Firing, result: Result, dataset: Dataset, names: Collection[str]) -> FileBlocks:
     """The named files of a data set that is as it was read. A folder of images is always taken whole."""
-    model = Model.load(result)
+    model, dataset = Model.load(result), as_fitted(dataset, result)
     return FileBlocks.of(
         as_features(dataset, result, model, ignore), model, firing.rows_of(dataset), {"", *names}
     )

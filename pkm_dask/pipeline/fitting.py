@@ -82,6 +82,7 @@ def adopt_released_run(firing: Firing) -> None:
     if (
         ledger.nights
         or not (run := ledger.published)
+        or "fit" not in run.steps
         or kind_of(place := ledger.place(run.folder, RESULT)) != "result"
     ):
         return

@@ -1,10 +1,12 @@
 """A night under ``update: full``: ingest, fit, evaluate, export and report, each unless it is up to date."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 from pkm_dask.engine.client import ClientExecutor
+from pkm_dask.errors import InputError
 from pkm_dask.events import Notice
 from pkm_dask.jobs.export.files import check_table_length
 from pkm_dask.jobs.fit import summary_of
@@ -123,8 +125,10 @@ def _make_result(
         with firing.checking():
             count_new_rows(firing, dataset)
             before = before if before and can_compare(firing, before, dataset) else None
-            if before:
-                compare(firing, before, dataset, executor)
+            # Where only a warning is at stake, a fault in the rows is for the fit to judge.
+            with nullcontext() if firing.judge.limits else suppress(InputError):
+                if before:
+                    compare(firing, before, dataset, executor)
             firing.require_steady_input()
             firing.judge.verdict()
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.jobs.inputs import Session, open_session
 from pkm_dask.jobs.predict import prepared, stage_labels, wanted_by
+from pkm_dask.jobs.starts import with_earlier_choices
 from pkm_dask.pipeline.firing import Firing
 from pkm_dask.pipeline.ledger import RESULT, Run
 from pkm_dask.pipeline.nights import fit_of
@@ -24,6 +25,11 @@ def reading_for(model: Result, read: ReadOptions) -> ReadOptions:
     return ReadRules.stored_in(model).for_model(read, wanted_by(model, Model.load(model)), is_encoded=True)
 
 
+def as_fitted(dataset: Dataset, model: Result) -> Dataset:
+    """A data set that was read for a fit, with the categories that the model's own fit took."""
+    return with_earlier_choices(model, dataset, ReadRules.stored_in(model))
+
+
 @contextmanager
 def opened(
     firing: Firing, run: Run, source: tuple[str, ReadOptions], executor: ClientExecutor
@@ -37,7 +43,7 @@ def opened(
 def label(firing: Firing, session: Session, dataset: Dataset, stored: Result) -> Result:
     """Stage the result."""
     model, fit = Model.load(stored), fit_of(stored)
-    features, attributes = prepared(dataset, stored, model, session)
+    features, attributes = prepared(as_fitted(dataset, stored), stored, model, session)
     attributes |= {"input": without_secrets(firing.job.source), "read_options": asdict(firing.job.read)}
     fit = replace(fit, attributes={**fit.attributes, **attributes})
     return stage_labels(session, features, model, fit, firing.job.probabilities)[0]

@@ -66,7 +66,8 @@ def _course(nights: Nights) -> Panel:
         axes.set_title(title, loc="left", fontsize=9)
         _name_nights(axes, nights, _MOST_TICKS // 2)
     first, last = (night["started"][:10] for night in (nights[0], nights[-1]))
-    caption = f"From {first} to {last}. The last one's seconds end where this report begins."
+    dates = f"On {first}" if first == last else f"From {first} to {last}"
+    caption = f"{dates}. The last one's seconds end where this report begins."
     return panel(
         grid[0, 0],
         "Night by night",

@@ -47,12 +47,18 @@ def run_report(
     nights: history.Nights = (),
     note: str = "",
 ) -> dict[str, Any]:
-    """A pipeline gives the `drift` since its previous run, its last `nights`, and a `note` on the figures."""
+    """A pipeline gives the `drift` since its previous run, and its last `nights`.
+
+    A `note` says that the result has only some of the fitted rows, so the fit's objective is left out.
+    """
     result, target = Result.open(Location.of(path)), Location.of(output)
     refuse_overlap(target, [result.location])
     check_report_output(target)
     with report_style():
-        content = _content(result, options, drift) | {"nights": list(history.panels(nights)), "note": note}
+        content = _content(result, options, drift, shows_objective=not note) | {
+            "nights": list(history.panels(nights)),
+            "note": note,
+        }
     template = jinja2.Template(
         (files("pkm_dask.report") / "page.html").read_text("utf-8"), autoescape=True, trim_blocks=True
     )
@@ -62,7 +68,9 @@ def run_report(
     return {"output": str(target)}
 
 
-def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | None) -> dict[str, Any]:
+def _content(
+    result: Result, options: ReportOptions, drift: Mapping[str, Any] | None, *, shows_objective: bool
+) -> dict[str, Any]:
     means, feature_map = result.array("centers"), FeatureMap.stored_in(result)
     shape, column_major = (
         (options.shape, options.column_major) if options.shape else pixels_of(result.attributes)
@@ -75,7 +83,7 @@ def _content(result: Result, options: ReportOptions, drift: Mapping[str, Any] | 
     contingency = tally_result(result).contingency if "classes" in result else None
     if contingency is not None and not contingency.nnz:
         contingency = None
-    panels = list(_panels(result, means, sizes, contingency))
+    panels = list(_panels(result, means, sizes, contingency, shows_objective))
     if preview := result.preview:
         # It takes the width that leaves no gap in the two columns.
         has_gap = sum(not panel.is_wide for panel in panels) % 2
@@ -111,10 +119,12 @@ def _counted_sizes(result: Result, n_clusters: int) -> Array:
     return sizes
 
 
-def _panels(result: Result, means: Array, sizes: Array, contingency: Any) -> Iterator[Panel]:
+def _panels(
+    result: Result, means: Array, sizes: Array, contingency: Any, shows_objective: bool
+) -> Iterator[Panel]:
     if contingency is not None:
         yield charts.clusters_against_classes(contingency, result.class_names)
-    if len(objective := result.array("objective")):
+    if shows_objective and len(objective := result.array("objective")):
         yield charts.convergence(objective)
     if sizes.any():
         yield charts.cluster_sizes(sizes)

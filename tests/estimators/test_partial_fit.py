@@ -133,3 +133,13 @@ def test_it_follows_the_fit_of_a_release():
     before, size = model.cluster_centers_.copy(), (model.labels_ == 0).sum()
     model.partial_fit(before[:1] + 0.5)
     np.testing.assert_allclose(model.cluster_centers_[0], before[0] + 0.5 / (size + 1))
+
+
+@slow
+def test_a_spare_centre_does_not_hop_between_groups_by_chance():
+    first, *batches = np.split(blobs(24_000, 6, 4)[0], 8)
+    model = PKMeans(5, random_state=0).partial_fit(first)
+    groups = KMeans(4, n_init=10, random_state=0).fit(first)
+    before = groups.predict(model.cluster_centers_)
+    for batch in batches:
+        np.testing.assert_array_equal(groups.predict(model.partial_fit(batch).cluster_centers_), before)

@@ -64,7 +64,7 @@ class Coreset:
         """All that is left of rows that were fitted without one."""
         inputs = None if model.mapped is None else model.centers
         scatters = np.nan_to_num(sse) * masses / (masses.sum() or 1)
-        return cls(model.mapped_centers, masses, masses, scatters, inputs).only(masses > 0)
+        return cls(model.mapped_centers, masses, np.ceil(masses), scatters, inputs).only(masses > 0)
 
     @classmethod
     def joined(cls, parts: Sequence["Coreset"]) -> "Coreset":

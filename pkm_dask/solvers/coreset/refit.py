@@ -9,6 +9,7 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows, dense, sums_by_label, 
 from pkm_dask.engine.executor import ThreadExecutor
 from pkm_dask.errors import InputError
 from pkm_dask.events import Event, Listener, Notice
+from pkm_dask.kernels.assign.nearest import Nearest
 from pkm_dask.maps.step import squares_of
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import Checkpointer
@@ -20,8 +21,9 @@ from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.solvers.solve import Fit
 from pkm_dask.store.dataset import Dataset
 
-# Many local minima are about as good. To hop between them would change labels for nothing.
-_LEAST_GAIN = 5e-4
+# Many local minima are about as good, and to hop between them would change labels for nothing. So a search
+# has to gain two standard errors, within these shares of the SSE.
+_LEAST_GAIN, _SURE_GAIN = 5e-4, 2.5e-3
 
 
 def require_summarizable(settings: Settings, what: str) -> None:
@@ -85,23 +87,30 @@ def refit(
         if not isinstance(event, Notice):
             listener(event)
 
-    def fit_from(centers: Array, relocate: bool) -> tuple[Fit, float]:
+    def fit_from(centers: Array, relocate: bool) -> tuple[Fit, Nearest]:
         candidates = [Candidate(replace(plain, relocate=relocate), Model(centers))]
         fit = fit_dataset(
             dataset, candidates, ThreadExecutor(), lambda *_: Checkpointer(), listener=listen
         ).fit
-        return fit, coreset.error(coreset.nearest(Model(fit.model.centers)))
+        return fit, coreset.nearest(Model(fit.model.centers))
 
-    fit, error = fit_from(model.mapped_centers, False)
+    fit, nearest = fit_from(model.mapped_centers, False)
     if settings.relocate is not False and len(model.centers) > 1:
-        found, lower = fit_from(fit.model.mapped_centers, True)
-        fit, error = (found, lower) if lower < (1 - _LEAST_GAIN) * error else (fit, error)
+        found, other = fit_from(fit.model.mapped_centers, True)
+        fit, nearest = (found, other) if _is_clearly_better(coreset, other, nearest) else (fit, nearest)
+    error = coreset.error(nearest)
     # A mere descent, too, can drag a centre away from its rows.
     known, centers = coreset if is_old is None else coreset.only(is_old), fit.model.mapped_centers
     before, after = (known.nearest(each).labels for each in (model, Model(centers)))
     order, reused = order_by_members(model.mapped_centers, centers, before, after, known.masses)
     history = error + (fit.history - fit.history[-1]) * coreset.masses.mean()
     return Refit(_with_centers(model, centers[order], coreset, error), history, fit.converged, reused)
+
+
+def _is_clearly_better(coreset: Coreset, new: Nearest, old: Nearest) -> bool:
+    gains = coreset.masses * (old.squared_distances - new.squared_distances) / (coreset.error(old) or 1)
+    standard_error = np.sqrt((np.square(gains) / coreset.counts).sum())
+    return bool(gains.sum() > np.clip(2 * standard_error, _LEAST_GAIN, _SURE_GAIN))
 
 
 def _with_centers(model: Model, centers: Array, coreset: Coreset, error: float) -> Model:
