@@ -161,10 +161,8 @@ class Baseline:
         before = self.rows.masses / self.rows.masses.sum()
 
         def value_of(rows: Measured) -> tuple[float, str]:
-            after, sizes = (
-                rows.masses / rows.masses.sum(),
-                (rows.errors.n_weighted, self.rows.errors.n_weighted),
-            )
+            after = rows.masses / rows.masses.sum()
+            sizes = (rows.errors.n_weighted, self.rows.errors.n_weighted)
             variance = np.maximum(before * (1 - before), after * (1 - after)) * (1 / sizes[0] + 1 / sizes[1])
             changes = np.abs(after - before)
             changes[changes <= _STANDARD_ERRORS * np.sqrt(variance)] = 0

@@ -85,15 +85,8 @@ class Firing:
         """A new name for a column changes no earlier file's rows."""
         job, runs = self.job, self.spec.runs
         aging = [runs.time, runs.window, runs.half_life] if runs.time else None
-        return digest(
-            [
-                unusual(replace(job.read, rename=())),
-                unusual(job.settings),
-                job.last_k,
-                self.start_version,
-                aging,
-            ]
-        )
+        read, settings = unusual(replace(job.read, rename=())), unusual(job.settings)
+        return digest([read, settings, job.last_k, self.start_version, aging])
 
     @property
     def new_files(self) -> list[str]:

@@ -10,21 +10,20 @@ from pkm_dask.engine.executor import Executor, ThreadExecutor
 from pkm_dask.events import Notice, Stage
 from pkm_dask.jobs.fit import summary_of
 from pkm_dask.jobs.inputs import Session
-from pkm_dask.pipeline.agenda import Agenda, digest_model, terms_of
+from pkm_dask.pipeline.agenda import Agenda, digest_model
 from pkm_dask.pipeline.ages import Aging, Times
 from pkm_dask.pipeline.comparing import can_compare, compare, count_new_rows, under, with_baseline
 from pkm_dask.pipeline.drift import drift_between, drift_in_words
 from pkm_dask.pipeline.firing import Firing, unusual
 from pkm_dask.pipeline.fitting import adopt_released_run, starting_folder, whole_fit
+from pkm_dask.pipeline.label_table import LabelTable
 from pkm_dask.pipeline.labelling import label, opened, reading_for
-from pkm_dask.pipeline.ledger import MIRROR, OWNERSHIP, PARTS, RESULT, Night, remove_header_last
+from pkm_dask.pipeline.ledger import PARTS, RESULT, Night, remove_header_last
 from pkm_dask.pipeline.measuring import Measured
 from pkm_dask.pipeline.nights import copy_model, error_of
-from pkm_dask.pipeline.outputs import STAGES, Outputs
-from pkm_dask.pipeline.parts import part_name, rewrite_part, schema_text, write_parts
+from pkm_dask.pipeline.outputs import Outputs
 from pkm_dask.pipeline.publishing import mirror_parts
 from pkm_dask.pipeline.refitting import Refitted, merged_nodes, refit_on
-from pkm_dask.pipeline.staleness import LabelSample
 from pkm_dask.pipeline.summaries import FIRST_MODEL, Summaries, Summarizer
 from pkm_dask.pipeline.tree import Node, tree_of
 from pkm_dask.readers.columns import listing
@@ -32,11 +31,11 @@ from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.dataset import Dataset
-from pkm_dask.store.description import read_schema
 from pkm_dask.store.header import kind_of
 from pkm_dask.store.result import Result
 from pkm_dask.store.versions import digest
 from pkm_dask.store.visibility import SharedFolder
+from pkm_dask.store.workspace import claim
 
 
 def incremental_night(firing: Firing) -> None:
@@ -58,8 +57,8 @@ def incremental_night(firing: Firing) -> None:
     needed = {parts.get("sample"), *(each.summary for each in ledger.files.values())}
     firing.confirm_lock()
     Summaries(ledger.output).keep_only(needed.union(node.key for node in (root.walk() if root else ())))
-    if kind_of(firing.data) == "dataset":
-        firing.ledger.ingested = None
+    if (firing.spec.ingest or ledger.ingested) and kind_of(firing.data) == "dataset":
+        ledger.ingested = None
         firing.save()
         remove_header_last(firing.data)
 
@@ -72,12 +71,9 @@ def _is_up_to_date(firing: Firing, agenda: Agenda, aging: Aging, labels: str | N
     ledger, run = firing.ledger, firing.ledger.published
     if not (run and agenda.before and agenda.is_own and ledger.parts) or firing.orders.back_to is not None:
         return False
-    is_fitted = firing.spec.runs.update == "predict" or agenda.before.summarized == _name_of(
-        tree_of(agenda.files, aging)
-    )
-    is_in_place = (
-        bool(run.folder) == firing.spec.runs.dated and kind_of(ledger.place(run.folder, RESULT)) == "result"
-    )
+    runs, root = firing.spec.runs, tree_of(agenda.files, aging)
+    is_fitted = runs.update == "predict" or agenda.before.summarized == _name_of(root)
+    is_in_place = bool(run.folder) == runs.dated and kind_of(ledger.place(run.folder, RESULT)) == "result"
     return (
         is_fitted
         and is_in_place
@@ -91,10 +87,7 @@ class _Night:
         self.firing, self.ledger, self.listener = firing, firing.ledger, firing.listener
         self.agenda, self.aging, self.labels = agenda, aging, labels
         self.files, self.before, self.number = dict(agenda.files), agenda.before, firing.nights.next_number
-        self.summaries, self.is_incremental = (
-            Summaries(self.ledger.output),
-            firing.spec.runs.update == "incremental",
-        )
+        self.is_incremental = firing.spec.runs.update == "incremental"
         self.read = reading_for(agenda.start, firing.job.read) if agenda.start else firing.job.read
         versions = {name: self.files[name].version for name in agenda.to_read}
         self.reading = digest([firing.job.source, versions, unusual(self.read)])
@@ -102,6 +95,8 @@ class _Night:
         start = None if agenda.start else starting_folder(firing)
         self.run = firing.begin(recipe, start, resumes=not firing.orders.afresh)
         self.result = self.ledger.place(self.ledger.stage_of(self.run), RESULT)
+        self.whole_fit_stands = not (agenda.start or aging)
+        """A whole fit knows no ages. Without any, its model and its labels are the night's."""
         self.rows: dict[str, int] = {}
         self.measured: dict[str, Measured] = {}
         self.summary: dict[str, Any] = {}
@@ -113,16 +108,15 @@ class _Night:
             self._check(start, dataset, pool)
             with firing.record.step("fit" if self.is_incremental else "label"):
                 model, night = self._fit(start, dataset, pool)
-                result = self._label(
-                    model, session, dataset, is_labelled=not (self.agenda.start or self.aging)
-                )
+                result = self._label(model, session, dataset)
                 night = with_baseline(firing, night, model, dataset, pool)
             firing.require_steady_input()
             firing.being_read = ()
-        parts = self._export(result, night, Model.load(model))
+        table = LabelTable(firing, night, Model.load(model), self.files, self.measured)
+        self._conclude(result, night, table.update(result, self.rows))
         outputs = Outputs(firing, self.run, self.ledger.stage_of(self.run))
         outputs.report()
-        firing.publish(self.run, night, self.files, self.labels, outputs.sources, parts)
+        firing.publish(self.run, night, self.files, self.labels, outputs.sources, table.terms)
 
     @contextmanager
     def _input(
@@ -147,7 +141,7 @@ class _Night:
             yield start, session, dataset
 
     def _fit_whole(self, source: tuple[str, ReadOptions], executor: ClientExecutor) -> Result:
-        firing, run, place = self.firing, self.run, self.summaries.folder / FIRST_MODEL
+        firing, run, place = self.firing, self.run, Summaries(self.ledger.output).folder / FIRST_MODEL
         if not ("fit" in run.steps and kind_of(place) == kind_of(self.result) == "result"):
             with firing.record.step("fit"), whole_fit(firing, run, source, executor, None) as (staged, drift):
                 firing.require_steady_input()
@@ -163,11 +157,9 @@ class _Night:
         with firing.checking():
             count_new_rows(firing, dataset)
             if dataset:
-                n_rows = dataset.n_rows + sum(
-                    each.rows for name, each in self.files.items() if name not in self.rows
-                )
+                n_others = sum(each.rows for name, each in self.files.items() if name not in self.rows)
                 files = under(firing, start, dataset, self.rows)
-                self.measured = files.measure(executor, self.listener, sampled_of=n_rows)
+                self.measured = files.measure(executor, self.listener, sampled_of=dataset.n_rows + n_others)
                 firing.judge.dropped(
                     {name: self.measured[name] for name in firing.new_files if name in self.measured}
                 )
@@ -199,8 +191,8 @@ class _Night:
         with executor.requiring(SharedFolder(summarizer.folder)):
             self._summarize(summarizer, start, dataset, executor)
             root = tree_of(self.files, self.aging)
-            if root is None or not (agenda.start or self.aging):
-                # The whole fit stands. The next night is not to pay for merging all these files.
+            if root is None or self.whole_fit_stands:
+                # The next night is not to pay for merging all these files.
                 merged_nodes(root, summarizer, executor, self.listener)
                 return model, replace(night, error=error_of(start), summarized=_name_of(root))
             moves = not goes_back and not (agenda.is_own and night.summarized == _name_of(root))
@@ -244,61 +236,16 @@ class _Night:
                 Notice(f"{text} To label the earlier files again, run with --relabel.", warning=True)
             )
 
-    def _label(
-        self, model: Result, session: Session | None, dataset: Dataset | None, *, is_labelled: bool
-    ) -> Result:
+    def _label(self, model: Result, session: Session | None, dataset: Dataset | None) -> Result:
         """A night without rows has only the model for its result."""
         if not (session and dataset):
-            OWNERSHIP[RESULT](self.result)
-            return copy_model(model, self.result)
-        if not is_labelled:
+            with claim(self.result, "result", []) as workspace:
+                copy_model(model, workspace.stage())
+                workspace.publish()
+        elif not self.whole_fit_stands:
             label(self.firing, session, dataset, model)
             session.publish()
         return Result.open(self.result)
-
-    def _export(self, result: Result, night: Night, model: Model) -> dict[str, Any]:
-        """Write the new parts beside the others, and the run's summary. Returns the ledger's `parts`."""
-        firing, earlier = self.firing, self.ledger.parts or {}
-        parts, kept = (
-            terms_of(firing, model),
-            [name for name, each in self.files.items() if each.rows and name not in self.rows],
-        )
-        for name in self.measured:
-            self.files[name] = replace(self.files[name], model=night.model)
-        if self.labels:
-            with firing.record.step("export"):
-                self.listener(Stage(STAGES["export"]))
-                parts["schema"] = self._write_parts(
-                    result, night, [name for name in kept if self.files[name].part]
-                )
-        sample = LabelSample.of({self.files[name].slot: each for name, each in self.measured.items()}, model)
-        if kept and earlier.get("sample") in self.summaries.stored():
-            old = LabelSample.read(self.summaries.place(earlier["sample"])).of_slots(
-                [self.files[name].slot for name in kept]
-            )
-            sample = old.joined(sample, self.number) if sample else old
-        if sample:
-            parts["sample"] = digest(["sample", self.number])
-            sample.write(self.summaries.place(parts["sample"]))
-        self._conclude(result, night, sample.stale_share(model) if sample else None)
-        return parts
-
-    def _write_parts(self, result: Result, night: Night, kept: list[str]) -> str | None:
-        """Returns their schema. The `kept` ones are written again only if that has widened."""
-        folder, text = self.ledger.output / MIRROR, (self.ledger.parts or {}).get("schema") if kept else None
-        if not self.measured:
-            return text
-        names = {name: part_name(each.slot, self.number) for name, each in self.files.items()}
-        places, earlier = {name: folder / names[name] for name in self.measured}, text and read_schema(text)
-        schema = write_parts(
-            result, self.rows, places, night.model, self.firing.spec.export.options, earlier or None
-        )
-        widened = kept if earlier and not schema.equals(earlier) else []
-        for name in widened:
-            rewrite_part(folder / str(self.files[name].part), folder / names[name], schema)
-        for name in (*self.measured, *widened):
-            self.files[name] = replace(self.files[name], part=names[name])
-        return schema_text(schema)
 
     def _conclude(self, result: Result, night: Night, stale_share: float | None) -> None:
         own, counts = summary_of(result) if "cluster_size" in result else {}, self.files.values()

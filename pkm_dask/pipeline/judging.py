@@ -125,10 +125,8 @@ class Judge:
 
     def _standing(self) -> dict[str, Finding]:
         """An alarm stands while its file and its limit do, even if later files would outweigh that one."""
-        ready, alarms = (
-            self.intake.ready,
-            [(each["version"], Finding(**each["finding"])) for each in self.ledger.alarms],
-        )
+        ready = self.intake.ready
+        alarms = [(each["version"], Finding(**each["finding"])) for each in self.ledger.alarms]
         return {
             finding.check: finding
             for version, finding in alarms

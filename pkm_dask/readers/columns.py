@@ -15,6 +15,7 @@ from pkm_dask.store.location import Location
 
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid)|index|row|key)|.*[a-z]I[dD]|#")
 _EMBEDDING_LENGTH = 32
+RENAMING = "If a column was renamed, give --rename NEW=OLD (in a pipeline, `rename` under `read`)."
 
 
 def listing(items: Iterable[str], most: int = 12) -> str:
@@ -96,7 +97,7 @@ def match_features(wanted: Sequence[str], names: Sequence[str], file: Location |
     if absent := [name for name, match in zip(wanted, found, strict=True) if match is None]:
         raise InputError(
             f"{file} lacks {listing(map(repr, absent))}, which the model was fitted on. "
-            f"It has {listing(names)}. If a column was renamed, give --rename NEW=OLD."
+            f"It has {listing(names)}. {RENAMING}"
         )
     return [name for name in found if name is not None]
 

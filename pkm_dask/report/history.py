@@ -45,10 +45,8 @@ def _name_nights(axes: Any, nights: Nights, most: int) -> None:
 
 def _course(nights: Nights) -> Panel:
     grid = Figure((WHOLE, 4.2), layout="constrained").subplots(2, 3)
-    is_rejected, places = (
-        np.array([night["outcome"] == "rejected" for night in nights]),
-        np.arange(len(nights)),
-    )
+    is_rejected = np.array([night["outcome"] == "rejected" for night in nights])
+    places = np.arange(len(nights))
     for axes, (name, title) in zip(grid.flat, _SERIES.items(), strict=True):
         values = np.array([night[name] for night in nights], float)
         axes.plot(places[~is_rejected], values[~is_rejected], color=ACCENT, marker="o", markersize=3)
@@ -78,11 +76,9 @@ def _course(nights: Nights) -> Panel:
 def _shares(nights: Nights) -> Panel:
     sizes = np.array([night["cluster_sizes"] for night in nights], float)
     shares = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1)
-    axes, shown, colours = (
-        new_axes(WHOLE, 3.3),
-        largest(shares.sum(axis=0), _MOST_CLUSTERS),
-        cluster_colours(sizes.shape[1]),
-    )
+    axes = new_axes(WHOLE, 3.3)
+    shown = largest(shares.sum(axis=0), _MOST_CLUSTERS)
+    colours = cluster_colours(sizes.shape[1])
     bands = {str(cluster): (shares[:, cluster], colours[cluster]) for cluster in shown}
     if len(shown) < sizes.shape[1]:
         bands["others"] = shares.sum(axis=1) - shares[:, shown].sum(axis=1), _OTHERS

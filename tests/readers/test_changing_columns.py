@@ -46,7 +46,7 @@ def test_a_renamed_column_gets_its_old_name(read, tmp_path, suffix):
 
 def test_renaming_is_advised_checked_and_covers_vectors(read, tmp_path):
     write(tmp_path, "csv", TABLE, TABLE.rename(columns={"a": "x"}))
-    with pytest.raises(InputError, match="give --rename NEW=OLD, such as x=a"):
+    with pytest.raises(InputError, match=r"differ in a, x.*give --rename NEW=OLD"):
         read(tmp_path)
     with pytest.raises(InputError, match="is not NEW=OLD"):
         read(tmp_path, rename=("x",))
@@ -54,4 +54,4 @@ def test_renaming_is_advised_checked_and_covers_vectors(read, tmp_path):
     with pytest.raises(InputError, match="holds arrays"):
         read(tmp_path / "rows.npy", rename=("x=a",))
     write(tmp_path, "parquet", *(pd.DataFrame({name: list(TABLE.to_numpy())}) for name in ("old", "new")))
-    assert read(tmp_path / "*.parquet", rename=("new=old",)).rows == TABLE.to_numpy().tolist() * 2
+    assert read(tmp_path / "*.parquet", rename=("New=old",)).rows == TABLE.to_numpy().tolist() * 2

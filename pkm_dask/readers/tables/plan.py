@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from pkm_dask.errors import InputError
-from pkm_dask.readers.columns import ID_NAME, listing
+from pkm_dask.readers.columns import ID_NAME, RENAMING, listing
 from pkm_dask.readers.ids import is_whole
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.roles import Roles
@@ -81,15 +81,10 @@ class Plan:
     def positions_in(self, table: Table) -> dict[str, int]:
         if not self.is_like(table):
             absent, new = self.absent_from(table), self.new_in(table)
-            can_rename = absent and new and self.has_names and table.has_names
+            fix = f" {RENAMING}" if absent and new and self.has_names and table.has_names else ""
             raise InputError(
                 f"{table.file} does not have the columns of {self.leader}: they differ in "
-                f"{listing(sorted((*absent, *new)))}. Use a glob that matches only files of one shape."
-                + (
-                    f" If a column was renamed, give --rename NEW=OLD, such as {new[0]}={absent[0]}."
-                    if can_rename
-                    else ""
-                )
+                f"{listing(sorted((*absent, *new)))}. Use a glob that matches only files of one shape.{fix}"
             )
         names = self.origin.columns if self._is_by_position(table) else table.names
         return {name: index for index, name in enumerate(names)}

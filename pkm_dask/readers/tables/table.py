@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from pkm_dask.readers.columns import find_name
 from pkm_dask.readers.outcome import Notes
 from pkm_dask.readers.roles import Columns
 from pkm_dask.readers.tables.numbers import Spelling
@@ -86,11 +87,14 @@ class Table:
         """Each entry is NEW=OLD. The first that suits a column counts, unless the table has OLD too."""
         if not (entries and self.has_names):
             return self
-        present, pairs = dict.fromkeys((*self.vectors, *self.names)), dict[str, str]()
-        for entry in entries:
-            for name in (name for name in present if entry.startswith(f"{name}=")):
-                if (old := entry[len(name) + 1 :]) not in (*present, *pairs.values()):
-                    pairs.setdefault(name, old)
+        present, pairs = [*self.vectors, *self.names], dict[str, str]()
+        # A name may hold = itself.
+        splits = (
+            (entry[:at], entry[at + 1 :]) for entry in entries for at, mark in enumerate(entry) if mark == "="
+        )
+        for new, old in splits:
+            if (name := find_name(new, present)) is not None and old not in (*present, *pairs.values()):
+                pairs.setdefault(name, old)
 
         def old_name(name: str) -> str:
             stem, bracket, rest = name.rpartition("[")

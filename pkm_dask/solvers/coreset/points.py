@@ -102,10 +102,8 @@ class Coreset:
             return self
         # Nearness says too little about sparse rows to do without the model.
         is_nested = self.counts.max() == 1 or isinstance(self.points, SparseRows)
-        regions, times = (
-            np.zeros(len(self), np.int64) + (self.nearest(model).labels if is_nested else 0),
-            None,
-        )
+        regions = np.zeros(len(self), np.int64) + (self.nearest(model).labels if is_nested else 0)
+        times = None
         if window and self.times is not None:
             periods = np.unique(self.times // (window / _PERIODS_IN_A_WINDOW), return_inverse=True)[1]
             regions += periods * len(model.centers)
@@ -133,10 +131,8 @@ class Coreset:
 
 def full_size(model: Model) -> int:
     """The most points that one coreset has."""
-    k, width = (
-        len(model.centers),
-        model.centers.shape[1] + (0 if model.mapped is None else model.mapped.shape[1]),
-    )
+    k = len(model.centers)
+    width = model.centers.shape[1] + (0 if model.mapped is None else model.mapped.shape[1])
     wanted = max(_POINTS_A_CLUSTER * k, _LEAST_POINTS)
     return max(min(wanted, _MOST_ENTRIES // width), _LEAST_POINTS_A_CLUSTER * k)
 

@@ -55,10 +55,8 @@ def _as_dataset(coreset: Coreset, model: Model) -> Dataset:
     if not model.feature_map.geometry.centers_are_means:
         # Among centres of length 1, a mean pulls like its direction, with its length as a further weight.
         lengths = np.sqrt(squares_of(points))
-        points, weights = (
-            times_rows(points, (1 / np.where(lengths, lengths, 1)).astype(points.dtype)),
-            weights * lengths,
-        )
+        points = times_rows(points, (1 / np.where(lengths, lengths, 1)).astype(points.dtype))
+        weights = weights * lengths
     names = tuple(map(str, range(points.shape[1])))
     dataset = Dataset(_InMemory(points), len(points), names, points.dtype.name, weights=_InMemory(weights))
     return dataset.storing(len(points.values)) if isinstance(points, SparseRows) else dataset
