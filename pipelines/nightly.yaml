@@ -1,5 +1,6 @@
-# Every night, take in the tables that are new in a folder. Only those are read and labelled, and cluster 3 stays
-# cluster 3. A night that fails a check is not published, and `pkm run` then exits with status 3.
+# Every night, take in the tables that are new in a folder. Only those are read and labelled. Cluster 3 stays
+# cluster 3, unless a warning says that its number is reused. A night that fails a check is not published, and
+# `pkm run` then exits with status 3.
 #
 #   pkm run pipelines/nightly.yaml --set data=incoming
 #   pkm history pipelines/nightly.yaml --set data=incoming

@@ -181,6 +181,8 @@ class PKMeans(Clusterer):
         if is_first := not hasattr(self, "_fitted"):
             self.fit(X, sample_weight=sample_weight)
         fitted, model = self._fitted, self._model()
+        if settings.n_clusters not in (k := len(model.centers), fitted.settings.n_clusters):
+            raise InputError(f"partial_fit keeps the model's {k} clusters. For another n_clusters, use fit.")
         # The fit has warned of this input already.
         with warnings.catch_warnings(action="ignore") if is_first else nullcontext():
             data = weighted(self._open(X), sample_weight, warn, is_for_fit=True)

@@ -15,6 +15,10 @@ from pkm_dask.readers.ids import restored_ids
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.description import columns_of
 
+_HALF_LIVES_THAT_COUNT = 7
+# Up to this share of the rows, if they are at least so many, may have a mistyped time.
+_STRAY_SHARE, _LEAST_ROWS = 0.01, 20
+
 
 @dataclass(frozen=True)
 class Aging:
@@ -33,8 +37,39 @@ class Aging:
     def __bool__(self) -> bool:
         return bool(self.window or self.half_life)
 
+    @property
+    def horizon(self) -> float:
+        """The age from which a row counts for nothing, or next to nothing."""
+        return min(self.window or np.inf, _HALF_LIVES_THAT_COUNT * (self.half_life or np.inf))
+
     def weight(self, age: Array | float) -> Array | float:
         return np.exp2(-np.divide(age, self.half_life)) if self.half_life else 1.0
+
+
+@dataclass(frozen=True)
+class Period:
+    """That of some rows."""
+
+    oldest: float
+    newest: float
+    n_stray: int
+    """Rows so far ahead of the others that they alone would count. They are taken to be of `newest`."""
+
+    @classmethod
+    def of(cls, times: Array, aging: Aging, file: str) -> "Period":
+        known = times[~np.isnan(times)]
+        if not len(known):
+            raise InputError(
+                f"runs.time: {file} has {len(times):,} consecutive rows without a {aging.column}. Add it."
+            )
+        usual = np.quantile(known, 1 - _STRAY_SHARE * (len(known) >= _LEAST_ROWS), method="lower")
+        is_stray = known >= usual + aging.horizon
+        return cls(float(known.min()), float(known[~is_stray].max()), int(is_stray.sum()))
+
+    def __add__(self, other: "Period") -> "Period":
+        return Period(
+            min(self.oldest, other.oldest), max(self.newest, other.newest), self.n_stray + other.n_stray
+        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The value of each check, and a sentence that says where it comes from."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from pkm_dask.readers.columns import counted, listing
 
 # A difference within so many standard errors is put down to chance, lest a small file raise the alarm.
 _STANDARD_ERRORS = 4.5
-# A few wild rows make a mean too uncertain for that test, and are no chance either.
-_WILD_RATIO = 10
+# If the baseline would give so many rows another value, a feature that has only one is stuck.
+_ROWS_THAT_WOULD_VARY = 12
 # JSON has no infinity.
 LARGEST = 1e9
 # Of a feature's deviation, the least that counts as its deviation within clusters.
@@ -29,6 +29,9 @@ class Value:
     file: str | None = None
     """The one that is most to blame."""
     detail: str = ""
+    by_file: Mapping[str, float] = field(default_factory=dict)
+    is_chance: bool = False
+    """Whether so few rows could well give it without any change."""
 
 
 def _ratio(new: Any, old: Any) -> Any:
@@ -43,27 +46,38 @@ def _worst(files: Mapping[str, Measured], value_of: Callable[[Measured], tuple[f
     ]
     worst = max(values, key=lambda each: each.value)
     together, detail = value_of(add_as_tree(files.values()))
-    return Value(together, worst.file, detail) if together > worst.value else worst
+    by_file = {name: each.value for name, each in zip(files, values, strict=True)}
+    return Value(
+        max(together, worst.value), worst.file, detail if together > worst.value else worst.detail, by_file
+    )
 
 
-def error_ratio(files: Mapping[str, Measured], earlier: float, *, beyond_chance: bool = False) -> Value:
-    """That of all the new rows, or of one file if that is higher by more than chance."""
+def error_ratio(
+    files: Mapping[str, Measured], earlier: float, usual: Moments | None, n_earlier: int
+) -> Value:
+    """That of all the new rows, or of one file if that is higher by more than chance.
+
+    `usual` are the baseline's errors. They tell what chance can do, since a few wild rows would make the new
+    rows' own mean too uncertain to raise any alarm.
+    """
 
     def certain(rows: Measured) -> float:
         chance = _STANDARD_ERRORS * rows.errors.deviations[0] / np.sqrt(rows.errors.n_weighted)
         return rows.error if rows.error - chance > earlier else 0.0
 
-    together = add_as_tree(files.values())
-    errors = {name: certain(each) for name, each in files.items()}
-    is_plain = not beyond_chance or together.error > _WILD_RATIO * earlier
-    error = max(*errors.values(), together.error if is_plain else certain(together))
+    together, errors = add_as_tree(files.values()), {name: certain(each) for name, each in files.items()}
+    error = max(*errors.values(), together.error)
     worst = max(
         files, key=lambda name: (errors[name], files[name].errors.mass * (files[name].error - earlier))
     )
-    detail = (
-        f"The new rows' mean squared distance is {error:.4g}, and that of the earlier rows {earlier:.4g}."
-    )
-    return Value(float(_ratio(error, earlier)), worst, detail)
+    variation = usual.deviations[0] / usual.mean[0] if usual and usual.mean[0] else 0.0
+    noise = variation * np.sqrt(1 / together.errors.n_weighted + 1 / max(n_earlier, 1))
+    return Value(
+        float(_ratio(error, earlier)), worst,
+        f"The new rows' mean squared distance is {error:.4g}, and that of the earlier rows {earlier:.4g}.",
+        {name: float(_ratio(each, earlier)) for name, each in errors.items() if each},
+        is_chance=bool(not any(errors.values()) and error <= earlier * (1 + _STANDARD_ERRORS * noise)),
+    )  # fmt: skip
 
 
 def _beyond_chance(difference: Array, new: Moments, old: Moments) -> Array:
@@ -107,7 +121,11 @@ def _shifts(new: FeatureMoments, old: FeatureMoments) -> Array:
 def _spreads(new: FeatureMoments, old: FeatureMoments) -> Array:
     """Each feature's standard deviation, as a multiple of the baseline's."""
     ours, theirs = (np.maximum(each.values.deviations, _resolution(old)) for each in (new, old))
-    return np.where(_beyond_chance(ours**2 - theirs**2, new.squares, old.squares), _ratio(ours, theirs), 1)
+    # At least this share of the baseline's rows differ from any one value (Paley and Zygmund).
+    varying = 1 / (1 + np.square(old.squares.deviations / theirs**2))
+    is_stuck = (ours < _LEAST_WITHIN * theirs) & (varying * new.values.n_weighted > _ROWS_THAT_WOULD_VARY)
+    is_sure = _beyond_chance(ours**2 - theirs**2, new.squares, old.squares)
+    return np.select([is_stuck, is_sure], [0.5 / LARGEST, _ratio(ours, theirs)], 1)
 
 
 def _largest(sizes: Array) -> list[int]:
@@ -119,7 +137,9 @@ def _largest(sizes: Array) -> list[int]:
 
 
 def _spread_in_words(name: str, ratio: float) -> str:
-    return f"{name} has stopped varying" if ratio < 1e-4 else f"{name} has {ratio:.3g} times its spread"
+    return (
+        f"{name} has stopped varying" if ratio < _LEAST_WITHIN else f"{name} has {ratio:.3g} times its spread"
+    )
 
 
 @dataclass(frozen=True)
@@ -129,6 +149,8 @@ class Baseline:
     rows: Measured
     names: Sequence[str]
     files: Mapping[str, Measured]
+    is_mapped: bool
+    """Whether the features are those in which errors are measured, so that their squares compare."""
 
     def _features(self, rows: Measured) -> tuple[FeatureMoments, FeatureMoments]:
         assert rows.features is not None
@@ -167,20 +189,19 @@ class Baseline:
             changes = np.abs(after - before)
             changes[changes <= _STANDARD_ERRORS * np.sqrt(variance)] = 0
             at = int(changes.argmax())
-            return float(
-                changes[at]
-            ), f"The baseline's cluster {at} went from {before[at]:.1%} to {after[at]:.1%} of the rows."
+            text = f"The baseline's cluster {at} went from {before[at]:.1%} to {after[at]:.1%} of the rows."
+            return float(changes[at]), text
 
         return _worst(self.files, value_of)
 
     def moved_most(self, file: str | None) -> str:
-        """The features whose distance from the centres grew most, in that file."""
+        """The features that add most to the error of that file."""
         if file is None or not (self.has_features and file in self.files):
             return ""
         new, old = self._features(self.files[file])
         shifts, unit = new.residuals.mean - old.residuals.mean, _within(old)
         growth = _ratio(np.hypot(new.residuals.deviations, shifts), unit)
-        moved = _largest(np.maximum(growth - 1, 0))
+        moved = _largest(np.maximum(growth**2 - 1, 0) * (np.square(unit) if self.is_mapped else 1))
         told = listing(f"{self.names[at]} lies {growth[at]:.3g} times as far" for at in moved)
         return f" Against the baseline, and measured from the centres, {told}." * bool(told)
 

@@ -45,8 +45,12 @@ def compare(
     listener(Stage("comparing the new rows with the earlier ones"))
     if night.baseline and night.baseline_model:
         model = nights.model(night.baseline_model)
-        files = under(firing, model, dataset, new).measure(executor, listener, with_features=True)
-        baseline = Baseline(nights.baseline(night.baseline), model.feature_names, files)
+        blocks = under(firing, model, dataset, new)
+        files, is_mapped = (
+            blocks.measure(executor, listener, with_features=True),
+            not blocks.model.feature_map.new_width,
+        )
+        baseline = Baseline(nights.baseline(night.baseline), model.feature_names, files, is_mapped)
         firing.judge.require_features(baseline.rows)
         measured = files if night.baseline_model == night.model else measured
     if measured is None:

@@ -1,6 +1,7 @@
 """A night under ``update: incremental`` or ``predict``, which reads only the files that it must."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ from pkm_dask.engine.executor import Executor, ThreadExecutor
 from pkm_dask.events import Notice, Stage
 from pkm_dask.jobs.fit import summary_of
 from pkm_dask.jobs.inputs import Session
+from pkm_dask.pipeline import file_warnings
 from pkm_dask.pipeline.agenda import Agenda, digest_model
 from pkm_dask.pipeline.ages import Aging, Times
 from pkm_dask.pipeline.comparing import can_compare, compare, count_new_rows, under, with_baseline
@@ -26,7 +28,7 @@ from pkm_dask.pipeline.publishing import mirror_parts
 from pkm_dask.pipeline.refitting import Refitted, merged_nodes, refit_on
 from pkm_dask.pipeline.summaries import FIRST_MODEL, Summaries, Summarizer
 from pkm_dask.pipeline.tree import Node, tree_of
-from pkm_dask.readers.columns import listing
+from pkm_dask.readers.columns import counted, listing
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.outcome import NoRowsError
 from pkm_dask.solvers.model import Model
@@ -136,7 +138,7 @@ class _Night:
                     raise
                 self.firing.require_steady_input()
                 self.firing.record.skip("ingest")
-                self.listener(Notice(str(error), warning=True))
+                self._warn([str(error)])
             assert start is not None
             yield start, session, dataset
 
@@ -157,6 +159,7 @@ class _Night:
         with firing.checking():
             count_new_rows(firing, dataset)
             if dataset:
+                self._note_marks(dataset)
                 n_others = sum(each.rows for name, each in self.files.items() if name not in self.rows)
                 files = under(firing, start, dataset, self.rows)
                 self.measured = files.measure(executor, self.listener, sampled_of=dataset.n_rows + n_others)
@@ -174,6 +177,13 @@ class _Night:
                 self.files[name], rows=each.n_rows, dropped=each.n_rows - each.errors.n_rows,
                 error=each.error * each.errors.mass, mass=each.errors.mass,
             )  # fmt: skip
+
+    def _note_marks(self, dataset: Dataset) -> None:
+        starts = itertools.accumulate(self.rows.values(), initial=0)
+        for name, span in zip(self.rows, itertools.pairwise(starts), strict=True):
+            if not self.files[name].marks:
+                self.files[name] = replace(self.files[name], marks=file_warnings.marks_of(dataset, *span))
+        self._warn(file_warnings.repeats(self.files, self.firing.new_files))
 
     def _fit(self, start: Result, dataset: Dataset | None, executor: Executor) -> tuple[Result, Night]:
         """Tonight's model, as it is stored among the nights."""
@@ -204,7 +214,9 @@ class _Night:
         if moves:
             night, model = replace(night, model=self.number), found.stored_at(place, start)
             self._follow(start, model, found)
-        return model, replace(night, error=found.mean_error, summarized=_name_of(root))
+        # The error of a handful of rows is no measure for the next night.
+        error = found.mean_error if found.sizes.sum() > 2 * len(found.sizes) else night.error
+        return model, replace(night, error=error, summarized=_name_of(root))
 
     def _summarize(
         self, summarizer: Summarizer, start: Result, dataset: Dataset | None, executor: Executor
@@ -217,8 +229,17 @@ class _Night:
         keys = {name: digest([name, self.files[name].version, *terms]) for name in names}
         files = under(self.firing, start, dataset, names)
         found = summarizer.summarize(files, keys, Times.of(dataset, self.aging), executor)
-        for name, (key, times) in found.items():
+        for name, (key, period) in found.items():
+            times = [period.oldest, period.newest] if period else None
             self.files[name] = replace(self.files[name], summary=key, times=times)
+            if period and period.n_stray:
+                text = f"{name} has {counted(period.n_stray, 'row')} whose {self.aging.column} is far after"
+                self._warn([f"{text} that of the others. Such a row is taken to be as new as they are."])
+        self._warn(file_warnings.ages(self.files, self.firing.new_files, self.aging))
+
+    def _warn(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.listener(Notice(text, warning=True))
 
     def _follow(self, start: Result, model: Result, found: Refitted) -> None:
         """Tell how the clusters have changed, and judge that."""
@@ -232,9 +253,7 @@ class _Night:
         if found.refit.reused:
             numbers = listing(map(str, found.refit.reused))
             text = f"These cluster numbers now stand for other rows than before: {numbers}."
-            self.listener(
-                Notice(f"{text} To label the earlier files again, run with --relabel.", warning=True)
-            )
+            self._warn([f"{text} To label the earlier files again, run with --relabel."])
 
     def _label(self, model: Result, session: Session | None, dataset: Dataset | None) -> Result:
         """A night without rows has only the model for its result."""

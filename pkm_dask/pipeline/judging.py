@@ -2,7 +2,7 @@
 
 import shlex
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,12 +15,13 @@ from pkm_dask.pipeline.intake import Intake
 from pkm_dask.pipeline.ledger import Ledger
 from pkm_dask.pipeline.measuring import MOST_SPARSE_FEATURES, Measured
 from pkm_dask.pipeline.spec import Checks
-from pkm_dask.readers.columns import counted
+from pkm_dask.readers.columns import counted, listing
 
 # Where no limit is set, a value above these draws a warning.
 _LARGE = {"error_ratio": 1.5, "feature_shift": 2.0, "feature_spread": 4.0}
 # These say nothing against what the rows hold, so to accept them leaves the baseline alone.
 _OF_THE_FEED = {"min_rows", "max_age", "dropped"}
+_MOST_FILES_NAMED = 10
 COMPARING = ("error_ratio", "feature_shift", "feature_spread", "share_change")
 
 
@@ -33,6 +34,8 @@ class Finding:
     file: str | None
     message: str | None
     """Only if it failed."""
+    also_in: Sequence[str] = ()
+    """Other files that fail it by themselves."""
 
 
 class Judge:
@@ -51,10 +54,14 @@ class Judge:
         place = f", in {file}" if file else ""
         shown = "beyond measure" if found.value >= checks.LARGEST else f"{found.value:.4g}"
         if limit is not None:
-            passed = found.value <= limit
+            passed = found.value <= limit or found.is_chance
+            others = [name for name, value in found.by_file.items() if value > limit and name != file]
             text = f"{check} is {shown}, above the limit of {limit:g}{place}. {found.detail}{more}"
-            self.findings[check] = Finding(check, found.value, limit, passed, file, None if passed else text)
-        elif found.value > _LARGE.get(check, found.value):
+            text += f" Above it too: {listing(others, _MOST_FILES_NAMED)}." if others else ""
+            self.findings[check] = Finding(
+                check, found.value, limit, passed, file, None if passed else text, others[:_MOST_FILES_NAMED]
+            )
+        elif found.value > _LARGE.get(check, found.value) and not found.is_chance:
             text = f"The data has drifted: {check} is {shown}{place}. {found.detail}{more}"
             self.listener(Notice(f"{text} To reject such a night, give that check a limit.", warning=True))
 
@@ -95,10 +102,10 @@ class Judge:
                 baseline, files={name: each for name, each in baseline.files.items() if each.errors.mass}
             )
         if earlier is not None:
-            ratio = checks.error_ratio(files, earlier)
+            run, counts = self.ledger.published, self.ledger.files.values()
+            n_earlier = sum(each.rows for each in counts) or (run.summary.get("n_samples", 0) if run else 0)
+            ratio = checks.error_ratio(files, earlier, baseline.rows.errors if baseline else None, n_earlier)
             self.figures["error_ratio"], self._suspect = ratio.value, ratio.file
-            if "error_ratio" not in self.limits:
-                ratio = checks.error_ratio(files, earlier, beyond_chance=True)
             self._note("error_ratio", ratio, baseline.moved_most(ratio.file) if baseline else "")
         if not (baseline and baseline.files):
             return
@@ -149,20 +156,24 @@ class Judge:
             for each in of_files
             if each.file in ready
         ]
+        lines = ["The night is rejected.", *(f"- {each.message}" for each in failed), self._ways_on(of_files)]
+        raise RejectedError("\n".join(lines))
+
+    def _ways_on(self, failed: Sequence[Finding]) -> str:
         stays = (
             "The earlier model and labels stay published."
             if self.ledger.published
             else "Nothing is published."
         )
-        file = next((each.file for each in of_files if each.file), None)
-        aside = f"--set-aside {shlex.quote(file)} to go on without that file, or with " if file else ""
-        fix = f"Correct the input, or run once with {aside}--accept to publish the night as it is."
-        lines = [
-            "The night is rejected.",
-            *(f"- {each.message}" for each in failed),
-            f"{stays} {fix if of_files else 'Check the feed.'}",
-        ]
-        raise RejectedError("\n".join(lines))
+        if not failed:
+            return f"{stays} Check the feed."
+        files = dict.fromkeys(name for each in failed for name in (each.file, *each.also_in) if name)
+        flags = " ".join(f"--set-aside {shlex.quote(name)}" for name in files)
+        ways = [f"{flags} to leave {'those' if len(files) > 1 else 'that'} out"] * bool(files)
+        ways += ["--accept to publish the night as it is"]
+        if len(self.ledger.nights) > 1 and any(each.check not in _OF_THE_FEED for each in failed):
+            ways += ["--back-to NIGHT if an earlier night has spoiled the model or the baseline"]
+        return f"{stays} Correct the input, or run once with {'; or with '.join(ways)}."
 
     def for_record(self) -> dict[str, Any]:
         return self.figures | {"checks": [asdict(finding) for finding in self.findings.values()]}

@@ -99,6 +99,8 @@ class Counted:
     summary: str | None = None
     times: list[float] | None = None
     """Its oldest and its newest."""
+    marks: list[str] = field(default_factory=list)
+    """By which a copy of it is known."""
 
 
 class Ledger:

@@ -20,7 +20,7 @@ from pkm_dask.readers.rereading import WiderTypeError
 from pkm_dask.store.location import Location
 from pkm_dask.store.result import Result
 
-SOURCE, NIGHT = "source_file", "night"
+ROW, SOURCE, NIGHT = "row", "source_file", "night"
 _GROUP_ROWS, _GROUP_BYTES = 2**18, 2**25
 
 
@@ -77,8 +77,12 @@ def write_parts(
     reread, is_numbered = columns.names if columns and "carried" in result else (), numbers_rows(result)
 
     def of_file(name: str, table: pa.Table, first: int) -> pa.Table:
+        numbers = pa.array(np.arange(first, first + len(table)))
         if is_numbered:
-            table = table.set_column(0, table.field(0), pa.array(np.arange(first, first + len(table))))
+            table = table.set_column(0, table.field(0), numbers)
+        elif ROW not in map(str.lower, table.column_names):
+            # A later file may lack the ids.
+            table = table.add_column(0, ROW, numbers)
         table = table.append_column(SOURCE, pa.repeat(name, len(table)))
         return table.append_column(NIGHT, pa.repeat(pa.scalar(night, pa.int32()), len(table)))
 

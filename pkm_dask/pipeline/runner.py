@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pkm_dask.clusters.spec import cluster_spec
-from pkm_dask.errors import DamagedStoreError, RejectedError
+from pkm_dask.errors import DamagedStoreError, InputError, RejectedError
 from pkm_dask.events import Event, Listener, Notice
 from pkm_dask.pipeline import nights, summaries
 from pkm_dask.pipeline.durations import amount_of
@@ -111,6 +111,9 @@ def _night(firing: Firing) -> None:
         "removed": [name for name in known if name not in intake.arrivals],
     }  # fmt: skip
     firing.record.content["files"] = {key: list(some[-_MOST_FILES_RECORDED:]) for key, some in names.items()}
+    if 2 * (n_gone := len(names["removed"])) > len(known) > 2:
+        text = f"Of the {len(known):,} published files, {n_gone:,} are gone, and their labels go with them."
+        firing.listener(Notice(f"{text} Any that come back are read again.", warning=True))
     firing.judge.feed()
     if intake.ready:
         (full_night if firing.spec.runs.update == "full" else incremental_night)(firing)
@@ -132,6 +135,12 @@ def _after_failure(firing: Firing, error: Exception) -> None:
         firing.save()
     elif isinstance(error, DamagedStoreError):
         raise _forget(firing, error) from None
+    elif type(error) is InputError and _names_one_of_several(firing, error):
+        raise InputError(f"{error} To go on without a file, run once with --set-aside FILE.") from None
+
+
+def _names_one_of_several(firing: Firing, error: Exception) -> bool:
+    return any(name in str(error) for name in firing.being_read) and len(firing.intake.ready) > 1
 
 
 def _forget(firing: Firing, error: DamagedStoreError) -> DamagedStoreError:

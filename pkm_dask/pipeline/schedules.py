@@ -86,7 +86,8 @@ def _cron_line(times: Timetable, words: list[str], log: str | None = None, alarm
     if log:
         command = f"mkdir -p {shlex.quote(os.path.dirname(log))} && {command} >> {shlex.quote(log)} 2>&1"
     if log and alarm:
-        command += f" || {{ s=$?; [ $s = {OutputBusyError.exit_status} ] || echo {alarm} $s; exit $s; }}"
+        busy = OutputBusyError.exit_status
+        command += f" || {{ s=$?; [ $s = {busy} ] || echo {alarm} $s, see its log; exit $s; }}"
     # Cron ends a command at a bare %. Some crons also read \\ as \, so two quotes follow each backslash.
     command = command.replace("\\", "\\''").replace("%", "\\%")
     if len(command.encode()) > _LONGEST_CRON_COMMAND:

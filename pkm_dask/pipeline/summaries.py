@@ -7,13 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from pkm_dask.core.arrays import Array
 from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.engine.blocks import Source
-from pkm_dask.engine.executor import Executor, T, Task, groups_of
+from pkm_dask.engine.executor import Executor, T, Task, add_as_tree, groups_of
 from pkm_dask.engine.memory import Needs
-from pkm_dask.errors import InputError
-from pkm_dask.pipeline.ages import Aging, Times
+from pkm_dask.pipeline.ages import Aging, Period, Times
 from pkm_dask.pipeline.measuring import FileBlocks
 from pkm_dask.pipeline.tree import Node, tree_over
 from pkm_dask.solvers.coreset.points import COPIES, Coreset, size_for
@@ -69,8 +67,8 @@ class Summarizer(Summaries):
 
     def summarize(
         self, files: FileBlocks, keys: Mapping[str, str], times: Times | None, executor: Executor
-    ) -> dict[str, tuple[str, list[float] | None]]:
-        """For each file: its summary's key, and its oldest and newest time. `keys` name their contents."""
+    ) -> dict[str, tuple[str, Period | None]]:
+        """For each file: its summary's key, and its period if it has times. `keys` name their contents."""
         pieces, tasks = dict(_pieces(files)), []
         names = {name: [digest([keys[name], at]) for at in range(len(some))] for name, some in pieces.items()}
         shared = executor.share(self._summarize_piece)
@@ -78,35 +76,32 @@ class Summarizer(Summaries):
             for key, piece in zip(names[name], some, strict=True):
                 tasks.append(Task(partial(_call, name, key, piece, times), {"function": shared}))
         with files.allotting(executor, COPIES * min(_PIECE_BYTES, files.blocks.nbytes)):
-            spans, found, roots = iter(executor.gather(executor.map("summarize", tasks))), {}, []
+            periods, found, roots = iter(executor.gather(executor.map("summarize", tasks))), {}, []
         for name, some in pieces.items():
-            own = [next(spans) for _ in some]
+            own = [next(periods) for _ in some]
             sizes = (piece[-1][1][1] - piece[0][1][0] for piece in some)
-            leaves = map(Node, names[name], sizes, (span[1] if span else 0.0 for span in own))
+            leaves = map(Node, names[name], sizes, (period.newest if period else 0.0 for period in own))
             roots.append(tree_over(dict(enumerate(leaves)), self.aging))
-            found[name] = roots[-1].key, [min(span[0] for span in own), roots[-1].stamp] if times else None
+            found[name] = roots[-1].key, add_as_tree(own) if times else None
         self.merge(roots, executor, self.aging.window)
         return found
 
-    def _summarize_piece(self, file: str, key: str, piece: Piece, times: Times | None) -> list[float]:
-        """Returns its oldest and its newest time, if it has times."""
+    def _summarize_piece(self, file: str, key: str, piece: Piece, times: Times | None) -> Period | None:
         known = [times.read(file, *span) for _, span in piece] if times else []
-        span = _span_of(np.concatenate(known), file, times.column) if times else []
+        period = Period.of(np.concatenate(known), self.aging, file) if known else None
         if self.place(key).exists():
-            return span
-        parts = []
+            return period
+        parts, stamp = [], period.newest if period else 0.0
         with single_threaded_blas():
             for at, (source, _) in enumerate(piece):
                 block = source.make()
-                own = (
-                    np.nan_to_num(known[at], nan=span[1])[block.positions() - block.start] if times else None
-                )
+                own = np.fmin(known[at], stamp)[block.positions() - block.start] if known else None
                 parts.append(Coreset.of_block(block, self.model, own))
         whole = Coreset.joined(parts)
         if whole.times is not None:
-            whole = whole.weighted(self.aging.weight(span[1] - whole.times))
-        self._store(key, whole, len(whole), span[1] if span else 0.0, self.aging.window)
-        return span
+            whole = whole.weighted(self.aging.weight(stamp - whole.times))
+        self._store(key, whole, len(whole), stamp, self.aging.window)
+        return period
 
     def _store(self, key: str, whole: Coreset, n_rows: int, stamp: float, window: float | None) -> None:
         """Times are kept only with a `window`. What is that far behind its own file can never count again."""
@@ -144,14 +139,6 @@ class Summarizer(Summaries):
 
 def _call(*arguments: object, function: Callable[..., T]) -> T:
     return function(*arguments)
-
-
-def _span_of(times: Array, file: str, column: str) -> list[float]:
-    if np.isnan(times).all():
-        raise InputError(
-            f"runs.time: {file} has {len(times):,} consecutive rows without a {column}. Fill them in."
-        )
-    return [float(np.nanmin(times)), float(np.nanmax(times))]
 
 
 def _pieces(files: FileBlocks) -> Iterator[tuple[str, list[Piece]]]:

@@ -123,6 +123,8 @@ def test_a_bad_batch_is_refused_and_costs_nothing():
     np.testing.assert_array_equal(
         model.partial_fit(X[900:]).cluster_centers_, streamed(np.split(X, 2)).cluster_centers_
     )
+    with pytest.raises(ValueError, match="keeps the model's 6 clusters"):
+        model.set_params(n_clusters=7).partial_fit(X)
     with pytest.raises(ValueError, match="Use the default solver"):
         streamed([X], solver="agp")
 

@@ -117,6 +117,29 @@ def test_small_files_raise_no_alarm_by_chance(feed):
     assert failed(feed.run()) == {}
 
 
+@slow
+def test_one_small_file_is_allowed_its_chance_but_neither_a_wild_row_nor_a_stuck_feature(feed):
+    def tailed(number, n_rows):
+        return day(number, n_rows).assign(f=np.random.default_rng(number).standard_t(5, n_rows))
+
+    feed.configure(checks={"error_ratio": 1.2, "feature_spread": 2})
+    feed.night(0, tailed(0, 200))
+    record = feed.night(1, tailed(1, 12).assign(c=lambda table: table.c + 1.5))
+    assert record["error_ratio"] > 1.2
+    feed.add(2, tailed(2, 200).assign(e=lambda table: table.e.mask(table.index == 0, -9999)))
+    assert failed(feed.rejected()).keys() == {"error_ratio"}
+    feed.add(2, tailed(2, 200).assign(f=0.1))
+    assert "f has stopped varying" in feed.rejected()["error"]
+
+
+@slow
+def test_the_advice_names_every_bad_file(feed):
+    feed.configure(checks={"feature_shift": 1})
+    feed.night(1)
+    feed.add(2, shifted(2)), feed.add(3), feed.add(4, shifted(4, 3))
+    assert "--set-aside day4.parquet --set-aside day2.parquet to leave" in feed.rejected()["error"]
+
+
 def test_a_feed_that_has_stopped_is_rejected_though_nothing_is_new(feed):
     feed.configure(checks={"max_age": "36h"})
     age(feed.add(1), 35 * 3600)

@@ -42,7 +42,7 @@ def test_a_night_reads_and_labels_only_its_own_file_and_fits_them_all(feed):
     assert record["sse"] == pytest.approx(KMeans(4, init=CENTERS).fit(table[FEATURES]).inertia_)
     assert record["sse"] == pytest.approx(sse(table, feed.model().cluster_centers_))
     labels = feed.labels()
-    assert list(labels) == ["id", "note", "label", "distance", "margin", "source_file", "night"]
+    assert list(labels) == ["row", "id", "note", "label", "distance", "margin", "source_file", "night"]
     assert labels[["id", "note"]].equals(table[["id", "note"]])
     np.testing.assert_array_equal(labels.label, feed.model().predict(table))
     np.testing.assert_array_equal(labels.label[:400], numbers)
@@ -143,6 +143,37 @@ def test_old_rows_count_as_their_age_says_in_whatever_order_they_come(feed, runs
 
 
 @slow
+@pytest.mark.parametrize("age", ["window", "half_life"])
+def test_mistyped_times_do_not_make_all_other_rows_old_in_silence(feed, age):
+    feed.configure(runs={"update": "incremental", "time": "when", age: "3d"})
+    feed.night(1, drifting(1))
+    mistyped, late = drifting(2), pd.Timedelta(days=13_000)
+    mistyped.loc[7, "when"] += late
+    record = feed.night(2, mistyped)
+    assert record["n_samples"] == 800
+    assert "day2.parquet has 1 row whose when is far after" in "".join(record["warnings"])
+    record = feed.night(3, drifting(3).assign(when=lambda table: table.when + late))
+    assert "day3.parquet are so late that all the earlier files" in "".join(record["warnings"])
+    assert "day3.parquet are so late that day4.parquet" in "".join(feed.night(4, drifting(4))["warnings"])
+
+
+@slow
+def test_a_file_that_comes_twice_is_named_unless_ids_repeat_as_a_rule(feed):
+    feed.add(1), feed.add(2), feed.night(3)
+    assert "day4.parquet repeats day1.parquet" in "".join(feed.night(4, day(1))["warnings"])
+    assert "day5.parquet repeats day2.parquet" in "".join(
+        feed.night(5, day(50).assign(id=day(2).id))["warnings"]
+    )
+    for number in range(1, 6):
+        feed.add(number, day(number).assign(id=day(0).id))
+    feed.run()
+    assert feed.night(6, day(6).assign(id=day(0).id))["warnings"] == []
+    for number in range(1, 6):
+        (feed.folder / f"in/day{number}.parquet").unlink()
+    assert "5 are gone" in "".join(feed.run()["warnings"])
+
+
+@slow
 def test_a_window_cuts_through_a_large_file_nearly_where_it_should(feed):
     feed.configure(runs={"update": "incremental", "time": "when", "window": 100})
     feed.night(1, day(1, 30_000).assign(when=np.arange(30_000) / 100))
@@ -232,7 +263,7 @@ def test_the_parts_stay_one_table_when_types_widen_and_columns_are_renamed(feed)
     feed.configure(read={"id": "id", "carry": "night"}, export={"columns": "b"})
     feed.night(1, day(1).assign(id=range(400), night=1))
     feed.add(2, day(2).assign(night=0.5).rename(columns={"a": "alpha"}))
-    with pytest.raises(InputError, match="--rename NEW=OLD"):
+    with pytest.raises(InputError, match=r"--rename NEW=OLD.*--set-aside FILE"):
         feed.run()
     feed.configure(read=feed.keys["read"] | {"rename": {"alpha": "a"}})
     assert feed.run()["new_rows"] == 400

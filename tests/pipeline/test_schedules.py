@@ -66,7 +66,7 @@ def test_a_rejected_night_makes_cron_send_mail_and_no_job_retry(awkward):
     (text,) = files_for(awkward, "cron").values()
     command = text.splitlines()[-1].split(" ", 5)[5].replace("\\%", "%")
     done = subprocess.run(["/bin/sh", "-c", command], capture_output=True, text=True, timeout=300)
-    assert (done.returncode, done.stdout.endswith(" ended with status 3\n")) == (3, True)
+    assert (done.returncode, done.stdout.endswith(" ended with status 3, see its log\n")) == (3, True)
     (manifest,) = map(yaml.safe_load, files_for(awkward, "kubernetes").values())
     (rule,) = manifest["spec"]["jobTemplate"]["spec"]["podFailurePolicy"]["rules"]
     assert rule == {"action": "FailJob", "onExitCodes": {"operator": "In", "values": [2, 3, 75]}}

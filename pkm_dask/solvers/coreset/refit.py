@@ -70,7 +70,7 @@ def refit(
     It runs on this process's threads. Numbers follow the points that `is_old` marks, by default all.
     """
     if len(coreset) < len(model.centers):
-        text = f"The centres stay as they are, since only {len(coreset):,} rows count, which is fewer than k."
+        text = f"The centres stay as they are, since the rows that count ({len(coreset):,}) are fewer than k."
         listener(Notice(text, warning=True))
         return Refit(model, np.array([coreset.error(coreset.nearest(model))]), True, [])
     dataset, is_flat = _as_dataset(coreset, model), model.feature_map.geometry.centers_are_means
