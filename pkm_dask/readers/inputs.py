@@ -107,6 +107,8 @@ class Opener:
         if isinstance(opened, Container):
             _refuse_renaming(options, content.file)
             return open_array(opened, options, run)
+        if options.rename and not (opened.has_names or options.inherited):
+            opened.notes.warn(f"--rename has no effect on {content.file}, whose columns have no names.")
         return replace(opened.renamed(options.rename), chosen=several(options.var))
 
     def _open_store(self, file: Location, options: ReadOptions, run: Run) -> OpenArray:

@@ -183,7 +183,7 @@ VALUES = {
     "feature_dim": "0", "missing": "error", "format": "zarr", "encoding": "utf-32", "separator": ";",
     "decimal": "x", "thousands": "x", "header": False, "skip_rows": 3, "comment": "1",
     "missing_mark": (f"{X[3, 3]:g}",), "sheet": "absent", "resize": "1x2", "categorical": ("1",),
-    "carry": ("1",),
+    "carry": ("1",), "rename": ("e=vector", "v=vector", "f1=other"),
 }  # fmt: skip
 
 
