@@ -5,7 +5,7 @@ An entry names its code and does not import it, since the command's help reads t
 
 import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -81,6 +81,8 @@ METHODS = {
         refuses={"relocate": "Relocation lowers the k-means error, which fcm does not minimise."},
     ),
 }
+LIMITED = replace(METHODS["batched"], code="pkm_dask.solvers.limits.method:Limited", format_version=3)
+"""In place of the default solver, if there are limits on size, or trimming."""
 
 _UNIT_LENGTH = StepEntry("pkm_dask.maps.unit_length:UnitLength", ("metric",), 2, choice="cosine")
 COLUMN_SCALING = StepEntry("pkm_dask.maps.columns:ColumnScaling", ("log", "column_weights"), 3)

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
-from pkm_dask.checks import column_list, plain, require_number, require_whole
-from pkm_dask.entries import COLUMN_SCALING, MAP_STEPS, METHODS, SCALING, MethodEntry, StepEntry
+from pkm_dask.checks import column_list, plain, require_number, require_size, require_whole
+from pkm_dask.entries import COLUMN_SCALING, LIMITED, MAP_STEPS, METHODS, SCALING, MethodEntry, StepEntry
 from pkm_dask.errors import InputError
 
 MAP_SETTINGS = tuple(dict.fromkeys(name for step in MAP_STEPS for name in step.uses))
+LIMITS = ("size_min", "size_max", "balance", "trim")
 STARTS = ("auto", "random", "sample")
 _WEIGHT = re.compile(r"(.+?)= *([0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]+)?) *(?:,|$)", re.DOTALL)
 DEFAULT_LANDMARKS = 512
@@ -81,6 +82,13 @@ _count = partial(require_whole, least=1)
 _positive = partial(require_number, limit=0, inclusive=False)
 
 
+def _share(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 1:
+        raise InputError(
+            f"{name} must be a share of the rows from 0 to below 1, such as 0.02 for 2%, not {value!r}."
+        )
+
+
 @dataclass(frozen=True)
 class Settings:
     """As they were asked for, in plain Python values. With the input, they fix every bit of the result.
@@ -137,6 +145,19 @@ class Settings:
     column_weights: tuple[str, ...] = _setting(
         (), "COLUMNS=W", "Count these columns W times in a squared distance."
     )
+    size_min: int | float | None = _setting(
+        None,
+        "SIZE",
+        "The least size of a cluster: a whole number of rows, or a share such as 0.05.",
+        require_size,
+    )
+    size_max: int | float | None = _setting(
+        None, "SIZE", "The greatest size of a cluster, likewise.", require_size
+    )
+    balance: bool = _setting(False, None, "Give every cluster the same number of rows, to within one.")
+    trim: float = _setting(
+        0.0, "SHARE", "Leave out this share of the rows, the farthest, as outliers.", _share
+    )
     is_encoded: bool = field(default=False, metadata={"check": None})
     """Decided from the input: whether it has categories, or gaps to fill in standardized columns."""
 
@@ -152,6 +173,9 @@ class Settings:
         object.__setattr__(self, "column_weights", column_list("column_weights", weights))
         object.__setattr__(self, "log", column_list("log", self.log))
         parse_weights(self.column_weights)
+        for name in ("size_min", "size_max"):
+            if isinstance(size := plain(getattr(self, name)), float) and size > 1 and size.is_integer():
+                object.__setattr__(self, name, int(size))
         for part in fields(self):
             object.__setattr__(self, part.name, value := plain(getattr(self, part.name)))
             if value is None and part.default is None:
@@ -163,6 +187,13 @@ class Settings:
         for name, reason in self.method.refuses.items():
             if getattr(self, name):
                 raise InputError(f"{reason} Leave it unset.")
+        if self.limits and self.solver != "batched":
+            raise InputError(
+                f"The solver {self.solver} cannot take {next(iter(self.limits))}. Use the default solver, "
+                "batched, or leave it out."
+            )
+        if self.balance and (sizes := self.limits.keys() & {"size_min", "size_max"}):
+            raise InputError(f"balance fixes every cluster's size. Leave out either it or {min(sizes)}.")
         for name in ("gamma", "landmarks"):
             if self.is_set(name) and not self.kernel:
                 raise InputError(f"{name} belongs to a kernel. Set the kernel to rbf, or leave {name} out.")
@@ -175,7 +206,12 @@ class Settings:
 
     @property
     def method(self) -> MethodEntry:
-        return METHODS[self.solver]
+        return LIMITED if self.limits and self.solver == "batched" else METHODS[self.solver]
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The limits on size and the trimming, as far as they are set."""
+        return {name: getattr(self, name) for name in filter(self.is_set, LIMITS)}
 
     @property
     def map_steps(self) -> list[StepEntry]:

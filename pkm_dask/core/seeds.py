@@ -20,3 +20,5 @@ class Purpose(IntEnum):
     RESCUE = 11
     CORESET = 12
     STALE_SAMPLE = 13
+    BAND = 14
+    CENSUS = 15

@@ -8,6 +8,8 @@ A sweep's name is that of its tasks on the dashboard:
   many of both in one task.
 - assign, refill: a step from vertex to vertex, and finding rows for an empty cluster.
 - descend, deal, stream: steps on the working set, copying rows by batch, and taking batches.
+- price, sizes, census, screen: finding prices that meet limits on size, looking whether those bind, weighing
+  where centres are needed, and telling wild rows from the bulk.
 - memberships, look-ahead: a step of fuzzy c-means, and many on the sample.
 - sample, search, span: drawing a sample, searching it for better centres, and narrowing wide rows for that.
 - checkpoint, verify: writing a checkpoint, and reading one back.
@@ -44,6 +46,7 @@ from pkm_dask.engine.executor import (
     Executor,
     Handle,
     S,
+    SerialExecutor,
     T,
     Task,
     Watch,
@@ -120,6 +123,13 @@ class Sweeper:
         # Mapped rows, and those of a subset, stay in the spill store for as long as their sweeper is in use.
         self._family = weakref.WeakSet([self])
         self._reserved = weakref.WeakSet[Reserved]()
+
+    @classmethod
+    def holding(cls, block: Block, blocks: Blocks) -> "Sweeper":
+        """For sweeps within a task, over the one block that `blocks` describes."""
+        sweeper = cls(SerialExecutor(), blocks)
+        sweeper.cache = replace(sweeper.cache, held=[Handle([block])])
+        return sweeper
 
     @property
     def blocks(self) -> Blocks:

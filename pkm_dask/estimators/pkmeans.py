@@ -151,6 +151,10 @@ class PKMeans(Clusterer):
     solver: Solver = "batched"
     relocate: bool | Literal["auto"] = "auto"
     step_size: float = Settings.step_size
+    size_min: int | float | None = None
+    size_max: int | float | None = None
+    balance: bool = False
+    trim: float = 0.0
     copy_x: bool = True
     algorithm: str = "lloyd"
     oversampling_factor: float = 2

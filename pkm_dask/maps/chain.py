@@ -11,6 +11,7 @@ from pkm_dask.core.geometry import FLAT, Geometry
 from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Listener, Notice, Stage
+from pkm_dask.maps.screen import Screen
 from pkm_dask.maps.step import Step
 from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result
@@ -38,7 +39,7 @@ class FeatureMap:
     def fit(
         cls, sweeper: Sweeper, settings: Settings, listener: Listener, first: Step | None = None
     ) -> "FeatureMap":
-        """Its `first` step may be fitted already."""
+        """Its `first` step may be fitted already. If the fit trims, no step sees the wildest rows."""
         types, fitted = step_types(settings)[bool(first) :], cls((first,) if first else ())
         sweeper.map_with(None)
         for step in types:
@@ -46,8 +47,11 @@ class FeatureMap:
         if any(step.dims for step in types):
             listener(Stage("map"))
             sweeper.keep_blocks(0)
+        screen = (
+            (Screen.of(sweeper, settings.trim),) if settings.trim and any(step.dims for step in types) else ()
+        )
         for step in types:
-            sweeper.map_with(fitted)
+            sweeper.map_with(cls((*screen, *fitted.steps)))
             fitted = cls((*fitted.steps, step.fit(sweeper, settings)))
             if text := fitted.steps[-1].warning:
                 listener(Notice(text, warning=True))

@@ -22,6 +22,16 @@ def sparse_row_cost(n_entries: float, n_clusters: int) -> float:
     return 50 + 5 * n_clusters + n_entries * (2 + n_clusters / 8)
 
 
+def priced_step_cost(blocks: Blocks, n_clusters: int) -> float:
+    """The work of a step with prices, likewise: placing the rows, the band, the sums, and the calls."""
+    n_features, entries = len(blocks.feature_names), blocks.entries_a_row
+    if entries is None:
+        a_row = row_cost(n_features, n_clusters, blocks.dtype.itemsize) + n_features / 2
+    else:
+        a_row = sparse_row_cost(entries, n_clusters) + 10 * entries
+    return 6e5 + 10 * n_clusters * n_features + blocks.n_rows * (a_row + 50)
+
+
 def span_cost(n_rows: int, n_features: int) -> float:
     """The work of rotating rows into their own span, likewise."""
     return n_features * n_rows**2 / 8

@@ -58,6 +58,9 @@ class Labelled(Additive):
     moves: Moves | None
     costliest: Costliest | None
     details: _Details | None
+    n_trimmed: int = 0
+    farthest: tuple[float, ...] = (0.0,)
+    """Each block's `Assigned.farthest`."""
 
     def joined(self, name: Measure, row_shape: tuple[int, ...]) -> Array:
         """Take a measure out of `kept`. Each block's part is let go once it is copied, since P is large."""
@@ -107,11 +110,13 @@ class _Recorder:
 def _label(
     block: Block, *, model: Model, keep: Sequence[Measure], check: Check | None, recorder: _Recorder | None
 ) -> Labelled:
-    measures, weights = Measures(model, block), block.weights
+    measures = Measures(model, block)
+    weights, is_trimmed = measures.weights, measures.assigned.is_trimmed
     centers, (labels, squares, margins) = measures.exact_centers, measures.nearest
     by_cluster = partial(np.bincount, labels, minlength=len(centers))
     sse, error = (float(np.einsum("i,i->", weights, each)) for each in (measures.squared_distances, squares))
-    counts, is_weighted = by_cluster(), block.given_weights is not None
+    counts = by_cluster() if is_trimmed is None else by_cluster(~is_trimmed).astype(np.intp)
+    is_weighted = block.given_weights is not None
     sizes = np.column_stack(
         [by_cluster(weights), by_cluster(weights > 0)] if is_weighted else [counts * 1.0] * 2
     )
@@ -129,7 +134,8 @@ def _label(
         moves = Moves(residuals, sizes, error, 0, len(labels))
     kept = [{name: measures.named(name) for name in keep}] if keep else []
     details = recorder.record(measures, spreads) if recorder and spreads else None
-    return Labelled(sse, counts, sizes, error, firmness, kept, moves, costliest, details)
+    trimming = len(labels) - int(counts.sum()), (measures.assigned.farthest,)
+    return Labelled(sse, counts, sizes, error, firmness, kept, moves, costliest, details, *trimming)
 
 
 def label_rows(

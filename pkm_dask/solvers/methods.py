@@ -59,6 +59,14 @@ class Method(ABC):
         """Why its clusters are not to be trusted, if it has a reason of its own."""
         return None
 
+    def within_bounds(self, problem: Problem, outcome: Outcome, labelled: Labelled) -> Phase | None:
+        """The phase to go on with, if the last pass has shown sizes that it does not allow."""
+        return None
+
+    def finish(self, problem: Problem, model: Model, prices: Array, reach: float) -> Model:
+        """Make the prices of an `Outcome` exact for the model's centres."""
+        return model
+
     def first_phase(self, problem: Problem, centers: Array | None) -> Phase:
         is_sampled = problem.plan.start == "sample"
         problem.listener(Stage("sample" if is_sampled else "start"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -27,10 +27,24 @@ from pkm_dask.settings import Settings
 from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
 
-Measure = Literal["labels", "distance", "margin", "weights", "probabilities", "distances", "nearest"]
+Measure = Literal[
+    "labels", "distance", "margin", "weights", "probabilities", "distances", "nearest", "trimmed", "nearest_center"
+]  # fmt: skip
 NEAREST = np.dtype([("labels", np.int32), ("distance", np.float64)])
 """An entry of the measure "nearest", which has one for each of a row's nearest centres."""
 _RUN_ENTRIES, _MAX_HELD_ENTRIES = 2**20, 2**23
+
+
+class Assigned(NamedTuple):
+    """Each array is (n,). All but the first field are for a model that trims."""
+
+    nearest: Nearest
+    """Of each row's own centre, or a trimmed row's nearest."""
+    is_trimmed: Array | None = None
+    nearest_center: Array | None = None
+    """Which under prices need not be a row's own."""
+    farthest: float = 0.0
+    """The greatest squared distance plus price among the rows that are kept."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,30 @@ class Model:
             if self.encoding
             else Wanted(feature_names, has_names, owner)
         )
+
+    @property
+    def trims(self) -> bool:
+        return False
+
+    def assign(self, block: Block, rows: Matrix) -> Assigned:
+        """The rows are the block's, perhaps in a wider type."""
+        return Assigned(
+            self.table.nearest(rows)
+            if isinstance(rows, SparseRows)
+            else nearest_centers(rows, self._own_centers)
+        )
+
+    def with_radius(self, farthest: float) -> Self:
+        """After the last pass, with the greatest `Assigned.farthest`."""
+        return self
+
+    def for_new_rows(self) -> Self:
+        """Without what holds only for the rows of its fit."""
+        return self
+
+    def without_limits(self) -> "Model":
+        """The model that gives every row its nearest centre."""
+        return self
 
     def memberships(self, rows: Matrix, centers: Any) -> Array | None:
         """(n, K), or None if they are one-hot. `centers` are the mapped ones, as suits the rows."""
@@ -183,12 +221,27 @@ class Measures:
         return rows if fits else frozen(np.asarray(rows, np.float64))
 
     @computed_once
-    def nearest(self) -> Nearest:
-        rows, centers = self._wide_enough_rows, self.exact_centers
-        result = centers.nearest(rows) if isinstance(rows, SparseRows) else nearest_centers(rows, centers)
-        if not np.isfinite(result.squared_distances).all():
+    def assigned(self) -> Assigned:
+        result = self.model.assign(self.block, self._wide_enough_rows)
+        if not np.isfinite(result.nearest.squared_distances).all():
             refuse_worst_value(self.block)
         return result
+
+    @property
+    def nearest(self) -> Nearest:
+        return self.assigned.nearest
+
+    @computed_once
+    def weights(self) -> Array:
+        """With 0 for a trimmed row. Dropped rows have no entry."""
+        is_trimmed = self.assigned.is_trimmed
+        return self.block.weights if is_trimmed is None else frozen(self.block.weights * ~is_trimmed)
+
+    @computed_once
+    def clusters(self) -> Array:
+        """With -1 for a trimmed row. Dropped rows have no entry."""
+        nearest, is_trimmed = self.assigned[:2]
+        return nearest.labels if is_trimmed is None else np.where(is_trimmed, np.int32(-1), nearest.labels)
 
     @computed_once
     def squared_distances(self) -> Array:
@@ -198,7 +251,7 @@ class Measures:
 
     @computed_once
     def labels(self) -> Array:
-        return self.block.with_gaps(self.nearest.labels, -1)
+        return self.block.with_gaps(self.clusters, -1)
 
     def named(self, name: Measure, columns: slice = slice(None)) -> Array:
         """`columns` picks some clusters of the probabilities, or the first few of the nearest centres."""
@@ -206,6 +259,10 @@ class Measures:
         match name:
             case "labels":
                 return self.labels
+            case "trimmed":
+                return block.with_gaps(self.clusters < 0, False)
+            case "nearest_center":
+                return block.with_gaps(np.asarray(self.assigned.nearest_center), -1)
             case "nearest":
                 return self._ranked(columns.stop)
             case "probabilities" if not (self.model.is_soft or block.state):
@@ -229,8 +286,9 @@ class Measures:
         if name not in ("probabilities", "distances"):
             out[:] = self.named(name, slice(out.shape[-1]))[skipped : skipped + len(out)]
             return
-        places = np.flatnonzero(self.labels >= 0) - skipped
-        out[self.labels[skipped : skipped + len(out)] < 0] = np.nan
+        is_present = self.block.with_gaps(np.ones(len(self.nearest.labels), bool), False)
+        places = np.flatnonzero(is_present) - skipped
+        out[~is_present[skipped : skipped + len(out)]] = np.nan
         for run in self._runs(name):
             wanted = slice(*np.searchsorted(places[: len(run)], (0, len(out))))
             out[places[wanted]], places = run[wanted], places[len(run) :]
@@ -251,7 +309,7 @@ class Measures:
             elif (shares := model.memberships(rows, self.centers)) is not None:
                 yield shares
             else:
-                yield one_hot(self.nearest.labels[run], np.arange(n_clusters), rows.dtype)
+                yield one_hot(self.clusters[run], np.arange(n_clusters), rows.dtype)
 
     @computed_once
     def _soft(self) -> Array | ColumnFile:
@@ -288,7 +346,7 @@ def measure(block: Block, *, model: Model, name: Measure) -> Array:
 
 
 def one_hot(labels: Array, clusters: Array, dtype: np.typing.DTypeLike) -> Array:
-    """The columns of P for the given cluster numbers. A dropped row, labelled -1, is NaN."""
+    """The columns of P for the given cluster numbers. A row labelled -1 is NaN."""
     P = np.equal(labels[..., None], clusters, out=np.empty((*labels.shape, len(clusters)), dtype))
     P[labels < 0] = np.nan
     return P

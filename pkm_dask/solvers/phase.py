@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -19,6 +19,7 @@ from pkm_dask.engine.stretches import led
 from pkm_dask.engine.sweep import State, Sweeper
 from pkm_dask.events import Event, Iteration, Listener, ignore
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.solvers.plan import Plan
 
 PHASES: dict[str, type["Phase"]] = {}
@@ -33,6 +34,9 @@ class Terms:
     plan: Plan
     moments: Moments
     geometry: Geometry
+    bounds: Bounds | None = field(default=None, kw_only=True)
+    is_partial: bool = field(default=False, kw_only=True)
+    """Whether the map leaves out a part of each distance."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Problem(Terms):
 
     @property
     def terms(self) -> Terms:
-        return Terms(self.settings, self.plan, self.moments, self.geometry)
+        return Terms(**{part.name: getattr(self, part.name) for part in fields(Terms)})
 
     @property
     def drawn_sample(self) -> Sweeper:
@@ -79,6 +83,9 @@ class Outcome:
     """P, if it is not at a vertex."""
     needs_check: bool = False
     """Whether the last pass must confirm it."""
+    prices: Array | None = None
+    reach: float = 0.0
+    """If the rows went by prices: those, which have yet to be made exact, and how far they may be off."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -48,6 +48,8 @@ _LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES, _BATCH_GROWTH = 12, 128, 0.4
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
 _LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
+# A step with prices on many rows takes two passes, and has to gain as much as so many of Lloyd's.
+_LEAST_PRICED_STEPS, _NOISE_STEPS = 10, 1e4
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ class Plan:
     """For the streaming descent: the batches in a pass and in all, and its own `most_probes`."""
     sample_steps: int = 0
     """The most fuzzy steps on the sample between two passes."""
+    priced_budget: float = 0.0
+    priced_rounds: int = 0
+    priced_tol: float = 0.0
+    """Under limits: the work of each search, the most rounds of moves after a tree, and what a step must gain."""
     resurveys: bool = False
     """Whether to take the moments again after standardizing. A J that is a difference from them needs it."""
 
@@ -136,9 +142,22 @@ def make_plan(settings: Settings, shape: DataShape) -> Plan:
         relocates = plan.relocate or (method.relocates_start and settings.relocate is None)
         plan = _with_search(plan, k, shape, effort, relocates and k > 1)
     plan = _with_descent(plan, settings, shape)
+    plan = _with_limits(plan, settings, shape, effort) if settings.limits else plan
     is_flat = needs_explained(plan, settings, shape) and shape.explained < _MOST_EXPLAINED
     streams = _may_stream(plan, settings, shape) and (is_flat or blocks.nbytes > _SMALL_BYTES)
     return _with_stream(plan, k, shape, effort) if streams else plan
+
+
+def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effort) -> Plan:
+    """The descent is known to need prices only if the limits are sure to bind."""
+    k, is_certain = settings.n_clusters, settings.balance or settings.trim
+    # With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
+    steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / shape.n_weighted) if plan.in_rounds else 1
+    return replace(
+        plan, descent="priced" if is_certain and plan.start != "random" else plan.descent,
+        priced_budget=(plan.search_budget or 0) * (1 + effort.n_generations) * (k > 1), priced_rounds=effort.tree_rounds,
+        priced_tol=plan.tol * steps,
+    )  # fmt: skip
 
 
 def needs_explained(plan: Plan, settings: Settings, shape: DataShape) -> bool:
@@ -173,6 +192,7 @@ def choose_start(settings: Settings, n_rows: int, n_features: int, is_sparse: bo
     if settings.init != "auto":
         return settings.init if settings.init in STARTS else "given"
     is_small = n_rows * settings.n_clusters <= _SMALL_P and n_rows * n_features <= _SMALL_X and not is_sparse
+    is_small &= not (settings.balance or settings.trim)
     return settings.method.start or ("random" if is_small and _effort(settings).descends else "sample")
 
 

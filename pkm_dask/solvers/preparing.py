@@ -18,6 +18,8 @@ from pkm_dask.solvers.advice import column_warnings
 from pkm_dask.solvers.checkpointing import Progress
 from pkm_dask.solvers.kmeans import working_set
 from pkm_dask.solvers.layout import entry_bytes
+from pkm_dask.solvers.limits.bounds import Bounds
+from pkm_dask.solvers.limits.pricing import PLACES
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan, needs_explained
@@ -49,7 +51,8 @@ def set_up(
 ) -> tuple[Problem, FeatureMap, Matrix | None]:
     """Map the rows, plan, survey them, and plan again. Also gives the distinct rows, if at most k."""
     settings, n_features = candidate.settings, len(sweeper.cache.input.feature_names)
-    if not (settings.changes_geometry or settings.is_encoded):
+    # A fit that trims cannot standardize by its survey, which has the wild rows too.
+    if not (settings.changes_geometry or settings.is_encoded or (settings.standardize and settings.trim)):
         feature_map = NO_MAP
     elif restored:
         feature_map = FeatureMap.load(settings, restored.map_arrays, n_features)
@@ -80,7 +83,11 @@ def set_up(
         shape = replace(shape, explained=explained_share(sample, settings.seed))
     plan = candidate.plan or make_plan(settings, shape)
     sample = sample if plan.search == first.search else None
-    problem = Problem(settings, plan, moments, shape.geometry, sweeper, listener, sample, batches)
+    bounds = Bounds.of(settings, moments.mass, sweeper.cache.input.is_weighted) if settings.limits else None
+    problem = Problem(
+        settings, plan, moments, shape.geometry, sweeper, listener, sample, batches, bounds=bounds,
+        is_partial=feature_map.is_partial,
+    )  # fmt: skip
     if will_scale:
         problem, feature_map = standardized(problem, state)
         few_rows = None if few_rows is None else feature_map.apply(few_rows)[0]
@@ -97,15 +104,16 @@ def set_up(
             f"{plan.stream_turns} batches reads them all. Make room there, or add workers, to speed this up."
         )
         listener(Notice(text))
-    return problem, feature_map, few_rows
+    return problem, feature_map, None if plan.descent == "priced" else few_rows
 
 
 def state_bytes(plan: Plan, settings: Settings, blocks: Blocks) -> float:
     """What the descent keeps for each row between sweeps."""
-    if blocks.is_sparse:
-        return 4
+    priced = sum(PLACES.values()) * bool(settings.limits)
+    if blocks.is_sparse or plan.descent == "priced":
+        return max(priced, 4)
     soft_bytes = settings.method.keeps_p * entry_bytes(settings, plan.start, blocks.dtype.itemsize)
-    return max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(plan, blocks))
+    return max(soft_bytes * settings.n_clusters, working_set.bytes_a_row(plan, blocks), priced)
 
 
 def _batches(sweeper: Sweeper, plan: Plan, settings: Settings) -> Batches | None:

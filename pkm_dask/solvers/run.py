@@ -94,12 +94,15 @@ class Run:
     def _unrepresented(self) -> float:
         """The part of the SSE that a partial map leaves out of J. No centre can change it."""
         moments = self.problem.moments
-        is_left_out = self.feature_map.is_partial and self.method.minimises_sse
+        # Trimming goes by whole distances, so its J has that part already.
+        is_counted = bool(self.problem.bounds and self.problem.bounds.trimmed)
+        is_left_out = self.feature_map.is_partial and self.method.minimises_sse and not is_counted
         return max(moments.mass - float(moments.squares.sum()), 0.0) if is_left_out else 0.0
 
     def check_for_rescue(self, outcome: Outcome) -> Check | None:
         """A rescue is relocation, so it needs the plan's leave."""
-        is_allowed = self.problem.plan.relocate and self.method.minimises_sse and not outcome.soft_state
+        is_plain = self.method.minimises_sse and not outcome.soft_state and outcome.prices is None
+        is_allowed = self.problem.plan.relocate and is_plain
         is_open = not (self.is_cut_short or isinstance(self.progress.phase, OnEveryRow | Refilled))
         return keeping_costliest(self.problem, outcome.objective) if is_allowed and is_open else None
 
@@ -172,7 +175,8 @@ class Run:
     def _supply(self, phase: Phase) -> None:
         """Keep a sample only while it is needed."""
         problem = self.problem
-        is_needed = (isinstance(phase, Searching) and not phase.is_over) or problem.plan.sample_steps
+        is_searching = isinstance(phase, Searching) and (not phase.is_over or problem.bounds)
+        is_needed = is_searching or problem.plan.sample_steps
         self.problem = replace(
             problem, sample=(problem.sample or draw_sample(problem)) if is_needed else None
         )

@@ -1,6 +1,6 @@
 """The fit of one candidate: survey the rows, take the method's phases to their end, and label the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,10 +50,15 @@ def solve(
             outcome = run.outcome_of(phase)
             order = _numbering(outcome, run.given, plan)
             model = run.model(outcome.centers[order], outcome.objective)
+            if outcome.prices is not None:
+                model = run.method.finish(run.problem, model, outcome.prices[[*order, -1]], outcome.reach)
             is_check = outcome.needs_check and phase.iteration != plan.max_iter
             check = run.check_for_rescue(outcome) or (Check() if is_check else None)
             listener(Stage(sink.stage))
             labelled = sink.label(rows, model, outcome.soft_state, check)
+            if bounded := run.method.within_bounds(run.problem, outcome, labelled):
+                run.reach(bounded.but(iteration=phase.iteration))
+                continue
             if is_check and labelled.moves:
                 found = Partition.counted(model.mapped_centers, labelled.moves, run.problem.geometry)
                 run.record(checked := phase.checked(run.problem, found.reordered(np.argsort(order))))
@@ -61,6 +66,9 @@ def solve(
                     listener(Stage("improve"))
                     run.reach(checked)
                     continue
+            if outcome.prices is not None:
+                plan = replace(plan, descent="priced")
+                break
             mended = run.rescued(model, labelled) or run.refilled(model, labelled, np.argsort(order))
             if not mended:
                 break
@@ -78,7 +86,7 @@ def solve(
         labelled, run.is_cut_short and not isinstance(phase, OnEveryRow)
     )
     return Fit(
-        model, plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
+        model.with_radius(max(labelled.farthest)), plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
         run.resumed, run.n_passes, outcome.soft_state, labelled, warning,
     )  # fmt: skip
 

@@ -39,11 +39,11 @@ def squared_distance(X: Array, i: int, centers: Array, j: int) -> float:
 
 @inner
 def _measure_exactly(
-    X: Array, i: int, centers: Array, scores: Array, limit: float
+    X: Array, i: int, centers: Array, prices: Array, scores: Array, limit: float
 ) -> tuple[int, float, float]:
-    """Row i's label, and its least and next squared distance, all in float64.
+    """Row i's label, and its least and next squared distance plus price, all in float64.
 
-    X (n, D), centers (K, D or D+), scores (K+ or 0,). Writes nothing.
+    X (n, D), centers (K, D or D+), prices (K,), scores (K+ or 0,). Writes nothing.
 
     If there are `scores`, centres that score above `limit` are passed over.
     """
@@ -52,7 +52,7 @@ def _measure_exactly(
         # With few features and many centres, the first feature alone rules out nearly all.
         if (len(scores) and scores[j] > limit) or (X[i, 0] - centers[j, 0]) ** 2 > second:
             continue
-        distance = squared_distance(X, i, centers, j)
+        distance = squared_distance(X, i, centers, j) + prices[j]
         if distance < first:
             label, first, second = j, distance, first
         elif distance < second:
@@ -101,7 +101,9 @@ def _bracket(X: Array, rows: Array, centers: Array, tile: Tile) -> None:
                 # The limit lies more than two rounding errors above the runner-up's score.
                 scores = tile.scores[:, r]
                 limit = _least(scores) + 3 * (first[r] - second[r] + 2 * norms[r])
-                tile.winner[r], least, following = _measure_exactly(X, rows[r], centers, scores, limit)
+                tile.winner[r], least, following = _measure_exactly(
+                    X, rows[r], centers, tile.prices, scores, limit
+                )
                 norms[r] = following - least
                 first[r] = least * (1 + error) + floor
                 second[r] = lesser(following * (1 - error), np.finfo(X.dtype).max)
@@ -170,7 +172,8 @@ def loops_of(dtype: np.dtype[Any], method: int) -> Loops:
 def _tile_type(element: Any) -> Any:
     vector, matrix = element[::1], element[:, ::1]
     return types.NamedTuple(
-        (vector, matrix, vector, *[types.intp[::1]] * 2, matrix, matrix, *[vector] * 4), Tile
+        (vector, matrix, vector, *[types.intp[::1]] * 2, matrix, matrix, *[vector] * 4, types.float64[::1]),
+        Tile,
     )
 
 
@@ -237,4 +240,34 @@ def nearest_centers(X: Array, centers: Array) -> Nearest:
     """
     result = Nearest.blank(len(X))
     measure_into(frozen(X), np.array(centers, np.float64, order="C"), loops_for(X, centers), result)
+    return result
+
+
+@kernel
+def _measure_with_prices(X: Array, centers: Array, prices: Array, loops: Loops, result: Nearest) -> None:
+    """Find every row's centre of least squared distance plus price. No price is below zero.
+
+    X (n, D), centers (K, D), prices (K,). Writes the result.
+    """
+    tile = new_tile(loops.build, X, centers, loops.method)
+    for j in range(len(prices)):
+        tile.prices[j] = prices[j]
+        tile.center_norms[j] += prices[j]
+    for start in range(0, len(X), len(tile.first)):
+        rows = tile.rows[: list_rows(tile, start, len(X))]
+        find_nearest(loops.find, X, rows, centers, tile)
+        _record(X, rows, centers, tile, result)
+        for r in range(len(rows)):
+            i = np.uintp(start + r)
+            least = result.squared_distances[i] + prices[np.uintp(result.labels[i])]
+            result.margins[i] = max(tile.second[r] - least, 0.0)
+
+
+def cheapest_centers(X: Array, centers: Array, prices: Array) -> Nearest:
+    """Every row's centre of least squared distance plus price. Its margin has prices, and errs downwards.
+
+    X (n, D), centers (K, D), prices (K,). Writes nothing.
+    """
+    result, exact = Nearest.blank(len(X)), np.array(centers, np.float64, order="C")
+    _measure_with_prices(frozen(X), exact, prices - prices.min(), loops_for(X, centers), result)
     return result

@@ -107,7 +107,7 @@ def _sort(heaps: Ranked) -> None:
             _replace_farthest(heaps, i, last, square, label)
 
 
-class _Bounds:
+class LowerBounds:
     """Lower bounds on squared distances, as |x|^2 - 2 x . c + |c|^2 less all that rounding could add."""
 
     def __init__(self, centers: Array, dtype: np.dtype[np.floating]) -> None:
@@ -121,27 +121,39 @@ class _Bounds:
         self._factors[:, -1] = self._share * np.einsum("jf,jf->j", offsets, offsets, dtype=np.float64)
         offsets *= -2
 
+    def to_all(self, X: Array) -> tuple[Array, Array]:
+        """The bounds from every row to every centre, as two terms to be added.
+
+        X (n, D). Writes nothing. Returns (n, K) and (n,).
+        """
+        rows, norms = self._shifted(X)
+        return rows @ self._factors.T, norms
+
+    def _shifted(self, X: Array) -> tuple[Array, Array]:
+        rows = np.ones((len(X), X.shape[1] + 1), X.dtype)
+        offsets = np.subtract(X, self._origin, out=rows[:, :-1])
+        norms = np.einsum("if,if->i", offsets, offsets).astype(np.float64)
+        return rows, self._share * norms - self._underflow
+
     def shortlist(self, X: Array, length: int) -> tuple[Array, Array]:
         """The centres with each row's least bounds, and a bound for all the others.
 
         X (n, D). Writes nothing. Returns (n, length) and (n,).
         """
-        rows, heaps = np.ones((len(X), X.shape[1] + 1), X.dtype), Ranked.blank(len(X), length)
-        offsets = np.subtract(X, self._origin, out=rows[:, :-1])
+        (rows, norms), heaps = self._shifted(X), Ranked.blank(len(X), length)
         scratch = np.empty(len(X) * min(_SLAB_CENTERS, len(self._factors)), X.dtype)
         for first in range(0, len(self._factors), _SLAB_CENTERS):
             factors = self._factors[first : first + _SLAB_CENTERS]
             scores = np.matmul(rows, factors.T, out=scratch[: len(X) * len(factors)].reshape(len(X), -1))
             _keep_least(scores, first, heaps)
-        norms = np.einsum("if,if->i", offsets, offsets).astype(np.float64)
-        beyond = heaps.squares[:, 0] + self._share * norms - self._underflow
+        beyond = heaps.squares[:, 0] + norms
         # An overflow proves nothing.
         return heaps.labels, np.where(np.isfinite(beyond), beyond, -np.inf)
 
 
 def _rank_dense(X: Array, centers: Array, result: Ranked) -> None:
     (n_clusters, n_features), n = centers.shape, result.labels.shape[1]
-    bounds, pending, length = _Bounds(centers, X.dtype), np.arange(len(X)), n + 2 + n // 8
+    bounds, pending, length = LowerBounds(centers, X.dtype), np.arange(len(X)), n + 2 + n // 8
     while len(pending):
         # A shortlist of half the centres would save nothing.
         length, unsure = length if 2 * length < n_clusters else n_clusters, []

@@ -56,6 +56,8 @@ class Tile(NamedTuple):
     """(T,): the next lowest."""
     winner: Array
     """(T,): the centre of the lowest, as a float."""
+    prices: Array
+    """(K,), in float64: zeros, unless they have been added to `center_norms`."""
 
 
 def choose_method(centers: Array) -> int:
@@ -103,6 +105,7 @@ def build_tile(X: Array, centers: Array, method: int) -> Tile:
         rows[1],
         rows[2],
         rows[3],
+        np.zeros(n_clusters),
     )
 
 

@@ -134,18 +134,19 @@ class CenterTable:
                 distances += squared_distances(apart[start : start + size], self.heavy_values)
             yield slice(start, start + len(distances)), distances
 
-    def nearest(self, X: SparseRows) -> Nearest:
-        """Every row's nearest centre.
+    def nearest(self, X: SparseRows, prices: Array | None = None) -> Nearest:
+        """Every row's nearest centre, or that of least squared distance plus price.
 
-        X (n, D). Writes nothing.
+        X (n, D), prices (K,). Writes nothing.
         """
         result = Nearest.blank(len(X))
         for rows, distances in self.slabs(X):
-            winners = np.arange(len(distances)), distances.argmin(axis=1)
+            costs = distances if prices is None else distances + prices
+            winners = np.arange(len(costs)), costs.argmin(axis=1)
             result.labels[rows], result.squared_distances[rows] = winners[1], distances[winners]
-            distances[winners] = np.inf
+            least, costs[winners] = costs[winners], np.inf
             with np.errstate(invalid="ignore"):
-                result.margins[rows] = distances.min(axis=1) - result.squared_distances[rows]
+                result.margins[rows] = costs.min(axis=1) - least
         return result
 
 

@@ -1,0 +1,107 @@
+"""The bounds on the sums of P's columns, in rows or in weight, and the refusal of those that cannot be met."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pkm_dask.core.arrays import Array
+from pkm_dask.errors import InputError
+from pkm_dask.settings import Settings
+
+# A share such as 0.07 is not exact, and neither is a sum of weights.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Bounds:
+    n_clusters: int
+    mass: float
+    """Of all the rows."""
+    trimmed: float
+    least: float
+    most: float
+    """Infinity if there is no limit."""
+
+    @classmethod
+    def of(cls, settings: Settings, mass: float, is_weighted: bool) -> "Bounds":
+        """Without weights they are whole numbers. A share is one of the rows that trimming leaves."""
+
+        def rounded(amount: float, direction: int) -> float:
+            return amount if is_weighted else direction * math.ceil(direction * amount - _ROUNDING * amount)
+
+        k, trimmed = settings.n_clusters, rounded(settings.trim * mass, -1)
+        kept, sizes = mass - trimmed, [0.0, math.inf]
+        for place, (size, inwards) in enumerate([(settings.size_min, 1), (settings.size_max, -1)]):
+            if settings.balance:
+                sizes[place] = rounded(kept / k, -inwards)
+            elif size is not None:
+                sizes[place] = size if isinstance(size, int) else rounded(size * kept, inwards)
+        bounds = cls(k, float(mass), float(trimmed), *map(float, sizes))
+        bounds._require_feasible(settings, is_weighted)
+        return bounds
+
+    def _require_feasible(self, settings: Settings, is_weighted: bool) -> None:
+        k, kept = self.n_clusters, self.kept
+        amount = ("a weight of {:,.10g}" if is_weighted else "{:,.0f} rows").format
+        have = f"there {'is' if is_weighted else 'are'} {amount(kept)}" + " after trimming" * bool(
+            self.trimmed
+        )
+        if kept < k and not is_weighted:
+            raise InputError(
+                f"trim = {settings.trim:g} leaves {kept:,.0f} of {amount(self.mass)}, which is too few for "
+                f"{k:,} clusters. Choose a smaller trim or a smaller k."
+            )
+        for name, size, sign, words in (
+            ("size_min", self.least, 1, "least"),
+            ("size_max", self.most, -1, "most"),
+        ):
+            if sign * (k * size - kept) > _ROUNDING * kept:
+                fitting, other = (
+                    (math.floor(kept / k), "smaller") if sign > 0 else (math.ceil(kept / k), "larger")
+                )
+                fix = f"Give a {name} of at {'most' if sign > 0 else 'least'} {fitting}, a {other} k, or balance"
+                raise InputError(
+                    f"{name} = {getattr(settings, name)} cannot be met: {k:,} clusters of at {words} "
+                    f"{amount(size)} hold at {words} {amount(k * size)}, but {have}. {fix} in its place."
+                )
+
+    @property
+    def kept(self) -> float:
+        return self.mass - self.trimmed
+
+    @property
+    def has_sizes(self) -> bool:
+        """Whether the clusters have bounds, and not only the trimmed rows."""
+        return self.least > 0 or self.most < self.kept
+
+    @property
+    def columns(self) -> Array:
+        """(K + 1, 2): the least and the most for each cluster, and last for the trimmed rows."""
+        table = np.full((self.n_clusters + 1, 2), (self.least, min(self.most, self.mass)))
+        table[-1] = self.trimmed
+        return table
+
+    def of_mass(self, mass: float) -> "Bounds":
+        """The same shares of a sample."""
+        factor = mass / self.mass
+        sizes = {name: getattr(self, name) * factor for name in ("trimmed", "least", "most")}
+        return replace(self, mass=mass, **sizes)
+
+    def excess(self, sizes: Array, prices: Array) -> Array:
+        """(K + 1,): how far each size is from what its price requires, which is a bound unless that is 0."""
+        low, high = self.columns.T
+        return sizes - np.clip(sizes, np.where(prices > 0, high, low), np.where(prices < 0, low, high))
+
+    def are_met(self, masses: Array, leeway: Array | float = 0.0) -> bool:
+        """By clusters (K,) that have all the rows, or a sample of them."""
+        own = self.of_mass(float(masses.sum()))
+        beyond = np.maximum(own.least - masses, masses - own.most)
+        return not self.trimmed and bool((beyond <= leeway + _ROUNDING * own.mass).all())
+
+    def levelled(self, prices: Array) -> Array:
+        """Prices (K + 1,) less the constant that lets the clusters at their bounds hold all the rows."""
+        (low, high), falling = self.columns[0], np.sort(prices[:-1])[::-1]
+        n_full = (self.kept - low * len(falling)) / (high - low) if high > low else len(falling)
+        ranks = np.clip([math.floor(n_full + 1e-9), math.ceil(n_full - 1e-9) - 1], 0, len(falling) - 1)
+        return prices - np.clip(0, *falling[ranks])

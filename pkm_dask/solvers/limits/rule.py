@@ -1,0 +1,102 @@
+"""The rule of assignment: a row goes to the column of P whose cost plus price is least."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pkm_dask.caching import computed_once, fields_only
+from pkm_dask.core.arrays import Array
+from pkm_dask.core.sparse_rows import Matrix, SparseRows
+from pkm_dask.engine.blocks import Block
+from pkm_dask.kernels.assign.nearest import Nearest, cheapest_centers
+from pkm_dask.kernels.sparse.nearest import CenterTable
+from pkm_dask.kernels.transport.choices import Grouped, cost_slabs, group_choices
+from pkm_dask.solvers.limits.quotas import Quotas
+from pkm_dask.solvers.model import unrepresented
+
+BLUR = 8
+"""In steps of the grid: rows whose gaps are less may be tied once their costs are rounded."""
+
+
+class Placed(NamedTuple):
+    """Each array is (n,)."""
+
+    cheapest: Nearest
+    """Among the clusters."""
+    columns: Array
+    """The label, or K for a trimmed row."""
+    costs: Array
+    """The squared distance that trimming goes by."""
+    gaps: Array
+    """No more than the change between two prices that would move the row."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    centers: Array
+    """(K, D)."""
+    prices: Array
+    """(K + 1,). The last is the price of being trimmed, which is the squared radius, or infinity."""
+    has_sizes: bool
+    """If not, the clusters' prices stay at 0, so that no row would move between them."""
+    is_partial: bool
+    """Whether a map leaves out a part of each distance, which trimming has to count."""
+    grid: float = 0.0
+    quotas: Quotas | None = None
+    """For the rows that the prices were found for, which they may leave tied."""
+
+    __getstate__ = fields_only
+
+    @computed_once
+    def _table(self) -> CenterTable:
+        return CenterTable.of(self.centers)
+
+    def place(self, rows: Matrix) -> Placed:
+        """By the prices alone. Of tied clusters a row takes the first, and it is trimmed only beyond a tie."""
+        prices, radius = self.prices[:-1], self.prices[-1]
+        if isinstance(rows, SparseRows):
+            cheapest = self._table.nearest(rows, prices)
+        else:
+            cheapest = cheapest_centers(rows, self.centers, prices)
+        labels, costs, margins = cheapest
+        if radius == np.inf:
+            return Placed(cheapest, labels, costs, margins - 1e-14 * costs)
+        costs = costs + unrepresented(rows) if self.is_partial else costs
+        beyond = (costs + prices[labels] if self.has_sizes else costs) - radius
+        gaps = (
+            np.where(beyond > 0, beyond, np.minimum(-beyond, margins)) if self.has_sizes else np.abs(beyond)
+        )
+        gaps -= 1e-14 * costs
+        return Placed(cheapest, np.where(beyond > 0, np.int32(len(prices)), labels), costs, gaps)
+
+    def choices(self, rows: Matrix, placed: Placed, some: Array, reach: float) -> Grouped:
+        """The columns within reach of some of the rows."""
+        labels, squares = placed.cheapest.labels[some], placed.cheapest.squared_distances[some]
+        trim_costs = -unrepresented(rows[some]) if self.is_partial else np.zeros(len(some))
+        if not self.has_sizes:
+            return group_choices([squares[:, None]], labels, trim_costs, self.prices, reach, self.grid)
+        limits = squares * (1 + 1e-14) + self.prices[labels] + (reach + BLUR * self.grid)
+        centers = self._table if isinstance(rows, SparseRows) else self.centers
+        slabs = cost_slabs(rows[some], centers, self.prices, limits)
+        return group_choices(slabs, labels[:0], trim_costs, self.prices, reach, self.grid)
+
+    def ties(self, rows: Matrix, placed: Placed) -> tuple[Array, Array, Array]:
+        """The rows that may be tied, with the first of each one's cheapest columns, and their key."""
+        some = np.flatnonzero(placed.gaps <= BLUR * self.grid)
+        choices, keys, groups, _ = self.choices(rows, placed, some, 0.0)
+        return some, choices.labels[choices.starts[groups]], keys[groups]
+
+    def assign(self, block: Block, rows: Matrix) -> Placed:
+        """By the prices, and then by any quotas. The rows are the block's, perhaps in a wider type."""
+        placed = self.place(rows)
+        if self.quotas is None:
+            return placed
+        some, columns, keys = self.ties(rows, placed)
+        columns, (labels, squares, _) = self.quotas.deal(block, some, keys, columns), placed.cheapest
+        kept, clusters = some[is_kept := columns < len(self.centers)], columns[is_kept]
+        # A tied row costs as much with its price in either cluster.
+        change = np.maximum(self.prices[labels[kept]] - self.prices[clusters], -squares[kept])
+        placed.costs[kept], squares[kept] = placed.costs[kept] + change, squares[kept] + change
+        placed.columns[some], labels[kept] = columns, clusters
+        return placed
