@@ -22,14 +22,16 @@ def sparse_row_cost(n_entries: float, n_clusters: int) -> float:
     return 50 + 5 * n_clusters + n_entries * (2 + n_clusters / 8)
 
 
-def priced_step_cost(blocks: Blocks, n_clusters: int) -> float:
-    """The work of a step with prices, likewise: placing the rows, the band, the sums, and the calls."""
+def priced_costs(blocks: Blocks, n_clusters: int, has_sizes: bool) -> tuple[float, float]:
+    """The work of any sweep of a search with prices, and what a pricing adds to that, likewise."""
     n_features, entries = len(blocks.feature_names), blocks.entries_a_row
     if entries is None:
-        a_row = row_cost(n_features, n_clusters, blocks.dtype.itemsize) + n_features / 2
+        a_row = row_cost(n_features, min(n_clusters, 8), blocks.dtype.itemsize)
+        pricing = row_cost(n_features, n_clusters, blocks.dtype.itemsize)
     else:
-        a_row = sparse_row_cost(entries, n_clusters) + 10 * entries
-    return 6e5 + 10 * n_clusters * n_features + blocks.n_rows * (a_row + 50)
+        a_row = pricing = sparse_row_cost(entries, n_clusters)
+    calls = 2e5 + 10 * n_clusters * n_features
+    return calls + blocks.n_rows * a_row, (1 + 4 * has_sizes) * (calls + blocks.n_rows * pricing / 2)
 
 
 def span_cost(n_rows: int, n_features: int) -> float:

@@ -63,7 +63,7 @@ class Method(ABC):
         """The phase to go on with, if the last pass has shown sizes that it does not allow."""
         return None
 
-    def finish(self, problem: Problem, model: Model, prices: Array, reach: float) -> Model:
+    def finish(self, problem: Problem, model: Model, prices: Array, reaches: Array) -> Model:
         """Make the prices of an `Outcome` exact for the model's centres."""
         return model
 

@@ -49,7 +49,7 @@ _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
 _LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
 # A step with prices on many rows takes two passes, and has to gain as much as so many of Lloyd's.
-_LEAST_PRICED_STEPS, _NOISE_STEPS = 10, 1e4
+_LEAST_PRICED_STEPS, _NOISE_STEPS, _CHEAP_STEPS = 4, 6e3, 25
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,7 @@ class Plan:
     priced_budget: float = 0.0
     priced_rounds: int = 0
     priced_tol: float = 0.0
+    priced_cheap_steps: int = 0
     """Under limits: the work of each search, the most rounds of moves after a tree, and what a step must gain."""
     resurveys: bool = False
     """Whether to take the moments again after standardizing. A J that is a difference from them needs it."""
@@ -155,8 +156,9 @@ def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effor
     steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / shape.n_weighted) if plan.in_rounds else 1
     return replace(
         plan, descent="priced" if is_certain and plan.start != "random" else plan.descent,
-        priced_budget=(plan.search_budget or 0) * (1 + effort.n_generations) * (k > 1), priced_rounds=effort.tree_rounds,
+        priced_budget=(plan.search_budget or 0) * (1 + effort.n_generations) * (k > 1), priced_rounds=int(__import__("os").environ.get("PR",effort.tree_rounds)),
         priced_tol=plan.tol * steps,
+        priced_cheap_steps=int(__import__("os").environ.get("CS",15)) * (plan.in_rounds and plan.working_rows is None),
     )  # fmt: skip
 
 

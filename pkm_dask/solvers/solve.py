@@ -51,7 +51,7 @@ def solve(
             order = _numbering(outcome, run.given, plan)
             model = run.model(outcome.centers[order], outcome.objective)
             if outcome.prices is not None:
-                model = run.method.finish(run.problem, model, outcome.prices[[*order, -1]], outcome.reach)
+                model = run.method.finish(run.problem, model, *outcome.prices[:, [*order, -1]])
             is_check = outcome.needs_check and phase.iteration != plan.max_iter
             check = run.check_for_rescue(outcome) or (Check() if is_check else None)
             listener(Stage(sink.stage))

@@ -27,6 +27,8 @@ class ScaledCenters:
     """(K, 2)."""
     dtype: np.dtype[Any]
     """Of the rows."""
+    prices: Array | float = 0.0
+    """(K,): what to add to a squared distance."""
 
     @classmethod
     def plain(cls, centers: Array, dtype: np.dtype[Any]) -> "ScaledCenters":
@@ -47,11 +49,13 @@ class ScaledCenters:
 
     @computed_once
     def prepared(self) -> tuple[Array, Array, Array]:
-        """Padded centres in float64 and in the rows' type, and the factors. Blocks share them."""
+        """Padded centres in float64 and in the rows' type, and the factors with the prices. Blocks share them."""
         n_clusters, n_features = self.centers.shape
         anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, v.padded(n_features, self.dtype))
         anchors[:, :n_features] = self.centers
-        return padded_copy(self.centers), anchors, np.array(self.factors, order="C")
+        terms = np.empty((n_clusters, 3))
+        terms[:, :2], terms[:, 2] = self.factors, self.prices
+        return padded_copy(self.centers), anchors, terms
 
     # Another processor may need other padding.
     __getstate__ = fields_only
@@ -88,7 +92,7 @@ def _choose(
 ) -> tuple[float, int, int]:  # fmt: skip
     """Send each row to the centre on its list that costs least.
 
-    X (n, D), weights (n,), lists (n, L), scaled (K, D+), (K, D+) and (K, 2). Writes labels (n,),
+    X (n, D), weights (n,), lists (n, L), scaled (K, D+), (K, D+) and (K, 3). Writes labels (n,),
     distances (L,), places (K,), and totals (K, D+) and (K, 2). Returns the change of error, the count of rows
     with weight that moved, and that of the clusters touched.
     """
@@ -102,6 +106,7 @@ def _choose(
         for place in range(lists.shape[1]):
             j = lists[i, np.uintp(place)]
             cost = distances[np.uintp(place)] * factors[np.uintp(j), np.uintp(j == own)]
+            cost += factors[np.uintp(j), 2]
             chosen, least = j if cost < least else chosen, min(cost, least)
         if chosen != own:
             if own != UNASSIGNED:

@@ -1,4 +1,4 @@
-"""The columns of P that a row could take if prices changed by no more than some reach.
+"""The columns of P that a row could take if each price changed by no more than its reach.
 
 Costs and prices are rounded to a grid, a power of two. Their sums and differences are then exact, and so are
 ties, in whichever pass they are found.
@@ -16,11 +16,11 @@ from pkm_dask.kernels.assign.ranked import LowerBounds
 from pkm_dask.kernels.jit.compile import inlined, loop
 from pkm_dask.kernels.sparse.nearest import CenterTable
 
-_SLAB_ENTRIES = 2**17
+_SLAB_ENTRIES, _AT_ONCE = 2**17, 32
 
 
 class Choices(NamedTuple):
-    """A sparse matrix with a row for each group."""
+    """A sparse matrix with a row for each group, whose first entry is its first cheapest one."""
 
     starts: Array
     """(G + 1,)."""
@@ -36,8 +36,6 @@ class Grouped(NamedTuple):
     """(G,): a hash of each group's entries."""
     groups: Array
     """(n,): each row's."""
-    least: Array
-    """(n,): each row's least cost plus price."""
 
 
 @inlined
@@ -52,29 +50,49 @@ def hash_of(label: int, steps: float) -> int:
 
 
 @loop
-def _measure_within(
-    X: Array, centers: Array, bounds: Array, limits: Array, prices: Array, costs: Array
-) -> None:
-    """Measure each row exactly against the centres whose lower bound plus price is within its limit.
+def _list_within(bounds: Array, limits: Array, prices: Array, out: Choices) -> None:
+    """List the centres whose lower bound plus price is within a row's limit, or has overflowed.
 
-    X (n, D), centers (K, D), bounds (n, K), limits (n,), prices (N,). Writes costs (n, K), with infinity for
-    the others.
+    bounds (t, K), limits (t,), prices (N,). Writes `out`, with the bounds in place of margins.
+    """
+    end = 0
+    for i in range(len(bounds)):
+        for first in range(0, bounds.shape[1], _AT_ONCE):
+            some, their_prices, n_beyond = bounds[i, first : first + _AT_ONCE], prices[first:], 0
+            # Without a branch, so that it is vectorized.
+            for j in range(len(some)):
+                n_beyond += (limits[i] < some[j] + their_prices[j]) & (some[j] < np.inf)
+            for j in range(len(some) if n_beyond < len(some) else 0):
+                out.labels[end], out.margins[end] = first + j, some[j]
+                end += not ((limits[i] < some[j] + their_prices[j]) & (some[j] < np.inf))
+        out.starts[i + 1] = end
+
+
+@loop
+def _measure_listed(X: Array, centers: Array, listed: Choices) -> None:
+    """Replace the bounds by exact squared distances.
+
+    X (t, D), centers (K, D). Writes listed.margins.
     """
     for i in range(len(X)):
-        for j in range(len(centers)):
-            is_beyond = limits[i] < bounds[i, j] + prices[j] < np.inf
-            costs[i, j] = np.inf if is_beyond else squared_distance(X, i, centers, j)
+        for entry in range(listed.starts[i], listed.starts[i + 1]):
+            listed.margins[entry] = squared_distance(X, i, centers, listed.labels[entry])
 
 
-def cost_slabs(X: Matrix, centers: Array | CenterTable, prices: Array, limits: Array) -> Iterator[Array]:
-    """Exact squared distances, a few rows at a time. One that exceeds its row's limit may be infinity.
+def _listed(bounds: Array, limits: Array, prices: Array) -> Choices:
+    out = Choices(np.zeros(len(bounds) + 1, np.intp), np.empty(bounds.size, np.int32), np.empty(bounds.size))
+    _list_within(bounds, limits, prices, out)
+    return out
+
+
+def cost_slabs(X: Matrix, centers: Array | CenterTable, prices: Array, limits: Array) -> Iterator[Choices]:
+    """A few rows at a time, each with its exact squared distances to the centres that may be within its limit.
 
     X (n, D), centers (K, D), prices (N,), limits (n,) on squared distance plus price. Writes nothing.
-    Yields (some rows, K).
     """
     if isinstance(centers, CenterTable):
         assert isinstance(X, SparseRows)
-        yield from (squares for _, squares in centers.slabs(X))
+        yield from (_listed(squares, limits[rows], prices) for rows, squares in centers.slabs(X))
         return
     assert not isinstance(X, SparseRows)
     exact, size = frozen(np.asarray(centers, np.float64)), max(_SLAB_ENTRIES // len(centers), 64)
@@ -83,79 +101,77 @@ def cost_slabs(X: Matrix, centers: Array | CenterTable, prices: Array, limits: A
         slab = frozen(X[start : start + size])
         with np.errstate(over="ignore", invalid="ignore"):
             bounds, norms = lower.to_all(slab)
-            own_limits = np.where(np.isfinite(norms), limits[start : start + size] - norms, np.inf)
-        _measure_within(slab, exact, bounds, own_limits, prices, costs := np.empty(bounds.shape))
-        yield costs
+            listed = _listed(bounds, limits[start : start + size] - norms, prices)
+        _measure_listed(slab, exact, listed)
+        yield listed
 
 
 @loop
 def _group(
-    costs: Array, columns: Array, trim_costs: Array, prices: Array, reach: float, grid: float, first: int,
-    n_groups: int, table: Array, found: Grouped,
+    costs: Choices, trim_costs: Array, prices: Array, reaches: Array, grid: float, first: int, n_groups: int,
+    table: Array, found: Grouped,
 ) -> int:  # fmt: skip
     """Put each row of a slab in the group that has its choices, or in a new one.
 
-    costs (t, M), columns (n,) if M is 1 and they differ, else (0,); trim_costs (n,), prices (N,). The slab
-    begins at row `first`. Writes the hash table and `found`. Returns the count of groups.
+    trim_costs (n,), prices (N,), reaches (N,). The slab begins at row `first`. Writes the hash table and `found`. Returns
+    the count of groups.
     """
     (starts, labels, margins), trim = found.choices, len(prices) - 1
-    for i in range(len(costs)):
-        row, begin, offset = first + i, starts[n_groups], columns[first + i] if len(columns) else 0
-        least = trim_costs[row] + prices[trim]
-        for j in range(costs.shape[1]):
-            least = min(least, costs[i, j] + prices[offset + j])
-        limit, end = least + reach + 4 * grid + 1e-15 * abs(least), begin
-        for j in range(costs.shape[1] + 1):
-            label, cost = (offset + j, costs[i, j]) if j < costs.shape[1] else (trim, trim_costs[row])
-            if cost + prices[label] <= limit:
-                labels[end], margins[end] = label, np.rint(cost / grid) * grid
-                end += 1
-        # Costs are taken from each other first, since a far row's would swallow the prices' digits.
-        cost, price, lowest = margins[begin], prices[labels[begin]], 0.0
+    for i in range(len(costs.starts) - 1):
+        begin = end = starts[n_groups]
+        for entry in range(costs.starts[i], costs.starts[i + 1]):
+            labels[end], margins[end] = costs.labels[entry], costs.margins[entry]
+            end += 1
+        labels[end], margins[end] = trim, trim_costs[first + i]
+        end, best = end + (prices[trim] < np.inf), begin
         for entry in range(begin, end):
-            margins[entry] = (margins[entry] - cost) + (prices[labels[entry]] - price)
-            lowest = min(lowest, margins[entry])
-        kept, key = begin, np.uint64(0)
+            margins[entry] = np.rint(margins[entry] / grid) * grid
+            # Costs are taken from each other first, since a far row's would swallow the prices' digits.
+            if margins[entry] - margins[best] < prices[labels[best]] - prices[labels[entry]]:
+                best = entry
+        cost, price, kept, key = margins[best], prices[labels[best]], begin, np.uint64(0)
+        labels[begin], labels[best], margins[best], margins[begin] = (
+            labels[best],
+            labels[begin],
+            margins[begin],
+            cost,
+        )
         for entry in range(begin, end):
-            if margins[entry] - lowest <= reach:
-                labels[kept], margins[kept] = labels[entry], margins[entry] - lowest
-                key += hash_of(labels[kept], margins[kept] / grid)
-                kept += 1
+            margin = (margins[entry] - cost) + (prices[labels[entry]] - price)
+            if margin <= reaches[labels[begin]] + reaches[labels[entry]]:
+                labels[kept], margins[kept] = labels[entry], margin
+                kept, key = kept + 1, key + hash_of(labels[entry], margin / grid)
         slot = np.intp(key >> np.uint64(1)) & (len(table) - 1)
         while table[slot] >= 0 and found.keys[table[slot]] != key:
             slot = (slot + 1) & (len(table) - 1)
         if table[slot] < 0:
             table[slot], found.keys[n_groups], starts[n_groups + 1] = n_groups, key, kept
             n_groups += 1
-        found.groups[row], found.least[row] = table[slot], least
+        found.groups[first + i] = table[slot]
     return n_groups
 
 
 def group_choices(
-    slabs: Iterable[Array], columns: Array, trim_costs: Array, prices: Array, reach: float, grid: float
+    slabs: Iterable[Choices], trim_costs: Array, prices: Array, reaches: Array, grid: float
 ) -> Grouped:
     """Find each row's choices. Rows that have the same ones share a group, so repeated rows take no room.
 
-    slabs (some rows, K), or (some rows, 1) with each row's cluster in columns (n,); trim_costs (n,),
-    prices (N,). Writes nothing.
+    The slabs have costs in place of margins. trim_costs (n,), prices (N,), reaches (N,). Writes nothing.
     """
     n_rows, first, n_groups = len(trim_costs), 0, 0
     starts, table = np.zeros(n_rows + 1, np.intp), np.full(2 ** (2 * n_rows).bit_length(), -1, np.int32)
     labels, margins = np.empty(0, np.int32), np.empty(0)
-    rest = np.empty(n_rows, np.uint64), np.empty(n_rows, np.int32), np.empty(n_rows)
+    keys, groups = np.empty(n_rows, np.uint64), np.empty(n_rows, np.int32)
     for costs in slabs:
-        used = starts[n_groups]
-        if used + costs.size + len(costs) > len(labels):
-            room = used + costs.size + len(costs)
-            labels, margins = (
-                np.append(each[:used], np.empty(room, each.dtype)) for each in (labels, margins)
-            )
-        found = Grouped(Choices(starts, labels, margins), *rest)
-        n_groups = _group(costs, columns, trim_costs, prices, reach, grid, first, n_groups, table, found)
-        first += len(costs)
+        used, before = starts[n_groups], (labels, margins)
+        if (needed := used + costs.starts[-1] + len(costs.starts)) > len(labels):
+            labels, margins = np.empty(used + needed, np.int32), np.empty(used + needed)
+            labels[:used], margins[:used] = before[0][:used], before[1][:used]
+        found = Grouped(Choices(starts, labels, margins), keys, groups)
+        n_groups = _group(costs, trim_costs, prices, reaches, grid, first, n_groups, table, found)
+        first += len(costs.starts) - 1
     used = starts[n_groups]
-    choices = Choices(starts[: n_groups + 1], labels[:used].copy(), margins[:used].copy())
-    return Grouped(choices, rest[0][:n_groups], *rest[1:])
+    return Grouped(Choices(starts[: n_groups + 1], labels[:used], margins[:used]), keys[:n_groups], groups)
 
 
 @loop

@@ -1,8 +1,9 @@
 """The cheapest way to bring the columns of P within their bounds, by successive shortest paths.
 
 The graph has a node for each column. The edge from one to another moves the group that loses least by it,
-so each edge keeps a pairing heap of its groups. Every column passes its size on to one more node, the hub,
-at a cost that rises at its bounds. The potentials of Dijkstra's searches are the changes of the prices.
+so each edge keeps a pairing heap of its groups. Each column has a target for its size. A path leads from a
+column above its target to one below, or ends in a change of some target, at a cost that rises at the bounds.
+The potentials of Dijkstra's searches are the changes of the prices.
 
 A price may change only within a box, at whose wall a column leaves its bounds instead. So there is always a
 solution, and the rows that were not offered keep their labels.
@@ -17,7 +18,8 @@ from pkm_dask.kernels.jit.compile import inlined, inner, loop
 from pkm_dask.kernels.transport.choices import Choices
 
 _NONE = -1
-_HEAD, _TAIL, _NEXT, _TOP = range(4)
+# An edge is found from either end: an index of 0 goes along it, and 1 against it.
+_HEAD, _TAIL, _NEXT, _TOP = 0, 1, 2, 4
 _SOURCE, _TARGET, _CHILD, _SIBLING = range(4)
 _ROUNDING = 1e-13
 
@@ -26,11 +28,11 @@ class Flow(NamedTuple):
     amounts: Array
     """(E,): the weight of each group in each of its choices."""
     shifts: Array
-    """(N + 1,): the change of each price, and the hub's."""
-    passed: Array
-    """(N,): the size that each column passes to the hub."""
+    """(N,): the change of each price."""
+    targets: Array
+    """(N,): a size that suits each price."""
     excess: Array
-    """(N + 1,): what each node has and does not pass on."""
+    """(N,): each size less its target."""
 
 
 class Tariff(NamedTuple):
@@ -44,11 +46,11 @@ class _Graph(NamedTuple):
     groups: Array
     """(E,): each entry's."""
     first_edges: Array
-    """(N,)."""
+    """(N, 2): out of each node, and into it."""
     table: Array
     """A hash table of the edges."""
     edges: Array
-    """(room, 4): the two ends, the head's next edge, and the top of the heap."""
+    """(room, 5): the two ends, the next edge of each, and the top of the heap."""
     edge_costs: Array
     """(room,): that of the top."""
     moves: Array
@@ -60,15 +62,15 @@ class _Graph(NamedTuple):
 
 class _Search(NamedTuple):
     distances: Array
-    """(N + 1,): infinity, between searches."""
+    """(N,): infinity, between searches."""
     parents: Array
-    """(N + 1,)."""
+    """(N,)."""
     via: Array
-    """(N + 1,): the edge from the parent, unless one of the two is the hub."""
+    """(N,): the edge between each node and its parent."""
     places: Array
-    """(N + 1,): each node's in the queue."""
+    """(N,): each node's in the queue."""
     queue: Array
-    """(N + 1,): a binary heap, and from the end backwards the nodes that have left it."""
+    """(N,): a binary heap, and from the end backwards the nodes that have left it."""
 
 
 @inlined
@@ -117,8 +119,9 @@ def _edge_between(graph: _Graph, head: int, tail: int) -> int:
     if table[slot] == _NONE:
         new = table[slot] = graph.counts[0]
         edges[new, _HEAD], edges[new, _TAIL] = head, tail
-        edges[new, _NEXT], edges[new, _TOP] = graph.first_edges[head], _NONE
-        graph.first_edges[head], graph.counts[0] = new, new + 1
+        edges[new, _NEXT], edges[new, _NEXT + 1] = graph.first_edges[head, 0], graph.first_edges[tail, 1]
+        graph.first_edges[head, 0], graph.first_edges[tail, 1] = new, new
+        edges[new, _TOP], graph.counts[0] = _NONE, new + 1
     return np.intp(table[slot])  # type: ignore[return-value]
 
 
@@ -160,17 +163,17 @@ def _withdraw(graph: _Graph, choices: Choices, amounts: Array, source: int) -> N
 
 
 @inlined
-def _hub_edge(tariff: Tariff, flow: Flow, node: int, is_inward: bool) -> tuple[float, float]:
-    """The cost of passing more to the hub, or less, and the size up to which that holds.
+def _retarget(tariff: Tariff, flow: Flow, node: int, sign: int) -> tuple[float, float]:
+    """The reduced cost of raising a target, or with a negative sign of lowering it, and up to where that holds.
 
     Writes nothing.
     """
-    size, low, high = flow.passed[node], tariff.bounds[node, 0], tariff.bounds[node, 1]
-    if is_inward:
+    size, low, high = flow.targets[node], tariff.bounds[node, 0], tariff.bounds[node, 1]
+    if sign > 0:
         part, end = (0, low) if size < low else (1, high) if size < high else (2, np.inf)
-        return tariff.slopes[node, part], end
-    part, end = (2, high) if size > high else (1, low) if size > low else (0, -np.inf)
-    return -tariff.slopes[node, part], end
+    else:
+        part, end = (2, high) if size > high else (1, low) if size > low else (0, -np.inf)
+    return sign * (tariff.slopes[node, part] - flow.shifts[node]), end
 
 
 @inner
@@ -208,81 +211,75 @@ def _take_first(search: _Search, length: int) -> int:
 
 
 @inner
-def _find_path(graph: _Graph, tariff: Tariff, flow: Flow, search: _Search, source: int, dust: float) -> int:
-    """Find the nearest node that lacks weight, and change the prices so that the way there costs nothing.
+def _find_path(graph: _Graph, tariff: Tariff, flow: Flow, search: _Search, start: int, dust: float) -> int:
+    """Find the cheapest way to rid a node of its excess, and change the prices so that it costs nothing.
 
-    Writes the search and flow.shifts. Returns the node, or -1 if only rounding is left.
+    From a node that lacks weight, the search runs against the edges. Writes the search and flow.shifts.
+    Returns the last node.
     """
-    shifts, distances, queue, hub = flow.shifts, search.distances, search.queue, len(flow.passed)
-    length, done, sink, farthest = _relax(search, 0, source, 0.0, _NONE, _NONE), len(queue), _NONE, np.inf
+    shifts, distances, queue, way = flow.shifts, search.distances, search.queue, int(flow.excess[start] < 0)
+    length, done, last, farthest = _relax(search, 0, start, 0.0, _NONE, _NONE), len(queue), start, np.inf
+    sign = 1 - 2 * way
     while length and distances[queue[0]] < farthest:
         length, done = length - 1, done - 1
         node = queue[done] = _take_first(search, length)
-        base, edge = (
-            distances[node] - shifts[node],
-            _NONE if node == hub else np.intp(graph.first_edges[node]),
-        )
-        spoke = 0 if node == hub else hub
-        while edge != _NONE or spoke < hub + (node != hub):
-            if edge != _NONE:
-                other, cost, way = np.intp(graph.edges[edge, _TAIL]), graph.edge_costs[edge], edge
-                edge = np.intp(graph.edges[edge, _NEXT])
-            else:
-                other, way, spoke = spoke, _NONE, spoke + 1
-                cost = _hub_edge(tariff, flow, min(node, other), other == hub)[0]
-            distance = max(base + cost + shifts[other], distances[node])
+        if distances[node] + _retarget(tariff, flow, node, sign)[0] < farthest:
+            last, farthest = node, distances[node] + _retarget(tariff, flow, node, sign)[0]
+        base, edge = distances[node] - sign * shifts[node], np.intp(graph.first_edges[node, way])
+        while edge != _NONE and distances[node] < farthest:
+            other = np.intp(graph.edges[edge, _TAIL - way])
+            distance = max(base + graph.edge_costs[edge] + sign * shifts[other], distances[node])
             if distance < min(distances[other], farthest):
-                length = _relax(search, length, other, distance, node, way)
-                if flow.excess[other] < -dust:
-                    sink, farthest = other, distance
+                length = _relax(search, length, other, distance, node, edge)
+                if sign * flow.excess[other] < -dust:
+                    last, farthest = other, distance
+            edge = np.intp(graph.edges[edge, _NEXT + way])
     for at in range(done, len(queue)):
-        shifts[queue[at]] += 0.0 if sink == _NONE else farthest - distances[queue[at]]
+        shifts[queue[at]] += sign * (farthest - distances[queue[at]])
         distances[queue[at]] = np.inf
     for at in range(length):
         distances[queue[at]] = np.inf
-    return sink
+    return last
 
 
 @inner
 def _augment(
-    graph: _Graph, choices: Choices, tariff: Tariff, flow: Flow, search: _Search, source: int, sink: int
+    graph: _Graph,
+    choices: Choices,
+    tariff: Tariff,
+    flow: Flow,
+    search: _Search,
+    start: int,
+    last: int,
+    dust: float,
 ) -> bool:
     """Move as much as the path allows. False if the graph has run out of room.
 
     Writes the graph, the flow and the search.
     """
-    amounts, hub, node = flow.amounts, len(flow.passed), sink
-    amount = min(flow.excess[source], -flow.excess[sink])
-    while node != source:
-        parent, edge = search.parents[node], search.via[node]
-        if edge == _NONE:
-            column = min(node, parent)
-            amount = min(amount, abs(_hub_edge(tariff, flow, column, node == hub)[1] - flow.passed[column]))
-        else:
-            # The tops change as the path is walked, so its moves are noted first.
-            move = search.via[node] = graph.edges[edge, _TOP]
-            amount = min(amount, amounts[graph.moves[move, _SOURCE]])
-        node = parent
-    flow.excess[source] -= amount
-    flow.excess[sink] += amount
-    node, has_room = sink, True
-    while node != source:
-        parent, move = search.parents[node], search.via[node]
-        if move == _NONE:
-            column = min(node, parent)
-            size, end = flow.passed[column], _hub_edge(tariff, flow, column, node == hub)[1]
-            flow.passed[column] = (
-                end if abs(end - size) == amount else size + (amount if node == hub else -amount)
-            )
-        else:
-            left, entered = graph.moves[move, _SOURCE], graph.moves[move, _TARGET]
-            if has_room and amounts[entered] == 0:
-                has_room = _offer(graph, choices, entered)
-            amounts[entered] += amount
-            amounts[left] -= amount
-            if has_room and amounts[left] == 0:
-                _withdraw(graph, choices, amounts, left)
-        node = parent
+    amounts, sign, node = flow.amounts, 1 if flow.excess[start] > 0 else -1, last
+    is_lacking, end = sign * flow.excess[last] < -dust, _retarget(tariff, flow, last, sign)[1]
+    room = abs(flow.excess[last] if is_lacking else end - flow.targets[last])
+    amount = min(abs(flow.excess[start]), room)
+    while node != start:
+        # The tops change as the path is walked, so its moves are noted first.
+        move = search.via[node] = graph.edges[search.via[node], _TOP]
+        amount, node = min(amount, amounts[graph.moves[move, _SOURCE]]), search.parents[node]
+    flow.excess[start] -= sign * amount
+    if is_lacking:
+        flow.excess[last] += sign * amount
+    else:
+        flow.targets[last] = end if amount == room else flow.targets[last] + sign * amount
+    node, has_room = last, True
+    while node != start:
+        left, entered = graph.moves[search.via[node], _SOURCE], graph.moves[search.via[node], _TARGET]
+        if has_room and amounts[entered] == 0:
+            has_room = _offer(graph, choices, entered)
+        amounts[entered] += amount
+        amounts[left] -= amount
+        if has_room and amounts[left] == 0:
+            _withdraw(graph, choices, amounts, left)
+        node = search.parents[node]
     return has_room
 
 
@@ -290,7 +287,7 @@ def _augment(
 def _settle(
     graph: _Graph, choices: Choices, tariff: Tariff, flow: Flow, search: _Search, dust: float
 ) -> bool:
-    """Send every node's excess on. False if the graph has run out of room; the flow can then be resumed.
+    """Bring every size to its target. False if the graph has run out of room; the flow can then be resumed.
 
     Writes the graph, the flow and the search.
     """
@@ -301,40 +298,59 @@ def _settle(
     while is_busy:
         # By turns, the paths stay short: no column has used up its neighbours' room before the others begin.
         is_busy = False
-        for source in range(len(flow.excess)):
-            if flow.excess[source] > dust:
-                sink = _find_path(graph, tariff, flow, search, source, dust / len(flow.excess))
-                if sink != _NONE:
-                    is_busy = True
-                    if not _augment(graph, choices, tariff, flow, search, source, sink):
-                        return False
+        for start in range(len(flow.excess)):
+            if abs(flow.excess[start]) > dust:
+                is_busy, last = True, _find_path(graph, tariff, flow, search, start, dust)
+                if not _augment(graph, choices, tariff, flow, search, start, last, dust):
+                    return False
     return True
 
 
 def _new_graph(groups: Array, n_columns: int, room: int) -> _Graph:
     n_edges = min(room, n_columns**2)
     return _Graph(
-        groups, np.full(n_columns, _NONE, np.int32), np.full(2 ** (2 * n_edges).bit_length(), _NONE, np.int32),
-        np.empty((n_edges, 4), np.int32), np.empty(n_edges), np.empty((room, 4), np.int32), np.empty(room),
+        groups, np.full((n_columns, 2), _NONE, np.int32), np.full(2 ** (2 * n_edges).bit_length(), _NONE, np.int32),
+        np.empty((n_edges, 5), np.int32), np.empty(n_edges), np.empty((room, 4), np.int32), np.empty(room),
         np.zeros(2, np.intp),
     )  # fmt: skip
 
 
-def transport(choices: Choices, masses: Array, others: Array, tariff: Tariff) -> tuple[Array, Array, Array]:
-    """Share out each group's mass among its choices at the least cost.
+@loop
+def _begin(choices: Choices, masses: Array, tariff: Tariff, groups: Array, flow: Flow) -> None:
+    """Put each group in its cheapest choice after the flow's shifts, and set the targets that those require.
 
-    masses (G,), others (N,): each column's size without the groups. Writes nothing. Returns the amounts (E,),
-    the changes of the prices (N,), and the sizes (N,).
+    masses (G,). Writes groups (E,) and the flow, whose `excess` comes with the sizes at the first choices.
     """
-    n_columns, (low, high) = len(others), tariff.bounds.T
-    groups = np.repeat(np.arange(len(masses), dtype=np.int32), np.diff(choices.starts))
-    cheapest, amounts = np.flatnonzero(choices.margins == 0), np.zeros(len(groups))
-    amounts[cheapest[np.diff(groups[cheapest], prepend=-1) > 0]] = masses
-    sizes, between = others + np.bincount(choices.labels, amounts, n_columns), tariff.slopes[:, 1]
-    passed = np.where(between < 0, high, np.where(between > 0, low, np.clip(sizes, low, high)))
-    flow = Flow(amounts, np.zeros(n_columns + 1), passed, np.append(sizes - passed, (passed - sizes).sum()))
-    search = _Search(np.full(n_columns + 1, np.inf), *np.empty((4, n_columns + 1), np.intp))
+    (starts, labels, margins), shifts = choices, flow.shifts
+    for group in range(len(masses)):
+        best = starts[group]
+        for entry in range(starts[group], starts[group + 1]):
+            groups[entry] = group
+            if margins[entry] + shifts[labels[entry]] < margins[best] + shifts[labels[best]]:
+                best = entry
+        flow.amounts[best] = masses[group]
+        if best != starts[group]:
+            flow.excess[labels[starts[group]]] -= masses[group]
+            flow.excess[labels[best]] += masses[group]
+    for column in range(len(shifts)):
+        shift, (below, between, above) = shifts[column], tariff.slopes[column]
+        low, high = tariff.bounds[column, int(shift > between)], tariff.bounds[column, int(shift >= between)]
+        # At a wall of the box, any size beyond the bound will do.
+        target = flow.excess[column] if shift == below else max(flow.excess[column], low)
+        flow.targets[column] = target if shift == above else min(target, high)
+        flow.excess[column] -= flow.targets[column]
+
+
+def cheapest_flow(choices: Choices, masses: Array, sizes: Array, tariff: Tariff, shifts: Array) -> Flow:
+    """Share out each group's mass among its choices. The nearer the shifts are to the end's, the sooner.
+
+    masses (G,); sizes (N,), while each group has its first choice; shifts (N,). Writes nothing.
+    """
+    n_nodes, groups = len(sizes), np.empty(len(choices.labels), np.int32)
+    flow = Flow(np.zeros(len(groups)), shifts.copy(), np.empty(n_nodes), sizes.copy())
+    _begin(choices, masses, tariff, groups, flow)
+    search = _Search(np.full(n_nodes, np.inf), *np.empty((4, n_nodes), np.intp))
     room, dust = 2 * len(groups) + 64, _ROUNDING * float(np.abs(sizes).sum())
-    while not _settle(_new_graph(groups, n_columns, room), choices, tariff, flow, search, dust):
+    while not _settle(_new_graph(groups, len(sizes), room), choices, tariff, flow, search, dust):
         room *= 4
-    return amounts, flow.shifts[:-1] - flow.shifts[-1], passed + flow.excess[:-1]
+    return flow

@@ -14,19 +14,21 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.transport.choices import Choices
 from pkm_dask.solvers.limits.rule import BLUR, Placed, Rule
 
-_LEAST_ROWS, _PROBED_ROWS, _PROBED_GAPS = 32, 32, 2048
+_LEAST_ROWS, _PROBED_ROWS, _PROBED_GAPS = 32, 32, 512
 # Rows that have more choices than this on average are drawn in smaller numbers.
-_USUAL_CHOICES = 6
+_USUAL_CHOICES = 32
 
 
 @dataclass(frozen=True)
 class Draw:
-    reach: float
-    """The gap up to which a row is near."""
+    reaches: Array
+    """(K + 1,): how far each price may change."""
     share: float
     """The most of a block's rows to take, apart from those that are tied."""
     seed: int
     turn: int = 0
+    is_rough: bool = False
+    """Whether the sizes need be right only to a fraction of a percent."""
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,25 @@ class Part:
 
 @dataclass(frozen=True)
 class Band(Additive):
-    others: Array
-    """(K + 1,): each column's size, less what the parts have of it."""
-    mass: float
+    sizes: Array
+    """(K + 1,)."""
+    cost: float
+    """The sum of each row's weight times its cost. A trimmed row has none."""
     parts: list[Part]
 
+    @property
+    def n_choices(self) -> float:
+        """Of the average group."""
+        n_groups = sum(len(part.masses) for part in self.parts)
+        return sum(len(part.choices.labels) for part in self.parts) / max(n_groups, 1)
+
     def joined(self) -> tuple[Choices, Array, Array]:
-        """All the parts' choices, the mass of each group, and the block of each entry."""
+        """All the parts' choices, and the mass and the block of each group."""
+        blocks = np.repeat([part.block for part in self.parts], [len(part.masses) for part in self.parts])
+        if len(self.parts) == 1:
+            return self.parts[0].choices, self.parts[0].masses, blocks
         starts, labels, margins = zip(*(part.choices for part in self.parts), strict=True)
         starts = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
-        blocks = np.repeat([part.block for part in self.parts], list(map(len, labels)))
         masses = np.concatenate([part.masses for part in self.parts])
         return Choices(starts, np.concatenate(labels), np.concatenate(margins)), masses, blocks
 
@@ -68,19 +79,23 @@ def _certain_gap(gaps: Array, count: float) -> float:
 
 def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
     rows, weights, n_columns = block.rows, block.weights, len(rule.prices)
-    near = np.flatnonzero((placed.gaps <= draw.reach) & (weights > 0))
+    near = np.flatnonzero((placed.gaps <= draw.reaches.max() + draw.reaches[placed.columns]) & (weights > 0))
     gaps, count, blur = placed.gaps[near], max(draw.share * len(weights), _LEAST_ROWS), BLUR * rule.grid
     apart = gaps > blur
-    if rule.has_sizes and min(apart.sum(), count) * n_columns > 32 * _USUAL_CHOICES * count:
-        probed = rule.choices(rows, placed, near[apart][:: -(-apart.sum() // _PROBED_ROWS)], draw.reach)
+    if rule.has_sizes and min(apart.sum(), count) * n_columns > 2 * _USUAL_CHOICES * count:
+        probed = rule.choices(rows, placed, near[apart][:: -(-apart.sum() // _PROBED_ROWS)], draw.reaches)
         count *= min(_USUAL_CHOICES / np.diff(probed.choices.starts).mean(), 1)
     certain, masses = max(_certain_gap(gaps[apart], count), blur), weights[near]
     if certain < np.inf:
-        chances = certain / np.maximum(gaps, certain)
+        chances = np.maximum(certain / np.maximum(gaps, certain), count / 2 / len(gaps))
         drawn = block.rng(draw.seed, Purpose.BAND, draw.turn).random(len(near)) < chances
         near, masses = near[drawn], masses[drawn] / chances[drawn]
-    choices, keys, groups, _ = rule.choices(rows, placed, near, draw.reach)
-    sizes = np.bincount(placed.columns, block.given_weights, n_columns).astype(np.float64)
-    others = sizes - np.bincount(placed.columns[near], masses, n_columns)
+    choices, keys, groups = rule.choices(rows, placed, near, draw.reaches)
+    # Rounded costs may put a nearly tied row elsewhere. It is certain to be drawn, and counts there.
+    columns = placed.columns.copy()
+    columns[near] = choices.labels[choices.starts[groups]]
+    sizes = np.bincount(columns, block.given_weights, n_columns).astype(np.float64)
     part = Part(block.index, choices, np.bincount(groups, masses, len(keys)).astype(np.float64), certain)
-    return Band(others, float(sizes.sum()), [part])
+    costs = placed.costs * (placed.columns < n_columns - 1) if rule.prices[-1] < np.inf else placed.costs
+    paid = weights[near] @ (rule.prices[placed.columns[near]] - rule.prices[columns[near]])
+    return Band(sizes, float(np.einsum("i,i->", weights, costs) + paid), [part])

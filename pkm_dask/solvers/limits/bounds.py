@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pkm_dask.caching import computed_once
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
+from pkm_dask.kernels.transport.scaling import targets_of
 from pkm_dask.settings import Settings
 
 # A share such as 0.07 is not exact, and neither is a sum of weights.
@@ -75,7 +77,7 @@ class Bounds:
         """Whether the clusters have bounds, and not only the trimmed rows."""
         return self.least > 0 or self.most < self.kept
 
-    @property
+    @computed_once
     def columns(self) -> Array:
         """(K + 1, 2): the least and the most for each cluster, and last for the trimmed rows."""
         table = np.full((self.n_clusters + 1, 2), (self.least, min(self.most, self.mass)))
@@ -84,14 +86,19 @@ class Bounds:
 
     def of_mass(self, mass: float) -> "Bounds":
         """The same shares of a sample."""
-        factor = mass / self.mass
+        if (factor := mass / self.mass) == 1:
+            return self
         sizes = {name: getattr(self, name) * factor for name in ("trimmed", "least", "most")}
         return replace(self, mass=mass, **sizes)
 
     def excess(self, sizes: Array, prices: Array) -> Array:
-        """(K + 1,): how far each size is from what its price requires, which is a bound unless that is 0."""
-        low, high = self.columns.T
-        return sizes - np.clip(sizes, np.where(prices > 0, high, low), np.where(prices < 0, low, high))
+        """How far each size is from what its price requires. They are (K + 1,), or (K,) for the clusters."""
+        return sizes - targets_of(sizes, prices, self.columns[: len(sizes)])
+
+    def penalty(self, sizes: Array, prices: Array) -> float:
+        """The `excess` at the prices: to first order, what it would cost to put the sizes right."""
+        excess = self.excess(sizes, prices)
+        return float(np.sum(prices[excess != 0] * excess[excess != 0]))
 
     def are_met(self, masses: Array, leeway: Array | float = 0.0) -> bool:
         """By clusters (K,) that have all the rows, or a sample of them."""
@@ -103,5 +110,6 @@ class Bounds:
         """Prices (K + 1,) less the constant that lets the clusters at their bounds hold all the rows."""
         (low, high), falling = self.columns[0], np.sort(prices[:-1])[::-1]
         n_full = (self.kept - low * len(falling)) / (high - low) if high > low else len(falling)
-        ranks = np.clip([math.floor(n_full + 1e-9), math.ceil(n_full - 1e-9) - 1], 0, len(falling) - 1)
-        return prices - np.clip(0, *falling[ranks])
+        ranks = math.floor(n_full + 1e-9), math.ceil(n_full - 1e-9) - 1
+        least, most = (falling[min(max(rank, 0), len(falling) - 1)] for rank in ranks)
+        return prices - min(max(0, least), most)

@@ -70,11 +70,12 @@ def take_census(problem: Problem, rule: Rule, *turn: int) -> Census:
     return problem.sweeper.summarize("census", partial(_census, rule=replace(rule, quotas=None), seed=seed))
 
 
-def refilled(problem: Problem, rule: Rule, found: Partition) -> Array:
-    """The means, but that each empty cluster starts again on a row of one with a high error."""
+def refilled(problem: Problem, rule: Rule, found: Partition) -> tuple[Array, Array] | None:
+    """Centres and prices, if any cluster is empty. Each starts again on a row of one with a high error."""
     if not len(empty := np.flatnonzero(found.sizes[:, 1] == 0)) or not found.objective:
-        return found.means
-    census = take_census(problem, rule := replace(rule, centers=found.means))
+        return None
+    census = take_census(problem, rule)
     clusters = census.columns[census.columns < len(rule.centers)]
     takers = clusters[np.argsort(-census.sums[1, clusters], kind="stable")[: len(empty)]]
-    return problem.geometry.constrain(census.moved(rule, empty[: len(takers)], takers, 1.0)[0])
+    centers, prices = census.moved(replace(rule, centers=found.means), empty[: len(takers)], takers, 1.0)
+    return problem.geometry.constrain(centers), prices

@@ -1,6 +1,6 @@
 """Descent within the bounds: find the prices for the centres, and move each centre to the mean of its rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -11,19 +11,33 @@ from pkm_dask.core.partition import Partition
 from pkm_dask.core.sparse_rows import SparseRows, sums_by_label
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
+from pkm_dask.engine.runs import StepResult
+from pkm_dask.engine.sweep import State
 from pkm_dask.kernels.stats.members import offset_sums
 from pkm_dask.solvers.limits.band import Draw
 from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.solvers.limits.census import refilled
-from pkm_dask.solvers.limits.pricing import Pricing, first_guess, reprice
+from pkm_dask.solvers.limits.cheap_steps import cheap_steps, expected_change
+from pkm_dask.solvers.limits.pricing import PLACES, Pricing, first_guess, pricings
 from pkm_dask.solvers.limits.rule import Rule
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
-# The rows of a step's band: at least so many, and so many for each cluster.
-_BAND_ROWS, _BAND_PER_CLUSTER = 2**12, 64
-# A step goes ahead though the box has kept this share of the rows from their places.
-_LEFT_MISPLACED = 1e-3
-_REACH_IN_SPREADS, _LEAST_REACH = 4, 1e-4
+# A step's band is a share of the rows, up to some number; or so many for each cluster, up to some share.
+_BAND_SHARE, _MOST_BAND_ROWS, _BAND_PER_CLUSTER, _MOST_BAND_SHARE = (
+    1 / 64,
+    2**17,
+    48,
+    1 / 6,
+)
+# From this tolerance on, sizes may be off by a small share of the weight, and the band may be smaller.
+_ROUGH_TOL, _LEFT_MISPLACED, _ROUGH_BAND_ROWS, _FINE_BAND_ROWS = (
+    2e-5,
+    3e-3,
+    2**10,
+    2**14,
+)
+# As a share of the mean cost, and of the tolerance.
+_LEAST_REACH, _CHEAP_GAIN = 1e-4, 1 / 8
 # Another finish has to gain as much as so many steps, and more than the rounding of a model's centres.
 _STEPS_FOR_A_FINISH, _ROUNDED_CENTERS = 4, 1e-7
 
@@ -37,15 +51,24 @@ class _Sums(Additive):
     error: float
 
 
-def _sum_members(block: Block, *, rule: Rule, spread: float) -> _Sums:
+def _move_rows(block: Block, *, rule: Rule, spread: float) -> StepResult[_Sums]:
     """Only the rows whose gap is within the change of the prices are placed again."""
-    k, columns, costs = len(rule.centers), block.state["labels"].copy(), block.state["costs"].copy()
-    if (is_near := block.state["gaps"] <= spread).any():
-        near = replace(block, kept=None).only(is_near)
-        _, columns[is_near], costs[is_near], _ = rule.assign(near, near.rows)
-    counts = np.bincount(columns if block.given_weights is None else columns[block.weights > 0], None, k + 1)
-    masses = counts if block.given_weights is None else np.bincount(columns, block.weights, k + 1)
-    labels, weights = columns, block.weights
+    columns, costs, gaps = (block.state[name] for name in PLACES)
+    if 2 * len(near := np.flatnonzero(gaps <= spread)) > len(columns):
+        _, columns, costs, gaps = rule.assign(block, block.rows)
+    elif len(near):
+        some = Block(block.index, 0, block.values[near], block.weights[near], None)
+        columns, costs = columns.copy(), costs.copy()
+        _, columns[near], costs[near], _ = rule.assign(some, some.rows)
+    return StepResult(
+        dict(zip(PLACES, (columns, costs, gaps), strict=True)), _sums(block, rule, columns, costs)
+    )
+
+
+def _sums(block: Block, rule: Rule, columns: Array, costs: Array) -> _Sums:
+    k, labels, weights = len(rule.centers), columns, block.weights
+    counts = np.bincount(columns if block.given_weights is None else columns[weights > 0], None, k + 1)
+    masses = counts if block.given_weights is None else np.bincount(columns, weights, k + 1)
     if rule.prices[-1] < np.inf:
         labels, weights = np.minimum(columns, k - 1), weights * (columns < k)
     if isinstance(block.rows, SparseRows):
@@ -77,73 +100,113 @@ class Priced(Phase):
 
     means: Array
     prices: Array
-    """(K + 1,). Both are of that partition."""
-    reach: float
+    """(K + 1,): as they are expected for the means of that partition."""
+    next_prices: Array
+    """Likewise for `centers`."""
+    reaches: Array
+    """(K + 1,): how far they may be off."""
     tol: float
+    n_cheap_steps: int
+    """That follow each pricing, until they have once failed. Then the centres run ahead of the means instead."""
     is_ahead: bool = False
-    """Whether `centers` run ahead of the means, so that J need not fall."""
+    """Whether `centers` are not the means, so that J need not fall."""
     n_steps: int = 0
+    finished_error: float = np.inf
+    """That of the exact labels before, if there have been any."""
 
     @classmethod
-    def start(cls, problem: Problem, centers: Array, tol: float) -> Self:
-        """Without any prices to go by."""
-        free = rule_of(problem, centers, np.zeros(len(centers) + 1))
-        prices, reach = first_guess(problem.sweeper, free, bounds_of(problem))
-        reach = reach or problem.moments.spread**2
-        return cls(centers=centers, means=centers, prices=prices, reach=reach, tol=tol)
+    def start(
+        cls, problem: Problem, centers: Array, tol: float, n_cheap_steps: int, prices: Array | None = None
+    ) -> Self:
+        """From centres whose prices are unknown, or may be far off."""
+        rule = rule_of(problem, centers, np.zeros(len(centers) + 1) if prices is None else prices)
+        guess, reach = first_guess(problem.sweeper, rule, bounds_of(problem))
+        prices, reaches = (
+            guess if prices is None else prices,
+            np.full(len(guess), reach or problem.moments.spread**2),
+        )
+        return cls(
+            centers=centers, means=centers, prices=prices, next_prices=prices, reaches=reaches, tol=tol,
+            n_cheap_steps=n_cheap_steps,
+        )  # fmt: skip
 
-    def again(self, tol: float, **changes: Any) -> "Priced":
+    def again(self, tol: float, n_cheap_steps: int) -> "Priced":
         """Begin anew from the best partition, perhaps on other rows."""
-        own = {"centers": self.means, "means": self.means, "prices": self.prices, "reach": self.reach}
-        return Priced(**own | changes, tol=tol)
+        return Priced(
+            centers=self.means, means=self.means, prices=self.prices, next_prices=self.prices, reaches=self.reaches,
+            tol=tol, n_cheap_steps=n_cheap_steps,
+        )  # fmt: skip
 
     def step(self, problem: Problem) -> Self:
         pricing = self._price(problem)
-        found, objective = self._partition(problem, pricing)
-        usual = found.objective / pricing.bounds.kept
-        reach = max(_REACH_IN_SPREADS * pricing.spread, self.reach / 4, _LEAST_REACH * usual)
-        gain, after = self.objective - objective, self.stepped(reach=reach, n_steps=self.n_steps + 1)
+        found, objective, state = self._partition(problem, pricing)
+        prices, gain = pricing.rule.prices, self.objective - objective
+        least = np.maximum(self.reaches / 4, _LEAST_REACH * found.objective / pricing.bounds.kept)
+        after = self.stepped(reaches=np.maximum(2 * pricing.moves, least), n_steps=self.n_steps + 1)
         if gain <= 0:
-            return after.but(centers=self.means, is_ahead=False, is_over=not self.is_ahead)
-        means, prices = refilled(problem, pricing.rule, found), pricing.rule.prices
-        is_slow, is_whole = gain <= self.tol * objective, means is found.means
+            back = after._trying(self.means, self.prices, is_ahead=False)
+            return back.but(n_cheap_steps=0, is_over=not self.is_ahead)
+
+        def expected(centers: Array) -> Array:
+            return prices + np.append(expected_change(found, centers, prices[:-1]), 0)
+
+        after = after.but(
+            means=found.means, prices=expected(found.means), objective=objective, masses=found.sizes[:, 0]
+        )
+        if moved := refilled(problem, pricing.rule, found):
+            return after._trying(*moved)
+        if gain <= self.tol * objective:
+            return after.but(centers=found.means, is_over=True)
+        if self.n_cheap_steps and not problem.sweeper.blocks.is_sparse:
+            centers, own = cheap_steps(
+                problem, found, state, prices[:-1], pricing.bounds, self.n_cheap_steps, self.tol * _CHEAP_GAIN
+            )
+            return after._trying(centers, np.append(own, prices[-1]))
         # The first steps are long, and say little about the way ahead.
-        is_ahead = self.n_steps > 1 and is_whole and not is_slow
-        return after.but(
-            centers=found.ahead_of(self.means) if is_ahead else means, means=found.means, prices=prices,
-            objective=objective, masses=found.sizes[:, 0], is_ahead=is_ahead, is_over=is_slow and is_whole,
-        )  # fmt: skip
+        centers = found.ahead_of(self.means) if self.n_steps > 1 else found.means
+        return after._trying(centers, expected(centers), is_ahead=self.n_steps > 1)
+
+    def _trying(self, centers: Array, prices: Array, is_ahead: bool = True) -> Self:
+        return self.but(centers=centers, next_prices=prices, is_ahead=is_ahead)
 
     def _price(self, problem: Problem) -> Pricing:
-        """The box grows until the prices have room."""
-        sweeper, rule, growth = problem.sweeper, rule_of(problem, self.centers, self.prices), 4
-        n_rows = max(_BAND_ROWS, _BAND_PER_CLUSTER * len(self.centers))
-        draw = Draw(self.reach, n_rows / sweeper.blocks.n_rows, problem.settings.seed)
-        while True:
-            pricing = reprice(sweeper, rule, bounds_of(problem), draw, keeps_places=True)
-            if pricing.misplaced <= _LEFT_MISPLACED:
-                return pricing
-            rule, draw, growth = pricing.rule, replace(draw, reach=growth * draw.reach), min(2 * growth, 64)
+        n_rows, is_rough = problem.sweeper.blocks.n_rows, self.tol >= _ROUGH_TOL
+        share = max(
+            min(_BAND_SHARE, _MOST_BAND_ROWS / n_rows),
+            min(_BAND_PER_CLUSTER * len(self.centers) / n_rows, _MOST_BAND_SHARE),
+            (_ROUGH_BAND_ROWS if is_rough else _FINE_BAND_ROWS) / n_rows,
+        )
+        rule, draw = (
+            rule_of(problem, self.centers, self.next_prices),
+            Draw(self.reaches, share, problem.settings.seed, is_rough=is_rough),
+        )
+        found = pricings(problem.sweeper, rule, bounds_of(problem), draw, keeps_places=True)
+        return next(each for each in found if each.misplaced <= _LEFT_MISPLACED * is_rough)
 
-    def _partition(self, problem: Problem, pricing: Pricing) -> tuple[Partition, float]:
+    def _partition(self, problem: Problem, pricing: Pricing) -> tuple[Partition, float, State]:
         rule = pricing.rule
-        members = partial(_sum_members, rule=rule, spread=pricing.spread)
-        summed = problem.sweeper.summarize("assign", members, pricing.state)
+        move = partial(_move_rows, rule=rule, spread=pricing.spread)
+        state, summed = problem.sweeper.advance("assign", move, pricing.state, PLACES)
         residuals, sizes = summed.sums, summed.sizes[:-1]
         if not isinstance(residuals, np.ndarray):
             residuals = residuals.toarray() - sizes[:, :1] * self.centers
         found = Partition(self.centers, residuals, sizes, summed.error, geometry=problem.geometry)
-        excess = pricing.bounds.excess(summed.sizes[:, 0], rule.prices)
-        return found, max(
-            found.objective + float(np.sum(rule.prices[excess != 0] * excess[excess != 0])), 0.0
+        return (
+            found,
+            max(found.objective + pricing.bounds.penalty(summed.sizes[:, 0], rule.prices), 0.0),
+            state,
         )
 
     def outcome(self, problem: Problem) -> Outcome:
-        return Outcome(self.means, self.objective, needs_check=True, prices=self.prices, reach=self.reach)
+        return Outcome(
+            self.means, self.objective, needs_check=True, prices=np.array([self.prices, self.reaches])
+        )
 
     def checked(self, problem: Problem, found: Partition) -> Phase:
         """The last pass has exact labels. If their means are much better, those get exact labels in turn."""
         checked = self.stepped(objective=found.error, masses=found.sizes[:, 0])
         rounding = problem.moments.resolution**2 * problem.moments.mass
         slack = max(_STEPS_FOR_A_FINISH * self.tol, _ROUNDED_CENTERS) * found.objective + rounding
-        return checked if found.error - found.objective <= slack else checked.but(means=found.means)
+        # With weights, the rounding of split rows may swing to and fro.
+        is_settled = min(found.error - found.objective, self.finished_error - found.error) <= slack
+        return checked if is_settled else checked.but(means=found.means, finished_error=found.error)

@@ -17,28 +17,22 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.solvers.limits.band import Draw
 from pkm_dask.solvers.limits.bounds import Bounds
-from pkm_dask.solvers.limits.pricing import reprice
+from pkm_dask.solvers.limits.pricing import pricings
 from pkm_dask.solvers.limits.rule import Rule
 
-# The rows of the band: at least so many, and so many for each cluster. If that has not been enough, more.
-_BAND_ROWS, _BAND_PER_CLUSTER, _USUAL_SWEEPS = 2**18, 128, 4
+# The rows of the band: at least so many, and so many for each cluster.
+_BAND_ROWS, _BAND_PER_CLUSTER = 2**17, 32
 _ROUNDING = 1e-9
 _Piece = tuple[int, float, int, float]
 """Of a split row: its position, its weight, a column, and the share of it that is there."""
 
 
-def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reach: float, seed: int) -> Rule:
-    """From prices that are about `reach` off, or less. Most often this takes one sweep or two."""
+def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reaches: Array, seed: int) -> Rule:
+    """From prices that are about so far off, or less. Most often this takes one sweep or two."""
     n_rows = max(_BAND_ROWS, _BAND_PER_CLUSTER * bounds.n_clusters)
-    draw = Draw(reach, n_rows / sweeper.blocks.n_rows, seed)
-    while not (pricing := reprice(sweeper, rule, bounds, draw)).is_exact:
-        is_boxed = pricing.spread >= draw.reach / 4
-        share, turn = draw.share * (2 if draw.turn >= _USUAL_SWEEPS else 1), draw.turn + 1
-        rule, draw = (
-            pricing.rule,
-            replace(draw, reach=draw.reach * (8 if is_boxed else 1), share=share, turn=turn),
-        )
-    return _without_splits(sweeper, pricing.rule) if sweeper.blocks.is_weighted else pricing.rule
+    found = pricings(sweeper, rule, bounds, Draw(2 * reaches, n_rows / sweeper.blocks.n_rows, seed))
+    rule = next(each.rule for each in found if each.is_certain and not each.misplaced)
+    return _without_splits(sweeper, rule) if sweeper.blocks.is_weighted else rule
 
 
 def _pieces(block: Block, *, rule: Rule) -> list[_Piece]:

@@ -93,8 +93,10 @@ class Limited(Batched):
             return None
         if isinstance(ended, Relocating):
             assert ended.best is not None
+            if isinstance(ended, ManyMoves) and not plan.tree_rounds:
+                return ended.best.but(iteration=ended.iteration)
             problem.listener(Stage("descend"))
-            return ended.best.again(plan.priced_tol).but(iteration=ended.iteration)
+            return ended.best.again(plan.priced_tol, plan.priced_cheap_steps).but(iteration=ended.iteration)
         if isinstance(ended, Searching) and ended.incumbent is None:
             # A tree that has not descended on its sample says little of the sizes to come.
             may_show = ended.has_descended and problem.sample is not None
@@ -113,13 +115,13 @@ class Limited(Batched):
         plan = problem.plan
         if not (plan.relocate and plan.search and len(centers) > 1):
             problem.listener(Stage("descend"))
-            return Priced.start(problem, centers, plan.priced_tol)
+            return Priced.start(problem, centers, plan.priced_tol, plan.priced_cheap_steps)
         problem.listener(Stage("prices"))
         return (ManyMoves if plan.search == "tree" else SeveralSearches)(centers=centers)
 
-    def finish(self, problem: Problem, model: Model, prices: Array, reach: float) -> Model:
+    def finish(self, problem: Problem, model: Model, prices: Array, reaches: Array) -> Model:
         assert isinstance(model, PricedModel)
         bounds = bounds_of(problem)
         problem.listener(Stage("finish"))
         rule = replace(model.rule, prices=prices, has_sizes=bounds.has_sizes)
-        return model.with_rule(exact_rule(problem.sweeper, rule, bounds, reach, problem.settings.seed))
+        return model.with_rule(exact_rule(problem.sweeper, rule, bounds, reaches, problem.settings.seed))

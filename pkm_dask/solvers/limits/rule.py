@@ -11,7 +11,7 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.nearest import Nearest, cheapest_centers
 from pkm_dask.kernels.sparse.nearest import CenterTable
-from pkm_dask.kernels.transport.choices import Grouped, cost_slabs, group_choices
+from pkm_dask.kernels.transport.choices import Choices, Grouped, cost_slabs, group_choices
 from pkm_dask.solvers.limits.quotas import Quotas
 from pkm_dask.solvers.model import unrepresented
 
@@ -70,21 +70,24 @@ class Rule:
         gaps -= 1e-14 * costs
         return Placed(cheapest, np.where(beyond > 0, np.int32(len(prices)), labels), costs, gaps)
 
-    def choices(self, rows: Matrix, placed: Placed, some: Array, reach: float) -> Grouped:
+    def choices(self, rows: Matrix, placed: Placed, some: Array, reaches: Array) -> Grouped:
         """The columns within reach of some of the rows."""
         labels, squares = placed.cheapest.labels[some], placed.cheapest.squared_distances[some]
         trim_costs = -unrepresented(rows[some]) if self.is_partial else np.zeros(len(some))
         if not self.has_sizes:
-            return group_choices([squares[:, None]], labels, trim_costs, self.prices, reach, self.grid)
+            own = Choices(np.arange(len(some) + 1), labels, squares)
+            return group_choices([own], trim_costs, self.prices, reaches, self.grid)
+        # A row at the radius may count as trimmed, with that column's reach.
+        reach = np.maximum(reaches[labels], reaches[-1] * (self.prices[-1] < np.inf))
         limits = squares * (1 + 1e-14) + self.prices[labels] + (reach + BLUR * self.grid)
         centers = self._table if isinstance(rows, SparseRows) else self.centers
-        slabs = cost_slabs(rows[some], centers, self.prices, limits)
-        return group_choices(slabs, labels[:0], trim_costs, self.prices, reach, self.grid)
+        slabs = cost_slabs(rows[some], centers, self.prices - reaches, limits)
+        return group_choices(slabs, trim_costs, self.prices, reaches, self.grid)
 
     def ties(self, rows: Matrix, placed: Placed) -> tuple[Array, Array, Array]:
         """The rows that may be tied, with the first of each one's cheapest columns, and their key."""
         some = np.flatnonzero(placed.gaps <= BLUR * self.grid)
-        choices, keys, groups, _ = self.choices(rows, placed, some, 0.0)
+        choices, keys, groups = self.choices(rows, placed, some, np.zeros(len(self.prices)))
         return some, choices.labels[choices.starts[groups]], keys[groups]
 
     def assign(self, block: Block, rows: Matrix) -> Placed:

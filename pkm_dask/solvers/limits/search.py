@@ -18,7 +18,7 @@ from pkm_dask.engine.blocks import Block, Blocks
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.sparse.nearest import nearest_to
 from pkm_dask.kernels.stats.moments import moments_of
-from pkm_dask.solvers.effort import priced_step_cost
+from pkm_dask.solvers.effort import priced_costs
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.limits.census import Census, take_census
 from pkm_dask.solvers.limits.descent import Priced, bounds_of, rule_of
@@ -27,6 +27,7 @@ from pkm_dask.solvers.sampling import draw_rows, joined
 from pkm_dask.solvers.search.searching import Searching
 
 _TRIAL_TOL, _FINE_TOL, _JUDGING_TOL = 2e-4, 1e-6, 5e-5
+_CHEAP_STEPS = 25
 _MOST_STEPS, _PATIENCE = 100, 12
 # A try is given up if it is behind by more than so many times what its last step gained.
 _HOPELESS_STEPS = 12
@@ -53,12 +54,12 @@ def _stakes(census: Census, prices: Array) -> tuple[Array, Array]:
     )
     rents = prices[:-1] * masses
     gains = np.where(has_error, min(split_share, 0.5) * errors + _REMAINING * rents, -np.inf)
-    return _REMAINING * (losses + rents), gains
+    return losses + _REMAINING * rents, gains
 
 
 def _tried(problem: Problem, best: Priced, centers: Array, prices: Array, tol: float) -> Priced:
-    reach, centers = best.objective / bounds_of(problem).kept, problem.geometry.constrain(centers)
-    return _descend(problem, best.again(tol, centers=centers, prices=prices, reach=reach), best.objective)
+    start = Priced.start(problem, problem.geometry.constrain(centers), tol, _CHEAP_STEPS, prices)
+    return _descend(problem, start, best.objective)
 
 
 def _random_move(
@@ -127,22 +128,26 @@ def _search(terms: Terms, index: int, start: Array | None, blocks: list[Block]) 
         )
         rows, weights = drawn.rows, drawn.weights
     problem = _within_task(terms, rows, weights)
-    step_cost = priced_step_cost(problem.sweeper.blocks, terms.settings.n_clusters)
+    costs = priced_costs(problem.sweeper.blocks, terms.settings.n_clusters, bounds_of(problem).has_sizes)
     centers = _seeds(rows, weights, problem, rng) if start is None else start
-    best = _descend(problem, Priced.start(problem, centers, _TRIAL_TOL))
+    best = _descend(problem, Priced.start(problem, centers, _TRIAL_TOL, _CHEAP_STEPS))
     n_steps, n_failed, census = best.n_steps, 0, None
-    while n_steps * step_cost < plan.priced_budget and n_failed < _PATIENCE and best.objective > 0:
+    while np.dot(costs, (problem.sweeper.meter.passes, n_steps)) < plan.priced_budget and n_failed < _PATIENCE and best.objective > 0:
         census = take_census(problem, rule_of(problem, best.means, best.prices), index, n_steps)
         if not census.sums[1, :-1].any():
             break
         trial = _tried(problem, best, *_random_move(problem, best, census, n_failed, rng), _TRIAL_TOL)
-        n_steps += trial.n_steps + 1
+        n_steps += trial.n_steps
         n_failed = 0 if trial.objective < best.objective * (1 - _TRIAL_TOL) else n_failed + 1
         best = trial if trial.objective < best.objective else best
     if is_thinned:
         # A search flatters its own rows, by more than good local minima differ.
-        return _descend(_within_task(terms, sample.rows, sample.weights), best.again(_JUDGING_TOL))
-    return _descend(problem, best.again(_FINE_TOL if len(rows) == terms.moments.n_weighted else _JUDGING_TOL))
+        return _descend(
+            _within_task(terms, sample.rows, sample.weights), best.again(_JUDGING_TOL, _CHEAP_STEPS)
+        )
+    return _descend(
+        problem, best.again(_FINE_TOL if len(rows) == terms.moments.n_weighted else _JUDGING_TOL, 0)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,7 +158,7 @@ class Relocating(Searching):
         return self.turned(problem, best=best, centers=best.means, objective=best.objective, **changes)
 
     def outcome(self, problem: Problem) -> Outcome:
-        return (self.best or Priced.start(problem, self.centers, 0.0)).outcome(problem)
+        return (self.best or Priced.start(problem, self.centers, 0.0, 0)).outcome(problem)
 
 
 class SeveralSearches(Relocating):
@@ -183,9 +188,13 @@ class ManyMoves(Relocating):
     def step(self, problem: Problem) -> Self:
         plan = problem.plan
         rows = replace(problem, sweeper=problem.drawn_sample) if plan.tree_rounds else problem
-        tol = plan.priced_tol * 4
+        tol = max(plan.priced_tol * 4, 4 * _TRIAL_TOL) if plan.tree_rounds else plan.priced_tol
         if self.best is None:
-            return self.found(problem, _descend(rows, Priced.start(rows, self.centers, tol)))
+            return self.found(
+                problem,
+                _descend(rows, Priced.start(rows, self.centers, tol, _CHEAP_STEPS)),
+                is_over=not plan.priced_rounds,
+            )
         best, rule = self.best, rule_of(problem, self.best.means, self.best.prices)
         census = take_census(rows, rule, self.turn)
         givers, takers, promised = self._moves(problem, census, best)

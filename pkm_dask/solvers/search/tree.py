@@ -41,16 +41,23 @@ def _regions(count: int, seed: int, runs: list[list[Arrays]]) -> Array:
 
 
 def _locate(block: Block, *, regions: Array) -> StepResult[Array]:
-    """The summary is each region's error and rows."""
+    """The summary is each region's error, mass and rows."""
     labels, squares, _ = nearest_centers(block.X, regions)
-    sums = [np.bincount(labels, each, len(regions)) for each in (block.weights * squares, None)]
+    sums = [
+        np.bincount(labels, each, len(regions)) for each in (block.weights * squares, block.weights, None)
+    ]
     return StepResult({"region": labels}, np.array(sums))
 
 
-def _shares(errors: Array, n_rows: Array, n_clusters: int, scatter: float) -> Array:
+def _needs(errors: Array, scatter: float) -> Array:
     """Errors fall as k^(-2 / d), and the regions show what d is. The best k is then error^(d / (d + 2))."""
     slope = np.log(max(scatter / errors.sum(), 1)) / np.log(len(errors)) if errors.sum() else 0
-    wanted = (errors / (errors.max() or 1)) ** (1 / (1 + min(slope, 2))) + 1e-9
+    return (errors / (errors.max() or 1)) ** (1 / (1 + min(slope, 2)))
+
+
+def _shares(needs: Array, n_rows: Array, n_clusters: int) -> Array:
+    """The centres of each region, in proportion to its need as far as its rows allow."""
+    wanted = needs + 1e-9
     least, most = (
         np.minimum(n_rows, 1),
         np.maximum(n_rows, n_clusters * (n_rows > 0) * (n_rows.sum() < n_clusters)),
@@ -131,15 +138,22 @@ def _start_leaves(
     )
 
 
-def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int) -> Array:
-    """Each region has chance of its own, so how they are shared among tasks does not change the result."""
+def grow_tree(sample: Sweeper, moments: Moments, n_clusters: int, seed: int, by_mass: bool = False) -> Array:
+    """Each region has chance of its own, so how they are shared among tasks does not change the result.
+
+    Regions get centres by their error, or `by_mass`.
+    """
     executor, n_regions = sample.executor, max(round(n_clusters**0.5), 2)
     some = thinned(sample, _ROWS_PER_REGION * n_regions, seed)
     (regions,) = executor.gather(
         executor.map("regions", [Task(partial(_regions, n_regions, seed), {"runs": some})])
     )
-    state, (errors, n_rows) = sample.advance("locate", partial(_locate, regions=regions), None, {"region": 4})
-    counts = _shares(errors, n_rows, n_clusters, moments.total_scatter)
+    state, (errors, masses, n_rows) = sample.advance(
+        "locate", partial(_locate, regions=regions), None, {"region": 4}
+    )
+    counts = _shares(
+        masses / masses.max() if by_mass else _needs(errors, moments.total_scatter), n_rows, n_clusters
+    )
     leaves = executor.gather(_start_leaves(sample, state, counts, n_rows, seed))
     found = {region: centers for some in leaves for region, centers in some.items()}
     return np.concatenate([found[region] for region in sorted(found)])
@@ -156,9 +170,11 @@ class Tree(Searching):
     def step(self, problem: Problem) -> Self:
         sample, settings, plan = problem.drawn_sample, problem.settings, problem.plan
         if self.descent is None:
-            grown = grow_tree(sample, problem.moments, settings.n_clusters, settings.seed)
+            grown = grow_tree(sample, problem.moments, settings.n_clusters, settings.seed, settings.balance)
             first = Vertex.start(problem.geometry.constrain(grown), iteration=1, merges=True)
-            return self.turned(problem, centers=first.centers, descent=first, is_over=not plan.tree_rounds)
+            # Merges and splits would make the sizes less equal again.
+            is_over = settings.balance or not plan.tree_rounds
+            return self.turned(problem, centers=first.centers, descent=first, is_over=is_over)
         on_sample = replace(problem, sweeper=sample, plan=replace(plan, working_rows=None))
         after = self.descent.step(on_sample).but(state=None)
         is_over = after.is_over or self.turn == plan.tree_rounds or not (after.merges or plan.trusts_sample)
