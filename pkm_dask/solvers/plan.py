@@ -48,8 +48,10 @@ _LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES, _BATCH_GROWTH = 12, 128, 0.4
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
 _LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
-# A step with prices on many rows takes two passes, and has to gain as much as so many of Lloyd's.
-_LEAST_PRICED_STEPS, _NOISE_STEPS, _CHEAP_STEPS = 4, 6e3, 25
+# A step with prices has to gain as much as so many of Lloyd's, and more where it reads much data twice.
+_LEAST_PRICED_STEPS, _NOISE_STEPS, _STEPS_FOR_TWO_READS = 4, 6e3, 20
+CHEAP_STEPS = 25
+"""The most between two pricings."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class Plan:
     priced_rounds: int = 0
     priced_tol: float = 0.0
     priced_cheap_steps: int = 0
-    """Under limits: the work of each search, the most rounds of moves after a tree, and what a step must gain."""
+    """Under limits: each search's work, the most tries after a tree, and the descent's tolerance and steps."""
     resurveys: bool = False
     """Whether to take the moments again after standardizing. A J that is a difference from them needs it."""
 
@@ -151,15 +153,34 @@ def make_plan(settings: Settings, shape: DataShape) -> Plan:
 
 def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effort) -> Plan:
     """The descent is known to need prices only if the limits are sure to bind."""
-    k, is_certain = settings.n_clusters, settings.balance or settings.trim
+    k, n_rows, is_certain = settings.n_clusters, shape.n_weighted, bool(settings.balance or settings.trim)
     # With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
-    steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / shape.n_weighted) if plan.in_rounds else 1
-    return replace(
+    steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / n_rows) if plan.in_rounds else 1
+    # Without bounds on size, a step is nearly a plain one, and fewer tries are worth the plain fit's time.
+    budget = (
+        (plan.search_budget or 0)
+        * (1 + effort.n_generations)
+        * (0.35 if settings.limits.keys() == {"trim"} else 1)
+    )
+    has_rounds = is_certain or plan.tree_rounds or effort.always_merges
+    plan = replace(
         plan, descent="priced" if is_certain and plan.start != "random" else plan.descent,
-        priced_budget=(plan.search_budget or 0) * (1 + effort.n_generations) * (k > 1), priced_rounds=int(__import__("os").environ.get("PR",effort.tree_rounds)),
-        priced_tol=plan.tol * steps,
-        priced_cheap_steps=int(__import__("os").environ.get("CS",15)) * (plan.in_rounds and plan.working_rows is None),
+        priced_budget=budget * (k > 1), priced_rounds=effort.tree_rounds * bool(has_rounds),
+        priced_tol=plan.tol * (_STEPS_FOR_TWO_READS if plan.working_rows else steps),
+        priced_cheap_steps=CHEAP_STEPS * (plan.in_rounds and not plan.working_rows),
     )  # fmt: skip
+    if is_certain and plan.working_rows and plan.search == "multi-start":
+        # There is no working set, so a larger sample takes the steps that it would.
+        return replace(
+            plan,
+            sample_rows=max(plan.sample_rows or 0, min(plan.working_rows, _fitting_rows(shape.blocks, k))),
+        )
+    return plan
+
+
+def _fitting_rows(blocks: Blocks, k: int) -> int:
+    """The most in a sample."""
+    return max(_MOST_SAMPLE_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * k)
 
 
 def needs_explained(plan: Plan, settings: Settings, shape: DataShape) -> bool:
@@ -219,7 +240,7 @@ def _with_search(plan: Plan, k: int, shape: DataShape, effort: Effort, relocates
     wanted = max(_SAMPLED_PER_CLUSTER * k, effort.cheap_rows * 256 // max(n_features, 256))
     if blocks.entries_a_row is not None:
         wanted = max(wanted, effort.cheap_rows, int(_SIGHTINGS * n_features / max(blocks.entries_a_row, 1)))
-    fitting = max(_MOST_SAMPLE_BYTES // (sum(blocks.subset_bytes.values()) + 56), 8 * k)
+    fitting = _fitting_rows(blocks, k)
     size = n_rows if n_rows <= 1.5 * min(wanted, fitting) else min(wanted, fitting)
     plan = replace(plan, sample_rows=size, search_rows=size)
 

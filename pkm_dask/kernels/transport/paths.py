@@ -63,6 +63,8 @@ class _Graph(NamedTuple):
 class _Search(NamedTuple):
     distances: Array
     """(N,): infinity, between searches."""
+    hops: Array
+    """(N,): the edges on the way to each node."""
     parents: Array
     """(N,)."""
     via: Array
@@ -176,6 +178,16 @@ def _retarget(tariff: Tariff, flow: Flow, node: int, sign: int) -> tuple[float, 
     return sign * (tariff.slopes[node, part] - flow.shifts[node]), end
 
 
+@inlined
+def _is_before(search: _Search, a: int, b: int) -> bool:
+    """Of paths that cost the same, the shorter comes first. Others could pass a crumb to and fro for ever.
+
+    Writes nothing.
+    """
+    first, second = search.distances[a], search.distances[b]
+    return first < second or (first == second and search.hops[a] < search.hops[b])
+
+
 @inner
 def _relax(search: _Search, length: int, node: int, distance: float, parent: int, edge: int) -> int:
     """Give a node a shorter distance, and return the queue's length.
@@ -184,8 +196,9 @@ def _relax(search: _Search, length: int, node: int, distance: float, parent: int
     """
     is_new = search.distances[node] == np.inf
     search.distances[node], search.parents[node], search.via[node] = distance, parent, edge
+    search.hops[node] = 0 if parent == _NONE else search.hops[parent] + 1
     at = length if is_new else search.places[node]
-    while at and search.distances[search.queue[(at - 1) // 2]] > distance:
+    while at and _is_before(search, node, search.queue[(at - 1) // 2]):
         above = search.queue[at] = search.queue[(at - 1) // 2]
         search.places[above], at = at, (at - 1) // 2
     search.queue[at], search.places[node] = node, at
@@ -198,11 +211,11 @@ def _take_first(search: _Search, length: int) -> int:
 
     Writes the search.
     """
-    queue, distances = search.queue, search.distances
+    queue = search.queue
     first, last, at, child = queue[0], queue[length], 0, 1
     while child < length:
-        child += child + 1 < length and distances[queue[child + 1]] < distances[queue[child]]
-        if distances[queue[child]] >= distances[last]:
+        child += child + 1 < length and _is_before(search, queue[child + 1], queue[child])
+        if not _is_before(search, queue[child], last):
             break
         queue[at], search.places[queue[child]] = queue[child], at
         at, child = child, 2 * child + 1
@@ -294,15 +307,12 @@ def _settle(
     for entry in range(len(flow.amounts)):
         if flow.amounts[entry] > 0 and not _offer(graph, choices, entry):
             return False
-    is_busy = True
-    while is_busy:
-        # By turns, the paths stay short: no column has used up its neighbours' room before the others begin.
-        is_busy = False
-        for start in range(len(flow.excess)):
-            if abs(flow.excess[start]) > dust:
-                is_busy, last = True, _find_path(graph, tariff, flow, search, start, dust)
-                if not _augment(graph, choices, tariff, flow, search, start, last, dust):
-                    return False
+    # One node at a time, or else the bound of Edmonds and Karp on the number of paths would not hold.
+    for start in range(len(flow.excess)):
+        while abs(flow.excess[start]) > dust:
+            last = _find_path(graph, tariff, flow, search, start, dust)
+            if not _augment(graph, choices, tariff, flow, search, start, last, dust):
+                return False
     return True
 
 
@@ -349,7 +359,7 @@ def cheapest_flow(choices: Choices, masses: Array, sizes: Array, tariff: Tariff,
     n_nodes, groups = len(sizes), np.empty(len(choices.labels), np.int32)
     flow = Flow(np.zeros(len(groups)), shifts.copy(), np.empty(n_nodes), sizes.copy())
     _begin(choices, masses, tariff, groups, flow)
-    search = _Search(np.full(n_nodes, np.inf), *np.empty((4, n_nodes), np.intp))
+    search = _Search(np.full(n_nodes, np.inf), *np.empty((5, n_nodes), np.intp))
     room, dust = 2 * len(groups) + 64, _ROUNDING * float(np.abs(sizes).sum())
     while not _settle(_new_graph(groups, len(sizes), room), choices, tariff, flow, search, dust):
         room *= 4

@@ -87,9 +87,10 @@ def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
         count *= min(_USUAL_CHOICES / np.diff(probed.choices.starts).mean(), 1)
     certain, masses = max(_certain_gap(gaps[apart], count), blur), weights[near]
     if certain < np.inf:
-        chances = np.maximum(certain / np.maximum(gaps, certain), count / 2 / len(gaps))
-        drawn = block.rng(draw.seed, Purpose.BAND, draw.turn).random(len(near)) < chances
-        near, masses = near[drawn], masses[drawn] / chances[drawn]
+        # A row stands for a whole number of others, so that few groups are broken up between columns.
+        copies = np.rint(np.clip(gaps / certain, 1, max(2 * len(gaps) / count, 1)))
+        drawn = block.rng(draw.seed, Purpose.BAND, draw.turn).random(len(near)) * copies < 1
+        near, masses = near[drawn], masses[drawn] * copies[drawn]
     choices, keys, groups = rule.choices(rows, placed, near, draw.reaches)
     # Rounded costs may put a nearly tied row elsewhere. It is certain to be drawn, and counts there.
     columns = placed.columns.copy()

@@ -101,10 +101,10 @@ class _Steps:
 
 def cheap_steps(
     problem: Problem, start: Partition, state: State, prices: Array, bounds: Bounds, n_steps: int, tol: float
-) -> tuple[Array, Array]:
-    """Centres and prices (K,) to try next. The state has the start's labels, and each row's cost and gap."""
+) -> tuple[Array, Array, float]:
+    """Centres and prices (K,) to try next, and about their J. The state has the start's `PLACES`."""
     sweeper, plan = problem.sweeper, problem.plan
-    reached = start.means, prices + expected_change(start, start.means, prices)
+    reached = start.means, prices + expected_change(start, start.means, prices), np.inf
     rng = np.random.default_rng([problem.settings.seed, Purpose.CENTER_INDEX])
     index = replace(CenterIndex.of(reached[0], plan.most_probes, rng), handicaps=-reached[1])
     list_rows = partial(_list_rows, index=index, length=plan.list_length)
@@ -119,7 +119,8 @@ def cheap_steps(
         earlier, (objective, misplaced) = objective, steps.go_to(centers)
         if misplaced > _MOST_MISPLACED or not steps.now.sizes[:, 1].all():
             break
-        reached = centers.astype(np.float64), steps.prices
+        means = steps.now.means
+        reached = means, steps.prices + expected_change(steps.now, means, steps.prices), objective
         if abs(earlier - objective) <= tol * objective:
             break
         if objective > earlier:

@@ -38,6 +38,8 @@ _ROUGH_TOL, _LEFT_MISPLACED, _ROUGH_BAND_ROWS, _FINE_BAND_ROWS = (
 )
 # As a share of the mean cost, and of the tolerance.
 _LEAST_REACH, _CHEAP_GAIN = 1e-4, 1 / 8
+# Cheap steps that have gained no more than so many tolerances are taken to have come to an end.
+_HOPEFUL_GAIN = 5
 # Another finish has to gain as much as so many steps, and more than the rounding of a model's centres.
 _STEPS_FOR_A_FINISH, _ROUNDED_CENTERS = 4, 1e-7
 
@@ -110,6 +112,8 @@ class Priced(Phase):
     """That follow each pricing, until they have once failed. Then the centres run ahead of the means instead."""
     is_ahead: bool = False
     """Whether `centers` are not the means, so that J need not fall."""
+    is_last: bool = False
+    """Whether the finish follows, which can judge the last cheap steps in place of a pricing."""
     n_steps: int = 0
     finished_error: float = np.inf
     """That of the exact labels before, if there have been any."""
@@ -155,13 +159,21 @@ class Priced(Phase):
         )
         if moved := refilled(problem, pricing.rule, found):
             return after._trying(*moved)
-        if gain <= self.tol * objective:
+        # Without cheap steps, the next gains about twice what the means have just gained on their centres.
+        has_cheap_steps = self.n_cheap_steps and not problem.sweeper.blocks.is_sparse
+        if (
+            min(gain, np.inf if has_cheap_steps else 2 * (found.error - found.objective))
+            <= self.tol * objective
+        ):
             return after.but(centers=found.means, is_over=True)
-        if self.n_cheap_steps and not problem.sweeper.blocks.is_sparse:
-            centers, own = cheap_steps(
+        if has_cheap_steps:
+            centers, own, estimate = cheap_steps(
                 problem, found, state, prices[:-1], pricing.bounds, self.n_cheap_steps, self.tol * _CHEAP_GAIN
             )
-            return after._trying(centers, np.append(own, prices[-1]))
+            after = after._trying(centers, np.append(own, prices[-1]))
+            if self.is_last and 0 < objective - estimate <= _HOPEFUL_GAIN * self.tol * objective:
+                return after.but(means=centers, prices=after.next_prices, is_over=True)
+            return after
         # The first steps are long, and say little about the way ahead.
         centers = found.ahead_of(self.means) if self.n_steps > 1 else found.means
         return after._trying(centers, expected(centers), is_ahead=self.n_steps > 1)
@@ -209,4 +221,6 @@ class Priced(Phase):
         slack = max(_STEPS_FOR_A_FINISH * self.tol, _ROUNDED_CENTERS) * found.objective + rounding
         # With weights, the rounding of split rows may swing to and fro.
         is_settled = min(found.error - found.objective, self.finished_error - found.error) <= slack
-        return checked if is_settled else checked.but(means=found.means, finished_error=found.error)
+        if is_settled:
+            return checked
+        return checked.but(means=found.means, finished_error=found.error)

@@ -92,11 +92,10 @@ class Limited(Batched):
         if isinstance(ended, Priced):
             return None
         if isinstance(ended, Relocating):
-            assert ended.best is not None
-            if isinstance(ended, ManyMoves) and not plan.tree_rounds:
+            if ended.best and isinstance(ended, ManyMoves) and not plan.tree_rounds:
                 return ended.best.but(iteration=ended.iteration)
             problem.listener(Stage("descend"))
-            return ended.best.again(plan.priced_tol, plan.priced_cheap_steps).but(iteration=ended.iteration)
+            return ended.descent(problem)
         if isinstance(ended, Searching) and ended.incumbent is None:
             # A tree that has not descended on its sample says little of the sizes to come.
             may_show = ended.has_descended and problem.sample is not None
@@ -115,7 +114,7 @@ class Limited(Batched):
         plan = problem.plan
         if not (plan.relocate and plan.search and len(centers) > 1):
             problem.listener(Stage("descend"))
-            return Priced.start(problem, centers, plan.priced_tol, plan.priced_cheap_steps)
+            return Priced.start(problem, centers, plan.priced_tol, plan.priced_cheap_steps).but(is_last=True)
         problem.listener(Stage("prices"))
         return (ManyMoves if plan.search == "tree" else SeveralSearches)(centers=centers)
 

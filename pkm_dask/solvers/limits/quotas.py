@@ -37,6 +37,9 @@ class Quotas:
         keys = _within_blocks(keys, blocks)
         order = np.lexsort((columns, keys))
         keys, columns, amounts = keys[order], columns[order], amounts[order]
+        is_new = np.ones(len(keys), bool)
+        is_new[1:] = (keys[1:] != keys[:-1]) | (columns[1:] != columns[:-1])
+        keys, columns, amounts = keys[is_new], columns[is_new], np.bincount(is_new.cumsum() - 1, amounts)
         firsts = np.searchsorted(keys, keys)
         return cls(keys, columns, np.append(0, np.cumsum(amounts / np.bincount(firsts, amounts)[firsts])))
 
