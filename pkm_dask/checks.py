@@ -29,8 +29,8 @@ def require_size(name: str, value: Any) -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not (value >= 0 if isinstance(value, Integral) else 0 <= value <= 1):  # type: ignore[operator]
         raise InputError(
-            f"{name} must be a whole number of rows, such as 500, or a share of them up to 1, such as 0.05, not "
-            f"{value!r}."
+            f"{name} must be a whole number of rows, such as 500, or a share of them up to 1, such as 0.05, "
+            f"not {value!r}."
         )
 
 

@@ -7,7 +7,8 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
@@ -55,6 +56,14 @@ def parse_k(text: str) -> tuple[int, int]:
         return int(first), int(last if colon else first)
     except ValueError:
         raise InputError(f"k must be a whole number, or a range such as 2:12, not {text!r}.") from None
+
+
+def parse_size(text: Any) -> Any:
+    """A count of ``500``, and a share of ``0.05`` or ``1.0``. `Settings` refuses anything else."""
+    for kind in (int, float) if isinstance(text, str) else ():
+        with suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def parse_weights(items: Sequence[str]) -> list[tuple[str, float]]:
@@ -212,6 +221,9 @@ class Settings:
     def limits(self) -> dict[str, Any]:
         """The limits on size and the trimming, as far as they are set."""
         return {name: getattr(self, name) for name in filter(self.is_set, LIMITS)}
+
+    def without_limits(self) -> "Settings":
+        return replace(self, **{name: getattr(Settings, name) for name in LIMITS})
 
     @property
     def map_steps(self) -> list[StepEntry]:

@@ -118,6 +118,14 @@ def predict(
         int | None,
         typer.Option(metavar="N", help="Add each row's N nearest centres.", rich_help_panel="Output"),
     ] = None,
+    nearest: Annotated[
+        bool,
+        typer.Option(
+            "--nearest",
+            help="Give each row its nearest centre, without prices or trimming.",
+            rich_help_panel="Output",
+        ),
+    ] = False,
     probabilities: Probabilities = True,
     as_json: AsJson = False,
     read: ReadOptions,
@@ -129,7 +137,7 @@ def predict(
 
         summary = run_predict(
             result, source, output, read, cluster, listener, probabilities=probabilities, top=top,
-            columns=tuple(with_columns or ()), column_major=column_major,
+            columns=tuple(with_columns or ()), column_major=column_major, nearest=nearest,
         )  # fmt: skip
     print_summary(summary, as_json)
 

@@ -13,7 +13,7 @@ import typer
 from pkm_dask.clusters.options import ClusterOptions
 from pkm_dask.readers.options import ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import MAP_SETTINGS, Settings, choices_of
+from pkm_dask.settings import LIMITS, MAP_SETTINGS, Settings, choices_of, parse_size
 
 
 class GivenSettings(dict[str, Any]):
@@ -73,10 +73,12 @@ def _setting_flag(field: dataclasses.Field[Any]) -> inspect.Parameter:
     text = told["help"]
     if get_origin(kind) is tuple:
         kind, text = list[str], text + _REPEATABLE
-    kind, default, group = (
-        (kind | None, None, "Feature maps") if is_of_map else (kind, field.default, "Solver")
-    )
-    return _flag(field.name, kind, default, text, *spellings, metavar=told["metavar"], rich_help_panel=group)
+    group = "Sizes and outliers" if field.name in LIMITS else "Solver"
+    kind, default, group = (kind | None, None, "Feature maps") if is_of_map else (kind, field.default, group)
+    option = {"metavar": told["metavar"], "rich_help_panel": group}
+    if told["metavar"] == "SIZE":
+        kind, option["parser"] = float | None, parse_size
+    return _flag(field.name, kind, default, text, *spellings, **option)
 
 
 @functools.cache

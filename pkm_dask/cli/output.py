@@ -46,11 +46,13 @@ def _range_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
+    from pkm_dask.jobs.limits import bounds_in_words
     from pkm_dask.readers.columns import listing
 
     if "n_samples" in summary:
-        dropped = f" ({summary['n_dropped']:,} more dropped)" if summary.get("n_dropped") else ""
-        yield "Rows", f"{summary['n_samples']:,}{dropped}"
+        counts = {how: summary.get(f"n_{how}") for how in ("trimmed", "dropped")}
+        others = ", ".join(f"{count:,} more {how}" for how, count in counts.items() if count)
+        yield "Rows", f"{summary['n_samples']:,}" + f" ({others})" * bool(others)
     if "n_features" in summary:
         yield "Features", f"{summary['n_features']:,}"
     if filled := summary.get("filled"):
@@ -58,6 +60,16 @@ def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
     if sizes := summary.get("cluster_sizes"):
         listed = ", ".join(map(str, sizes)) if len(sizes) <= _SIZES_SHOWN else f"{min(sizes)} to {max(sizes)}"
         yield "Clusters", f"{len(sizes):,}, of {listed} rows"
+    if bounds := summary.get("size_bounds"):
+        yield "Size bounds", bounds_in_words(bounds)
+        for name, key in (("Held down", "held_down"), ("Held up", "held_up")):
+            if bounds[key]:
+                yield (
+                    name,
+                    f"cluster{'s' * (len(bounds[key]) > 1)} {listing(map(str, bounds[key]), _SIZES_SHOWN)}",
+                )
+    if "trim_radius" in summary:
+        yield "Trim radius", f"{summary['trim_radius']:.6g}"
     if "n_iter" in summary:
         ending = "converged" if summary["converged"] else "not converged"
         resumed = ", resumed" if summary.get("resumed") else ""

@@ -183,7 +183,9 @@ class Clusterer(Predicting, ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         if X is None and sample_weight is not None:
             raise InputError("sample_weight belongs to rows. Pass X too, or leave it out.")
         rows = None if X is None else weighted(self._open(X), sample_weight, warn)
-        fitted, model, given = self._fitted, self._model(), self._parameters()
+        # Quotas touch only rows that tie exactly, so other rows of the same number take no harm from them.
+        are_own = rows is not None and rows.dataset.n_rows == getattr(vars(self).get("labels_"), "size", None)
+        fitted, model, given = self._fitted, self._model(for_fitted_rows=are_own), self._parameters()
         # The fit's error is that of these centres only if they are the same, in whatever order.
         is_same = np.array_equal(np.unique(model.centers, axis=0), np.unique(fitted.model.centers, axis=0))
         masses = (

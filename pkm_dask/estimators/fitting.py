@@ -12,9 +12,10 @@ from pkm_dask.engine.buffers import release_buffers
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.layout import Layout
 from pkm_dask.engine.sweep import State, Sweeper
+from pkm_dask.errors import InputError
 from pkm_dask.estimators.backend import TemporarySpillStore, active_executor, warn, with_lazy_chunks
 from pkm_dask.estimators.checkpoints import CheckpointFolder
-from pkm_dask.estimators.outputs import lazily, like
+from pkm_dask.estimators.outputs import finished_labels, lazily, like
 from pkm_dask.estimators.streaming import Stream
 from pkm_dask.events import (
     Advice,
@@ -83,6 +84,11 @@ def fit_input(
     listener: Listener,
 ) -> tuple[Fitted, list[str]]:  # fmt: skip
     """The best candidate's fit, and any reasons to distrust it."""
+    if settings.limits and shuffles_of(data.rows.values):
+        raise InputError(
+            "After a Dask merge, sort or shuffle, X's rows come in another order each time, so labels_ "
+            f"could not keep to {next(iter(settings.limits))}. Persist X first."
+        )
     cut_short = list[str]()
 
     def listen(event: Event) -> None:
@@ -107,7 +113,10 @@ def fit_input(
         executor = stack.enter_context(active_executor(data, worker_timeout))
         if isinstance(executor, ClientExecutor):
             page(Connected(executor.client, executor.client.dashboard_link, executor.hang))
-        encoded = fit_encoding(with_lazy_chunks(data), settings, executor, page)
+        # The quotas of an exact finish are for its blocks, in which `save` has to write.
+        encoded = fit_encoding(
+            data.dataset if settings.limits else with_lazy_chunks(data), settings, executor, page
+        )
         data, candidates = replace(data, dataset=encoded.dataset), candidates_of(encoded)
         unsaved = Checkpointer(stack.enter_context(closing(TemporarySpillStore(executor))))
         checkpoints: Checkpoints = lambda *_: unsaved  # noqa: E731
@@ -141,6 +150,8 @@ def _outputs(data: PythonInput, chosen: Chosen) -> tuple[Any, Any]:
     def output(name: Measure) -> Any:
         if not data.is_lazy:
             return like(data.template, fit.labelled.joined(name, rows.layout.shape), name)
+        if fit.model.is_finished:
+            return like(data.template, finished_labels(data, rows, fit.model), name)
         if name == "probabilities" and fit.soft_state and not shuffles_of(data.rows.values):
             return like(
                 data.template, _held_state(rows.layout, rows.sweeper, fit.model, fit.soft_state), name

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -146,6 +147,25 @@ def lazy_values(data: PythonInput, model: Model, name: Measure, n_nearest: int =
     return map_rows(
         of_chunk, values, shared, meta=meta[..., :0], width=width, name=name, unit=model.slab_rows
     )
+
+
+def _labels_of_block(source: InputSource, model: Model, **parts: Any) -> Array:
+    with single_threaded_blas():
+        return Measures(model, replace(source, **parts).make().mapped(model.feature_map)).labels
+
+
+def finished_labels(data: PythonInput, rows: Rows, model: Model) -> Any:
+    """Lazy labels that keep the fit's quotas: found in its blocks, and cut like the caller's chunks."""
+    import dask.array
+
+    shared, parts, layout = dask.delayed(model, traverse=False, pure=True), [], rows.layout
+    for source, (start, stop) in zip(rows.dataset.blocks(layout).sources, layout.spans, strict=True):
+        assert isinstance(source, InputSource)
+        # Dask must not look into the source, and gives it its lazy parts.
+        label = partial(_labels_of_block, replace(source, **dict.fromkeys(source.lazy_parts)))  # type: ignore[arg-type]
+        labels = dask.delayed(label, name="labels", pure=False)(shared, **source.lazy_parts)
+        parts.append(dask.array.from_delayed(labels, (stop - start,), np.int32))
+    return dask.array.concatenate(parts).reshape(layout.shape).rechunk(data.rows.values.chunks[:-1])
 
 
 def labels_and_distances(template: Any, nearest: Any) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from pkm_dask.checks import plain
 from pkm_dask.errors import InputError
@@ -43,6 +44,15 @@ class PKMeans(Clusterer):
         "k-means||" mean the same. "auto" is "random" while P is small, and for the paper's solvers.
     relocate : "auto" or bool, default="auto"
         Search for better places for the centres. "auto" does so for "batched", unless centres are given.
+    size_min, size_max : int or float, default=None
+        Bounds on every cluster's size, which `labels_` meet exactly. A whole number counts rows, and a float
+        up to 1 is a share of those that are not trimmed. With weights they bound the weight, to within one
+        row's.
+    balance : bool, default=False
+        Give every cluster the same number of rows, to within one.
+    trim : float, default=0.0
+        The share of the rows, or of their weight, to leave out. The farthest get the label -1, and count in
+        no centre and not in `inertia_`.
     step_size : float, default=0.1
         The step length of "agp".
     tol : float, default=2e-5
@@ -99,7 +109,13 @@ class PKMeans(Clusterer):
     gamma_ : float
         Only with a kernel.
     labels_ : array of shape (n_samples,)
-        Equal to ``predict(X)``; -1 for a dropped row. Lazy for lazy input, and a cube's has its shape.
+        Equal to ``predict(X)``, but for rows that tie at a limit; -1 for a dropped or a trimmed row. Lazy for
+        lazy input, and a cube's has its shape.
+    prices_ : ndarray of shape (n_clusters,)
+        Only with limits. A row goes to the least squared distance plus price. Above 0, a price holds its
+        cluster down to `size_max`; below 0, up to `size_min`.
+    trim_radius_ : float
+        Only with `trim`. A row is trimmed if its squared distance plus price exceeds the square of this.
     probabilities_ : array of shape (n_samples, n_clusters)
         One-hot, unless the fit stopped at `max_iter` before a vertex.
     inertia_ : float
@@ -162,6 +178,22 @@ class PKMeans(Clusterer):
     precompute_distances: bool | str = "auto"
     n_jobs: int | None = None
 
+    @property
+    def prices_(self) -> Any:
+        """What each cluster adds to a squared distance, so that it keeps within its bounds."""
+        return self._of_limits("price", "size_min, size_max, balance or trim").copy()
+
+    @property
+    def trim_radius_(self) -> float:
+        """The distance of the farthest row that the fit kept."""
+        return float(np.sqrt(self._of_limits("squared_radius", "trim")))
+
+    def _of_limits(self, name: str, settings: str) -> Any:
+        check_is_fitted(self)
+        if (values := self._model().arrays.get(name)) is None:
+            raise AttributeError(f"Only a model that was fitted with {settings} has this attribute.")
+        return values
+
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of X together with all rows so far, of which it keeps a summary of bounded size.
 
@@ -185,6 +217,7 @@ class PKMeans(Clusterer):
         if is_first := not hasattr(self, "_fitted"):
             self.fit(X, sample_weight=sample_weight)
         fitted, model = self._fitted, self._model()
+        require_summarizable(fitted.settings, "partial_fit")
         if settings.n_clusters not in (k := len(model.centers), fitted.settings.n_clusters):
             raise InputError(f"partial_fit keeps the model's {k} clusters. For another n_clusters, use fit.")
         # The fit has warned of this input already.

@@ -23,9 +23,16 @@ _FITS = (
     (600, 2, PKMeans(300, relocate=False)),
     (1000, 2, PKMeans(2, solver="fmsagp")),
     (200, 4, FuzzyCMeans(3)),
+    (4000, 4, PKMeans(3, balance=True, trim=0.01, effort="fast")),
     (200, 4, PKMeans(3, metric="cosine", pca=2)),
 )
-_SPARSE_FITS = (PKMeans(3), PKMeans(3, metric="cosine"), PKMeans(3, kernel="rbf"), FuzzyCMeans(3))
+_SPARSE_FITS = (
+    PKMeans(3),
+    PKMeans(3, metric="cosine"),
+    PKMeans(3, kernel="rbf"),
+    PKMeans(3, balance=True),
+    FuzzyCMeans(3),
+)
 
 
 def compile_kernels(listener: Listener) -> None:

@@ -63,20 +63,27 @@ class Predicting:
     fit: Any
     get_feature_names_out: Any
 
-    def predict(self, X: Any) -> Any:
-        """Find the nearest centre of each row.
+    def predict(self, X: Any, *, nearest: bool = False) -> Any:
+        """Find the cluster of each row: its nearest centre, unless the model has prices or trims.
 
         Parameters
         ----------
         X : array, sparse matrix, frame or cube of shape (n_samples, n_features)
             In memory or lazy, with the features of the fit.
+        nearest : bool, default=False
+            Give every row its nearest centre, without the prices of limits on size, and without trimming.
 
         Returns
         -------
         labels : int32 array of shape (n_samples,)
-            -1 for a dropped row. Lazy if X is.
+            -1 for a dropped or a trimmed row. Lazy if X is. No sizes are promised.
         """
-        return self._measure(self._open(X), "labels")
+        data, model = self._open(X), self._model()
+        return like(
+            data.template,
+            self._values(data, model.without_limits() if nearest else model, "labels"),
+            "labels",
+        )
 
     def assign(self, X: Any, column: str = "cluster") -> Any:
         """Add each row's label to a frame, whatever order its rows come in.
@@ -130,7 +137,8 @@ class Predicting:
         Returns
         -------
         margins : array of shape (n_samples,)
-            The squared distance to the second nearest centre, less that to the nearest. Lazy if X is.
+            The squared distance to the second nearest centre, less that to the nearest, each with any price.
+            Lazy if X is.
         """
         return self._measure(self._open(X), "margin")
 
@@ -236,7 +244,7 @@ class Predicting:
         Returns
         -------
         score : float
-            Minus the weighted sum of squared distances to the nearest centres.
+            Minus the weighted sum of squared distances to the centres of `predict`. Trimmed rows add nothing.
         """
         data, model = weighted(self._open(X), sample_weight, warn), self._model()
         with self._one_pass(data, model) as rows:
@@ -245,9 +253,10 @@ class Predicting:
     def _parameters(self) -> dict[str, Any]:
         return {part.name: plain(getattr(self, part.name)) for part in fields(self)}  # type: ignore[arg-type]
 
-    def _model(self) -> Model:
+    def _model(self, *, for_fitted_rows: bool = False) -> Model:
         """The model with `cluster_centers_`, which people reorder, edit, shorten and extend."""
-        model, centers = self._fitted.model, np.asarray(self.cluster_centers_)
+        model = self._fitted.model if for_fitted_rows else self._fitted.model.for_new_rows()
+        centers = np.asarray(self.cluster_centers_)
         _check_centers(centers, model.centers.shape[1])
         is_edited = model.mapped is not None and not np.array_equal(centers, model.centers)
         if is_edited and (model.places_of(centers) < 0).any():

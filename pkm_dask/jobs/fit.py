@@ -14,6 +14,7 @@ from pkm_dask.engine.memory import Allotment
 from pkm_dask.errors import InputError
 from pkm_dask.events import Job, Listener, Notice, ignore
 from pkm_dask.jobs.inputs import open_session
+from pkm_dask.jobs.limits import limits_of
 from pkm_dask.jobs.resuming import StoredCheckpoints
 from pkm_dask.jobs.starts import (
     earlier_encoding,
@@ -30,6 +31,7 @@ from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, STARTS, Settings
 from pkm_dask.solvers.encoding import Encoded, fit_encoding
 from pkm_dask.solvers.fit import HighestSilhouette, fit_dataset, needs_of
 from pkm_dask.solvers.layout import readable
+from pkm_dask.solvers.limits.bounds import require_feasible
 from pkm_dask.solvers.plan import ROUTE
 from pkm_dask.solvers.preparing import Candidate
 from pkm_dask.solvers.survey import require_enough_rows
@@ -40,7 +42,7 @@ from pkm_dask.store.urls import without_secrets
 
 _SUMMARY = (
     "n_samples", "n_dropped", "n_features", "n_clusters", "solver", "n_iter", "n_passes", "converged", "sse",
-    "space", "metrics", "k_range", "filled",
+    "space", "metrics", "k_range", "filled", "n_trimmed",
 )  # fmt: skip
 
 
@@ -169,6 +171,8 @@ def candidates_of(
 ) -> tuple[Encoded, list[Candidate]]:  # fmt: skip
     """One for each k, and the data set with its features encoded, and in the order that they need."""
     require_enough_rows(job.ks[-1], dataset.n_rows)
+    for k in job.ks:
+        require_feasible(replace(settings, n_clusters=k), dataset)
     encoded = logged = None
     if earlier:
         dataset = with_earlier_choices(earlier, dataset, ReadRules.of(dataset, job.read))
@@ -204,4 +208,5 @@ def summary_of(result: Result) -> dict[str, Any]:
     stored = {name: result.attributes[name] for name in _SUMMARY if name in result.attributes}
     if plan := result.attributes.get("plan"):
         stored["route"] = {name: plan[name] for name in ROUTE}
+    stored |= limits_of(result)
     return {"output": str(result.location), **stored, "cluster_sizes": result.array("cluster_size").tolist()}

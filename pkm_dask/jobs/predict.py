@@ -22,7 +22,7 @@ from pkm_dask.readers.files import input_files, warn_if_among_input
 from pkm_dask.readers.options import ReadOptions
 from pkm_dask.readers.rules import ReadRules
 from pkm_dask.readers.selection import as_model_expects
-from pkm_dask.settings import Settings
+from pkm_dask.settings import LIMITS, Settings
 from pkm_dask.solvers.encoding import count_oddities, require_means
 from pkm_dask.solvers.labelling import Rows
 from pkm_dask.solvers.layout import model_layout
@@ -96,10 +96,14 @@ def run_predict(
     top: int | None = None,
     columns: tuple[str, ...] = (),
     column_major: bool | None = None,
+    nearest: bool = False,
 ) -> dict[str, Any]:
     """Writes a result store, or a table if the output's name ends like one. That may have input `columns`."""
     result, target = Result.open(Location.of(fitted)), Location.of(output)
     model, rules, given = Model.load(result), ReadRules.stored_in(result), read
+    settings = Settings.stored_in(result.attributes)
+    if nearest:
+        model, settings = model.without_limits(), settings.without_limits()
     listener(Job("predict", source, str(len(model.centers)), output))
     if top is not None:
         model.check_n_nearest("--top", top)
@@ -123,11 +127,15 @@ def run_predict(
         rules.warn_of_lost_ids(dataset, given, listener)
         unencoded_bytes = shape_of(dataset).nbytes * bool(model.encoding)
         dataset, attributes = prepared(dataset, result, model, session, column_major)
+        if nearest and "parameters" in attributes:
+            attributes["parameters"] = {
+                name: value for name, value in attributes["parameters"].items() if name not in LIMITS
+            }
         attributes |= {
             "input": without_secrets(source), "model": str(result.location), "read_options": asdict(read),
             "read_rules": asdict(rules),
         }  # fmt: skip
-        fit = StoredFit(Settings.stored_in(result.attributes), np.empty(0), attributes)
+        fit = StoredFit(settings, np.empty(0), attributes)
         staged, sweeper = stage_labels(session, dataset, model, fit, probabilities and not as_table, top or 0)
         summary = summary_of(staged) | {"output": str(target)}
         summary |= reads_of(sweeper.meter.reads, sweeper.cache.input.nbytes, unencoded_bytes)

@@ -17,7 +17,14 @@ from pkm_dask.solvers.labelling import Check, Labelled, Rows, Scores, ScoringSin
 from pkm_dask.solvers.model import Model
 from pkm_dask.store.description import version_for, write_description
 from pkm_dask.store.location import Location
-from pkm_dask.store.result import NEAREST_ARRAYS, Preview, Result, ResultWriter, probability_chunks
+from pkm_dask.store.result import (
+    NEAREST_ARRAYS,
+    TRIM_ARRAYS,
+    Preview,
+    Result,
+    ResultWriter,
+    probability_chunks,
+)
 from pkm_dask.store.workspace import Workspace
 
 _MANY_FILES = 5000
@@ -102,6 +109,7 @@ class Staging(ScoringSink):
         types: dict[str, Any] = {"labels": np.int32, "distance": np.float64, "margin": np.float64}
         types |= {"probabilities": dataset.dtype} if self.probabilities else {}
         types |= {name: types[first] for name, first in NEAREST_ARRAYS.items() if self.n_nearest}
+        types |= TRIM_ARRAYS if model.trims else {}
         types |= {"weights": np.float64} if dataset.weights else {}
         types |= {"classes": np.int32} if dataset.classes else {}
         types |= {"carried": str} if dataset.carried else {}
@@ -129,11 +137,12 @@ class Staging(ScoringSink):
             "sse": scores.sse,
             "metrics": scores.metrics,
             "n_samples": n_samples,
-            "n_dropped": dataset.n_rows - n_samples,
+            "n_dropped": dataset.n_rows - n_samples - scores.n_trimmed,
+            **({"n_trimmed": scores.n_trimmed, "trimmed_weight": scores.trimmed_mass} if model.trims else {}),
             "id_name": dataset.id_name,
             **write_description(dataset, writer.location),
         }
-        preview = preview_of(scores.sample, model.mapped_centers)
+        preview = preview_of(scores.sample, model.mapped_centers, model.clusters_of)
         fit.write(writer, model, dataset.feature_names, dataset.has_names, arrays, attributes, preview)
         return Result.open(writer.location)
 

@@ -11,6 +11,7 @@ from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import BadValueError, Block, refuse_worst_value
 from pkm_dask.maps.columns import signed_log
 from pkm_dask.maps.encoding import level_codes
+from pkm_dask.maps.screen import Screen
 from pkm_dask.readers import limits
 
 _LONG_TAIL, _TAMED_SHARE = 5, 0.75
@@ -117,9 +118,17 @@ class GapsAsLevels:
 
 
 def profile_of(
-    block: Block, *, names: Sequence[str], is_coded: Array, logs: bool, with_tails: bool
+    block: Block,
+    *,
+    names: Sequence[str],
+    is_coded: Array,
+    logs: bool,
+    with_tails: bool,
+    screen: Screen | None,
 ) -> Profile:
-    numbers, weights = block.X[:, ~is_coded], block.weights
+    """Rows that a screen takes for wild count in no moment."""
+    numbers = block.X[:, ~is_coded]
+    weights = block.weights * screen.passes(block.X) if screen else block.weights
     plain = Observed.of(numbers, weights, with_tails=with_tails)
     if not (plain.squares < 1e290).all() or np.isinf(block.X).any():
         try:

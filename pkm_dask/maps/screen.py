@@ -1,8 +1,8 @@
 """Tells wild rows from the bulk before any centres are known, so that a fit that trims is not led by them.
 
 It works on an even sample. Each column is measured from its median, in units of a quantile of its deviations
-that the share to be trimmed cannot reach. A row is wild if it is twice as far as the same quantile of the rows,
-so data without outliers loses next to none.
+that the share to be trimmed cannot reach. A row is wild if it is twice as far as the same quantile of the
+rows, so data without outliers loses next to none.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, stacked
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Sweeper
-from pkm_dask.maps.step import Step
 from pkm_dask.kernels.stats.moments import squared_lengths
+from pkm_dask.maps.step import Step
 
 _ROWS, _MOST_ENTRIES, _LEAST_ROWS = 8000, 2**22, 400
 _WILD = 2

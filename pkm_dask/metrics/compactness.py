@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
-from pkm_dask.core.arrays import Array
+from pkm_dask.core.arrays import Array, frozen
 from pkm_dask.core.geometry import lengths_of
 from pkm_dask.core.heavy import heavy_among, split_heavy
 from pkm_dask.core.sparse_rows import Matrix, SparseRows, sums_by_label
@@ -79,10 +79,12 @@ def _divisors(masses: Array) -> Array:
 
 
 def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Array) -> Array:
-    """For each cluster, the weighted sum of its rows' distances from their mean."""
-    rows, labels = block.rows, labels_of(block)
+    """For each cluster, the weighted sum of its rows' distances from their mean. Label -1 is in none."""
+    rows, labels, weights = block.rows, labels_of(block), block.weights
+    if (labels < 0).any():
+        labels, weights = np.maximum(labels, 0), frozen(weights * (labels >= 0))
     if not isinstance(rows, SparseRows):
-        return distance_sums(rows, block.weights, labels, means)
+        return distance_sums(rows, weights, labels, means)
     heavy = heavy_among(means)
     (rows, apart), (means, heavy_means) = split_heavy(rows, heavy), split_heavy(means, heavy)
     own = means[rows.for_entries(labels), rows.features]
@@ -90,7 +92,7 @@ def spread_sums(block: Block, *, labels_of: Callable[[Block], Array], means: Arr
         rows.row_totals(np.square(rows.values - own) - np.square(own)) + np.square(lengths_of(means))[labels]
     )
     squares = np.maximum(squares, 0) + np.square(apart - heavy_means[labels]).sum(axis=1)
-    return np.bincount(labels, block.weights * np.sqrt(squares), len(means))
+    return np.bincount(labels, weights * np.sqrt(squares), len(means))
 
 
 def davies_bouldin(means: Array, spreads: Array, masses: Array) -> float | None:

@@ -13,13 +13,14 @@ from pkm_dask.core.sparse_rows import Matrix, SparseRows, operand, stacked, sums
 from pkm_dask.engine.blocks import Block
 from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.soft.memberships import distances_to
-from pkm_dask.kernels.sparse.nearest import nearest_to
 from pkm_dask.kernels.stats.moments import moments_of
 from pkm_dask.store.result import Preview
 
 _ROWS, _SLAB_ROWS = 4000, 512
 _MAX_ENTRIES = 2**21
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+Labeller = Callable[[Matrix], Array]
+"""Gives mapped rows their clusters, or -1."""
 
 
 def _sample_size(block: Block) -> int:
@@ -58,14 +59,16 @@ def _distance_sums(rows: Matrix, labels: Array, weights: Array) -> Array:
     return np.concatenate([sums_by_label(slab.T, labels, weights, labels.max() + 1).T for slab in slabs])
 
 
-def silhouette(sweeper: Sweeper, centers: Array, mass: float, n_weighted: float) -> float | None:
+def silhouette(sweeper: Sweeper, clusters_of: Labeller, mass: float, n_weighted: float) -> float | None:
     """The mean silhouette, with each weight as that many copies. It needs two clusters."""
     parts = sweeper.collect("silhouette", partial(_weighted_sample, mass=mass, n_weighted=n_weighted))
     rows, weights, chances = map(stacked, zip(*parts, strict=True))
     # Weights that are only shares are first brought to a mean of 1.
     weights = weights / min(mass / n_weighted, 1)
+    kept = np.flatnonzero((clusters := clusters_of(rows)) >= 0)
+    rows, weights, chances = rows[kept], weights[kept], chances[kept]
     with single_threaded_blas():
-        filled, labels = np.unique(nearest_to(rows, centers).labels, return_inverse=True)
+        filled, labels = np.unique(clusters[kept], return_inverse=True)
         if len(filled) < 2 or (len(filled) == len(rows) and weights.max() <= 1):
             return None
         sums = _distance_sums(rows, labels, represented := weights / chances)
@@ -78,9 +81,11 @@ def silhouette(sweeper: Sweeper, centers: Array, mass: float, n_weighted: float)
     return float(np.average(widths * (others > 0), weights=represented))
 
 
-def preview_of(rows: Matrix, centers: Array) -> Preview | None:
-    if len(rows) == 0:
+def preview_of(rows: Matrix, centers: Array, clusters_of: Labeller) -> Preview | None:
+    """Without trimmed rows, which would decide the axes."""
+    if len(rows) == 0 or not len(kept := np.flatnonzero((clusters := clusters_of(rows)) >= 0)):
         return None
+    rows = rows[kept]
     ones = frozen(np.ones(len(rows)))
     moments = moments_of(rows if isinstance(rows, SparseRows) else frozen(rows), ones)
     with single_threaded_blas():
@@ -88,7 +93,7 @@ def preview_of(rows: Matrix, centers: Array) -> Preview | None:
         middle = moments.mean @ axes
         points = operand(rows) @ axes - middle
         explained = np.square(points).sum(axis=0) / (moments.total_scatter or 1.0)
-        return Preview(points, nearest_to(rows, centers).labels, centers @ axes - middle, explained)
+        return Preview(points, clusters[kept], centers @ axes - middle, explained)
 
 
 def _leading_axes(scatter: Callable[[Array], Array], n_features: int) -> Array:

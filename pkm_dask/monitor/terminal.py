@@ -26,6 +26,8 @@ _STAGES = {
     "descend": "measuring every row",
     "stream": "streaming the rows in batches",
     "confirm": "trying those centres on every row",
+    "prices": "searching for centres that suit the limits",
+    "finish": "finding the exact prices",
     "label": "labelling the rows",
     "write": "writing the result",
     "improve": "going on, since that pass found better clusters",

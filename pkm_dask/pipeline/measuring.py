@@ -89,8 +89,11 @@ class Measured(Additive):
 
 def _measure(block: Block, *, model: Model, with_features: bool, sampled_of: int) -> Measured:
     mapped = block.mapped(model.feature_map)
-    measures, weights, features = Measures(model, mapped), mapped.weights, None
-    labels = measures.nearest.labels
+    measures, features = Measures(model, mapped), None
+    labels, weights, errors = measures.nearest.labels, measures.weights, measures.squared_distances
+    if model.trims:
+        # A few wild rows then raise no alarm, and a night that lies beyond the radius does.
+        errors = np.where(measures.clusters < 0, model.arrays["squared_radius"], errors)
     if with_features:
         rows, centers = mapped.rows, model.mapped_centers
         if model.feature_map.new_width:
@@ -104,7 +107,7 @@ def _measure(block: Block, *, model: Model, with_features: bool, sampled_of: int
             for some in slabs
         )
     return Measured(
-        len(measures.labels), moments_of(frozen(measures.squared_distances[:, None]), weights),
+        len(measures.labels), moments_of(frozen(errors[:, None]), mapped.weights),
         np.bincount(labels, weights, len(model.centers)), features,
         [sampled_rows(mapped, n_rows=sampled_of)] if sampled_of else [],
     )  # fmt: skip

@@ -25,7 +25,7 @@ from pkm_dask.pipeline.durations import Duration, is_duration, valid_age
 from pkm_dask.pipeline.timetable import Timetable
 from pkm_dask.readers.options import NOT_FLAGS, ReadOptions, Several
 from pkm_dask.report.options import ReportOptions
-from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings
+from pkm_dask.settings import DEFAULT_CHECKPOINT_SECONDS, Settings, parse_size
 
 _PACKAGE = "package://"
 _KEY_TYPES: dict[Any, Any] = {tuple[str, ...]: OneOrMore[str], Several: OneOrMore[str] | None}
@@ -86,6 +86,9 @@ else:
         Settings,
         without=("n_clusters", "is_encoded"),
         column_weights=(Annotated[OneOrMore[str], BeforeValidator(_as_entries)], ()),
+        **dict.fromkeys(
+            ("size_min", "size_max"), (Annotated[int | float | None, BeforeValidator(parse_size)], None)
+        ),
         k=(str, ...),
         probabilities=(bool, True),
         checkpoint_every=(float, DEFAULT_CHECKPOINT_SECONDS),

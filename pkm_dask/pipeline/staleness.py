@@ -9,22 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.blas import single_threaded_blas
 from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.sparse_rows import Matrix, as_arrays, from_arrays, stacked
-from pkm_dask.engine.blocks import Block
 from pkm_dask.pipeline.measuring import Measured
-from pkm_dask.solvers.model import Measures, Model
+from pkm_dask.solvers.model import Model
 from pkm_dask.store.bundles import read_bundle, write_bundle
 from pkm_dask.store.location import Location
 
 _ROWS = 4000
 _BY_ROW = ("weights", "slots", "labels")
-
-
-def _labels(rows: Matrix, model: Model) -> Array:
-    with single_threaded_blas():
-        return Measures(model, Block(0, 0, rows, None, None)).nearest.labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +39,7 @@ class LabelSample:
             return None
         rows, n_rows = stacked(list(parts.values())), sum(each.errors.n_rows for each in files.values())
         slots = np.repeat(list(parts), list(map(len, parts.values())))
-        return cls(rows, np.full(count, n_rows / count), slots, _labels(rows, model))
+        return cls(rows, np.full(count, n_rows / count), slots, model.clusters_of(rows))
 
     @classmethod
     def read(cls, file: Location) -> "LabelSample":
@@ -75,4 +68,4 @@ class LabelSample:
     def stale_share(self, model: Model) -> float | None:
         if not len(self.weights):
             return None
-        return float(np.average(_labels(self.rows, model) != self.labels, weights=self.weights))
+        return float(np.average(model.clusters_of(self.rows) != self.labels, weights=self.weights))

@@ -53,8 +53,12 @@ def choice_of_k(table: Sequence[Mapping[str, Any]], kept: int) -> Panel:
     )
 
 
-def cluster_sizes(sizes: Array) -> Panel:
-    axes = new_axes()
+def cluster_sizes(sizes: Array, bounds: Sequence[float] = ()) -> Panel:
+    """Sizes that are not integers are weights."""
+    axes, are_rows = new_axes(), sizes.dtype.kind in "iu"
+    # A bound that is far above every cluster would flatten the chart.
+    for bound in (drawn := [each for each in bounds if each <= 2 * sizes.max()]):
+        axes.axhline(bound, color=INK, linestyle="--", linewidth=1)
     if len(sizes) <= _MOST_BARS:
         axes.bar(np.arange(len(sizes)), sizes, color=cluster_colours(len(sizes)))
         axes.set(xlabel="cluster", xlim=(-1, len(sizes)) if len(sizes) < 3 else (-0.7, len(sizes) - 0.3))
@@ -62,11 +66,17 @@ def cluster_sizes(sizes: Array) -> Panel:
     else:
         ranks = evenly(len(sizes), _MOST_POINTS)
         axes.fill_between(ranks + 1, np.sort(sizes)[::-1][ranks], color=ACCENT, linewidth=0)
-        axes.set(xlabel="clusters, largest first", xlim=(1, len(sizes)), ylim=(0, None))
+        axes.set(
+            xlabel="clusters, largest first",
+            xlim=(1, len(sizes)),
+            ylim=(0, 1.05 * max([sizes.max(), *drawn])),
+        )
         whole_ticks(axes.xaxis)
-    axes.set_ylabel("rows")
-    whole_ticks(axes.yaxis)
-    return panel(axes, "Cluster sizes", f"From {sizes.min():,} to {sizes.max():,} rows.")
+    axes.set_ylabel("rows" if are_rows else "weight")
+    if are_rows:
+        whole_ticks(axes.yaxis)
+    caption = f"From {sizes.min():,.10g} to {sizes.max():,.10g} {'rows' if are_rows else 'in weight'}."
+    return panel(axes, "Cluster sizes", caption + " Dashes mark the bounds." * bool(drawn))
 
 
 def projection(preview: Preview, n_features: int, width: float) -> Panel:

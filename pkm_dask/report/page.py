@@ -10,6 +10,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.jobs.evaluate import tally_result
+from pkm_dask.jobs.limits import limits_of
 from pkm_dask.jobs.pixels import pixels_of
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.encoding import Encoding
@@ -83,7 +84,8 @@ def _content(
     contingency = tally_result(result).contingency if "classes" in result else None
     if contingency is not None and not contingency.nnz:
         contingency = None
-    panels = list(_panels(result, means, sizes, contingency, shows_objective))
+    bounds = (limits := limits_of(result)).get("size_bounds")
+    panels = list(_panels(result, means, sizes, contingency, shows_objective, bounds))
     if preview := result.preview:
         # It takes the width that leaves no gap in the two columns.
         has_gap = sum(not panel.is_wide for panel in panels) % 2
@@ -97,10 +99,11 @@ def _content(
         )
     listed = [tables.movement(drift)] if drift else []
     if sizes.any():
-        listed.append(tables.clusters(result, sizes, contingency))
+        listed.append(tables.clusters(result, sizes, contingency, bounds))
     return {
         "headline": tables.headline(result),
         "space": tables.space(feature_map),
+        "limits": tables.limits(result, limits),
         "panels": sorted(panels, key=lambda panel: panel.is_wide),
         "gallery": shape and centers.gallery(means, sizes, shape, column_major),
         "segments": encoding and has_levels and segments_of(means, sizes, result.feature_names, encoding),
@@ -120,14 +123,22 @@ def _counted_sizes(result: Result, n_clusters: int) -> Array:
 
 
 def _panels(
-    result: Result, means: Array, sizes: Array, contingency: Any, shows_objective: bool
+    result: Result,
+    means: Array,
+    sizes: Array,
+    contingency: Any,
+    shows_objective: bool,
+    bounds: Mapping[str, Any] | None,
 ) -> Iterator[Panel]:
     if contingency is not None:
         yield charts.clusters_against_classes(contingency, result.class_names)
     if shows_objective and len(objective := result.array("objective")):
         yield charts.convergence(objective)
     if sizes.any():
-        yield charts.cluster_sizes(sizes)
+        # Bounds are on the weight, if there are weights.
+        is_weighted = bounds and "cluster_weight" in result
+        lines = [size for name in ("least", "most") if bounds and (size := bounds[name])]
+        yield charts.cluster_sizes(result.array("cluster_weight") if is_weighted else sizes, lines)
     if "k_range" in result.attributes:
         yield charts.choice_of_k(result.attributes["k_range"], len(means))
     if "labels" in result and len(result.layout.shape) >= 2:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.jobs.limits import bounds_in_words
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.readers.options import NOT_FLAGS
 from pkm_dask.readers.rules import ReadRules
@@ -16,6 +17,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.store.result import Result
 
 _MOST_ROWS = 100
+_HELD = {"held_down": "held down", "held_up": "held up"}
 _METRICS = {"dbi": "Davies-Bouldin", "nmi": "NMI", "ari": "ARI", "v_measure": "V-measure"}
 
 
@@ -35,7 +37,10 @@ def coloured(shown: Array, n_clusters: int) -> list[tuple[int, str]]:
 
 def headline(result: Result) -> dict[str, str]:
     attributes = result.attributes
-    counts = {"n_samples": "Rows", "n_dropped": "Dropped", "n_features": "Features", "n_clusters": "Clusters"}
+    counts = {
+        "n_samples": "Rows", "n_trimmed": "Trimmed", "n_dropped": "Dropped", "n_features": "Features",
+        "n_clusters": "Clusters",
+    }  # fmt: skip
     figures = {label: f"{attributes[name]:,}" for name, label in counts.items() if attributes.get(name)}
     if "n_iter" in attributes:
         figures["Iterations" if attributes["converged"] else "Iterations (not converged)"] = (
@@ -59,6 +64,26 @@ def space(feature_map: FeatureMap) -> str:
     return f"The SSE, the spreads and the projection are of the mapped rows: {feature_map}. {centres}"
 
 
+def limits(result: Result, found: Mapping[str, Any]) -> str:
+    """The bounds and the trimming that `limits_of` has found, in sentences."""
+    sentences, attributes = [], result.attributes
+    if bounds := found.get("size_bounds"):
+        what = "weight" if "cluster_weight" in result else "number of rows"
+        sentences.append(f"Each cluster's {what} is limited to {bounds_in_words(bounds)}.")
+        held = [f"{len(bounds[key]):,} {words}" for key, words in _HELD.items() if bounds[key]]
+        effect = "So a row's cluster is not always that of its nearest centre."
+        pressing = f"Clusters that press against that: {' and '.join(held)}. {effect}"
+        sentences.append(pressing if held else "No cluster presses against that.")
+    if count := attributes.get("n_trimmed"):
+        share, prices = count / (count + attributes["n_samples"]), result.array("price").any()
+        sentences.append(
+            f"Trimmed: {count:,} row{'s' * (count > 1)}, or {share:.2%}, beyond a distance of "
+            f"{found['trim_radius']:,.4g} from every centre{' (with its price)' * bool(prices)}. No figure or "
+            "chart here counts them."
+        )
+    return " ".join(sentences)
+
+
 def provenance(result: Result) -> dict[str, str]:
     names = ("input", "model", *(field.name for field in fields(Settings)), "pkm_version")
     stated = {name: result.attributes.get(name) for name in names} | ReadRules.stored_in(result).flags
@@ -74,7 +99,9 @@ def provenance(result: Result) -> dict[str, str]:
     }
 
 
-def clusters(result: Result, sizes: Array, contingency: Any) -> ClusterTable:
+def clusters(
+    result: Result, sizes: Array, contingency: Any, bounds: Mapping[str, Any] | None
+) -> ClusterTable:
     shown, decimals = largest(sizes, _MOST_ROWS), max(len(str(len(sizes))) - 1, 1)
     columns = {
         "Rows": [f"{size:,}" for size in sizes[shown]],
@@ -84,6 +111,11 @@ def clusters(result: Result, sizes: Array, contingency: Any) -> ClusterTable:
     if "cluster_spread" in result:
         columns["Spread"] = [f"{spread:.4g}" for spread in result.array("cluster_spread")[shown]]
         caption = "Spread is the mean distance of a cluster's rows from their mean."
+    if bounds:
+        held = {cluster: words for key, words in _HELD.items() for cluster in bounds[key]}
+        columns["At its bound"] = [held.get(cluster, "") for cluster in shown.tolist()]
+        columns["Price"] = [f"{price:.4g}" for price in result.array("price")[shown]]
+        caption += " A row goes to the cluster of least squared distance plus price."
     if contingency is not None:
         names, counts = result.class_names, contingency[shown]
         totals, most = counts.sum(axis=1), counts.max(axis=1).toarray().ravel()

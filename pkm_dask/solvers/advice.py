@@ -1,4 +1,4 @@
-"""Warnings that one column of a table, or the tail of one, would decide the clusters."""
+"""Warnings that one column of a table, the tail of one, or a few far rows would decide the clusters."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -7,17 +7,24 @@ import numpy as np
 
 from pkm_dask.core.arrays import Array
 from pkm_dask.core.moments import Moments
+from pkm_dask.kernels.assign.nearest import nearest_centers
 from pkm_dask.maps.chain import FeatureMap
 from pkm_dask.maps.columns import ColumnScaling, signed_log
 from pkm_dask.maps.profile import Observed, has_long_tail
 from pkm_dask.readers.columns import listing
 from pkm_dask.settings import Settings
+from pkm_dask.solvers.labelling import Labelled
+from pkm_dask.solvers.model import Model
 
 # Of the largest variance to the median of the others. Columns in one unit seldom differ so much.
 _UNLIKE_UNITS = 25
 # The farthest rows, their least share of their column's variance, and of all the variance.
 _TAIL, _SHARE_OF_COLUMN, _SHARE_OF_ALL = 0.01, 0.4, 0.03
 _LEAST_ROWS = 100
+# A handful is so many rows, or this share of all; and in either case at most this share of an even cluster.
+_HANDFUL, _HANDFUL_SHARE, _SHARE_OF_A_CLUSTER = 20, 1e-4, 0.1
+# In root mean square distances from a centre.
+_FAR = 6
 
 
 def column_warnings(
@@ -49,3 +56,23 @@ def column_warnings(
             f"A long tail in {listing(tailed, 5)} would decide the clusters, since a few extreme rows hold "
             f"much of the variance. To tame it, give --log {columns_flag} (log= in Python)."
         )
+
+
+def far_rows_warning(model: Model, labelled: Labelled, settings: Settings) -> str | None:
+    """If the fit has spent clusters on a handful of rows that lie far from all the other centres."""
+    (masses, counts), k = labelled.sizes.T, len(labelled.sizes)
+    is_few = (counts > 0) & (counts <= max(_HANDFUL, _HANDFUL_SHARE * counts.sum()))
+    is_few &= masses <= _SHARE_OF_A_CLUSTER * masses.sum() / k
+    if settings.trim or settings.solver != Settings.solver or not is_few.any() or not labelled.error:
+        return None
+    centers = model.mapped_centers
+    squares = nearest_centers(centers[is_few], centers[~is_few & (counts > 0)]).squared_distances
+    if not len(far := np.flatnonzero(is_few)[squares > _FAR**2 * labelled.error / masses.sum()]):
+        return None
+    # Twice their share, since others may have joined the large clusters.
+    share, n_rows = float(f"{2 * masses[far].sum() / masses.sum():.1g}"), int(counts[far].sum())
+    return (
+        f"{len(far):,} of the {k:,} clusters went to only {n_rows:,} far row{'s' * (n_rows > 1)}. If "
+        f"{'those are outliers' if n_rows > 1 else 'that is an outlier'}, give "
+        f"--trim {np.format_float_positional(share)} (trim= in Python)."
+    )

@@ -19,6 +19,7 @@ from pkm_dask.maps.encoding import GAP_CODE, Encoding, Oddities
 from pkm_dask.maps.levels import MOST_LEVELS, Category
 from pkm_dask.maps.profile import GapsAsLevels, Profile, has_long_tail, profile_of
 from pkm_dask.maps.scaling import Scaling
+from pkm_dask.maps.screen import Screen
 from pkm_dask.readers.columns import distinct_names, listing
 from pkm_dask.readers.levels import without_auto
 from pkm_dask.readers.roles import Columns
@@ -85,7 +86,11 @@ def fit_encoding(
 
     listener(Stage("encode"))
     sweeper = _sweeper(dataset, executor, listener, settings.block_rows)
-    take = partial(profile_of, names=names, is_coded=is_coded, logs=bool(settings.log), with_tails=is_auto)
+    is_tamed = is_coded | np.isin(names, np.array(numeric, object)[is_logged])
+    screen = Screen.of(sweeper, settings.trim, is_tamed) if settings.trim else None
+    take = partial(
+        profile_of, names=names, is_coded=is_coded, logs=bool(settings.log), with_tails=is_auto, screen=screen
+    )
     profile: Profile = sweeper.summarize("profile", take)
     if not profile.n_rows:
         raise InputError(

@@ -10,12 +10,14 @@ import numpy as np
 from pkm_dask.engine.executor import Executor
 from pkm_dask.engine.memory import Needs
 from pkm_dask.engine.sweep import SpillStore, Sweeper
-from pkm_dask.events import Kept, Listener, Notice, Stage, Trying, ignore
+from pkm_dask.events import Advice, Kept, Listener, Notice, Stage, Trying, ignore
 from pkm_dask.metrics.sample import silhouette
 from pkm_dask.readers.columns import vector_name
+from pkm_dask.solvers.advice import far_rows_warning
 from pkm_dask.solvers.checkpointing import Checkpointer
 from pkm_dask.solvers.labelling import Rows, Scores, ScoringSink, Sink, score
 from pkm_dask.solvers.layout import fit_layout, readable
+from pkm_dask.solvers.limits.bounds import require_feasible
 from pkm_dask.solvers.members import with_member_means
 from pkm_dask.solvers.memory import Sizes, fit_needs
 from pkm_dask.solvers.preparing import Candidate
@@ -53,7 +55,7 @@ class HighestSilhouette(Rule):
 
     def merit(self, rows: Rows, fit: Fit) -> float:
         scores = score(rows.sweeper, fit.model, fit.labelled)
-        width = silhouette(rows.sweeper, fit.model.mapped_centers, *fit.labelled.sizes.sum(axis=0))
+        width = silhouette(rows.sweeper, fit.model.clusters_of, *fit.labelled.sizes.sum(axis=0))
         self.table.append(
             {"k": len(scores.counts), "sse": scores.sse, "dbi": scores.metrics["dbi"], "silhouette": width}
         )
@@ -82,6 +84,8 @@ def fit_dataset(
     """
     first = candidates[0]
     require_enough_rows(max(each.settings.n_clusters for each in candidates), dataset.n_rows)
+    for each in candidates:
+        require_feasible(each.settings, dataset)
     for text in first.settings.without_effect():
         listener(Notice(text, warning=True))
     dataset = readable(dataset, first.settings, first.feature_map, listener)
@@ -143,6 +147,8 @@ def _fit_each(
     _, fit, rows, index = best
     sizes = tuple(fit.labelled.counts.tolist())
     listener(Kept(index, sizes, fit.labelled.sse, fit.converged, len(fit.history)))
+    if text := far_rows_warning(fit.model, fit.labelled, fit.settings):
+        listener(Advice(text, warning=True))
     if sink and not is_alone:
         listener(Stage(sink.stage))
     fit, scores = _finish(replace(fit, resumed=resumed), rows, sink, is_alone)

@@ -59,6 +59,7 @@ class Labelled(Additive):
     costliest: Costliest | None
     details: _Details | None
     n_trimmed: int = 0
+    trimmed_mass: float = 0.0
     farthest: tuple[float, ...] = (0.0,)
     """Each block's `Assigned.farthest`."""
 
@@ -134,7 +135,8 @@ def _label(
         moves = Moves(residuals, sizes, error, 0, len(labels))
     kept = [{name: measures.named(name) for name in keep}] if keep else []
     details = recorder.record(measures, spreads) if recorder and spreads else None
-    trimming = len(labels) - int(counts.sum()), (measures.assigned.farthest,)
+    trimmed = block.weights[:0] if is_trimmed is None else block.weights[is_trimmed]
+    trimming = len(trimmed), float(trimmed.sum()), (measures.assigned.farthest,)
     return Labelled(sse, counts, sizes, error, firmness, kept, moves, costliest, details, *trimming)
 
 
@@ -212,6 +214,8 @@ class Scores:
     metrics: dict[str, float | None]
     sample: Matrix
     blocks_by_worker: dict[str, int]
+    n_trimmed: int
+    trimmed_mass: float
 
 
 def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Recorder:
@@ -224,9 +228,8 @@ def recorder_of(dataset: Dataset, writer: ResultWriter | None = None) -> _Record
 def _labels_again(block: Block, *, source: Model | ResultWriter) -> Array:
     """With many clusters, reading them back is far cheaper than finding them."""
     if isinstance(source, Model):
-        return Measures(source, block).nearest.labels
-    labels = source.read_back("labels", block.index)
-    return labels[labels >= 0]
+        return Measures(source, block).clusters
+    return source.read_back("labels", block.index)[slice(None) if block.kept is None else block.kept]
 
 
 def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWriter | None = None) -> Scores:
@@ -242,5 +245,6 @@ def score(sweeper: Sweeper, model: Model, labelled: Labelled, written: ResultWri
     metrics |= {} if details.contingency is None else agreement(details.contingency)
     sample = stacked(details.sample)
     return Scores(
-        labelled.sse, labelled.counts, masses, means, spreads, metrics, sample, dict(details.blocks_by_worker)
-    )
+        labelled.sse, labelled.counts, masses, means, spreads, metrics, sample,
+        dict(details.blocks_by_worker), labelled.n_trimmed, labelled.trimmed_mass,
+    )  # fmt: skip

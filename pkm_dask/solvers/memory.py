@@ -21,6 +21,8 @@ from pkm_dask.metrics.compactness import sums_directions
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.working_set import ROUND_ARRAYS
 from pkm_dask.solvers.layout import entry_bytes, fit_layout
+from pkm_dask.solvers.limits.band import USUAL_CHOICES
+from pkm_dask.solvers.limits.finish import BAND_PER_CLUSTER, BAND_ROWS
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan
 from pkm_dask.solvers.preparing import Candidate, state_bytes
@@ -32,6 +34,7 @@ _COUNTS: dict[str, tuple[float, float, float]] = {
     "stream": (TURN_ARRAYS, 1.5, 3),
     "working-set": (ROUND_ARRAYS, 2, 2.5),
     "lloyd": (10, 1, 3.5),
+    "priced": (ROUND_ARRAYS, 2, 4),
     "sparse": (8, 1, 1.5),
     "fuzzy": (10, 1, 4),
     "sampled-fuzzy": (10, 1, 8),
@@ -48,6 +51,8 @@ _LARGEST_POOLED = 64 * MIB
 _LARGEST_IN_HEAP, _LEFT_IN_HEAP = 32 * MIB, 8
 # For each row of a block: its label, its distances, and what is written of it. For each feature: its name.
 _ROW_BYTES, _NAME_BYTES = 96, 256
+# For each entry of a band: in a task, and on the driver.
+_ENTRY_BYTES, _GRAPH_BYTES = 36, 100
 # The preview, the slabs of rows x K, and whatever else has a fixed bound.
 _SLAB_BYTES = 32 * MIB
 
@@ -185,6 +190,8 @@ def _plan_needs(sizes: Sizes, plan: Plan, settings: Settings) -> Iterator[Needs]
     blocks, counts = sizes.blocks, _COUNTS.get(plan.descent, _COUNTS["active-set"])
     if plan.search:
         yield _search_needs(sizes, plan)
+    if settings.limits:
+        yield replace(_pricing_needs(sizes), is_certain=plan.descent == "priced")
     descent = _descent_needs(sizes, counts, plan.descent != "stream")
     soft = entry_bytes(settings, plan.start, blocks.dtype.itemsize) * sizes.block_rows * sizes.k
     descent = replace(
@@ -200,6 +207,16 @@ def _plan_needs(sizes: Sizes, plan: Plan, settings: Settings) -> Iterator[Needs]
         counts = _COUNTS["working-set"]
         rounds = _with_leader(sizes, _descent_needs(sizes, counts, True), counts)
         yield replace(rounds, is_certain=merges and plan.descent != "stream")
+
+
+def _pricing_needs(sizes: Sizes) -> Needs:
+    """The driver has the band's entries and their graph. A task has its own, and a few numbers a row."""
+    needs = sizes.measuring(_descent_needs(sizes, _COUNTS["priced"], True))
+    n_entries = min(sizes.input.n_rows, max(BAND_ROWS, BAND_PER_CLUSTER * sizes.k)) * min(
+        sizes.k + 1, USUAL_CHOICES
+    )
+    own = n_entries * _ENTRY_BYTES * sizes.block_rows // sizes.input.n_rows + sizes.block_rows * _ROW_BYTES
+    return replace(needs, driver=needs.driver + n_entries * _GRAPH_BYTES, task=needs.task + own + _SLAB_BYTES)
 
 
 def _descent_needs(sizes: Sizes, counts: tuple[float, float, float], has_state: bool) -> Needs:

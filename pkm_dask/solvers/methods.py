@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pkm_dask.core.arrays import Array
+from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.events import Stage
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.descent import Vertex
@@ -63,8 +64,10 @@ class Method(ABC):
         """The phase to go on with, if the last pass has shown sizes that it does not allow."""
         return None
 
-    def finish(self, problem: Problem, model: Model, prices: Array, reaches: Array) -> Model:
-        """Make the prices of an `Outcome` exact for the model's centres."""
+    def finish(
+        self, problem: Problem, sweeper: Sweeper, model: Model, prices: Array, reaches: Array
+    ) -> Model:
+        """Make the prices of an `Outcome` exact for the model's centres and the rows to be labelled."""
         return model
 
     def first_phase(self, problem: Problem, centers: Array | None) -> Phase:

@@ -28,7 +28,8 @@ from pkm_dask.store.dataset import Dataset
 from pkm_dask.store.result import Result
 
 Measure = Literal[
-    "labels", "distance", "margin", "weights", "probabilities", "distances", "nearest", "trimmed", "nearest_center"
+    "labels", "distance", "margin", "weights", "probabilities", "distances", "nearest", "trimmed",
+    "nearest_center",
 ]  # fmt: skip
 NEAREST = np.dtype([("labels", np.int32), ("distance", np.float64)])
 """An entry of the measure "nearest", which has one for each of a row's nearest centres."""
@@ -94,13 +95,26 @@ class Model:
     def trims(self) -> bool:
         return False
 
-    def assign(self, block: Block, rows: Matrix) -> Assigned:
-        """The rows are the block's, perhaps in a wider type."""
-        return Assigned(
-            self.table.nearest(rows)
-            if isinstance(rows, SparseRows)
-            else nearest_centers(rows, self._own_centers)
-        )
+    @property
+    def is_finished(self) -> bool:
+        """Whether it has labels for the rows of its fit that it would not give to new rows like them."""
+        return False
+
+    def wide_enough(self, rows: Matrix) -> Matrix:
+        """In a type that holds their squared distances."""
+        fits = isinstance(rows, SparseRows) or squares_fit(self.extent, rows.dtype)
+        return rows if fits else frozen(np.asarray(rows, np.float64))
+
+    def assign(self, block: Block) -> Assigned:
+        """The block is mapped already."""
+        if isinstance(rows := self.wide_enough(block.rows), SparseRows):
+            return Assigned(self.table.nearest(rows))
+        return Assigned(nearest_centers(rows, self._own_centers))
+
+    def clusters_of(self, rows: Matrix) -> Array:
+        """Of mapped rows, as new ones. A row that is trimmed has -1."""
+        with single_threaded_blas():
+            return Measures(self.for_new_rows(), Block(0, 0, rows, None, None)).clusters
 
     def with_radius(self, farthest: float) -> Self:
         """After the last pass, with the greatest `Assigned.farthest`."""
@@ -214,15 +228,9 @@ class Measures:
         """For the kernels that make their own copy in float64."""
         return self.model.table if isinstance(self.block.values, SparseRows) else self.model._own_centers
 
-    @property
-    def _wide_enough_rows(self) -> Matrix:
-        rows = self.block.rows
-        fits = isinstance(rows, SparseRows) or squares_fit(self.model.extent, rows.dtype)
-        return rows if fits else frozen(np.asarray(rows, np.float64))
-
     @computed_once
     def assigned(self) -> Assigned:
-        result = self.model.assign(self.block, self._wide_enough_rows)
+        result = self.model.assign(self.block)
         if not np.isfinite(result.nearest.squared_distances).all():
             refuse_worst_value(self.block)
         return result
@@ -325,7 +333,7 @@ class Measures:
         block = self.block
         if not is_finite(block.values):
             refuse_worst_value(block)
-        labels, squares = ranked_centers(self._wide_enough_rows, self.centers, n)
+        labels, squares = ranked_centers(self.model.wide_enough(block.rows), self.centers, n)
         if not np.isfinite(squares[:, 0]).all():
             refuse_worst_value(block)
         if self.model.feature_map.is_partial:

@@ -84,7 +84,7 @@ class Outcome:
     needs_check: bool = False
     """Whether the last pass must confirm it."""
     prices: Array | None = None
-    """(2, K + 1), if the rows went by prices: those, which have yet to be made exact, and how far each may be off."""
+    """(2, K + 1), if the rows went by prices: those, not yet exact, and how far each may be off."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -113,7 +113,7 @@ class Plan:
     priced_rounds: int = 0
     priced_tol: float = 0.0
     priced_cheap_steps: int = 0
-    """Under limits: each search's work, the most tries after a tree, and the descent's tolerance and steps."""
+    """Under limits: each search's work, the most tries after a tree, and the descent's terms."""
     resurveys: bool = False
     """Whether to take the moments again after standardizing. A J that is a difference from them needs it."""
 
@@ -165,6 +165,7 @@ def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effor
     has_rounds = is_certain or plan.tree_rounds or effort.always_merges
     plan = replace(
         plan, descent="priced" if is_certain and plan.start != "random" else plan.descent,
+        trusts_sample=plan.trusts_sample and not is_certain,
         priced_budget=budget * (k > 1), priced_rounds=effort.tree_rounds * bool(has_rounds),
         priced_tol=plan.tol * (_STEPS_FOR_TWO_READS if plan.working_rows else steps),
         priced_cheap_steps=CHEAP_STEPS * (plan.in_rounds and not plan.working_rows),

@@ -19,6 +19,7 @@ from pkm_dask.solvers.checkpointing import Progress
 from pkm_dask.solvers.kmeans import working_set
 from pkm_dask.solvers.layout import entry_bytes
 from pkm_dask.solvers.limits.bounds import Bounds
+from pkm_dask.solvers.limits.cheap_steps import list_bytes
 from pkm_dask.solvers.limits.pricing import PLACES
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import Problem
@@ -69,7 +70,7 @@ def set_up(
     first = candidate.plan or make_plan(settings, shape)
     sweeper.keep_blocks(state := state_bytes(first, settings, blocks))
     batches = _batches(sweeper, first, settings)
-    advises = candidate.advises and not (restored or feature_map.mixes_columns)
+    advises = candidate.advises and not (restored or feature_map.mixes_columns or settings.trim)
     surveyed, sample = survey(sweeper, settings, first, will_scale, batches, advises)
     if not (will_scale or squares_fit(surveyed.moments.spread, blocks.dtype)):
         # Only the phases work on these. The labels come from the rows as they are.
@@ -109,7 +110,7 @@ def set_up(
 
 def state_bytes(plan: Plan, settings: Settings, blocks: Blocks) -> float:
     """What the descent keeps for each row between sweeps."""
-    priced = sum(PLACES.values()) * bool(settings.limits)
+    priced = max(sum(each.values()) for each in (PLACES, list_bytes(plan))) * bool(settings.limits)
     if blocks.is_sparse or plan.descent == "priced":
         return max(priced, 4)
     soft_bytes = settings.method.keeps_p * entry_bytes(settings, plan.start, blocks.dtype.itemsize)

@@ -15,6 +15,7 @@ from pkm_dask.solvers.kmeans.distinct import centers_on
 from pkm_dask.solvers.kmeans.refill import refill
 from pkm_dask.solvers.kmeans.rescue import Rescued, keeping_costliest, least_gain, rescue
 from pkm_dask.solvers.labelling import Check, Labelled
+from pkm_dask.solvers.limits.descent import Priced
 from pkm_dask.solvers.methods import Method, stages_of
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.phase import OnEveryRow, Outcome, Phase, Refilled
@@ -173,10 +174,10 @@ class Run:
         )
 
     def _supply(self, phase: Phase) -> None:
-        """Keep a sample only while it is needed."""
-        problem = self.problem
-        is_searching = isinstance(phase, Searching) and (not phase.is_over or problem.bounds)
-        is_needed = is_searching or problem.plan.sample_steps
-        self.problem = replace(
-            problem, sample=(problem.sample or draw_sample(problem)) if is_needed else None
-        )
+        """Keep a sample only while it is needed, or while bounds may yet turn out to bind."""
+        problem, is_open = self.problem, self.problem.bounds is not None and not isinstance(phase, Priced)
+        is_searching = isinstance(phase, Searching) and (is_open or not phase.is_over)
+        if is_searching or problem.plan.sample_steps:
+            self.problem = replace(problem, sample=problem.sample or draw_sample(problem))
+        elif not is_open:
+            self.problem = replace(problem, sample=None)

@@ -51,7 +51,7 @@ def solve(
             order = _numbering(outcome, run.given, plan)
             model = run.model(outcome.centers[order], outcome.objective)
             if outcome.prices is not None:
-                model = run.method.finish(run.problem, model, *outcome.prices[:, [*order, -1]])
+                model = run.method.finish(run.problem, rows.sweeper, model, *outcome.prices[:, [*order, -1]])
             is_check = outcome.needs_check and phase.iteration != plan.max_iter
             check = run.check_for_rescue(outcome) or (Check() if is_check else None)
             listener(Stage(sink.stage))
@@ -85,8 +85,9 @@ def solve(
     warning = warning or _empty_clusters_warning(
         labelled, run.is_cut_short and not isinstance(phase, OnEveryRow)
     )
+    model = model.with_radius(max(labelled.farthest))
     return Fit(
-        model.with_radius(max(labelled.farthest)), plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
+        model, plan.decided(candidate.settings), plan, np.array(run.history, np.float64), converged,
         run.resumed, run.n_passes, outcome.soft_state, labelled, warning,
     )  # fmt: skip
 

@@ -33,6 +33,8 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "initial_centers": ("initial_cluster", "feature"),
 }
 _ROW_ARRAYS = ("labels", "distance", "margin", "probabilities", "weights", "classes")
+TRIM_ARRAYS = {"trimmed": np.bool_, "nearest_center": np.int32}
+"""The row arrays of a model that trims, and their types."""
 NEAREST_ARRAYS = {"nearest_labels": "labels", "nearest_distance": "distance"}
 """The row arrays along ``rank``, each with the one that its first rank repeats."""
 

@@ -15,6 +15,7 @@ from pkm_dask.errors import InputError
 from pkm_dask.readers.ids import readable
 from pkm_dask.store.files import replacing_file
 from pkm_dask.store.location import Location
+from pkm_dask.store.result import TRIM_ARRAYS
 from pkm_dask.store.workspace import refuse_overlap
 
 MEASURES = ["label", "distance", "margin"]
@@ -57,7 +58,9 @@ def check_table_output(target: Location, inputs: Sequence[Location], *, of_cente
     if not target.exists():
         return
     names = _column_names(target)
-    while names and re.fullmatch("|".join([MEMBERSHIP, *RANKED]).replace("{}", "[0-9]+"), names[-1]):
+    while names and re.fullmatch(
+        "|".join([MEMBERSHIP, *RANKED, *TRIM_ARRAYS]).replace("{}", "[0-9]+"), names[-1]
+    ):
         names.pop()
     if not (names[:2] == CENTER_KEYS if of_centers else names[-len(MEASURES) :] == MEASURES):
         raise InputError(

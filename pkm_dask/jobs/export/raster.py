@@ -23,6 +23,7 @@ from pkm_dask.store.result import Result
 _MARK = {"TIFFTAG_SOFTWARE": "pkm-dask"}
 _NORTHWARD = re.compile(r"(?i)y|r?lat(itude)?|northing")
 _GEOGRAPHIC = re.compile(r"(?i)lat(itude)?")
+_TRIMMED = -2
 _MOST_BANDS = 65_535
 
 
@@ -106,5 +107,8 @@ def write_raster(result: Result, target: Location, listener: Listener) -> None:
             raster.update_tags(**_MARK)
             for block, region in enumerate(result.layout.regions):
                 window, some = Window.from_slices(*region[-2:]), np.ravel(bands[region[:-2]]).tolist()
-                labels = result.rows("labels", block).reshape(len(some), window.height, window.width)
-                raster.write(labels.astype(dtype), some, window=window)
+                labels = result.rows("labels", block).astype(dtype)
+                if "trimmed" in result:
+                    # A band has no second column to tell them from cells without data.
+                    labels[result.rows("trimmed", block)] = _TRIMMED
+                raster.write(labels.reshape(len(some), window.height, window.width), some, window=window)

@@ -11,7 +11,7 @@ from pkm_dask.jobs.export.files import MEASURES, RANKED
 from pkm_dask.readers.arrays.keys import grid_keys
 from pkm_dask.readers.ids import in_arrow, restored_ids
 from pkm_dask.store.description import columns_of, read_source
-from pkm_dask.store.result import Result
+from pkm_dask.store.result import TRIM_ARRAYS, Result
 
 BlockColumns = Callable[[int], pa.Table]
 """Is called for each block in turn."""
@@ -99,6 +99,7 @@ def row_tables(
     ]
     for block in range(len(result.layout.spans)):
         ours = {name: result.rows("labels" if name == "label" else name, block) for name in MEASURES}
+        ours |= {name: result.rows(name, block) for name in TRIM_ARRAYS if name in result}
         ours |= _runners_up(result, block)
         taken = [*ours, *later]
         known = side_by_side([keys(block)], "id", taken, in_any_case)

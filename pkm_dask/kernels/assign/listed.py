@@ -49,7 +49,7 @@ class ScaledCenters:
 
     @computed_once
     def prepared(self) -> tuple[Array, Array, Array]:
-        """Padded centres in float64 and in the rows' type, and the factors with the prices. Blocks share them."""
+        """Padded centres in float64 and the rows' type, and the factors and prices. Blocks share them."""
         n_clusters, n_features = self.centers.shape
         anchors = aligned_zeros(np.empty(0, self.dtype), n_clusters, v.padded(n_features, self.dtype))
         anchors[:, :n_features] = self.centers

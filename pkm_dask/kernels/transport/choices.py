@@ -86,7 +86,7 @@ def _listed(bounds: Array, limits: Array, prices: Array) -> Choices:
 
 
 def cost_slabs(X: Matrix, centers: Array | CenterTable, prices: Array, limits: Array) -> Iterator[Choices]:
-    """A few rows at a time, each with its exact squared distances to the centres that may be within its limit.
+    """A few rows at a time: the exact squared distances to the centres that may be within each one's limit.
 
     X (n, D), centers (K, D), prices (N,), limits (n,) on squared distance plus price. Writes nothing.
     """
@@ -113,8 +113,8 @@ def _group(
 ) -> int:  # fmt: skip
     """Put each row of a slab in the group that has its choices, or in a new one.
 
-    trim_costs (n,), prices (N,), reaches (N,). The slab begins at row `first`. Writes the hash table and `found`. Returns
-    the count of groups.
+    trim_costs (n,), prices (N,), reaches (N,). The slab begins at row `first`. Writes the hash table
+    and `found`. Returns the count of groups.
     """
     (starts, labels, margins), trim = found.choices, len(prices) - 1
     for i in range(len(costs.starts) - 1):

@@ -95,15 +95,15 @@ def _pop(graph: _Graph, top: int) -> int:
 
     Writes graph.moves.
     """
-    moves, pairs, a = graph.moves, _NONE, np.intp(graph.moves[top, _CHILD])
+    moves, pairs, a = graph.moves, _NONE, int(graph.moves[top, _CHILD])
     while a != _NONE:
-        b = np.intp(moves[a, _SIBLING])
-        following = _NONE if b == _NONE else np.intp(moves[b, _SIBLING])
+        b = int(moves[a, _SIBLING])
+        following = _NONE if b == _NONE else int(moves[b, _SIBLING])
         a = _meld(graph, a, b)
         moves[a, _SIBLING], pairs, a = pairs, a, following
     top = _NONE
     while pairs != _NONE:
-        following = np.intp(moves[pairs, _SIBLING])
+        following = int(moves[pairs, _SIBLING])
         top, pairs = _meld(graph, top, pairs), following
     return top
 
@@ -124,7 +124,7 @@ def _edge_between(graph: _Graph, head: int, tail: int) -> int:
         edges[new, _NEXT], edges[new, _NEXT + 1] = graph.first_edges[head, 0], graph.first_edges[tail, 1]
         graph.first_edges[head, 0], graph.first_edges[tail, 1] = new, new
         edges[new, _TOP], graph.counts[0] = _NONE, new + 1
-    return np.intp(table[slot])  # type: ignore[return-value]
+    return int(table[slot])
 
 
 @inner
@@ -142,7 +142,7 @@ def _offer(graph: _Graph, choices: Choices, source: int) -> bool:
             graph.moves[move, _SOURCE], graph.moves[move, _TARGET] = source, target
             graph.moves[move, _CHILD] = _NONE
             graph.move_costs[move], graph.counts[1] = margins[target] - margins[source], move + 1
-            top = graph.edges[edge, _TOP] = _meld(graph, np.intp(graph.edges[edge, _TOP]), move)
+            top = graph.edges[edge, _TOP] = _meld(graph, int(graph.edges[edge, _TOP]), move)
             graph.edge_costs[edge] = graph.move_costs[top]
     return True
 
@@ -157,7 +157,7 @@ def _withdraw(graph: _Graph, choices: Choices, amounts: Array, source: int) -> N
     for target in range(starts[group], starts[group + 1]):
         if target != source:
             edge = _edge_between(graph, labels[source], labels[target])
-            top = np.intp(graph.edges[edge, _TOP])
+            top = int(graph.edges[edge, _TOP])
             while top != _NONE and amounts[graph.moves[top, _SOURCE]] == 0:
                 top = _pop(graph, top)
             graph.edges[edge, _TOP] = top
@@ -166,7 +166,7 @@ def _withdraw(graph: _Graph, choices: Choices, amounts: Array, source: int) -> N
 
 @inlined
 def _retarget(tariff: Tariff, flow: Flow, node: int, sign: int) -> tuple[float, float]:
-    """The reduced cost of raising a target, or with a negative sign of lowering it, and up to where that holds.
+    """The reduced cost of raising a target, or by the sign of lowering it, and up to where that holds.
 
     Writes nothing.
     """
@@ -238,15 +238,15 @@ def _find_path(graph: _Graph, tariff: Tariff, flow: Flow, search: _Search, start
         node = queue[done] = _take_first(search, length)
         if distances[node] + _retarget(tariff, flow, node, sign)[0] < farthest:
             last, farthest = node, distances[node] + _retarget(tariff, flow, node, sign)[0]
-        base, edge = distances[node] - sign * shifts[node], np.intp(graph.first_edges[node, way])
+        base, edge = distances[node] - sign * shifts[node], int(graph.first_edges[node, way])
         while edge != _NONE and distances[node] < farthest:
-            other = np.intp(graph.edges[edge, _TAIL - way])
+            other = int(graph.edges[edge, _TAIL - way])
             distance = max(base + graph.edge_costs[edge] + sign * shifts[other], distances[node])
             if distance < min(distances[other], farthest):
                 length = _relax(search, length, other, distance, node, edge)
                 if sign * flow.excess[other] < -dust:
                     last, farthest = other, distance
-            edge = np.intp(graph.edges[edge, _NEXT + way])
+            edge = int(graph.edges[edge, _NEXT + way])
     for at in range(done, len(queue)):
         shifts[queue[at]] += sign * (farthest - distances[queue[at]])
         distances[queue[at]] = np.inf
@@ -318,11 +318,12 @@ def _settle(
 
 def _new_graph(groups: Array, n_columns: int, room: int) -> _Graph:
     n_edges = min(room, n_columns**2)
-    return _Graph(
-        groups, np.full((n_columns, 2), _NONE, np.int32), np.full(2 ** (2 * n_edges).bit_length(), _NONE, np.int32),
-        np.empty((n_edges, 5), np.int32), np.empty(n_edges), np.empty((room, 4), np.int32), np.empty(room),
-        np.zeros(2, np.intp),
-    )  # fmt: skip
+    ends, table = (
+        np.full((n_columns, 2), _NONE, np.int32),
+        np.full(2 ** (2 * n_edges).bit_length(), _NONE, np.int32),
+    )
+    edges, moves = np.empty((n_edges, 5), np.int32), np.empty((room, 4), np.int32)
+    return _Graph(groups, ends, table, edges, np.empty(n_edges), moves, np.empty(room), np.zeros(2, np.intp))
 
 
 @loop

@@ -1,7 +1,7 @@
 """The transportation problem, from coarse to fine.
 
 Each path moves no more than its lightest group, and unequal weights break into ever smaller pieces. So the
-prices are first found for weights that are rounded to multiples of a large unit, which leaves most groups out.
+prices are first found for weights that are rounded to multiples of a large unit, which most groups lack.
 """
 
 from typing import NamedTuple

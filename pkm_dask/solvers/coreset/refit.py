@@ -31,6 +31,11 @@ def require_summarizable(settings: Settings, what: str) -> None:
         raise InputError(
             f"{what} fits on summaries, which the solver {settings.solver} cannot. Use the default solver."
         )
+    if settings.limits:
+        raise InputError(
+            f"{what} fits on summaries, which cannot honour {next(iter(settings.limits))}, since each point "
+            "stands for many rows. Leave that out, or fit all the rows at once."
+        )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from pkm_dask.solvers.limits.rule import BLUR, Placed, Rule
 
 _LEAST_ROWS, _PROBED_ROWS, _PROBED_GAPS = 32, 32, 512
 # Rows that have more choices than this on average are drawn in smaller numbers.
-_USUAL_CHOICES = 32
+USUAL_CHOICES = 16
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class Band(Additive):
         blocks = np.repeat([part.block for part in self.parts], [len(part.masses) for part in self.parts])
         if len(self.parts) == 1:
             return self.parts[0].choices, self.parts[0].masses, blocks
-        starts, labels, margins = zip(*(part.choices for part in self.parts), strict=True)
-        starts = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
+        each_starts, labels, margins = zip(*(part.choices for part in self.parts), strict=True)
+        starts = np.cumsum(np.concatenate([[0], *map(np.diff, each_starts)]))
         masses = np.concatenate([part.masses for part in self.parts])
         return Choices(starts, np.concatenate(labels), np.concatenate(margins)), masses, blocks
 
@@ -73,7 +73,7 @@ def _certain_gap(gaps: Array, count: float) -> float:
     probe = np.sort(gaps[:: max(len(gaps) // _PROBED_GAPS, 1)])
     tails = np.cumsum(1 / probe[::-1])[::-1]
     wanted = count * len(probe) / len(gaps)
-    place = min(np.searchsorted(np.arange(len(probe)) + probe * tails, wanted), len(probe) - 1)
+    place = min(int(np.searchsorted(np.arange(len(probe)) + probe * tails, wanted)), len(probe) - 1)
     return float((wanted - place) / tails[place])
 
 
@@ -82,9 +82,9 @@ def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
     near = np.flatnonzero((placed.gaps <= draw.reaches.max() + draw.reaches[placed.columns]) & (weights > 0))
     gaps, count, blur = placed.gaps[near], max(draw.share * len(weights), _LEAST_ROWS), BLUR * rule.grid
     apart = gaps > blur
-    if rule.has_sizes and min(apart.sum(), count) * n_columns > 2 * _USUAL_CHOICES * count:
+    if rule.has_sizes and min(apart.sum(), count) * n_columns > 2 * USUAL_CHOICES * count:
         probed = rule.choices(rows, placed, near[apart][:: -(-apart.sum() // _PROBED_ROWS)], draw.reaches)
-        count *= min(_USUAL_CHOICES / np.diff(probed.choices.starts).mean(), 1)
+        count *= min(USUAL_CHOICES / np.diff(probed.choices.starts).mean(), 1)
     certain, masses = max(_certain_gap(gaps[apart], count), blur), weights[near]
     if certain < np.inf:
         # A row stands for a whole number of others, so that few groups are broken up between columns.

@@ -1,4 +1,4 @@
-"""The bounds on the sums of P's columns, in rows or in weight, and the refusal of those that cannot be met."""
+"""The bounds on the sums of P's columns, in rows or in weight. Those that cannot be met are refused."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from pkm_dask.core.arrays import Array
 from pkm_dask.errors import InputError
 from pkm_dask.kernels.transport.scaling import targets_of
 from pkm_dask.settings import Settings
+from pkm_dask.store.dataset import Dataset
 
 # A share such as 0.07 is not exact, and neither is a sum of weights.
 _ROUNDING = 1e-11
@@ -54,19 +55,17 @@ class Bounds:
                 f"trim = {settings.trim:g} leaves {kept:,.0f} of {amount(self.mass)}, which is too few for "
                 f"{k:,} clusters. Choose a smaller trim or a smaller k."
             )
-        for name, size, sign, words in (
-            ("size_min", self.least, 1, "least"),
-            ("size_max", self.most, -1, "most"),
-        ):
-            if sign * (k * size - kept) > _ROUNDING * kept:
-                fitting, other = (
-                    (math.floor(kept / k), "smaller") if sign > 0 else (math.ceil(kept / k), "larger")
-                )
-                fix = f"Give a {name} of at {'most' if sign > 0 else 'least'} {fitting}, a {other} k, or balance"
-                raise InputError(
-                    f"{name} = {getattr(settings, name)} cannot be met: {k:,} clusters of at {words} "
-                    f"{amount(size)} hold at {words} {amount(k * size)}, but {have}. {fix} in its place."
-                )
+        if k * self.least > kept * (1 + _ROUNDING):
+            name, size, words, fix = "size_min", self.least, "least", f"most {kept // k:.0f}, a smaller"
+        elif k * self.most < kept * (1 - _ROUNDING):
+            name, size, words, fix = "size_max", self.most, "most", f"least {-(-kept // k):.0f}, a larger"
+        else:
+            return
+        raise InputError(
+            f"{name} = {getattr(settings, name)} cannot be met: {k:,} clusters of at {words} {amount(size)} "
+            f"hold at {words} {amount(k * size)}, but {have}. Give a {name} of at {fix} k, or balance in its "
+            "place."
+        )
 
     @property
     def kept(self) -> float:
@@ -113,3 +112,10 @@ class Bounds:
         ranks = math.floor(n_full + 1e-9), math.ceil(n_full - 1e-9) - 1
         least, most = (falling[min(max(rank, 0), len(falling) - 1)] for rank in ranks)
         return prices - min(max(0, least), most)
+
+
+def require_feasible(settings: Settings, dataset: Dataset) -> None:
+    """Before any row is read. Weights, and rows that may be dropped, wait for the survey to count them."""
+    is_counted = not (dataset.weights or dataset.drops_missing or settings.metric != "euclidean")
+    if settings.limits and is_counted:
+        Bounds.of(settings, dataset.n_rows, is_weighted=False)

@@ -24,12 +24,13 @@ from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.solvers.phase import Problem
 from pkm_dask.solvers.plan import Plan
 
-# In units of a cluster's usual gap: the change of price that would about empty it, and the most that lists allow.
+# In usual gaps: the change of price that would about empty a cluster, and the most that the lists allow.
 _SLOPE, _LEEWAY = 1.3, 2
 _DAMPING = 0.7
 # Shares of the weight that are out of place: enough for the centres to move on, and too much to go on at all.
-_USUALLY_MISPLACED, _MOST_MISPLACED = 0.02, 0.1
-_MOST_TRIES = 5
+_USUALLY_MISPLACED, _MOST_MISPLACED = 0.02, 0.06
+# The prices have stalled if a try leaves this share of that.
+_MOST_TRIES, _STALLED = 5, 0.8
 
 
 def list_bytes(plan: Plan) -> dict[str, int]:
@@ -93,7 +94,8 @@ class _Steps:
             # A price is above 0 only to keep its cluster down to the upper bound, and likewise below.
             over, under = (prices + self.slopes * (masses - bound) for bound in (high, low))
             prices = np.clip(np.maximum(over, 0) + np.minimum(under, 0), *self.room)
-            if (misplaced := np.abs(excess).sum() / self.bounds.mass) <= _USUALLY_MISPLACED:
+            misplaced, was = (np.abs(each).sum() / self.bounds.mass for each in (excess, before))
+            if misplaced <= _USUALLY_MISPLACED or misplaced > _STALLED * was > 0:
                 break
         self.now, self.prices = now, prices
         return float(objective), float(misplaced)

@@ -1,4 +1,4 @@
-"""Descent within the bounds: find the prices for the centres, and move each centre to the mean of its rows."""
+"""Descent within the bounds: find the prices for the centres, and move each to the mean of its rows."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -57,11 +57,11 @@ def _move_rows(block: Block, *, rule: Rule, spread: float) -> StepResult[_Sums]:
     """Only the rows whose gap is within the change of the prices are placed again."""
     columns, costs, gaps = (block.state[name] for name in PLACES)
     if 2 * len(near := np.flatnonzero(gaps <= spread)) > len(columns):
-        _, columns, costs, gaps = rule.assign(block, block.rows)
+        _, columns, costs, gaps = rule.assign(block)
     elif len(near):
         some = Block(block.index, 0, block.values[near], block.weights[near], None)
         columns, costs = columns.copy(), costs.copy()
-        _, columns[near], costs[near], _ = rule.assign(some, some.rows)
+        _, columns[near], costs[near], _ = rule.assign(some)
     return StepResult(
         dict(zip(PLACES, (columns, costs, gaps), strict=True)), _sums(block, rule, columns, costs)
     )
@@ -109,7 +109,7 @@ class Priced(Phase):
     """(K + 1,): how far they may be off."""
     tol: float
     n_cheap_steps: int
-    """That follow each pricing, until they have once failed. Then the centres run ahead of the means instead."""
+    """After each pricing, until they have once failed. Then the centres run ahead of the means instead."""
     is_ahead: bool = False
     """Whether `centers` are not the means, so that J need not fall."""
     is_last: bool = False
@@ -137,8 +137,8 @@ class Priced(Phase):
     def again(self, tol: float, n_cheap_steps: int) -> "Priced":
         """Begin anew from the best partition, perhaps on other rows."""
         return Priced(
-            centers=self.means, means=self.means, prices=self.prices, next_prices=self.prices, reaches=self.reaches,
-            tol=tol, n_cheap_steps=n_cheap_steps,
+            centers=self.means, means=self.means, prices=self.prices, next_prices=self.prices,
+            reaches=self.reaches, tol=tol, n_cheap_steps=n_cheap_steps,
         )  # fmt: skip
 
     def step(self, problem: Problem) -> Self:

@@ -1,4 +1,4 @@
-"""The exact assignment for a model's centres: the optimal prices, and quotas for the rows that they leave tied.
+"""The exact assignment for a model's centres: the optimal prices, and quotas for the rows that then tie.
 
 With weights, the optimum splits a few rows between columns. Each is given to one of them by the rounding of
 Shmoys and Tardos (1993), which costs no more and changes no column's weight by as much as one row's.
@@ -21,16 +21,22 @@ from pkm_dask.solvers.limits.pricing import pricings
 from pkm_dask.solvers.limits.rule import Rule
 
 # The rows of the band: at least so many, and so many for each cluster.
-_BAND_ROWS, _BAND_PER_CLUSTER = 2**17, 32
-_ROUNDING = 1e-9
+BAND_ROWS, BAND_PER_CLUSTER = 2**17, 32
+_FIRST_BAND, _ROUNDING = 4, 1e-9
 _Piece = tuple[int, float, int, float]
 """Of a split row: its position, its weight, a column, and the share of it that is there."""
 
 
 def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reaches: Array, seed: int) -> Rule:
-    """From prices that are about so far off, or less. Most often this takes one sweep or two."""
-    n_rows = max(_BAND_ROWS, _BAND_PER_CLUSTER * bounds.n_clusters)
-    found = pricings(sweeper, rule, bounds, Draw(2 * reaches, n_rows / sweeper.blocks.n_rows, seed))
+    """From prices that are about so far off, or less. Most often this takes two sweeps."""
+    share = max(BAND_ROWS, BAND_PER_CLUSTER * bounds.n_clusters) / sweeper.blocks.n_rows
+    if share < 1 and bounds.has_sizes:
+        # The first band is seldom enough, so it may as well be small.
+        first = next(
+            pricings(sweeper, rule, bounds, Draw(2 * reaches, share / _FIRST_BAND, seed, is_rough=True))
+        )
+        rule, reaches = first.rule, np.where(first.is_short, 4 * reaches, first.moves / 2 + reaches / 8)
+    found = pricings(sweeper, rule, bounds, Draw(2 * reaches, share, seed, 1))
     rule = next(each.rule for each in found if each.is_certain and not each.misplaced)
     return _without_splits(sweeper, rule) if sweeper.blocks.is_weighted else rule
 

@@ -70,8 +70,10 @@ class Limited(Batched):
     dims: ClassVar = DIMS
 
     def arrays(self, problem: Problem, centers: Array) -> dict[str, Array]:
-        radius = {"squared_radius": np.array(np.inf)} if problem.settings.trim else {}
-        return {"price": np.zeros(len(centers)), **radius}
+        bounds, names = bounds_of(problem), problem.settings.limits.keys()
+        arrays = {"price": np.zeros(len(centers))}
+        arrays |= {"size_bounds": np.array([bounds.least, bounds.most])} if names - {"trim"} else {}
+        return arrays | ({"squared_radius": np.array(np.inf)} if "trim" in names else {})
 
     def model(self, settings: Settings, **fields: Any) -> Model:
         return PricedModel(**fields)
@@ -98,7 +100,7 @@ class Limited(Batched):
             return ended.descent(problem)
         if isinstance(ended, Searching) and ended.incumbent is None:
             # A tree that has not descended on its sample says little of the sizes to come.
-            may_show = ended.has_descended and problem.sample is not None
+            may_show = ended.has_descended
             if plan.descent == "priced" or (
                 may_show and _breaks_bounds(problem, problem.drawn_sample, ended.centers)
             ):
@@ -118,9 +120,11 @@ class Limited(Batched):
         problem.listener(Stage("prices"))
         return (ManyMoves if plan.search == "tree" else SeveralSearches)(centers=centers)
 
-    def finish(self, problem: Problem, model: Model, prices: Array, reaches: Array) -> Model:
+    def finish(
+        self, problem: Problem, sweeper: Sweeper, model: Model, prices: Array, reaches: Array
+    ) -> Model:
         assert isinstance(model, PricedModel)
         bounds = bounds_of(problem)
         problem.listener(Stage("finish"))
         rule = replace(model.rule, prices=prices, has_sizes=bounds.has_sizes)
-        return model.with_rule(exact_rule(problem.sweeper, rule, bounds, reaches, problem.settings.seed))
+        return model.with_rule(exact_rule(sweeper, rule, bounds, reaches, problem.settings.seed))

@@ -7,18 +7,17 @@ import numpy as np
 
 from pkm_dask.caching import computed_once
 from pkm_dask.core.arrays import Array
-from pkm_dask.core.sparse_rows import Matrix
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.nearest import Nearest
 from pkm_dask.solvers.limits.rule import Rule
 from pkm_dask.solvers.model import Assigned, Model
 
-DIMS = {"price": ("cluster",), "squared_radius": ()}
+DIMS = {"price": ("cluster",), "size_bounds": ("bound",), "squared_radius": ()}
 
 
 @dataclass(frozen=True)
 class PricedModel(Model):
-    """Its arrays are `DIMS`. It has a radius only if it trims."""
+    """Its arrays are those of `DIMS`. It has bounds, and a radius, only if it was fitted with such."""
 
     finished: Rule | None = field(default=None, kw_only=True)
     """For the rows of its fit alone, and in the fit's blocks: the rule that also shares out their ties."""
@@ -27,6 +26,10 @@ class PricedModel(Model):
     def trims(self) -> bool:
         return "squared_radius" in self.arrays
 
+    @property
+    def is_finished(self) -> bool:
+        return self.finished is not None
+
     @computed_once
     def rule(self) -> Rule:
         if self.finished:
@@ -34,22 +37,22 @@ class PricedModel(Model):
         prices = np.append(self.arrays["price"], self.arrays.get("squared_radius", np.inf))
         return Rule(self._own_centers, prices, bool(prices[:-1].any()), self.feature_map.is_partial)
 
-    def assign(self, block: Block, rows: Matrix) -> Assigned:
+    def assign(self, block: Block) -> Assigned:
         if not (self.trims or self.finished or self.rule.has_sizes):
-            return super().assign(block, rows)
-        cheapest, columns, costs, _ = self.rule.assign(block, rows)
+            return super().assign(block)
+        cheapest, columns, costs, _ = self.rule.assign(block)
         if not self.trims:
             return Assigned(cheapest)
         is_trimmed, nearest = columns == len(self.centers), cheapest.labels
         farthest = (costs + self.arrays["price"][cheapest.labels]).max(where=~is_trimmed, initial=0.0)
         if self.rule.has_sizes:
-            plain = super().assign(block, rows).nearest
+            plain = super().assign(block).nearest
             parts = zip(plain, cheapest, strict=True)
             cheapest, nearest = Nearest(*(np.where(is_trimmed, *pair) for pair in parts)), plain.labels
         return Assigned(cheapest, is_trimmed, nearest, float(farthest))
 
     def with_rule(self, rule: Rule) -> Self:
-        """The centres are kept once."""
+        """The centres are not kept twice."""
         finished = replace(rule, centers=rule.centers[:0])
         return replace(self, arrays={**self.arrays, "price": rule.prices[:-1] + 0.0}, finished=finished)
 
@@ -76,6 +79,5 @@ class PricedModel(Model):
         if len(centers) == len(self.centers):
             places = np.where((places < 0) & ~np.isin(own, places), own, places)
         assert isinstance(edited, PricedModel)
-        return replace(
-            edited, arrays={**self.arrays, "price": np.append(self.arrays["price"], 0)[places]}, finished=None
-        )
+        prices = np.append(self.arrays["price"], 0)[places]
+        return replace(edited, arrays={**self.arrays, "price": prices}, finished=None)

@@ -1,7 +1,7 @@
 """Which centres to move, and where to, from a census.
 
-A price tells what one more row of room in a cluster is worth, so a centre is needed where prices are high, and
-can be spared where they are low. Trimmed rows count for nothing, and a row that loses its centre may be
+A price tells what one more row of room in a cluster is worth, so a centre is needed where prices are high,
+and can be spared where they are low. Trimmed rows count for nothing, and a row that loses its centre may be
 trimmed, so a centre on a few far rows is soon given up.
 """
 

@@ -1,8 +1,8 @@
 """The prices at which fixed centres meet their bounds.
 
-One sweep gives the band, and the driver solves the transportation problem on it. That is the exact optimum for
-all the rows if no size was left out of place at a price's reach, and no two prices moved as far apart as the
-gap of a row that was not drawn.
+One sweep gives the band, and the driver solves the transportation problem on it. That is the exact optimum
+for all the rows if no size was left out of place at a price's reach, and no two prices moved as far apart as
+the gap of a row that was not drawn.
 """
 
 import itertools
@@ -27,7 +27,7 @@ from pkm_dask.solvers.limits.rule import BLUR, Rule
 PLACES = {"labels": 4, "costs": 8, "gaps": 8}
 """A state with the last three fields of `Placed`, and its bytes for a row."""
 
-# Costs are rounded to about twelve digits of the prices. The radius may be far beyond them, and keeps fifteen.
+# Costs are rounded to about twelve digits of the prices. The radius may be far larger, and keeps fifteen.
 _GRID_BITS, _RADIUS_BITS = 40, 50
 # A rough solution's unit is this quantile of the groups' masses, if a column has enough such units. Ties of
 # fewer units than the last get no quota there.
@@ -115,11 +115,10 @@ def _solve(band: Band, rule: Rule, bounds: Bounds, draw: Draw, state: State | No
             moves * (moves > narrower), min(made[int(_USUAL_SHARE * len(made))], narrower / 2 or np.inf)
         )
     is_short = np.abs(found.excess) > 1e-12 * bounds.mass
-    return Pricing(
-        replace(rule, prices=rule.prices + found.shifts, quotas=_quotas(found, blocks, _BULK_UNITS * unit)), bounds,
-        spread, moves, is_short, float(np.abs(found.excess) @ is_short / bounds.mass),
-        all(spread <= part.certain for part in band.parts), state,
-    )  # fmt: skip
+    misplaced = float(np.abs(found.excess) @ is_short / bounds.mass)
+    rule = replace(rule, prices=rule.prices + found.shifts, quotas=_quotas(found, blocks, _BULK_UNITS * unit))
+    is_certain = all(spread <= part.certain for part in band.parts)
+    return Pricing(rule, bounds, spread, moves, is_short, misplaced, is_certain, state)
 
 
 def pricings(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pkm_dask.caching import computed_once, fields_only
-from pkm_dask.core.arrays import Array
+from pkm_dask.core.arrays import Array, frozen, squares_fit
 from pkm_dask.core.sparse_rows import Matrix, SparseRows
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.nearest import Nearest, cheapest_centers
@@ -52,13 +52,23 @@ class Rule:
     def _table(self) -> CenterTable:
         return CenterTable.of(self.centers)
 
+    @computed_once
+    def _extent(self) -> float:
+        return float(np.ptp(self.centers, axis=0).max())
+
+    def _wide_enough(self, rows: Matrix) -> Matrix:
+        fits = (
+            isinstance(rows, SparseRows) or rows.dtype == np.float64 or squares_fit(self._extent, rows.dtype)
+        )
+        return rows if fits else frozen(np.asarray(rows, np.float64))
+
     def place(self, rows: Matrix) -> Placed:
-        """By the prices alone. Of tied clusters a row takes the first, and it is trimmed only beyond a tie."""
+        """By the prices alone. Of tied columns a row takes the first."""
         prices, radius = self.prices[:-1], self.prices[-1]
         if isinstance(rows, SparseRows):
             cheapest = self._table.nearest(rows, prices)
         else:
-            cheapest = cheapest_centers(rows, self.centers, prices)
+            cheapest = cheapest_centers(np.asarray(self._wide_enough(rows)), self.centers, prices)
         labels, costs, margins = cheapest
         if radius == np.inf:
             return Placed(cheapest, labels, costs, margins - 1e-14 * costs)
@@ -81,7 +91,7 @@ class Rule:
         reach = np.maximum(reaches[labels], reaches[-1] * (self.prices[-1] < np.inf))
         limits = squares * (1 + 1e-14) + self.prices[labels] + (reach + BLUR * self.grid)
         centers = self._table if isinstance(rows, SparseRows) else self.centers
-        slabs = cost_slabs(rows[some], centers, self.prices - reaches, limits)
+        slabs = cost_slabs(self._wide_enough(rows[some]), centers, self.prices - reaches, limits)
         return group_choices(slabs, trim_costs, self.prices, reaches, self.grid)
 
     def ties(self, rows: Matrix, placed: Placed) -> tuple[Array, Array, Array]:
@@ -90,9 +100,9 @@ class Rule:
         choices, keys, groups = self.choices(rows, placed, some, np.zeros(len(self.prices)))
         return some, choices.labels[choices.starts[groups]], keys[groups]
 
-    def assign(self, block: Block, rows: Matrix) -> Placed:
-        """By the prices, and then by any quotas. The rows are the block's, perhaps in a wider type."""
-        placed = self.place(rows)
+    def assign(self, block: Block) -> Placed:
+        """By the prices, and then by any quotas."""
+        placed = self.place(rows := block.rows)
         if self.quotas is None:
             return placed
         some, columns, keys = self.ties(rows, placed)

@@ -137,7 +137,7 @@ class Relocating(Searching):
 
 
 class SeveralSearches(Relocating):
-    """Independent searches. The first starts from any centres that it is given, and so do all on sparse rows."""
+    """Independent searches. The first starts from any given centres, and on sparse rows so do all."""
 
     name = "priced-searches"
 
