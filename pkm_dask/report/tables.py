@@ -78,8 +78,8 @@ def limits(result: Result, found: Mapping[str, Any]) -> str:
         share, prices = count / (count + attributes["n_samples"]), result.array("price").any()
         sentences.append(
             f"Trimmed: {count:,} row{'s' * (count > 1)}, or {share:.2%}, beyond a distance of "
-            f"{found['trim_radius']:,.4g} from every centre{' (with its price)' * bool(prices)}. No figure or "
-            "chart here counts them."
+            f"{found['trim_radius']:,.4g} from every centre{' (with its price)' * bool(prices)}. No figure "
+            "or chart here counts them."
         )
     return " ".join(sentences)
 
