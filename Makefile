@@ -18,7 +18,7 @@ endef
 .PHONY: demo test test-slow test-kubernetes soak test-oldest test-newest lint
 .PHONY: bench bench-storage bench-quality bench-speed bench-speed-long bench-published bench-maps bench-solvers
 .PHONY: bench-scale bench-memory bench-overhead bench-one-pass bench-formats bench-export bench-index bench-ingest
-.PHONY: bench-nightly bench-tables bench-thresholds public-data
+.PHONY: bench-limits bench-nightly bench-tables bench-thresholds public-data
 
 demo: .venv/installed
 	$(BIN)/pkm run pipelines/demo.yaml
@@ -83,6 +83,10 @@ bench-memory bench-thresholds bench-overhead bench-one-pass: bench-%: .venv/inst
 bench-nightly: public-data .venv/installed
 	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg patches
 	$(BIN)/python benchmarks/nightly.py "$(WORKLOADS)"
+
+bench-limits: public-data .venv/installed-bench
+	$(BIN)/python benchmarks/workloads.py "$(WORKLOADS)" --data "$(DATA)" --only eeg glove eeg_large
+	$(BIN)/python benchmarks/limits.py "$(WORKLOADS)" "$(DATA)"
 
 bench-tables: .venv/installed-bench
 	$(BIN)/python benchmarks/tables.py

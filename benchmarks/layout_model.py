@@ -1,4 +1,10 @@
-"""Lay a recorded fit out in time, from what a batch, a task, a message and a byte cost on a real cluster."""
+"""Lay a recorded fit out in time, from what a batch, a task, a message and a byte cost on a real cluster.
+
+Each task of a real `pkm fit` is timed alone, and laid out on N single-thread workers that hold the rows. The
+model leaves out the cluster's start, and takes the network to be as fast as loopback, 3.4 GB/s. It is within
+19% of real runs on one and two workers, and within 23% of 16 workers whose tasks sleep for their measured
+times.
+"""
 
 import math
 import statistics

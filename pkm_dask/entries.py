@@ -1,6 +1,19 @@
 """The table of methods and of the steps of a feature map. To add one, write its module and list it here.
 
 An entry names its code and does not import it, since the command's help reads this table.
+
+For a method:
+
+1. Subclass `Phase`, with a `name` and fields that are arrays or JSON values. Its `step(problem)` sweeps, as
+   with `problem.sweeper.summarize(name, function_of_a_block)`, and returns `self.stepped(...)`, at last with
+   `is_over=True`.
+2. Subclass `Method`, whose `descend(problem, centers)` returns the first such phase. Name any arrays that it
+   stores in `dims`, and return them from `arrays`. `solvers/fuzzy.py` shows a `Model` with memberships.
+3. List it in `METHODS`, with the settings that it uses and its descent's name for the plan. `--solver` and
+   `solver=` then offer it. If an older release would misread its results, give it a higher `format_version`.
+
+A step subclasses `Step` in a file under `maps`, with `fit(sweeper, settings)`, `apply(rows)` and `dims`. Its
+entry in `MAP_STEPS` gives its place in the chain, and the setting that turns it on.
 """
 
 import pkgutil

@@ -1,4 +1,9 @@
-"""Nystroem's features for the RBF kernel, from rows that are drawn by weight."""
+"""Nystroem's features for the RBF kernel, from rows that are drawn by weight.
+
+A result has `kernel_landmarks`, `kernel_gamma`, `kernel_factors` and `kernel_origin`: x becomes its kernel
+values with the landmarks, ``@ kernel_factors``. Sparse landmarks are in CSR form, as
+`kernel_landmark_starts`, `kernel_landmark_features` and `kernel_landmark_values`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

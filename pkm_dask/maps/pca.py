@@ -1,4 +1,7 @@
-"""Principal components, in sweeps: exactly if the features are few, and else by subspace iteration."""
+"""Principal components, in sweeps: exactly if the features are few, and else by subspace iteration.
+
+With the arrays of a result, x becomes ``pca_factors * (pca_components @ (x - pca_mean))``.
+"""
 
 from dataclasses import dataclass
 from functools import partial

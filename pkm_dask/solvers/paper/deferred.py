@@ -6,6 +6,9 @@ A row's direction is affine in the row. So while its free entries stay the same,
 later from two running sums, and its share in the centres' motion is a constant matrix. The driver stops once
 the centres have moved so far that a deferred row could be next. Without deferring, `fmsagp` skips only the
 rows that are at a vertex.
+
+It watches the 5 sqrt(L) rows nearest to a breakpoint. That needs K (D + 1) of at most 2,048, and L of at
+least twice that, and 1,000.
 """
 
 from dataclasses import dataclass

@@ -7,6 +7,10 @@ batches.
 
 Rows find their centres by the index of centres. The pass that labels the rows checks the result, and rounds
 follow if it is poor.
+
+The plan chooses it for dense rows with a sampled start, at least 16 a cluster, if they exceed 512 MiB; and
+from 128 features on, if a tree's regions would explain under a quarter of the variance. A pass has twelve or
+more batches.
 """
 
 from dataclasses import dataclass, replace
