@@ -28,6 +28,7 @@ from pkm_dask.store.dataset import Dataset
 
 MOST_SPARSE_FEATURES = 4096
 """Wider sparse rows would take too long to make dense, so their features are not looked at."""
+_LEAST_KEPT = 0.75
 _SLAB_ENTRIES, _MOST_BASELINE_BLOCKS = 2**20, 64
 
 
@@ -94,6 +95,8 @@ def _measure(block: Block, *, model: Model, with_features: bool, sampled_of: int
     if model.trims:
         # A few wild rows then raise no alarm, and a night that lies beyond the radius does.
         errors = np.where(measures.clusters < 0, model.arrays["squared_radius"], errors)
+        # So many are no outliers, and their features tell what has happened.
+        weights = mapped.weights if weights.sum() < _LEAST_KEPT * mapped.weights.sum() else weights
     if with_features:
         rows, centers = mapped.rows, model.mapped_centers
         if model.feature_map.new_width:

@@ -19,7 +19,7 @@ from pkm_dask.solvers.kmeans.soft import Soft
 from pkm_dask.solvers.kmeans.sparse import SparseVertex
 from pkm_dask.solvers.labelling import Labelled
 from pkm_dask.solvers.model import Model
-from pkm_dask.solvers.phase import Final, Outcome, Phase, Prelude, Problem
+from pkm_dask.solvers.phase import Outcome, Phase, Prelude, Problem
 from pkm_dask.solvers.plan import Plan
 from pkm_dask.solvers.search.multi_start import MultiStart
 from pkm_dask.solvers.search.searching import Searching
@@ -126,7 +126,7 @@ def has_converged(problem: Problem, last: Phase) -> bool:
 
 def _has_yet_to_relocate(problem: Problem, phase: Phase) -> bool:
     is_planned = bool(problem.plan.search) and problem.plan.start != "sample"
-    return is_planned and phase.incumbent is None and not isinstance(phase, Final)
+    return is_planned and phase.incumbent is None and not phase.is_past_search
 
 
 def _search(problem: Problem) -> Searching:

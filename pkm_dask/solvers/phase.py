@@ -95,6 +95,8 @@ class Phase(ABC):
     """
 
     name: ClassVar[str]
+    is_past_search: ClassVar[bool] = False
+    """Whether no relocation can follow it."""
 
     centers: Array
     """(K, D)."""
@@ -176,6 +178,8 @@ class Prelude(Phase):
 @dataclass(frozen=True, kw_only=True)
 class Final(Phase):
     """Centres that were placed, and from which no phase goes on."""
+
+    is_past_search = True
 
     is_over: bool = True
 

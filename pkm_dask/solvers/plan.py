@@ -49,7 +49,7 @@ _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
 _LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
 # A step with prices has to gain as much as so many of Lloyd's, and more where it reads much data twice.
-_LEAST_PRICED_STEPS, _NOISE_STEPS, _STEPS_FOR_TWO_READS = 4, 6e3, 20
+_LEAST_PRICED_STEPS, _NOISE_STEPS, _STEPS_FOR_TWO_READS, _SMALL_STEPS = 4, 6e3, 20, 0.05
 CHEAP_STEPS = 25
 """The most between two pricings."""
 
@@ -155,7 +155,7 @@ def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effor
     """The descent is known to need prices only if the limits are sure to bind."""
     k, n_rows, is_certain = settings.n_clusters, shape.n_weighted, bool(settings.balance or settings.trim)
     # With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
-    steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / n_rows) if plan.in_rounds else 1
+    steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / n_rows) if plan.in_rounds else _SMALL_STEPS
     # Without bounds on size, a step is nearly a plain one, and fewer tries are worth the plain fit's time.
     budget = (
         (plan.search_budget or 0)

@@ -153,7 +153,7 @@ def test_no_start_is_led_by_wild_rows(force):
     [
         {"standardize": True},
         {"standardize": True, "missing": "impute"},
-        {"standardize": True, "column_weights": {1: 2}},
+        {"standardize": True, "column_weights": {0: 2}},
         {"pca": 2, "whiten": True},
         {"standardize": True, "kernel": "rbf", "landmarks": 60, "gamma": 0.2},
     ],

@@ -89,9 +89,7 @@ def test_lazy_and_saved_labels_keep_the_finish(kind, tmp_path):
 
 
 def test_a_shuffled_frame_is_refused_until_it_is_persisted():
-    frame = dask.dataframe.from_pandas(pd.DataFrame(unequal(), columns=["a", "b"]), 3).shuffle(
-        "a", shuffle_method="tasks"
-    )
+    frame = dask.dataframe.from_pandas(pd.DataFrame(unequal(), columns=["a", "b"]), 3).shuffle("a")
     with pytest.raises(InputError, match="Persist X first"):
         PKMeans(4, balance=True).fit(frame)
     labels = PKMeans(4, balance=True, **QUICK).fit_predict(frame.persist())

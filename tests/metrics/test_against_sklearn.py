@@ -75,7 +75,9 @@ def test_davies_bouldin_is_exact_across_tiles(monkeypatch, moved, unit):
 def test_silhouette(n_rows, tolerance):
     X = blobs(n_rows, 2, 3, spread=3)[0]
     expected = metrics.silhouette_score(X, squared_distances(X, X[:3]).argmin(axis=1))
-    assert silhouette(sweeper_of(X, 400), X[:3], n_rows, n_rows) == pytest.approx(expected, abs=tolerance)
+    assert silhouette(sweeper_of(X, 400), Model(X[:3]).clusters_of, n_rows, n_rows) == pytest.approx(
+        expected, abs=tolerance
+    )
 
 
 @pytest.mark.parametrize("n_features", [1, 2, 40])
@@ -83,7 +85,7 @@ def test_the_preview_shows_the_principal_axes(n_features):
     X = blobs(300, n_features, 4)[0]
     variances = np.linalg.svd(X - X.mean(axis=0), compute_uv=False) ** 2
     expected = np.append(variances, 0)[:2] / variances.sum()
-    np.testing.assert_allclose(preview_of(X, X[:4]).explained, expected, rtol=1e-6)
+    np.testing.assert_allclose(preview_of(X, X[:4], Model(X[:4]).clusters_of).explained, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("n_rows", "tolerance"), [(300, 1e-9), (5000, 0.01)])
@@ -93,7 +95,10 @@ def test_the_silhouette_takes_a_weight_as_copies(n_rows, tolerance):
     copied = np.repeat(X, copies, axis=0)[:: 1 + 2 * (n_rows > 4000)]
     expected = metrics.silhouette_score(copied, squared_distances(copied, X[:3]).argmin(axis=1))
     found = silhouette(
-        sweeper_of(X, 400, weights=copies * 1.0), X[:3], copies.sum(), np.count_nonzero(copies)
+        sweeper_of(X, 400, weights=copies * 1.0),
+        Model(X[:3]).clusters_of,
+        copies.sum(),
+        np.count_nonzero(copies),
     )
     assert found == pytest.approx(expected, abs=tolerance)
 

@@ -239,6 +239,7 @@ def test_a_flag_that_takes_one_value_refuses_a_second(run, tmp_path):
         "header",
         "categorical",
         "carry",
+        "rename",
     }
     seconds = {"missing": "drop", "format": "text"}
     for flag in VALUES.keys() - repeatable:

@@ -67,7 +67,7 @@ class Panels:
         handicaps (K,). Writes the factors.
         """
         numbers = self.factors[:, :PANEL].astype(np.intp)
-        self.factors[:, PANEL : 2 * PANEL] -= (handicaps / self.scale**2)[numbers]
+        self.factors[:, PANEL : 2 * PANEL] -= np.clip(handicaps / self.scale**2, -(_FAR**2), _FAR**2)[numbers]
         return self
 
     @classmethod

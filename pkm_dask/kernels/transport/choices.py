@@ -113,8 +113,8 @@ def _group(
 ) -> int:  # fmt: skip
     """Put each row of a slab in the group that has its choices, or in a new one.
 
-    trim_costs (n,), prices (N,), reaches (N,). The slab begins at row `first`. Writes the hash table
-    and `found`. Returns the count of groups.
+    trim_costs (n,), prices (N,), reaches (N,). The slab begins at row `first`. Writes the hash
+    table (a power of two,) and `found`. Returns the count of groups.
     """
     (starts, labels, margins), trim = found.choices, len(prices) - 1
     for i in range(len(costs.starts) - 1):

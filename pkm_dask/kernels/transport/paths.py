@@ -48,7 +48,7 @@ class _Graph(NamedTuple):
     first_edges: Array
     """(N, 2): out of each node, and into it."""
     table: Array
-    """A hash table of the edges."""
+    """(a power of two,): a hash table of the edges."""
     edges: Array
     """(room, 5): the two ends, the next edge of each, and the top of the heap."""
     edge_costs: Array
@@ -56,6 +56,7 @@ class _Graph(NamedTuple):
     moves: Array
     """(room, 4): the entries that a move is from and to, and its child and sibling in the heap."""
     move_costs: Array
+    """(room,)."""
     counts: Array
     """(2,): of edges and of moves."""
 

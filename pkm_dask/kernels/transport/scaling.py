@@ -69,7 +69,10 @@ def _coarsen(
 
 
 def rough_transport(choices: Choices, masses: Array, sizes: Array, limits: Limits, unit: float) -> Transport:
-    """Like `transport`, with every weight and bound rounded to a multiple of the unit."""
+    """Like `transport`, with every weight and bound rounded to a multiple of the unit.
+
+    masses (G,), sizes (N,). Writes nothing.
+    """
     starts, labels, margins = some = Choices(np.zeros_like(choices.starts), *map(np.empty_like, choices[1:]))
     counts, groups = np.empty(len(masses)), np.empty(len(masses), np.intp)
     n = _coarsen(choices, masses, unit, some, counts, groups)

@@ -98,7 +98,7 @@ class Priced(Phase):
     Where a draw has left a size slightly off its bound, J counts the difference at its price.
     """
 
-    name = "priced"
+    name, is_past_search = "priced", True
 
     means: Array
     prices: Array
