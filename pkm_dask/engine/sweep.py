@@ -10,6 +10,7 @@ A sweep's name is that of its tasks on the dashboard:
 - descend, deal, stream: steps on the working set, copying rows by batch, and taking batches.
 - price, sizes, census, screen: finding prices that meet limits on size, looking whether those bind, weighing
   where centres are needed, and telling wild rows from the bulk.
+- list, split: the few centres that a row may move to between prices, and the weighted rows on a boundary.
 - memberships, look-ahead: a step of fuzzy c-means, and many on the sample.
 - sample, search, span: drawing a sample, searching it for better centres, and narrowing wide rows for that.
 - checkpoint, verify: writing a checkpoint, and reading one back.

@@ -40,9 +40,9 @@ def list_bytes(plan: Plan) -> dict[str, int]:
 def expected_change(found: Partition, centers: Array, prices: Array) -> Array:
     """(K,): of the prices, if the centres move here. One that comes nearer to its rows would draw more."""
     before, after = (np.square(lengths_of(each - found.centroids)) for each in (found.centers, centers))
-    return np.clip(
-        before - after, np.where(prices > 0, -prices, -np.inf), np.where(prices > 0, np.inf, -prices)
-    ) * (prices != 0)
+    # No price changes its sign, and one of 0 stays.
+    least, most = np.where(prices > 0, -prices, -np.inf), np.where(prices > 0, np.inf, -prices)
+    return np.clip(before - after, least, most) * (prices != 0)
 
 
 def _list_rows(block: Block, *, index: CenterIndex, length: int) -> StepResult[Array]:

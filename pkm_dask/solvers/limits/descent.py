@@ -23,19 +23,11 @@ from pkm_dask.solvers.limits.rule import Rule
 from pkm_dask.solvers.phase import Outcome, Phase, Problem
 
 # A step's band is a share of the rows, up to some number; or so many for each cluster, up to some share.
-_BAND_SHARE, _MOST_BAND_ROWS, _BAND_PER_CLUSTER, _MOST_BAND_SHARE = (
-    1 / 64,
-    2**17,
-    48,
-    1 / 6,
-)
+_BAND_SHARE, _MOST_BAND_ROWS = 1 / 64, 2**17
+_BAND_PER_CLUSTER, _MOST_BAND_SHARE = 48, 1 / 6
 # From this tolerance on, sizes may be off by a small share of the weight, and the band may be smaller.
-_ROUGH_TOL, _LEFT_MISPLACED, _ROUGH_BAND_ROWS, _FINE_BAND_ROWS = (
-    2e-5,
-    3e-3,
-    2**10,
-    2**14,
-)
+_ROUGH_TOL, _LEFT_MISPLACED = 2e-5, 3e-3
+_ROUGH_BAND_ROWS, _FINE_BAND_ROWS = 2**10, 2**14
 # As a share of the mean cost, and of the tolerance.
 _LEAST_REACH, _CHEAP_GAIN = 1e-4, 1 / 8
 # Cheap steps that have gained no more than so many tolerances are taken to have come to an end.
@@ -125,10 +117,8 @@ class Priced(Phase):
         """From centres whose prices are unknown, or may be far off."""
         rule = rule_of(problem, centers, np.zeros(len(centers) + 1) if prices is None else prices)
         guess, reach = first_guess(problem.sweeper, rule, bounds_of(problem))
-        prices, reaches = (
-            guess if prices is None else prices,
-            np.full(len(guess), reach or problem.moments.spread**2),
-        )
+        prices = guess if prices is None else prices
+        reaches = np.full(len(guess), reach or problem.moments.spread**2)
         return cls(
             centers=centers, means=centers, prices=prices, next_prices=prices, reaches=reaches, tol=tol,
             n_cheap_steps=n_cheap_steps,
@@ -161,10 +151,8 @@ class Priced(Phase):
             return after._trying(*moved)
         # Without cheap steps, the next gains about twice what the means have just gained on their centres.
         has_cheap_steps = self.n_cheap_steps and not problem.sweeper.blocks.is_sparse
-        if (
-            min(gain, np.inf if has_cheap_steps else 2 * (found.error - found.objective))
-            <= self.tol * objective
-        ):
+        next_gain = np.inf if has_cheap_steps else 2 * (found.error - found.objective)
+        if min(gain, next_gain) <= self.tol * objective:
             return after.but(centers=found.means, is_over=True)
         if has_cheap_steps:
             centers, own, estimate = cheap_steps(
@@ -188,10 +176,8 @@ class Priced(Phase):
             min(_BAND_PER_CLUSTER * len(self.centers) / n_rows, _MOST_BAND_SHARE),
             (_ROUGH_BAND_ROWS if is_rough else _FINE_BAND_ROWS) / n_rows,
         )
-        rule, draw = (
-            rule_of(problem, self.centers, self.next_prices),
-            Draw(self.reaches, share, problem.settings.seed, is_rough=is_rough),
-        )
+        rule = rule_of(problem, self.centers, self.next_prices)
+        draw = Draw(self.reaches, share, problem.settings.seed, is_rough=is_rough)
         found = pricings(problem.sweeper, rule, bounds_of(problem), draw, keeps_places=True)
         return next(each for each in found if each.misplaced <= _LEFT_MISPLACED * is_rough)
 
@@ -203,11 +189,8 @@ class Priced(Phase):
         if not isinstance(residuals, np.ndarray):
             residuals = residuals.toarray() - sizes[:, :1] * self.centers
         found = Partition(self.centers, residuals, sizes, summed.error, geometry=problem.geometry)
-        return (
-            found,
-            max(found.objective + pricing.bounds.penalty(summed.sizes[:, 0], rule.prices), 0.0),
-            state,
-        )
+        objective = found.objective + pricing.bounds.penalty(summed.sizes[:, 0], rule.prices)
+        return found, max(objective, 0.0), state
 
     def outcome(self, problem: Problem) -> Outcome:
         return Outcome(

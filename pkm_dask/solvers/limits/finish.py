@@ -4,7 +4,6 @@ With weights, the optimum splits a few rows between columns. Each is given to on
 Shmoys and Tardos (1993), which costs no more and changes no column's weight by as much as one row's.
 """
 
-import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -53,9 +52,8 @@ def _pieces(block: Block, *, rule: Rule) -> list[_Piece]:
     for at in np.flatnonzero((lasts > firsts) & (lengths * _ROUNDING > 4 * np.spacing(quotas.ends[-1]))):
         places = np.arange(firsts[at], lasts[at] + 1)
         shares = np.diff([0, *(quotas.ends[places[1:]] - begins[at]) / lengths[at], 1])
-        pieces += zip(
-            *map(itertools.repeat, (positions[at], weights[at])), quotas.columns[places], shares, strict=False
-        )
+        parts = zip(quotas.columns[places], shares, strict=True)
+        pieces += [(positions[at], weights[at], column, share) for column, share in parts]
     return pieces
 
 
@@ -83,9 +81,8 @@ def round_shares(rows: Array, weights: Array, columns: Array, shares: Array, pri
     slot_columns, firsts = np.repeat(np.arange(len(prices)), counts), np.cumsum(counts) - counts
     is_full = np.arange(len(slot_columns)) - firsts[slot_columns] + 1 <= totals[slot_columns] + _ROUNDING
     # A piece lies in one slot, or in two.
-    within = np.clip(np.floor([ends - shares + _ROUNDING, ends - _ROUNDING]), 0, counts[columns] - 1).astype(
-        int
-    )
+    both_ends = np.array([ends - shares + _ROUNDING, ends - _ROUNDING])
+    within = np.clip(np.floor(both_ends).astype(int), 0, counts[columns] - 1)
     pieces, slots = np.unique([np.tile(np.arange(len(rows)), 2), (firsts[columns] + within).ravel()], axis=1)
     dearest = np.full(rows.max() + 1, -np.inf)
     np.maximum.at(dearest, rows, prices[columns])

@@ -45,6 +45,13 @@ def _breaks_bounds(problem: Problem, sweeper: Sweeper, centers: Array) -> bool:
     return not bounds_of(problem).are_met(masses, _SIGNIFICANCE * np.sqrt(squares) * is_estimate)
 
 
+def _needs_prices(problem: Problem, search: Searching) -> bool:
+    if problem.plan.descent == "priced":
+        return True
+    # A tree that has not descended on its sample says little of the sizes to come.
+    return search.has_descended and _breaks_bounds(problem, problem.drawn_sample, search.centers)
+
+
 def _inliers(block: Block, *, screen: Screen) -> StepResult[int]:
     is_near = screen.passes(block.rows)
     return StepResult(as_subset(block.rows[is_near], block.weights[is_near]), 0)
@@ -98,13 +105,8 @@ class Limited(Batched):
                 return ended.best.but(iteration=ended.iteration)
             problem.listener(Stage("descend"))
             return ended.descent(problem)
-        if isinstance(ended, Searching) and ended.incumbent is None:
-            # A tree that has not descended on its sample says little of the sizes to come.
-            may_show = ended.has_descended
-            if plan.descent == "priced" or (
-                may_show and _breaks_bounds(problem, problem.drawn_sample, ended.centers)
-            ):
-                return self._with_prices(problem, ended.centers).but(iteration=ended.iteration)
+        if isinstance(ended, Searching) and ended.incumbent is None and _needs_prices(problem, ended):
+            return self._with_prices(problem, ended.centers).but(iteration=ended.iteration)
         return super().next_phase(problem, ended)
 
     def within_bounds(self, problem: Problem, outcome: Outcome, labelled: Labelled) -> Phase | None:
