@@ -157,13 +157,15 @@ class Settings:
     size_min: int | float | None = _setting(
         None,
         "SIZE",
-        "The least size of a cluster: a whole number of rows, or a share such as 0.05.",
+        "The least size of a cluster: a whole number of rows (or of weight), or a share such as 0.05.",
         require_size,
     )
     size_max: int | float | None = _setting(
         None, "SIZE", "The greatest size of a cluster, likewise.", require_size
     )
-    balance: bool = _setting(False, None, "Give every cluster the same number of rows, to within one.")
+    balance: bool = _setting(
+        False, None, "Give every cluster the same number of rows, or weight, to within one row."
+    )
     trim: float = _setting(
         0.0, "SHARE", "Leave out this share of the rows, the farthest, as outliers.", _share
     )

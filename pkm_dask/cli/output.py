@@ -58,10 +58,15 @@ def _lines(summary: dict[str, Any], written: str) -> Iterator[tuple[str, str]]:
     if filled := summary.get("filled"):
         yield "Cells filled", listing(f"{count:,} in {name}" for name, count in filled.items())
     if sizes := summary.get("cluster_sizes"):
-        listed = ", ".join(map(str, sizes)) if len(sizes) <= _SIZES_SHOWN else f"{min(sizes)} to {max(sizes)}"
+        ends = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+        listed = ", ".join(map(str, sizes)) if len(sizes) <= _SIZES_SHOWN else ends
         yield "Clusters", f"{len(sizes):,}, of {listed} rows"
     if bounds := summary.get("size_bounds"):
-        yield "Size bounds", bounds_in_words(bounds)
+        weights = " to ".join(f"{each:,.10g}" for each in bounds.get("weights", ()))
+        yield (
+            "Size bounds",
+            bounds_in_words(bounds) + f" in weight; the clusters have {weights}" * bool(weights),
+        )
         for name, key in (("Held down", "held_down"), ("Held up", "held_up")):
             if bounds[key]:
                 yield (

@@ -23,6 +23,9 @@ def limits_of(result: Result) -> dict[str, Any]:
             "held_up": np.flatnonzero(prices < 0).tolist(),
             "held_down": np.flatnonzero(prices > 0).tolist(),
         }
+        if "cluster_weight" in result:
+            weights = result.array("cluster_weight")
+            found["size_bounds"]["weights"] = [float(weights.min()), float(weights.max())]
     return found
 
 

@@ -55,8 +55,8 @@ def compare(
         measured = files if night.baseline_model == night.model else measured
     if measured is None:
         measured = under(firing, nights.model(night.model), dataset, new).measure(executor, listener)
-    wanted = {"", *new}
-    files = {name: each for name, each in measured.items() if name in wanted}
+    wanted, trim = {"", *new}, nights.model(night.model).attributes.get("trim", 0)
+    files = {name: each.allowing(trim) for name, each in measured.items() if name in wanted}
     firing.judge.dropped(files)
     firing.judge.compare(
         files, None if night.error is None else max(night.error, night.accepted_error), baseline

@@ -29,6 +29,8 @@ from pkm_dask.store.dataset import Dataset
 MOST_SPARSE_FEATURES = 4096
 """Wider sparse rows would take too long to make dense, so their features are not looked at."""
 _LEAST_KEPT = 0.75
+# New rows lie beyond the radius more often than the fit's did; and by chance, so many standard errors more.
+_USUAL_TRIMS, _CHANCE = 1.5, 3
 _SLAB_ENTRIES, _MOST_BASELINE_BLOCKS = 2**20, 64
 
 
@@ -59,6 +61,16 @@ class Measured(Additive):
     features: FeatureMoments | None
     sample: list[Matrix]
     """Some of the mapped rows, if they were asked for."""
+    n_trimmed: int = 0
+    whole_errors: Moments | None = None
+    """If the model trims. In `errors`, a trimmed row counts as if it lay at the radius."""
+
+    def allowing(self, trim: float) -> "Measured":
+        """With the whole errors, if so many rows lie beyond the radius that a fit could not trim them all."""
+        usual = trim * self.errors.n_rows
+        if self.whole_errors is None or self.n_trimmed <= _USUAL_TRIMS * usual + _CHANCE * (usual**0.5 + 1):
+            return self
+        return replace(self, errors=self.whole_errors)
 
     @property
     def error(self) -> float:
@@ -92,9 +104,11 @@ def _measure(block: Block, *, model: Model, with_features: bool, sampled_of: int
     mapped = block.mapped(model.feature_map)
     measures, features = Measures(model, mapped), None
     labels, weights, errors = measures.nearest.labels, measures.weights, measures.squared_distances
+    n_trimmed, whole_errors = 0, None
     if model.trims:
-        # A few wild rows then raise no alarm, and a night that lies beyond the radius does.
-        errors = np.where(measures.clusters < 0, model.arrays["squared_radius"], errors)
+        is_trimmed, whole_errors = measures.clusters < 0, moments_of(frozen(errors[:, None]), mapped.weights)
+        n_trimmed = int(is_trimmed.sum())
+        errors = np.where(is_trimmed, model.arrays["squared_radius"], errors)
         # So many are no outliers, and their features tell what has happened.
         weights = mapped.weights if weights.sum() < _LEAST_KEPT * mapped.weights.sum() else weights
     if with_features:
@@ -112,7 +126,7 @@ def _measure(block: Block, *, model: Model, with_features: bool, sampled_of: int
     return Measured(
         len(measures.labels), moments_of(frozen(errors[:, None]), mapped.weights),
         np.bincount(labels, weights, len(model.centers)), features,
-        [sampled_rows(mapped, n_rows=sampled_of)] if sampled_of else [],
+        [sampled_rows(mapped, n_rows=sampled_of)] if sampled_of else [], n_trimmed, whole_errors,
     )  # fmt: skip
 
 

@@ -69,7 +69,8 @@ def limits(result: Result, found: Mapping[str, Any]) -> str:
     sentences, attributes = [], result.attributes
     if bounds := found.get("size_bounds"):
         what = "weight" if "cluster_weight" in result else "number of rows"
-        sentences.append(f"Each cluster's {what} is limited to {bounds_in_words(bounds)}.")
+        leeway = ", to within the heaviest row's" * (what == "weight")
+        sentences.append(f"Each cluster's {what} must be {bounds_in_words(bounds)}{leeway}.")
         held = [f"{len(bounds[key]):,} {words}" for key, words in _HELD.items() if bounds[key]]
         effect = "So a row's cluster is not always that of its nearest centre."
         pressing = f"Clusters that press against that: {' and '.join(held)}. {effect}"

@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from pkm_dask import InputError, PKMeans
 from pkm_dask.engine.client import ClientExecutor
 from pkm_dask.engine.executor import SerialExecutor
 from pkm_dask.events import ignore
+from pkm_dask.kernels.transport import scaling
+from pkm_dask.kernels.transport.islands import ferries
 from pkm_dask.settings import Settings
 from pkm_dask.solvers.checkpointing import StoreCheckpointer
+from pkm_dask.solvers.limits.apportion import deserved
+from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.store.checkpoint import CheckpointStore
 from pkm_dask.store.location import Location
 from tests.limits.reference import check_labels
@@ -244,3 +249,38 @@ def test_a_plain_fit_that_spends_clusters_on_a_few_far_rows_names_trim(notices, 
         in notices.getvalue()
     ) == warns
     assert ("--trim" in notices.getvalue()) == warns
+
+
+def test_a_row_that_outweighs_a_cluster_draws_a_warning():
+    X, weights = np.random.default_rng(0).normal(size=(300, 2)), np.r_[200, np.ones(299)]
+    with pytest.warns(ConvergenceWarning, match="weigh from .* heaviest row's weight"):
+        PKMeans(5, balance=True, effort="fast", random_state=0).fit(X, sample_weight=weights)
+
+
+def far_groups(sizes):
+    rng = np.random.default_rng(0)
+    return np.vstack([rng.normal(rng.uniform(-1000, 1000, 4), size=(size, 4)) for size in sizes])
+
+
+@pytest.mark.parametrize("limits", [{"balance": True}, {"size_max": 42, "trim": 0.01}, {"size_min": 38}])
+@pytest.mark.filterwarnings("ignore:Stopped at max_iter")
+def test_far_groups_that_must_share_rows_get_the_optimal_labels(monkeypatch, limits):
+    X, drifted = far_groups([610, 350, 240]), []
+    monkeypatch.setattr(scaling, "ferries", lambda *given: drifted.append(given) or ferries(*given))
+    model = PKMeans(30, init=X[::40], max_iter=1, block_rows=500, **limits).fit(X)
+    check_labels(X, model.cluster_centers_, model.labels_, None, **limits)
+    assert drifted or "balance" not in limits
+
+
+def test_far_groups_get_centres_by_their_rows():
+    X = far_groups([2000, 600, 200, 200])
+    model = PKMeans(30, balance=True, effort="fast", random_state=0).fit(X)
+    assert model.inertia_ < 4 * len(X)
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "counts"), [(100, 100, [7, 2, 1]), (0, 150, [5, 2, 3]), (50, np.inf, [4, 4, 2])]
+)
+def test_centres_are_apportioned_as_the_bounds_require(least, most, counts):
+    bounds = Bounds(10, 1000, 0, least, most)
+    assert deserved(np.array([1, 1, 8]), np.array([690.0, 200, 110]), bounds).tolist() == counts

@@ -150,7 +150,7 @@ def test_the_store_the_metrics_and_the_exports_tell_trimmed_rows_from_dropped_on
     run("report", "out.zarr", "-o", "report.html")
     page = (tmp_path / "report.html").read_text()
     assert all(
-        text in page for text in ("limited to at most 178", "held down", "Trimmed: 12 rows", "Dashes mark")
+        text in page for text in ("must be at most 178", "held down", "Trimmed: 12 rows", "Dashes mark")
     )
 
     assert run("predict", "out.zarr", "rows.csv", "-o", "priced.zarr")["n_trimmed"] == 12
@@ -205,7 +205,8 @@ def test_a_pipeline_keeps_its_bounds_from_night_to_night(tmp_path, client):
         feed.run()
 
 
-def test_a_few_trimmed_rows_raise_no_alarm_and_a_night_beyond_the_radius_does(tmp_path, client):
+@pytest.mark.parametrize("share", [0.08, 1])
+def test_a_few_trimmed_rows_raise_no_alarm_and_more_than_the_share_do(tmp_path, client, share):
     feed = Feed(tmp_path, client.scheduler.address)
     checks = {"error_ratio": 1.3, "feature_spread": 2}
     feed.configure(fit={"k": 4, "trim": 0.02, "effort": "fast"}, runs={"update": "predict"}, checks=checks)
@@ -215,6 +216,6 @@ def test_a_few_trimmed_rows_raise_no_alarm_and_a_night_beyond_the_radius_does(tm
     assert feed.night(2, table)["error_ratio"] == pytest.approx(1, abs=0.15)
     assert {"e2-0", "e2-1", "e2-2"} <= set(feed.labels().query("trimmed")["id"])
     table = day(3)
-    table[FEATURES] += 100
+    table.loc[: len(table) * share, FEATURES] += 100
     feed.add(3, table)
     assert "error_ratio" in failed(feed.rejected())

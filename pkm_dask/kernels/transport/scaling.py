@@ -11,6 +11,7 @@ import numpy as np
 from pkm_dask.core.arrays import Array
 from pkm_dask.kernels.jit.compile import loop
 from pkm_dask.kernels.transport.choices import Choices
+from pkm_dask.kernels.transport.islands import Islands, ferries
 from pkm_dask.kernels.transport.paths import Tariff, cheapest_flow
 
 # Each level's unit in those of the next, and the paths that are too few to need a coarser one.
@@ -23,7 +24,8 @@ class Limits(NamedTuple):
     prices: Array
     """(N,)."""
     walls: Array
-    """(N,): how far each price may change."""
+    """(N,): how far each price may change, besides its island's drift."""
+    islands: Islands | None = None
 
 
 class Transport(NamedTuple):
@@ -92,13 +94,46 @@ def transport(choices: Choices, masses: Array, sizes: Array, limits: Limits) -> 
 
     masses (G,); sizes (N,), while each group has its first choice. Writes nothing.
     """
-    (bounds, prices, walls), shifts = limits, np.zeros(len(sizes))
+    (bounds, prices, walls, islands), shifts = limits, np.zeros(len(sizes))
     if len(masses) > 2 * (many := _FEW_PATHS + _FEW_PATHS_A_COLUMN * len(sizes)):
         usual = masses.mean()
         if np.abs(sizes - targets_of(sizes, prices, bounds)).sum() > many * usual:
             shifts = rough_transport(choices, masses, sizes, limits, _COARSENING * usual).shifts
-    slopes = np.array([-walls, np.minimum(np.maximum(-prices, -walls), walls), walls]).T.copy()
-    flow = cheapest_flow(choices, masses, sizes, Tariff(bounds, slopes), shifts)
-    sizes, shifts = flow.targets + flow.excess, flow.shifts
+    if islands is None:
+        flow = cheapest_flow(choices, masses, sizes, _tariff(bounds, prices, walls), shifts)
+        amounts, shifts, sizes = flow.amounts, flow.shifts, flow.targets + flow.excess
+    else:
+        amounts, shifts, sizes = _drifting(choices, masses, sizes, limits, shifts)
     excess = sizes - targets_of(sizes, prices + shifts, bounds)
-    return Transport(choices, np.arange(len(masses)), flow.amounts, shifts, excess)
+    return Transport(choices, np.arange(len(masses)), amounts, shifts, excess)
+
+
+def _tariff(bounds: Array, prices: Array, walls: Array) -> Tariff:
+    return Tariff(bounds, np.array([-walls, np.minimum(np.maximum(-prices, -walls), walls), walls]).T.copy())
+
+
+def _drifting(
+    choices: Choices, masses: Array, sizes: Array, limits: Limits, shifts: Array
+) -> tuple[Array, Array, Array]:
+    """The amounts, shifts and sizes. Each island is one more column, which is to stay empty."""
+    (bounds, prices, walls, islands), n_columns, n_entries = limits, len(sizes), len(choices.labels)
+    assert islands is not None
+    more, none, plenty = ferries(walls, islands), np.zeros(len(islands.drifts) - 1), 2 * np.abs(sizes).sum()
+    both = Choices(
+        np.r_[choices.starts, n_entries + more.starts[1:]], np.r_[choices.labels, more.labels],
+        np.r_[choices.margins, more.margins],
+    )  # fmt: skip
+    tariff = _tariff(
+        np.r_[bounds, np.c_[none, none]],
+        np.r_[prices, none],
+        np.r_[islands.widened(walls), islands.drifts[:-1]],
+    )
+    masses = np.r_[masses, np.full(len(more.starts) - 1, plenty)]
+    shifts = np.r_[shifts, islands.least_drifts(shifts, walls)[:-1]]
+    flow = cheapest_flow(both, masses, np.r_[sizes, none], tariff, shifts)
+    # What a ferry has carried off is still in its column.
+    sent, received = flow.amounts[n_entries + 1 :: 4], flow.amounts[n_entries + 3 :: 4]
+    sizes = (flow.targets + flow.excess)[:n_columns] + np.bincount(
+        more.labels[::4], sent - received, n_columns
+    )
+    return flow.amounts[:n_entries], flow.shifts[:n_columns], sizes

@@ -12,6 +12,7 @@ from pkm_dask.core.seeds import Purpose
 from pkm_dask.core.summary import Additive
 from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.transport.choices import Choices
+from pkm_dask.kernels.transport.islands import Islands
 from pkm_dask.solvers.limits.rule import BLUR, Placed, Rule
 
 _LEAST_ROWS, _PROBED_ROWS, _PROBED_GAPS = 32, 32, 512
@@ -29,6 +30,9 @@ class Draw:
     turn: int = 0
     is_rough: bool = False
     """Whether the sizes need be right only to a fraction of a percent."""
+    drift: float = 0.0
+    """How far the prices of an island may change together at first, if that is known to be needed."""
+    islands: Islands | None = None
 
 
 @dataclass(frozen=True)
@@ -79,11 +83,15 @@ def _certain_gap(gaps: Array, count: float) -> float:
 
 def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
     rows, weights, n_columns = block.rows, block.weights, len(rule.prices)
-    near = np.flatnonzero((placed.gaps <= draw.reaches.max() + draw.reaches[placed.columns]) & (weights > 0))
+    reaches, terms = (
+        draw.islands.widened(draw.reaches) if draw.islands else draw.reaches,
+        (draw.reaches, draw.islands),
+    )
+    near = np.flatnonzero((placed.gaps <= reaches.max() + reaches[placed.columns]) & (weights > 0))
     gaps, count, blur = placed.gaps[near], max(draw.share * len(weights), _LEAST_ROWS), BLUR * rule.grid
     apart = gaps > blur
     if rule.has_sizes and min(apart.sum(), count) * n_columns > 2 * USUAL_CHOICES * count:
-        probed = rule.choices(rows, placed, near[apart][:: -(-apart.sum() // _PROBED_ROWS)], draw.reaches)
+        probed = rule.choices(rows, placed, near[apart][:: -(-apart.sum() // _PROBED_ROWS)], *terms)
         count *= min(USUAL_CHOICES / np.diff(probed.choices.starts).mean(), 1)
     certain, masses = max(_certain_gap(gaps[apart], count), blur), weights[near]
     if certain < np.inf:
@@ -91,7 +99,7 @@ def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
         copies = np.rint(np.clip(gaps / certain, 1, max(2 * len(gaps) / count, 1)))
         drawn = block.rng(draw.seed, Purpose.BAND, draw.turn).random(len(near)) * copies < 1
         near, masses = near[drawn], masses[drawn] * copies[drawn]
-    choices, keys, groups = rule.choices(rows, placed, near, draw.reaches)
+    choices, keys, groups = rule.choices(rows, placed, near, *terms)
     # Rounded costs may put a nearly tied row elsewhere. It is certain to be drawn, and counts there.
     columns = placed.columns.copy()
     columns[near] = choices.labels[choices.starts[groups]]

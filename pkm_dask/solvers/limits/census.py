@@ -13,6 +13,9 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.solvers.limits.rule import Rule
 from pkm_dask.solvers.phase import Problem
 
+BESIDE = 0.1
+"""How far a centre goes from another towards a row. So near, the two halve that cluster."""
+
 
 def _soonest(columns: Array, waits: Array) -> Array:
     """For each column that has a finite wait, the place of its least."""

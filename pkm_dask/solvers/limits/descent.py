@@ -28,6 +28,8 @@ _BAND_PER_CLUSTER, _MOST_BAND_SHARE = 48, 1 / 6
 # From this tolerance on, sizes may be off by a small share of the weight, and the band may be smaller.
 _ROUGH_TOL, _LEFT_MISPLACED = 2e-5, 3e-3
 _ROUGH_BAND_ROWS, _FINE_BAND_ROWS = 2**10, 2**14
+# As a share of J: what the rows that a draw has left out of place may be worth.
+_MOST_DOUBT = 0.1
 # As a share of the mean cost, and of the tolerance.
 _LEAST_REACH, _CHEAP_GAIN = 1e-4, 1 / 8
 # Cheap steps that have gained no more than so many tolerances are taken to have come to an end.
@@ -106,6 +108,10 @@ class Priced(Phase):
     """Whether `centers` are not the means, so that J need not fall."""
     is_last: bool = False
     """Whether the finish follows, which can judge the last cheap steps in place of a pricing."""
+    drift: float = 0.0
+    """Like the reaches, for the prices of an island together."""
+    is_delicate: bool = False
+    """Whether prices are so far apart that the few rows which a draw misplaces would hide J."""
     n_steps: int = 0
     finished_error: float = np.inf
     """That of the exact labels before, if there have been any."""
@@ -128,7 +134,8 @@ class Priced(Phase):
         """Begin anew from the best partition, perhaps on other rows."""
         return Priced(
             centers=self.means, means=self.means, prices=self.prices, next_prices=self.prices,
-            reaches=self.reaches, tol=tol, n_cheap_steps=n_cheap_steps,
+            reaches=self.reaches, drift=self.drift, is_delicate=self.is_delicate,
+            tol=tol, n_cheap_steps=n_cheap_steps,
         )  # fmt: skip
 
     def step(self, problem: Problem) -> Self:
@@ -137,6 +144,11 @@ class Priced(Phase):
         prices, gain = pricing.rule.prices, self.objective - objective
         least = np.maximum(self.reaches / 4, _LEAST_REACH * found.objective / pricing.bounds.kept)
         after = self.stepped(reaches=np.maximum(2 * pricing.moves, least), n_steps=self.n_steps + 1)
+        after = after.but(drift=pricing.drift and max(2 * pricing.drift, self.drift / 4))
+        excess = pricing.bounds.excess(found.sizes[:, 0], prices[:-1])
+        doubt = np.abs(prices[:-1] - np.median(prices[:-1])) @ np.abs(excess)
+        if doubt > _MOST_DOUBT * found.objective and not self.is_delicate:
+            return after.but(next_prices=prices, is_delicate=True)
         if gain <= 0:
             back = after._trying(self.means, self.prices, is_ahead=False)
             return back.but(n_cheap_steps=0, is_over=not self.is_ahead)
@@ -150,7 +162,7 @@ class Priced(Phase):
         if moved := refilled(problem, pricing.rule, found):
             return after._trying(*moved)
         # Without cheap steps, the next gains about twice what the means have just gained on their centres.
-        has_cheap_steps = self.n_cheap_steps and not problem.sweeper.blocks.is_sparse
+        has_cheap_steps = self.n_cheap_steps and not (self.is_delicate or problem.sweeper.blocks.is_sparse)
         next_gain = np.inf if has_cheap_steps else 2 * (found.error - found.objective)
         if min(gain, next_gain) <= self.tol * objective:
             return after.but(centers=found.means, is_over=True)
@@ -170,14 +182,15 @@ class Priced(Phase):
         return self.but(centers=centers, next_prices=prices, is_ahead=is_ahead)
 
     def _price(self, problem: Problem) -> Pricing:
-        n_rows, is_rough = problem.sweeper.blocks.n_rows, self.tol >= _ROUGH_TOL
+        n_rows, is_rough = problem.sweeper.blocks.n_rows, self.tol >= _ROUGH_TOL and not self.is_delicate
         share = max(
             min(_BAND_SHARE, _MOST_BAND_ROWS / n_rows),
             min(_BAND_PER_CLUSTER * len(self.centers) / n_rows, _MOST_BAND_SHARE),
             (_ROUGH_BAND_ROWS if is_rough else _FINE_BAND_ROWS) / n_rows,
+            _MOST_BAND_ROWS * self.is_delicate / n_rows,
         )
         rule = rule_of(problem, self.centers, self.next_prices)
-        draw = Draw(self.reaches, share, problem.settings.seed, is_rough=is_rough)
+        draw = Draw(self.reaches, share, problem.settings.seed, is_rough=is_rough, drift=self.drift)
         found = pricings(problem.sweeper, rule, bounds_of(problem), draw, keeps_places=True)
         return next(each for each in found if each.misplaced <= _LEFT_MISPLACED * is_rough)
 

@@ -29,13 +29,19 @@ _Piece = tuple[int, float, int, float]
 def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reaches: Array, seed: int) -> Rule:
     """From prices that are about so far off, or less. Most often this takes two sweeps."""
     share = max(BAND_ROWS, BAND_PER_CLUSTER * bounds.n_clusters) / sweeper.blocks.n_rows
+    drift = float(reaches[:-1].max())
     if share < 1 and bounds.has_sizes:
         # The first band is seldom enough, so it may as well be small.
         first = next(
-            pricings(sweeper, rule, bounds, Draw(2 * reaches, share / _FIRST_BAND, seed, is_rough=True))
+            pricings(
+                sweeper,
+                rule,
+                bounds,
+                Draw(2 * reaches, share / _FIRST_BAND, seed, is_rough=True, drift=drift),
+            )
         )
         rule, reaches = first.rule, np.where(first.is_short, 4 * reaches, first.moves / 2 + reaches / 8)
-    found = pricings(sweeper, rule, bounds, Draw(2 * reaches, share, seed, 1))
+    found = pricings(sweeper, rule, bounds, Draw(2 * reaches, share, seed, 1, drift=drift))
     rule = next(each.rule for each in found if each.is_certain and not each.misplaced)
     return _without_splits(sweeper, rule) if sweeper.blocks.is_weighted else rule
 

@@ -31,6 +31,8 @@ from pkm_dask.solvers.search.searching import Searching
 
 # A sample's cluster is taken to break a bound if it does so by this many standard errors.
 _SIGNIFICANCE = 3
+# A weight that misses its bound by more than this share of it draws a warning.
+_FAR_OFF = 0.1
 
 
 def _masses(block: Block, *, centers: Array) -> Array:
@@ -84,6 +86,16 @@ class Limited(Batched):
 
     def model(self, settings: Settings, **fields: Any) -> Model:
         return PricedModel(**fields)
+
+    def warning(self, problem: Problem, outcome: Outcome, labelled: Labelled) -> str | None:
+        bounds, masses = bounds_of(problem), labelled.sizes[:, 0]
+        is_off = masses.min() < (1 - _FAR_OFF) * bounds.least or masses.max() > (1 + _FAR_OFF) * bounds.most
+        if not (is_off and problem.sweeper.blocks.is_weighted):
+            return super().warning(problem, outcome, labelled)
+        return (
+            f"The clusters weigh from {masses.min():,.6g} to {masses.max():,.6g}. No row is split, so each "
+            "may miss its bound by the heaviest row's weight. To come nearer, split heavy rows into copies."
+        )
 
     def first_phase(self, problem: Problem, centers: Array | None) -> Phase:
         plan, is_certain = problem.plan, problem.plan.descent == "priced"

@@ -12,6 +12,7 @@ from pkm_dask.core.seeds import Purpose
 from pkm_dask.solvers.kmeans.center_index import CenterIndex
 from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.solvers.limits.census import Census
+from pkm_dask.solvers.limits.islands import APART, islands_of
 from pkm_dask.solvers.limits.rule import Rule
 from pkm_dask.solvers.phase import Problem
 
@@ -69,14 +70,24 @@ def promising_moves(
     losses, gains = _stakes(census, _likely_prices(census, unmet) if unmet else rule.prices)
     rng = np.random.default_rng([problem.settings.seed, Purpose.SPLIT])
     partners = CenterIndex.of(rule.centers, problem.plan.most_probes, rng).neighbours()
-    is_free, takers, pairs = np.ones(len(losses), bool), iter(np.argsort(-gains, kind="stable").tolist()), []
+    # An island's prices stand for the few rows that it lacks or has over. A centre would be too much.
+    islands = None if unmet or not rule.has_sizes else islands_of(rule.centers, APART)
+    homes, order = (
+        islands.numbers if islands else np.zeros(len(losses), int),
+        np.argsort(-gains, kind="stable"),
+    )
+    takers = {home: iter(order[homes[order] == home].tolist()) for home in np.unique(homes).tolist()}
+    is_free, pairs = np.ones(len(losses), bool), []
+    if islands:
+        del takers[homes[-1]]
     for giver in np.argsort(losses, kind="stable").tolist():
-        if is_free[giver]:
+        if is_free[giver] and homes[giver] in takers:
             # Two close centres each look useless, but only while the other stays.
             is_free[[giver, partners[giver]]] = False
-            taker = next((each for each in takers if is_free[each]), None)
+            taker = next((each for each in takers[homes[giver]] if is_free[each]), None)
             if taker is None or gains[taker] <= losses[giver]:
-                break
+                del takers[homes[giver]]
+                continue
             is_free[taker] = False
             pairs.append((giver, taker))
     chosen = np.array(pairs[: int(np.ceil(share * len(pairs)))], int).reshape(-1, 2).T

@@ -21,6 +21,7 @@ from pkm_dask.kernels.transport.choices import tie_keys
 from pkm_dask.kernels.transport.scaling import Limits, Transport, rough_transport, transport
 from pkm_dask.solvers.limits.band import Band, Draw, band_of
 from pkm_dask.solvers.limits.bounds import Bounds
+from pkm_dask.solvers.limits.islands import FAR_APART, islands_of
 from pkm_dask.solvers.limits.quotas import Quotas
 from pkm_dask.solvers.limits.rule import BLUR, Rule
 
@@ -34,6 +35,7 @@ _GRID_BITS, _RADIUS_BITS = 40, 50
 _UNIT_QUANTILE, _LEAST_UNITS, _BULK_UNITS = 0.3, 50, 8
 # A reach that was too short grows by this factor, and each time in a row by so much more.
 _GROWTH, _FASTER, _MOST_GROWTH = 2.5, 1.4, 64
+_DRIFT_GROWTH = 6
 # After so many sweeps that were not exact, the band grows.
 _USUAL_SWEEPS = 3
 # Each reach allows for the change of this share of the prices, unless rows would then have many choices.
@@ -49,10 +51,14 @@ class Pricing:
     """How far any two prices have moved apart."""
     moves: Array
     """(K + 1,): how far each has moved, or most have if that is farther."""
+    drift: float
+    """How far islands have moved as wholes, which `moves` leaves out."""
     is_short: Array
     """(K + 1,): whether its reach has kept a column from its size."""
     misplaced: float
     """The share of the weight that this comes to."""
+    is_adrift: Array
+    """(H + 1,): likewise for each island."""
     is_certain: bool
     """Whether no row that was left out of the band can have moved."""
     state: State | None
@@ -68,16 +74,20 @@ def _band_and_places(block: Block, *, rule: Rule, draw: Draw) -> StepResult[Band
     return StepResult(dict(zip(PLACES, placed[1:], strict=True)), band_of(block, rule, placed, draw))
 
 
-def _on_grid(rule: Rule, bounds: Bounds, reaches: Array) -> tuple[Rule, Array]:
-    """Also gives the reaches, with 0 for the prices that are fixed."""
+def _on_grid(rule: Rule, bounds: Bounds, draw: Draw) -> tuple[Rule, Draw]:
+    """The prices that are fixed get a reach of 0."""
+    reaches, islands = draw.reaches, draw.islands
+    farthest = (islands.widened(reaches) if islands else reaches).max()
     prices = bounds.levelled(rule.prices) if bounds.has_sizes else rule.prices
     is_free = np.append(np.full(bounds.n_clusters, bounds.has_sizes), bool(bounds.trimmed))
-    largest, radius = max(np.abs(prices[:-1]).max(), reaches.max()), abs(prices[-1]) if bounds.trimmed else 0
+    largest, radius = max(np.abs(prices[:-1]).max(), farthest), abs(prices[-1]) if bounds.trimmed else 0
     grid = math.ldexp(
         1, math.frexp(max(math.ldexp(largest, -_GRID_BITS), math.ldexp(radius, -_RADIUS_BITS)))[1]
     )
     rule = replace(rule, prices=np.rint(prices / grid) * grid, grid=grid, quotas=None)
-    return rule, np.maximum(np.rint(reaches / grid), BLUR) * grid * is_free
+    reaches = np.maximum(np.rint(reaches / grid), BLUR) * grid * is_free
+    islands = islands and islands._replace(drifts=np.ceil(islands.drifts / grid) * grid)
+    return rule, replace(draw, reaches=reaches, islands=islands)
 
 
 def _sweep(sweeper: Sweeper, rule: Rule, draw: Draw, keeps_places: bool) -> tuple[State | None, Band]:
@@ -106,9 +116,19 @@ def _solve(band: Band, rule: Rule, bounds: Bounds, draw: Draw, state: State | No
         unit = float(np.partition(masses, rank)[rank])
         unit *= unit * _LEAST_UNITS * len(reaches) < bounds.mass
     solver = partial(rough_transport, unit=unit) if unit else transport
-    found = solver(choices, masses, band.sizes, Limits(bounds.columns, rule.prices, reaches))
+    found = solver(choices, masses, band.sizes, Limits(bounds.columns, rule.prices, reaches, draw.islands))
     shifts, moves = found.shifts[: bounds.n_clusters + bool(bounds.trimmed)], np.abs(found.shifts)
     spread = float(shifts.max() - shifts.min()) + BLUR * rule.grid
+    drift, is_adrift = 0.0, np.zeros(0, bool)
+    if islands := draw.islands:
+        numbers, has_drift = islands.numbers, islands.drifts > 0
+        means = np.bincount(numbers, found.shifts) / np.bincount(numbers) * has_drift
+        moves, drift = (
+            np.abs(found.shifts - means[numbers]),
+            float(np.quantile(np.abs(means[:-1]), _USUAL_SHARE)),
+        )
+        is_adrift = np.abs(np.bincount(numbers, found.excess)) > 1e-12 * bounds.mass
+        is_adrift &= np.abs(means) > islands.drifts / 2
     if len(made := np.sort(moves[moves > 0])):
         narrower = np.sort(reaches)[len(reaches) // 2] * (_MANY_CHOICES / max(band.n_choices, 1)) ** 0.5
         moves = np.maximum(
@@ -118,7 +138,7 @@ def _solve(band: Band, rule: Rule, bounds: Bounds, draw: Draw, state: State | No
     misplaced = float(np.abs(found.excess) @ is_short / bounds.mass)
     rule = replace(rule, prices=rule.prices + found.shifts, quotas=_quotas(found, blocks, _BULK_UNITS * unit))
     is_certain = all(spread <= part.certain for part in band.parts)
-    return Pricing(rule, bounds, spread, moves, is_short, misplaced, is_certain, state)
+    return Pricing(rule, bounds, spread, moves, drift, is_short, misplaced, is_adrift, is_certain, state)
 
 
 def pricings(
@@ -131,12 +151,22 @@ def pricings(
     """
     best, highest, growths = rule, -np.inf, np.full(len(rule.prices), _GROWTH)
     for turn in itertools.count(1):
-        rule, reaches = _on_grid(rule, bounds, draw.reaches)
-        state, band = _sweep(sweeper, rule, draw := replace(draw, reaches=reaches), keeps_places)
+        if bounds.has_sizes and turn == (1 if draw.drift else _USUAL_SWEEPS):
+            drift = draw.drift or float(draw.reaches[:-1].max())
+            draw = replace(draw, islands=islands_of(rule.centers, FAR_APART, drift))
+        rule, draw = _on_grid(rule, bounds, draw)
+        (state, band), reaches, islands = (
+            _sweep(sweeper, rule, draw, keeps_places),
+            draw.reaches,
+            draw.islands,
+        )
         own = bounds.of_mass(float(band.sizes.sum()))
         if (dual := band.cost + own.penalty(band.sizes, rule.prices)) < highest - 1e-9 * abs(highest):
             rule, highest, growths = best, -np.inf, np.full(len(reaches), _GROWTH)
-            draw = replace(draw, reaches=reaches / 4, share=min(2 * draw.share, 1), turn=turn)
+            islands = islands and islands._replace(drifts=islands.drifts / 4)
+            draw = replace(
+                draw, reaches=reaches / 4, share=min(2 * draw.share, 1), turn=turn, islands=islands
+            )
             continue
         yield (pricing := _solve(band, rule, own, draw, state))
         best, highest, rule = rule, -np.inf if pricing.is_certain else dual, pricing.rule
@@ -144,9 +174,12 @@ def pricings(
             reaches = np.where(pricing.is_short, growths, 1) * reaches
         else:
             reaches = pricing.moves / 2 + reaches / 16
+        if islands:
+            factors = np.where(pricing.is_adrift, _DRIFT_GROWTH, 1) if pricing.misplaced else 1 / 4
+            islands = islands._replace(drifts=islands.drifts * factors)
         growths = np.where(pricing.is_short, np.minimum(_FASTER * growths, _MOST_GROWTH), _GROWTH)
         share = min(draw.share * (2 if turn >= _USUAL_SWEEPS and not pricing.misplaced else 1), 1)
-        draw = replace(draw, reaches=reaches, share=share, turn=turn)
+        draw = replace(draw, reaches=reaches, share=share, turn=turn, islands=islands)
 
 
 def _usual(block: Block, *, rule: Rule, share: float) -> list[tuple[float, float]]:

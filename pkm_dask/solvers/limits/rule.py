@@ -12,6 +12,7 @@ from pkm_dask.engine.blocks import Block
 from pkm_dask.kernels.assign.nearest import Nearest, cheapest_centers
 from pkm_dask.kernels.sparse.nearest import CenterTable
 from pkm_dask.kernels.transport.choices import Choices, Grouped, cost_slabs, group_choices
+from pkm_dask.kernels.transport.islands import Islands, without_outbid
 from pkm_dask.solvers.limits.quotas import Quotas
 from pkm_dask.solvers.model import unrepresented
 
@@ -80,18 +81,23 @@ class Rule:
         gaps -= 1e-14 * costs
         return Placed(cheapest, np.where(beyond > 0, np.int32(len(prices)), labels), costs, gaps)
 
-    def choices(self, rows: Matrix, placed: Placed, some: Array, reaches: Array) -> Grouped:
+    def choices(
+        self, rows: Matrix, placed: Placed, some: Array, reaches: Array, islands: Islands | None = None
+    ) -> Grouped:
         """The columns within reach of some of the rows."""
+        own, reaches = reaches, islands.widened(reaches) if islands else reaches
         labels, squares = placed.cheapest.labels[some], placed.cheapest.squared_distances[some]
         trim_costs = -unrepresented(rows[some]) if self.is_partial else np.zeros(len(some))
         if not self.has_sizes:
-            own = Choices(np.arange(len(some) + 1), labels, squares)
-            return group_choices([own], trim_costs, self.prices, reaches, self.grid)
+            only = Choices(np.arange(len(some) + 1), labels, squares)
+            return group_choices([only], trim_costs, self.prices, reaches, self.grid)
         # A row at the radius may count as trimmed, with that column's reach.
         reach = np.maximum(reaches[labels], reaches[-1] * (self.prices[-1] < np.inf))
         limits = squares * (1 + 1e-14) + self.prices[labels] + (reach + BLUR * self.grid)
         centers = self._table if isinstance(rows, SparseRows) else self.centers
         slabs = cost_slabs(self._wide_enough(rows[some]), centers, self.prices - reaches, limits)
+        if islands:
+            slabs = (without_outbid(slab, self.prices, own + self.grid, islands) for slab in slabs)
         return group_choices(slabs, trim_costs, self.prices, reaches, self.grid)
 
     def ties(self, rows: Matrix, placed: Placed) -> tuple[Array, Array, Array]:

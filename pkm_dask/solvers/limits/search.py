@@ -17,7 +17,8 @@ from pkm_dask.engine.sweep import Sweeper
 from pkm_dask.kernels.sparse.nearest import nearest_to
 from pkm_dask.kernels.stats.moments import moments_of
 from pkm_dask.solvers.effort import priced_costs
-from pkm_dask.solvers.limits.census import take_census
+from pkm_dask.solvers.limits.apportion import apportioned
+from pkm_dask.solvers.limits.census import BESIDE, take_census
 from pkm_dask.solvers.limits.descent import Priced, bounds_of, rule_of
 from pkm_dask.solvers.limits.moves import promising_moves, random_move
 from pkm_dask.solvers.phase import Outcome, Problem, Terms
@@ -31,8 +32,6 @@ _MOST_STEPS, _PATIENCE = 100, 12
 _HOPELESS_STEPS = 12
 # With many clusters: a try's tolerance in those of the last descent, and the most rounds of moves by size.
 _TRIALS_SLACK, _ROUNDS_BY_SIZE = 8, 8
-# How far a centre goes from another towards a row. So near, the two halve that cluster.
-_BESIDE = 0.1
 
 
 def _descend(problem: Problem, phase: Priced, rival: float = np.inf) -> Priced:
@@ -46,7 +45,10 @@ def _descend(problem: Problem, phase: Priced, rival: float = np.inf) -> Priced:
 
 def _tried(problem: Problem, best: Priced, centers: Array, prices: Array, tol: float) -> Priced:
     start = Priced.start(problem, problem.geometry.constrain(centers), tol, CHEAP_STEPS, prices)
-    return _descend(problem, start, best.objective)
+    if best.drift:
+        # The margins at the start say little of prices that are so far apart.
+        start = start.but(reaches=best.reaches, drift=best.drift)
+    return _descend(problem, start.but(is_delicate=best.is_delicate), best.objective)
 
 
 def _seeds(rows: Matrix, weights: Array, problem: Problem, rng: np.random.Generator) -> Array:
@@ -94,7 +96,7 @@ def _search(terms: Terms, index: int, start: Array | None, blocks: list[Block]) 
     problem = _within_task(terms, own)
     costs = priced_costs(problem.sweeper.blocks, terms.settings.n_clusters, bounds_of(problem).has_sizes)
     centers = _seeds(own.rows, own.weights, problem, rng) if start is None else start
-    best = _descend(problem, Priced.start(problem, centers, _TRIAL_TOL, CHEAP_STEPS))
+    best = _descend(problem, Priced.start(problem, apportioned(problem, centers), _TRIAL_TOL, CHEAP_STEPS))
     n_steps, n_failed = best.n_steps, 0
     while (
         np.dot(costs, (problem.sweeper.meter.passes, n_steps)) < plan.priced_budget and n_failed < _PATIENCE
@@ -171,30 +173,39 @@ class ManyMoves(Relocating):
         tol = plan.priced_tol * (_TRIALS_SLACK if plan.tree_rounds else 1)
         free = np.append(np.zeros(len(self.centers)), np.inf)
         rule = rule_of(problem, best.means, best.prices) if best else rule_of(problem, self.centers, free)
-        if not best and (bounds.trimmed or problem.settings.balance or self.turn == _ROUNDS_BY_SIZE):
+        if not best and (bounds.trimmed or self.turn == _ROUNDS_BY_SIZE):
             return self._priced(problem, rows, tol)
+        if best and best.is_delicate and best.drift:
+            # J then comes from the rows that far groups share, and no move within an island would show.
+            return self.found(problem, best, is_over=True)
         census = take_census(rows, rule, self.turn)
+        is_uneven = census.sums[0].max() >= 3 * bounds.of_mass(census.sums[0].sum()).most
+        if not best and problem.settings.balance and not is_uneven:
+            return self._priced(problem, rows, tol)
         givers, takers, promised = promising_moves(
             problem, census, rule, self.share, None if best else bounds
         )
-        centers, prices = census.moved(rule, givers, takers, _BESIDE)
+        centers, prices = census.moved(rule, givers, takers, BESIDE)
         is_little = promised <= tol * census.sums[1].sum()
         if not best:
             after = self.but(centers=problem.geometry.constrain(centers), turn=self.turn + 1)
             # Each move has halved a cluster. Only one that was far too large needs another.
-            is_enough = is_little or census.sums[0].max() < 3 * bounds.of_mass(census.sums[0].sum()).most
+            is_enough = is_little or not is_uneven
             return after._priced(problem, rows, tol) if is_enough else after
         if is_little:
             return self.found(problem, best, is_over=True)
         trial, after = _tried(rows, best, centers, prices, tol), self.but(n_tries=self.n_tries + 1)
         is_last = after.n_tries == plan.priced_rounds
         if trial.objective < best.objective:
-            return after.found(problem, trial, is_over=is_last)
+            return after.found(
+                problem, trial, is_over=is_last or trial.objective > best.objective * (1 - tol)
+            )
         return after.found(
             problem, best, share=self.share / 4, is_over=is_last or len(givers) == 1 or self.share < 1
         )
 
     def _priced(self, problem: Problem, rows: Problem, tol: float) -> Self:
+        centers = apportioned(rows, self.centers)
         if not problem.plan.priced_rounds:
-            return self.but(is_over=True)
-        return self.found(problem, _descend(rows, Priced.start(rows, self.centers, tol, CHEAP_STEPS)))
+            return self.but(centers=centers, is_over=True)
+        return self.found(problem, _descend(rows, Priced.start(rows, centers, tol, CHEAP_STEPS)))
