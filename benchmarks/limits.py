@@ -8,6 +8,7 @@ DATA also needs `balanced.csv` (`set`, `k`, `best_sse`), from the method of Lin,
 import argparse
 import statistics
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,7 @@ def exact(_: argparse.Namespace, targets: Targets) -> None:
 
     from pkm_dask import PKMeans
 
+    warnings.filterwarnings("ignore", "The clusters weigh")
     gaps, excesses, strays = [], [], []
     for seed in range(200):
         rng = np.random.default_rng(seed)

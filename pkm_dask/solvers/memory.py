@@ -22,7 +22,7 @@ from pkm_dask.settings import Settings
 from pkm_dask.solvers.kmeans.working_set import ROUND_ARRAYS
 from pkm_dask.solvers.layout import entry_bytes, fit_layout
 from pkm_dask.solvers.limits.band import USUAL_CHOICES
-from pkm_dask.solvers.limits.finish import BAND_PER_CLUSTER, BAND_ROWS
+from pkm_dask.solvers.limits.finish import band_rows
 from pkm_dask.solvers.model import Model
 from pkm_dask.solvers.plan import DataShape, Plan, make_plan
 from pkm_dask.solvers.preparing import Candidate, state_bytes
@@ -212,9 +212,8 @@ def _plan_needs(sizes: Sizes, plan: Plan, settings: Settings) -> Iterator[Needs]
 def _pricing_needs(sizes: Sizes) -> Needs:
     """The driver has the band's entries and their graph. A task has its own, and a few numbers a row."""
     needs = sizes.measuring(_descent_needs(sizes, _COUNTS["priced"], True))
-    n_entries = min(sizes.input.n_rows, max(BAND_ROWS, BAND_PER_CLUSTER * sizes.k)) * min(
-        sizes.k + 1, USUAL_CHOICES
-    )
+    n_rows = sizes.input.n_rows
+    n_entries = min(n_rows, band_rows(n_rows, sizes.k)) * min(sizes.k + 1, USUAL_CHOICES)
     own = n_entries * _ENTRY_BYTES * sizes.block_rows // sizes.input.n_rows + sizes.block_rows * _ROW_BYTES
     return replace(needs, driver=needs.driver + n_entries * _GRAPH_BYTES, task=needs.task + own + _SLAB_BYTES)
 

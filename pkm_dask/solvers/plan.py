@@ -48,6 +48,8 @@ _LEAST_BATCHES, _ROWS_FOR_MORE_BATCHES, _BATCH_GROWTH = 12, 128, 0.4
 _LARGEST_SIDE, _LEAST_DEFERRED_ROWS = 2048, 1000
 # Fuzzy steps on a sample pay if the data is many samples. Between two passes they may cost as much as two.
 _LEAST_FUZZY_SAMPLES, _FUZZY_PASSES, _MOST_FUZZY_STEPS = 8, 2, 400
+# In a plain search's budget. A try with prices is dear, and trimming alone should cost little.
+_PRICED_BUDGET, _TRIMMED_BUDGET = 0.7, 0.35
 # A step with prices has to gain as much as so many of Lloyd's, and more where it reads much data twice.
 _LEAST_PRICED_STEPS, _NOISE_STEPS, _STEPS_FOR_TWO_READS, _SMALL_STEPS = 4, 6e3, 20, 0.05
 CHEAP_STEPS = 25
@@ -156,12 +158,8 @@ def _with_limits(plan: Plan, settings: Settings, shape: DataShape, effort: Effor
     k, n_rows, is_certain = settings.n_clusters, shape.n_weighted, bool(settings.balance or settings.trim)
     # With few rows to a cluster, J goes on falling by about K / L as the centres fit their noise.
     steps = max(_LEAST_PRICED_STEPS, _NOISE_STEPS * k / n_rows) if plan.in_rounds else _SMALL_STEPS
-    # Without bounds on size, a step is nearly a plain one, and fewer tries are worth the plain fit's time.
-    budget = (
-        (plan.search_budget or 0)
-        * (1 + effort.n_generations)
-        * (0.35 if settings.limits.keys() == {"trim"} else 1)
-    )
+    share = _TRIMMED_BUDGET if settings.limits.keys() == {"trim"} else _PRICED_BUDGET
+    budget = share * (plan.search_budget or 0) * (1 + effort.n_generations)
     has_rounds = is_certain or plan.tree_rounds or effort.always_merges
     plan = replace(
         plan, descent="priced" if is_certain and plan.start != "random" else plan.descent,

@@ -4,5 +4,6 @@
 `pricing` finds the prices that meet the bounds from the `band` of rows near a boundary. The `descent`
 alternates that with means and `cheap_steps`. The `search` tries `moves` of centres, which a `census` of the
 clusters suggests. The `finish` makes the last prices exact, and the `model` keeps them. `method` puts these
-in order.
+in order. Where centres lie in far groups, `apportion` gives each group its share of them beforehand, and the
+prices of such `islands` drift together.
 """

@@ -19,16 +19,21 @@ from pkm_dask.solvers.limits.bounds import Bounds
 from pkm_dask.solvers.limits.pricing import pricings
 from pkm_dask.solvers.limits.rule import Rule
 
-# The rows of the band: at least so many, and so many for each cluster.
-BAND_ROWS, BAND_PER_CLUSTER = 2**17, 32
+# The rows of the band: at least so many, so many for each cluster, and a share of the rows up to some number.
+BAND_ROWS, _BAND_PER_CLUSTER, _BAND_SHARE, _MOST_BAND_ROWS = 2**17, 32, 1 / 32, 2**19
 _FIRST_BAND, _ROUNDING = 4, 1e-9
 _Piece = tuple[int, float, int, float]
 """Of a split row: its position, its weight, a column, and the share of it that is there."""
 
 
+def band_rows(n_rows: int, n_clusters: int) -> int:
+    """Among more rows, more lie within a draw's error of a boundary, and the last band must hold them all."""
+    return max(BAND_ROWS, _BAND_PER_CLUSTER * n_clusters, min(int(_BAND_SHARE * n_rows), _MOST_BAND_ROWS))
+
+
 def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reaches: Array, seed: int) -> Rule:
-    """From prices that are about so far off, or less. Most often this takes two sweeps."""
-    share = max(BAND_ROWS, BAND_PER_CLUSTER * bounds.n_clusters) / sweeper.blocks.n_rows
+    """From prices that are about so far off, or less. Many rows take about three sweeps."""
+    share = band_rows(sweeper.blocks.n_rows, bounds.n_clusters) / sweeper.blocks.n_rows
     drift = float(reaches[:-1].max())
     if share < 1 and bounds.has_sizes:
         # The first band is seldom enough, so it may as well be small.
