@@ -60,10 +60,8 @@ def apportioned(problem: Problem, centers: Array) -> Array:
             break
         lacking = deserved(counts, np.bincount(groups, masses, n_groups), bounds) - counts
         order = np.argsort(masses, kind="stable")
-        givers, takers = (
-            _firsts(order, groups, -lacking),
-            _firsts(order[errors[order] > 0][::-1], groups, lacking),
-        )
+        givers = _firsts(order, groups, -lacking)
+        takers = _firsts(order[errors[order] > 0][::-1], groups, lacking)
         if not len(takers):
             break
         givers = givers[np.argsort(masses[givers], kind="stable")[: len(takers)]]

@@ -83,10 +83,8 @@ def _certain_gap(gaps: Array, count: float) -> float:
 
 def band_of(block: Block, rule: Rule, placed: Placed, draw: Draw) -> Band:
     rows, weights, n_columns = block.rows, block.weights, len(rule.prices)
-    reaches, terms = (
-        draw.islands.widened(draw.reaches) if draw.islands else draw.reaches,
-        (draw.reaches, draw.islands),
-    )
+    reaches = draw.islands.widened(draw.reaches) if draw.islands else draw.reaches
+    terms = draw.reaches, draw.islands
     near = np.flatnonzero((placed.gaps <= reaches.max() + reaches[placed.columns]) & (weights > 0))
     gaps, count, blur = placed.gaps[near], max(draw.share * len(weights), _LEAST_ROWS), BLUR * rule.grid
     apart = gaps > blur

@@ -148,7 +148,8 @@ class Priced(Phase):
         excess = pricing.bounds.excess(found.sizes[:, 0], prices[:-1])
         doubt = np.abs(prices[:-1] - np.median(prices[:-1])) @ np.abs(excess)
         if doubt > _MOST_DOUBT * found.objective and not self.is_delicate:
-            return after.but(next_prices=prices, is_delicate=True)
+            finer = self.but(next_prices=prices, reaches=after.reaches, drift=after.drift, is_delicate=True)
+            return finer.step(problem)
         if gain <= 0:
             back = after._trying(self.means, self.prices, is_ahead=False)
             return back.but(n_cheap_steps=0, is_over=not self.is_ahead)

@@ -37,14 +37,8 @@ def exact_rule(sweeper: Sweeper, rule: Rule, bounds: Bounds, reaches: Array, see
     drift = float(reaches[:-1].max())
     if share < 1 and bounds.has_sizes:
         # The first band is seldom enough, so it may as well be small.
-        first = next(
-            pricings(
-                sweeper,
-                rule,
-                bounds,
-                Draw(2 * reaches, share / _FIRST_BAND, seed, is_rough=True, drift=drift),
-            )
-        )
+        draw = Draw(2 * reaches, share / _FIRST_BAND, seed, is_rough=True, drift=drift)
+        first = next(pricings(sweeper, rule, bounds, draw))
         rule, reaches = first.rule, np.where(first.is_short, 4 * reaches, first.moves / 2 + reaches / 8)
     found = pricings(sweeper, rule, bounds, Draw(2 * reaches, share, seed, 1, drift=drift))
     rule = next(each.rule for each in found if each.is_certain and not each.misplaced)

@@ -72,10 +72,8 @@ def promising_moves(
     partners = CenterIndex.of(rule.centers, problem.plan.most_probes, rng).neighbours()
     # An island's prices stand for the few rows that it lacks or has over. A centre would be too much.
     islands = None if unmet or not rule.has_sizes else islands_of(rule.centers, APART)
-    homes, order = (
-        islands.numbers if islands else np.zeros(len(losses), int),
-        np.argsort(-gains, kind="stable"),
-    )
+    homes = islands.numbers if islands else np.zeros(len(losses), int)
+    order = np.argsort(-gains, kind="stable")
     takers = {home: iter(order[homes[order] == home].tolist()) for home in np.unique(homes).tolist()}
     is_free, pairs = np.ones(len(losses), bool), []
     if islands:

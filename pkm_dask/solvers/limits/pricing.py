@@ -123,10 +123,8 @@ def _solve(band: Band, rule: Rule, bounds: Bounds, draw: Draw, state: State | No
     if islands := draw.islands:
         numbers, has_drift = islands.numbers, islands.drifts > 0
         means = np.bincount(numbers, found.shifts) / np.bincount(numbers) * has_drift
-        moves, drift = (
-            np.abs(found.shifts - means[numbers]),
-            float(np.quantile(np.abs(means[:-1]), _USUAL_SHARE)),
-        )
+        moves = np.abs(found.shifts - means[numbers])
+        drift = float(np.quantile(np.abs(means[:-1]), _USUAL_SHARE))
         is_adrift = np.abs(np.bincount(numbers, found.excess)) > 1e-12 * bounds.mass
         is_adrift &= np.abs(means) > islands.drifts / 2
     if len(made := np.sort(moves[moves > 0])):
