@@ -106,7 +106,12 @@ class Judge:
             n_earlier = sum(each.rows for each in counts) or (run.summary.get("n_samples", 0) if run else 0)
             ratio = checks.error_ratio(files, earlier, baseline.rows.errors if baseline else None, n_earlier)
             self.figures["error_ratio"], self._suspect = ratio.value, ratio.file
-            self._note("error_ratio", ratio, baseline.moved_most(ratio.file) if baseline else "")
+            # The features' figures leave out trimmed rows, and would blame the wrong one.
+            if wild := sum(each.n_trimmed for each in files.values() if each.errors is each.whole_errors):
+                cause = f" {counted(wild, 'row')} lie beyond the model's radius, too many for fit.trim."
+            else:
+                cause = baseline.moved_most(ratio.file) if baseline else ""
+            self._note("error_ratio", ratio, cause)
         if not (baseline and baseline.files):
             return
         self._note("share_change", baseline.share_change())

@@ -218,4 +218,4 @@ def test_a_few_trimmed_rows_raise_no_alarm_and_more_than_the_share_do(tmp_path, 
     table = day(3)
     table.loc[: len(table) * share, FEATURES] += 100
     feed.add(3, table)
-    assert "error_ratio" in failed(feed.rejected())
+    assert "too many for fit.trim" in failed(feed.rejected())["error_ratio"]["message"]
