@@ -58,11 +58,8 @@ def copy_model(result: Result, place: Location) -> Result:
 
 def error_of(result: Result) -> float | None:
     """The mean squared distance of its rows. One that is trimmed counts as lying at the radius."""
-    masses, sse, trimmed = (
-        result.masses,
-        result.attributes.get("sse"),
-        result.attributes.get("trimmed_weight", 0),
-    )
+    masses, sse = result.masses, result.attributes.get("sse")
+    trimmed = result.attributes.get("trimmed_weight", 0)
     if masses is None or sse is None or not (mass := masses.sum() + trimmed):
         return None
     return float((sse + (trimmed and trimmed * result.array("squared_radius"))) / mass)

@@ -153,11 +153,8 @@ def pricings(
             drift = draw.drift or float(draw.reaches[:-1].max())
             draw = replace(draw, islands=islands_of(rule.centers, FAR_APART, drift))
         rule, draw = _on_grid(rule, bounds, draw)
-        (state, band), reaches, islands = (
-            _sweep(sweeper, rule, draw, keeps_places),
-            draw.reaches,
-            draw.islands,
-        )
+        state, band = _sweep(sweeper, rule, draw, keeps_places)
+        reaches, islands = draw.reaches, draw.islands
         own = bounds.of_mass(float(band.sizes.sum()))
         if (dual := band.cost + own.penalty(band.sizes, rule.prices)) < highest - 1e-9 * abs(highest):
             rule, highest, growths = best, -np.inf, np.full(len(reaches), _GROWTH)
